@@ -1,0 +1,249 @@
+"""Options of the estimator: frozen dataclasses that check themselves."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import os
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .extrapolation import check_extrapolator
+
+DEFAULT_SHOTS_PER_JOB = 5_000_000
+MAX_TRAINING_POINTS = 20_000
+MAX_FEATURES = 4096
+
+T = TypeVar("T")
+
+
+def check_positive(name: str, value: Any) -> float:
+    """``value`` as a float, if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number above 0, got {value!r}.")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and above 0, got {value!r}.")
+    return float(value)
+
+
+def _check_count(
+    owner: object, name: str, least: int, most: float = math.inf, *, optional: bool = True
+) -> None:
+    """Check a whole-number field, and store it as a plain int so that 1e6 and NumPy integers serve."""
+    attribute = name.rpartition(".")[2]
+    value = getattr(owner, attribute)
+    if value is None and optional:
+        return
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if not least <= value <= most:
+        span = f"at least {least:,}" if most == math.inf else f"between {least:,} and {most:,}"
+        raise ValueError(f"{name} must be {span}, got {value!r}.")
+    object.__setattr__(owner, attribute, int(value))
+
+
+def _check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def coerce_options(cls: type[T], value: Any, prefix: str = "") -> T:
+    """An instance of the options class ``cls`` from an instance, a dict or None."""
+    if isinstance(value, cls):
+        return value
+    if value is None:
+        return cls()
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{prefix.rstrip('.') or 'options'} must be a dict or {cls.__name__}, got {value!r}.")
+    known = [item.name for item in fields(cls)]  # type: ignore[arg-type]
+    for name in value:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, n=1)
+            hint = f"Did you mean '{prefix}{close[0]}'?" if close else f"Choose from {', '.join(known)}."
+            raise ValueError(f"Unknown option '{prefix}{name}'. {hint}")
+    return cls(**value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FoldingOptions:
+    """How noise is amplified.
+
+    Attributes:
+        method: ``"global"`` folds the whole circuit, ``"local"`` each gate in place, and ``"random"``
+            each gate in place with a random choice of the gates that get an extra fold.
+    """
+
+    method: str = "global"
+
+    def __post_init__(self) -> None:
+        _check_choice("folding.method", self.method, ("global", "local", "random"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions:
+    """Which surrogate is trained.
+
+    Attributes:
+        kind: ``"auto"`` reads features off the circuit. ``"regression"`` and ``"kernel"`` are the
+            surrogates of Liao et al. as printed.
+        truncation: Their Λ, the highest degree of a monomial.
+        features: Their n_f, how many random monomials the regression surrogate draws.
+        ridge: Their γ, the regression surrogate's penalty.
+        bases: Random measurement bases per training point of the kernel surrogate.
+    """
+
+    kind: str = "auto"
+    truncation: int = 2
+    features: int = 1000
+    ridge: float = 1e-6
+    bases: int = 10
+
+    def __post_init__(self) -> None:
+        _check_choice("surrogate.kind", self.kind, ("auto", "regression", "kernel"))
+        _check_count(self, "surrogate.truncation", 0, 64, optional=False)
+        _check_count(self, "surrogate.features", 1, MAX_FEATURES, optional=False)
+        _check_count(self, "surrogate.bases", 1, 10_000, optional=False)
+        object.__setattr__(self, "ridge", check_positive("surrogate.ridge", self.ridge))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions:
+    """The training set. By default it grows in rounds until the surrogate validates.
+
+    Attributes:
+        points: A fixed number of training points, taken in one round.
+        shots: Shots per training circuit; for the kernel surrogate, snapshots per point.
+        distribution: ``"uniform"``, ``"normal"`` (centred, cut off at the bounds, which lie at three
+            standard deviations), or ``f(rng, count)`` that returns ``(count, parameters)`` points within
+            the bounds, in the order of ``circuit.parameters``.
+    """
+
+    points: int | None = None
+    shots: int | None = None
+    distribution: str | Callable[[np.random.Generator, int], np.ndarray] = "uniform"
+
+    def __post_init__(self) -> None:
+        _check_count(self, "training.points", 2, MAX_TRAINING_POINTS)
+        _check_count(self, "training.shots", 2)
+        if not callable(self.distribution):
+            _check_choice("training.distribution", self.distribution, ("uniform", "normal"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValidationOptions:
+    """When a noise level's surrogate may stand in for the device.
+
+    Attributes:
+        threshold: The largest held-out mean squared error of the observable (the paper's η). It
+            overrides the accuracy that the precision asks for.
+        points: Held-out points per check.
+        every: Check trained surrogates against the device again after this many calls.
+    """
+
+    threshold: float | None = None
+    points: int | None = None
+    every: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.threshold is not None:
+            object.__setattr__(self, "threshold", check_positive("validation.threshold", self.threshold))
+        _check_count(self, "validation.points", 4, MAX_TRAINING_POINTS)
+        _check_count(self, "validation.every", 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurrogateOptions:
+    """Options of a :class:`SurrogateEstimator`. The nested groups may be given as dicts.
+
+    Attributes:
+        default_precision: Precision p asks for the accuracy of ZNE with ceil(1/p²) shots per circuit.
+        noise_factors: Two or more increasing factors, from 1 up.
+        extrapolator: ``"auto"``, ``"linear"``, ``"quadratic"``, ``"richardson"``, ``"exponential"`` or a
+            Mitiq factory.
+        strategy: ``"auto"`` learns when that pays, ``"surrogate"`` trains at first sight, and ``"zne"``
+            always measures.
+        seed: Makes folding, training points and local sampling reproducible.
+        max_shots: A hard cap on device shots.
+        max_shots_per_job: Larger work is split into jobs.
+        store: A folder where measurements are kept as they arrive, and found again.
+        readout_mitigation: None turns it on where the backend has readout error.
+        runtime: Options for Runtime's estimator: twirling, dynamical decoupling, tags, time limit.
+        executor: Spreads a local simulator's jobs over its workers.
+    """
+
+    default_precision: float = 1 / 64
+    noise_factors: tuple[float, ...] = (1.0, 3.0, 5.0)
+    extrapolator: Any = "auto"
+    strategy: str = "auto"
+    seed: int | None = None
+    max_shots: int | None = None
+    max_shots_per_job: int = DEFAULT_SHOTS_PER_JOB
+    store: str | os.PathLike[str] | None = None
+    readout_mitigation: bool | None = None
+    runtime: Mapping[str, Any] = field(default_factory=dict)
+    executor: Executor | None = None
+    folding: FoldingOptions = FoldingOptions()
+    surrogate: ModelOptions = ModelOptions()
+    training: TrainingOptions = TrainingOptions()
+    validation: ValidationOptions = ValidationOptions()
+
+    def __post_init__(self) -> None:
+        groups: dict[str, type] = {
+            "folding": FoldingOptions,
+            "surrogate": ModelOptions,
+            "training": TrainingOptions,
+            "validation": ValidationOptions,
+        }
+        for name, cls in groups.items():
+            object.__setattr__(self, name, coerce_options(cls, getattr(self, name), f"{name}."))
+        object.__setattr__(self, "default_precision", check_precision(self.default_precision))
+        object.__setattr__(self, "noise_factors", _check_factors(self.noise_factors))
+        check_extrapolator(self.extrapolator, len(self.noise_factors))
+        _check_choice("strategy", self.strategy, ("auto", "surrogate", "zne"))
+        _check_count(self, "seed", 0)
+        _check_count(self, "max_shots", 0)
+        _check_count(self, "max_shots_per_job", 1, optional=False)
+        for name, kinds, wanted in (
+            ("store", (str, os.PathLike, type(None)), "a folder's path"),
+            ("readout_mitigation", (bool, type(None)), "True, False or None"),
+            ("runtime", (Mapping,), "a dict of Runtime's estimator options"),
+            (
+                "executor",
+                (Executor, type(None)),
+                "a concurrent.futures.Executor (Dask: client.get_executor())",
+            ),
+        ):
+            if not isinstance(getattr(self, name), kinds):
+                raise TypeError(f"{name} must be {wanted}, got {getattr(self, name)!r}.")
+
+    def updated(self, changes: Mapping[str, Any]) -> SurrogateOptions:
+        """A copy with ``changes`` made, and checked."""
+        return coerce_options(SurrogateOptions, {**vars(self), **changes})
+
+
+def check_precision(value: Any) -> float:
+    """``value`` as a float. Zero passes here; whether it can be served depends on the device."""
+    if isinstance(value, Real) and not isinstance(value, bool) and value == 0:
+        return 0.0
+    precision = check_positive("precision", value)
+    if precision < 1e-12:
+        raise ValueError(f"precision must be 0 or at least 1e-12, got {value!r}.")
+    return precision
+
+
+def _check_factors(value: Any) -> tuple[float, ...]:
+    if isinstance(value, str) or not isinstance(value, Collection):
+        raise TypeError(f"noise_factors must be a sequence of numbers such as (1, 3, 5), got {value!r}.")
+    factors = tuple(check_positive("Each of noise_factors", factor) for factor in value)
+    if len(factors) < 2 or factors[0] < 1 or factors[-1] > 1000 or np.any(np.diff(factors) <= 0):
+        raise ValueError(
+            f"noise_factors must be two or more increasing numbers from 1 to 1000, such as (1, 3, 5), "
+            f"got {value!r}."
+        )
+    return factors

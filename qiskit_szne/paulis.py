@@ -1,0 +1,126 @@
+"""Pauli terms as pairs of bit masks, sums of them, and the bases they are measured in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from .seeding import digest
+
+Term = tuple[int, int]
+"""``(x, z)``: bit q of ``x`` is set for X or Y on qubit q, and bit q of ``z`` for Z or Y."""
+
+
+def bits(mask: int) -> Iterator[int]:
+    """The positions of the set bits, lowest first."""
+    while mask:
+        low = mask & -mask
+        yield low.bit_length() - 1
+        mask ^= low
+
+
+def support(term: Term) -> list[int]:
+    """The qubits on which ``term`` is not the identity."""
+    return list(bits(term[0] | term[1]))
+
+
+def letters(term: Term) -> str:
+    """The Pauli letters on ``support(term)``."""
+    return "".join("IXZY"[(term[0] >> q & 1) + 2 * (term[1] >> q & 1)] for q in support(term))
+
+
+def make_term(paulis: str, qubits: Iterable[int]) -> Term:
+    """The inverse of ``letters`` and ``support``."""
+    x = z = 0
+    for letter, qubit in zip(paulis, qubits, strict=True):
+        x |= (letter in "XY") << int(qubit)
+        z |= (letter in "ZY") << int(qubit)
+    return x, z
+
+
+def positions(terms: Iterable[Term], among: Sequence[Term]) -> np.ndarray:
+    """Where each of ``terms`` stands in ``among``."""
+    index = {term: i for i, term in enumerate(among)}
+    return np.array([index[term] for term in terms], dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class Observable:
+    """``constant + sum(coeffs * terms)``, with the terms sorted and none of them the identity."""
+
+    terms: tuple[Term, ...]
+    coeffs: np.ndarray
+    constant: float = 0.0
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for observables that differ by their constant at most."""
+        return digest(hash_terms(self.terms), self.coeffs)
+
+    def restricted(self, keep: Sequence[bool]) -> Observable:
+        """The sum of the terms marked in ``keep``."""
+        terms = tuple(term for term, kept in zip(self.terms, keep, strict=True) if kept)
+        return Observable(terms, self.coeffs[np.asarray(keep, dtype=bool)])
+
+
+@lru_cache(maxsize=256)
+def hash_terms(terms: tuple[Term, ...]) -> str:
+    """A stable hash of a list of terms."""
+    return digest([(hex(x), hex(z)) for x, z in terms])
+
+
+def all_terms(observables: Sequence[Observable]) -> tuple[Term, ...]:
+    """The sorted union of the observables' terms."""
+    if len(observables) == 1:
+        return observables[0].terms
+    return tuple(sorted({term for observable in observables for term in observable.terms}))
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Terms that one circuit measures together, in ``basis``."""
+
+    basis: Term
+    terms: tuple[Term, ...]
+
+    @cached_property
+    def qubits(self) -> list[int]:
+        return support(self.basis)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """``(terms, weight)`` positions in ``qubits`` of each term's support, padded with ``len(qubits)``."""
+        place = {qubit: i for i, qubit in enumerate(self.qubits)}
+        return padded([[place[q] for q in support(term)] for term in self.terms], len(place))
+
+
+def padded(rows: Sequence[Sequence[float]], fill: float) -> np.ndarray:
+    """Ragged rows as a matrix with at least one column, of the type of ``fill``."""
+    matrix = np.full((len(rows), max(1, max(map(len, rows), default=1))), fill)
+    for i, row in enumerate(rows):
+        matrix[i, : len(row)] = row
+    return matrix
+
+
+@lru_cache(maxsize=256)
+def group_terms(terms: tuple[Term, ...]) -> tuple[Group, ...]:
+    """Split terms into groups that commute qubit by qubit.
+
+    First fit, heaviest terms first. Unlike graph colouring it is linear in the number of terms for a
+    fixed number of bases. Like terms are placed together, so a Heisenberg chain takes three bases.
+    """
+    bases: list[Term] = []
+    members: list[list[Term]] = []
+    for x, z in sorted(terms, key=lambda term: (-(term[0] | term[1]).bit_count(), letters(term), term)):
+        for i, (bx, bz) in enumerate(bases):
+            if not ((x ^ bx) | (z ^ bz)) & (x | z) & (bx | bz):
+                bases[i] = (bx | x, bz | z)
+                members[i].append((x, z))
+                break
+        else:
+            bases.append((x, z))
+            members.append([(x, z)])
+    return tuple(Group(basis, tuple(group)) for basis, group in zip(bases, members, strict=True))
