@@ -1,0 +1,129 @@
+"""Which features a term's surrogate starts with, and which it may add."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, combinations, islice, product
+
+import numpy as np
+
+from ..options import MAX_FEATURES
+from .features import Angle, Monomial
+
+MAX_PATH_FEATURES = 512
+_FEW_PATHS = 16
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What the circuit says about a term.
+
+    Attributes:
+        paths: The monomials of its Pauli paths; None if there are too many.
+        cone: Each angle in its light cone, with the number of rotations that it drives there.
+    """
+
+    paths: tuple[Monomial, ...] | None
+    cone: tuple[tuple[Angle, int], ...]
+
+    @cached_property
+    def fourier(self) -> tuple[Monomial, ...] | None:
+        """The cosine and sine of every frequency that the cone allows; None if there are too many."""
+        parameters = sorted({index for (slopes, _), _ in self.cone for index, _ in slopes})
+        frequencies = np.zeros((1, len(parameters)))
+        for (slopes, _), count in self.cone:
+            step = np.array([dict(slopes).get(index, 0.0) for index in parameters])
+            if 2 * count + 1 > MAX_FEATURES:
+                return None
+            reached = frequencies[:, None] + np.arange(-count, count + 1)[:, None] * step
+            frequencies = np.unique(reached.reshape(-1, len(parameters)).round(9) + 0.0, axis=0)
+            if len(frequencies) > MAX_FEATURES:
+                return None
+        upper = frequencies[len(frequencies) // 2 + 1 :].tolist()  # sorted, and symmetric about zero
+        angles = [(tuple((i, w) for i, w in zip(parameters, row, strict=True) if w), 0.0) for row in upper]
+        return tuple(((angle, sine),) for angle in angles for sine in (False, True))
+
+    @cached_property
+    def dense(self) -> bool:
+        """Whether all paths are kept. Many high powers of few angles are better found as frequencies."""
+        if self.paths is None:
+            return False
+        repeats = max(
+            (max(Counter(a for a, _ in path).values(), default=0) for path in self.paths), default=0
+        )
+        return len(self.paths) <= _FEW_PATHS or repeats <= 2 or self.fourier is None
+
+    @property
+    def learnable(self) -> bool:
+        return self.dense or self.fourier is not None
+
+    @property
+    def kept(self) -> tuple[Monomial, ...]:
+        """The features that need no evidence. The constant is among them, as relaxation shifts values."""
+        return tuple(dict.fromkeys([(), *(self.paths or () if self.dense else ())]))
+
+    @property
+    def size(self) -> float:
+        """How many features the surrogate will end with; a guess where they are selected."""
+        return len(self.kept) if self.dense else 1 + math.sqrt(len(self.fourier or ())) / 2
+
+    def optional(self, current: Sequence[Monomial], *, wide: bool) -> list[Monomial]:
+        """Features that the data may call for: the cone's frequencies and, if ``wide``, all else in reach."""
+        sources: list[Iterator[Monomial]] = []
+        if wide:
+            angles = [angle for angle, _ in self.cone]
+            sources.append(_relatives(current, angles))
+            if 3 ** len(angles) <= MAX_FEATURES:
+                choices = [((), ((angle, False),), ((angle, True),)) for angle in sorted(angles)]
+                sources.append(sum(parts, ()) for parts in product(*choices))
+        near = dict.fromkeys(islice(chain(*sources), MAX_FEATURES))
+        repeated = any(count > 1 for _, count in self.cone)
+        waves = self.fourier or () if repeated or not self.dense else ()
+        have = set(current)
+        return [monomial for monomial in dict.fromkeys([*waves, *near]) if monomial not in have]
+
+
+def _relatives(monomials: Sequence[Monomial], angles: Sequence[Angle]) -> Iterator[Monomial]:
+    """Monomials one step away, the likeliest kinds first."""
+    for monomial in monomials:  # an offset on one angle turns its cosine into its sine
+        for i, (angle, sine) in enumerate(monomial):
+            yield tuple(sorted((*monomial[:i], (angle, not sine), *monomial[i + 1 :])))
+    for dropped in (1, 2, 3):  # relaxation cuts a path short
+        for monomial in monomials:
+            if dropped <= len(monomial) <= 12:
+                yield from combinations(monomial, len(monomial) - dropped)
+    for scale in (1, 2):  # a path branches anew, or a fold fails to cancel under noise
+        for monomial, (slopes, offset), sine in product(monomials, angles, (False, True)):
+            scaled = tuple((index, scale * slope) for index, slope in slopes), scale * offset
+            yield tuple(sorted((*monomial, (scaled, sine))))
+
+
+def truncated_monomials(
+    groups: Sequence[tuple[Angle, int]], truncation: int, count: int, rng: np.random.Generator
+) -> tuple[Monomial, ...]:
+    """The features of Liao et al.: ``count`` draws from all monomials of at most ``truncation`` rotations.
+
+    Rotations with the same angle form a group, so draws that differ only within groups coincide.
+    """
+    rotations = [angle for angle, size in groups for _ in range(size)]
+    degrees = range(min(truncation, len(rotations)) + 1)
+    sizes = [math.comb(len(rotations), degree) * 2**degree for degree in degrees]
+    if sum(sizes) <= count:
+        return tuple(
+            dict.fromkeys(
+                tuple(sorted(zip(chosen, sines, strict=True)))
+                for degree in degrees
+                for chosen in combinations(rotations, degree)
+                for sines in product((False, True), repeat=degree)
+            )
+        )
+    drawn: dict[frozenset[tuple[int, bool]], Monomial] = {}
+    while len(drawn) < count:
+        degree = rng.choice(len(sizes), p=[size / sum(sizes) for size in sizes])
+        factors = [(int(i), bool(rng.integers(2))) for i in rng.choice(len(rotations), degree, replace=False)]
+        drawn[frozenset(factors)] = tuple(sorted((rotations[i], sine) for i, sine in factors))
+    return tuple(dict.fromkeys(drawn.values()))

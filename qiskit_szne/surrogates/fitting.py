@@ -1,0 +1,77 @@
+"""From data and circuit structure to a fitted model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..paulis import Term
+from .candidates import Structure
+from .dataset import Dataset
+from .features import Angle, Monomial
+from .offsets import offset_step
+from .ridge import Block, Regression, RidgeModel
+from .selection import select
+
+Classes = dict[Structure, np.ndarray]
+"""The positions of the terms that have each structure."""
+
+
+def fit_structured(terms: tuple[Term, ...], data: Dataset, classes: Classes) -> RidgeModel:
+    """Start from the paths, and widen only where the residuals call for it: offsets first, then features."""
+    fits = {kind: Regression(data, columns, kind.kept, {}) for kind, columns in classes.items()}
+    shifts: dict[Angle, np.ndarray] = {}
+    dense = [kind for kind in fits if kind.dense]
+    if any(fits[kind].excess(1.0).any() for kind in dense):
+        step = offset_step([fits[kind] for kind in dense], {})
+        for _ in range(3 if step is not None and step.significant else 0):
+            shifts = step.shifts if step is not None else shifts
+            fits |= {kind: Regression(data, classes[kind], kind.kept, shifts) for kind in dense}
+            step = offset_step([fits[kind] for kind in dense], shifts)
+    for kind, fit in fits.items():
+        for wide in (True, True) if kind.dense else (False, True, True):
+            if wide and not fit.excess(1.0).any():
+                break
+            added = select(fit, kind.optional(fit.monomials, wide=wide))
+            if added:
+                fit = fits[kind] = Regression(data, fit.columns, [*fit.monomials, *added], shifts)
+            elif wide:
+                break
+    return _finish(terms, data, list(fits.values()), shifts, None)
+
+
+def refit(model: RidgeModel, data: Dataset) -> RidgeModel:
+    """The same features, fitted to more data."""
+    fits = [Regression(data, block.columns, block.monomials, model.shifts) for block in model.blocks]
+    return _finish(model.terms, data, fits, model.shifts, None)
+
+
+def fit_plain(
+    terms: tuple[Term, ...], data: Dataset, monomials: Sequence[Monomial], penalty: float
+) -> RidgeModel:
+    """Unweighted ridge regression on the same given features for every term."""
+    return _finish(
+        terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty
+    )
+
+
+def _finish(
+    terms: tuple[Term, ...],
+    data: Dataset,
+    fits: list[Regression],
+    shifts: dict[Angle, np.ndarray],
+    penalty: float | None,
+) -> RidgeModel:
+    floor = np.zeros(data.means.shape[1:])
+    shifted = [fit for fit in fits if fit.shifts.any()]
+    if shifted and (step := offset_step(shifted, shifts)) is not None:
+        shifts, floor = shifts | step.shifts, step.variance
+        fits = [Regression(data, fit.columns, fit.monomials, shifts) for fit in fits]
+    for fit in fits:
+        # Jitter is known too roughly to tell misfit from it; there the held-out points decide.
+        floor[:, fit.columns] += fit.excess(3.0) * ~data.jitter.any(axis=1, keepdims=True)
+    blocks = [Block(fit.columns, fit.monomials, fit.weights) for fit in fits]
+    model = RidgeModel(terms, data, blocks, shifts, floor, penalty)
+    vars(model)["regressions"] = fits  # what the cached property would compute again
+    return model

@@ -1,0 +1,168 @@
+"""A local surrogate of one observable, learnt from the points that an optimiser visits.
+
+The zero-noise value is split in two. The first part is the lowest level, each term scaled up by its pooled
+decay; every measurement feeds it. The gap is what full ZNE adds to that; only full measurements feed it,
+but it is small and smooth. Each part is kriged from the nearest points in memory.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from ..extrapolation import Extrapolation
+from .kriging import krige, product_kernel
+
+MAX_POINTS = 1024
+_MAX_ENTRIES = 1 << 18
+_FULL_POINTS = 32
+_NEIGHBOURS = 80
+_AMPLITUDES = 2.0 ** np.arange(-3.5, 2.1, 0.5)
+_GAP_AMPLITUDES = 2.0 ** np.arange(-4.5, 0.1, 0.5)
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Measured points, oldest first.
+
+    Attributes:
+        angles: ``(points, angles)``.
+        means: ``(points, levels, terms)``.
+        variances: The same shape, scaled so that they add up to the observable's, correlations included.
+        shots: ``(points,)``.
+    """
+
+    angles: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    shots: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.shots)
+
+    def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Memory:
+        return Memory(
+            self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows]
+        )
+
+
+def _appended(old: Memory | None, new: Memory, capacity: int) -> Memory:
+    parts = [new] if old is None else [old, new]
+    return Memory(*(np.concatenate([getattr(p, f.name) for p in parts])[-capacity:] for f in fields(Memory)))
+
+
+class Forecast(NamedTuple):
+    """What is known at a point.
+
+    Attributes:
+        first, gap: The two parts of the zero-noise value, without the observable's constant.
+        first_unit, zne_unit: The variance that one shot per circuit gives the first part, and ZNE.
+        terms: ``(terms,)`` each term's share of ``first``.
+        levels, level_variances: ``(levels,)`` the observable at each noise level.
+    """
+
+    first: float
+    first_variance: float
+    gap: float
+    gap_variance: float
+    first_unit: float
+    zne_unit: float
+    terms: np.ndarray
+    levels: np.ndarray
+    level_variances: np.ndarray
+
+
+class Split:
+    """The weights of the two parts for one observable, under the current decay rates."""
+
+    def __init__(self, coeffs: np.ndarray, factors: np.ndarray, extrapolation: Extrapolation) -> None:
+        self.coeffs = coeffs
+        self.decay = np.exp(-np.outer(factors - factors[0], extrapolation.rates))
+        self.zne = coeffs * extrapolation.weights
+        self.first = (self.zne * self.decay).sum(axis=0)
+        self.gap = self.zne.copy()
+        self.gap[0] -= self.first
+        self.doubt = self.first * extrapolation.rate_stds * factors[0]
+
+
+@dataclass
+class Track:
+    """The memory of one observable. Its size, and so the time of a forecast, is bounded.
+
+    Attributes:
+        shares, powers: The kernel's settings for each of the family's angles.
+        lowest: Measurements of the lowest level.
+        full: Measurements of all levels.
+    """
+
+    shares: np.ndarray
+    powers: np.ndarray
+    lowest: Memory | None = None
+    full: Memory | None = None
+
+    def add_lowest(self, new: Memory) -> None:
+        capacity = int(np.clip(_MAX_ENTRIES // (new.means.shape[2] + len(self.shares)), 128, MAX_POINTS))
+        self.lowest = _appended(self.lowest, new.take(slice(None), slice(1)), capacity)
+
+    def add_full(self, new: Memory) -> None:
+        self.full = _appended(self.full, new, _FULL_POINTS)
+
+    def forget(self) -> None:
+        self.lowest = self.full = None
+
+    def forecast(self, angles: np.ndarray, split: Split) -> Forecast | None:
+        """The prediction at the family's ``angles``; None before the first full measurement."""
+        if self.lowest is None or self.full is None:
+            return None
+        full = self.full
+        near = self.lowest.take(np.argsort(self._distances(self.lowest, angles), kind="stable")[:_NEIGHBOURS])
+        noise = near.variances[:, 0] @ split.first**2
+        constant = np.full((len(near) + 1,) * 2, np.abs(split.first).sum() ** 2)
+        amplitudes = np.linalg.norm(split.first) * _AMPLITUDES
+        weights, variance = krige(
+            self._kernels(near, angles), amplitudes, constant, noise, near.means[:, 0] @ split.first
+        )
+        terms = weights @ near.means[:, 0]
+
+        gaps = np.einsum("plt,lt->p", full.means, split.gap)
+        gap_noise = np.einsum("plt,lt->p", full.variances, split.gap**2)
+        # Wrong decay rates make the gap linear in the terms. Far from any data those are unknown too.
+        doubts = np.vstack([full.means[:, 0], terms]) * split.doubt
+        fixed = 2 * doubts @ doubts.T + np.outer(doubts.sum(axis=1), doubts.sum(axis=1))
+        largest = max(np.linalg.norm(split.first - split.coeffs) / 2, 2 * np.sqrt(np.mean(gaps**2)))
+        gap_weights, gap_variance = krige(
+            self._kernels(full, angles), largest * _GAP_AMPLITUDES, fixed, gap_noise, gaps
+        )
+
+        first_unit = float((noise * near.shots)[:4].mean())
+        closest = full.variances[np.argsort(self._distances(full, angles), kind="stable")[:4]].mean(axis=0)
+        first_noise = closest[0] @ split.first**2
+        scaled = split.decay * split.coeffs
+        rests = full.means @ split.coeffs - full.means[:, 0] @ scaled.T
+        rest_noise = closest @ split.coeffs**2 + scaled**2 @ closest[0]
+        rest_noise[0] = 0
+        return Forecast(
+            first=float(terms @ split.first),
+            first_variance=variance,
+            gap=float(gap_weights @ gaps),
+            gap_variance=gap_variance,
+            first_unit=first_unit,
+            zne_unit=first_unit * (closest * split.zne**2).sum() / first_noise,
+            terms=terms * split.first,
+            levels=scaled @ terms + gap_weights @ rests,
+            level_variances=variance * (scaled**2 @ closest[0]) / first_noise
+            + gap_variance * rest_noise / max((closest * split.gap**2).sum(), 1e-3 * first_noise),
+        )
+
+    def _distances(self, memory: Memory, angles: np.ndarray) -> np.ndarray:
+        """Newer points count as slightly nearer, so that a crowd of old ones cannot hide them."""
+        distances = (1 - np.cos(memory.angles - angles)) @ (self.shares * self.powers)
+        return distances + 1e-6 * np.arange(len(memory), 0, -1)
+
+    def _kernels(self, memory: Memory, angles: np.ndarray) -> list[np.ndarray]:
+        """Rotations that share an angle may add up in step, which shortens the length scale."""
+        kernel = product_kernel(np.vstack([memory.angles, angles]), self.shares, self.powers)
+        most = int(self.powers.max(initial=1))
+        return [kernel**power for power in sorted({1, min(4, most), most})]

@@ -1,0 +1,150 @@
+"""Bayesian ridge regression, one surrogate per term and noise level."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..paulis import Term
+from .dataset import Dataset
+from .features import Angle, FeatureSet, Monomial
+
+PRIOR_VARIANCE = 4.0
+"""Of a weight. A path contributes at most 1, and a few may share a monomial."""
+
+Shifts = Mapping[Angle, np.ndarray]
+"""Per angle, what the device adds to it at each level."""
+
+
+def shifts_for(features: FeatureSet, shifts: Shifts, levels: int) -> np.ndarray:
+    """``(levels, angles)``."""
+    none = np.zeros(levels)
+    return np.array([shifts.get(angle, none) for angle in features.angles]).reshape(-1, levels).T
+
+
+def design_matrices(features: FeatureSet, points: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """``(levels, points, features)``, or ``(1, points, features)`` if all levels share it."""
+    if not shifts.any():
+        return features.at(points)[None]
+    return np.array([features.at(points, shift) for shift in shifts])
+
+
+class Regression:
+    """The fit of all terms that have the same features. They share one factorisation per level.
+
+    Attributes:
+        design: ``(levels, rows, features)``.
+        row_weights: ``(levels, rows)``.
+        gain: ``(levels, features, rows)`` takes measured values to weights.
+        weights: ``(levels, features, terms)``.
+        residuals: ``(levels, rows, terms)``.
+    """
+
+    def __init__(
+        self,
+        data: Dataset,
+        columns: np.ndarray,
+        monomials: Sequence[Monomial],
+        shifts: Shifts,
+        penalty: float | None = None,
+    ) -> None:
+        """With a ``penalty`` γ the fit is the plain one of ``mean(residual²) + γ |w|²``."""
+        rows, levels = data.means.shape[:2]
+        self.data, self.columns, self.monomials = data, columns, tuple(monomials)
+        self.features = FeatureSet(monomials)
+        self.shifts = shifts_for(self.features, shifts, levels)
+        self.design = np.broadcast_to(
+            design_matrices(self.features, data.points, self.shifts), (levels, rows, len(monomials))
+        )
+        self.row_weights = data.weights(columns) if penalty is None else np.full((levels, rows), 1 / rows)
+        ridge = 1 / PRIOR_VARIANCE if penalty is None else penalty
+        root = np.sqrt(self.row_weights)
+        # An SVD, because features may depend on each other exactly (cos² + sin²) and weights reach 1e12.
+        left, values, self._right = np.linalg.svd(self.design * root[:, :, None], full_matrices=False)
+        self._learnt = values**2 / (values**2 + ridge)
+        scaled = self._right.mT * (values / (values**2 + ridge))[:, None, :]
+        self.gain = scaled @ (left.mT * root[:, None, :])
+        self.leverage = np.einsum("lrk,lk->lr", left**2, self._learnt)
+        measured = data.means[:, :, columns].transpose(1, 0, 2)
+        self.weights = self.gain @ measured
+        self.residuals = measured - self.design @ self.weights
+
+    @cached_property
+    def unlearnt(self) -> np.ndarray:
+        """``(levels, features, features)`` covariance of the weights from what the data leave open."""
+        kept = np.eye(len(self.monomials)) - (self._right.mT * self._learnt[:, None, :]) @ self._right
+        return PRIOR_VARIANCE * kept @ kept
+
+    def covariance(self, squares: np.ndarray) -> np.ndarray:
+        """``(levels, features, features)`` for a sum of independent terms with ``(levels, terms)`` squared weights."""
+        noise = np.einsum("rlt,lt->lr", self.data.noise[:, :, self.columns], squares)
+        return (self.gain * noise[:, None, :]) @ self.gain.mT + squares.sum(axis=1)[
+            :, None, None
+        ] * self.unlearnt
+
+    def excess(self, significance: float) -> np.ndarray:
+        """``(levels, terms)`` mean squared misfit, where residuals pass the noise by that many deviations."""
+        free = 1 - self.leverage
+        weights = self.data.weights(self.columns)
+        noise = self.data.noise[:, :, self.columns].transpose(1, 0, 2) * (weights * free)[:, :, None]
+        surplus = np.einsum("lrt,lr->lt", self.residuals**2, weights) - noise.sum(axis=1)
+        spread = np.sqrt(2 * (noise**2).sum(axis=1))
+        # Terms of one basis are correlated, so many of them count as a few.
+        pooled = surplus.mean(axis=1, keepdims=True)
+        pooled_spread = spread.mean(axis=1, keepdims=True) / min(np.sqrt(len(self.columns)), 2)
+        alone = surplus > (significance + np.sqrt(2 * np.log(len(self.columns)))) * spread
+        clear = np.where(alone, surplus, pooled * (pooled > significance * pooled_spread))
+        return clear / np.maximum((weights * free).sum(axis=1, keepdims=True), 1e-300)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Terms with the same features: their positions, and ``(levels, features, terms)`` weights."""
+
+    columns: np.ndarray
+    monomials: tuple[Monomial, ...]
+    weights: np.ndarray
+
+
+@dataclass(frozen=True)
+class RidgeModel:
+    """Fitted surrogates. The data stay with them, for error bars and for further training.
+
+    Attributes:
+        floor: ``(levels, terms)`` error variance that does not depend on the point.
+        penalty: γ, if the fit is the plain one.
+    """
+
+    terms: tuple[Term, ...]
+    data: Dataset
+    blocks: list[Block]
+    shifts: dict[Angle, np.ndarray]
+    floor: np.ndarray
+    penalty: float | None = None
+
+    @cached_property
+    def regressions(self) -> list[Regression]:
+        return [Regression(self.data, b.columns, b.monomials, self.shifts, self.penalty) for b in self.blocks]
+
+    @cached_property
+    def _known(self) -> frozenset[Term]:
+        return frozenset(self.terms)
+
+    def covers(self, term: Term) -> bool:
+        return term in self._known
+
+    def predict_terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(points, levels, terms)`` values, and their variances averaged within each block."""
+        means = np.empty((len(points), *self.floor.shape))
+        variances = np.empty_like(means)
+        for block, fit in zip(self.blocks, self.regressions, strict=True):
+            design = design_matrices(fit.features, points, fit.shifts)
+            covariance = fit.covariance(
+                np.full((len(self.floor), len(block.columns)), 1 / len(block.columns))
+            )
+            means[:, :, block.columns] = (design @ block.weights).transpose(1, 0, 2)
+            variances[:, :, block.columns] = ((design @ covariance) * design).sum(axis=2).T[:, :, None]
+        return means, variances + self.floor

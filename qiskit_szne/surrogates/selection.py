@@ -1,0 +1,76 @@
+"""Greedy choice of features, shared by all levels and by all terms of a block."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtri
+
+from .candidates import MAX_PATH_FEATURES
+from .features import FeatureSet, Monomial
+from .ridge import Regression
+
+_FALSE_PICK = 0.02
+_MAX_ENTRIES = 1 << 24
+
+
+def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
+    """The candidates that explain more of the fit's residuals than noise could (orthogonal least squares)."""
+    data = fit.data
+    rows = len(data.points)
+    candidates = candidates[: _MAX_ENTRIES // rows]
+    room = min(int((rows - data.repeats.sum()) / 2.5), MAX_PATH_FEATURES) - len(fit.monomials)
+    if room < 1 or not candidates:
+        return []
+    root = np.sqrt((fit.row_weights / fit.row_weights.mean(axis=1, keepdims=True)).mean(axis=0))[:, None]
+    noise = (data.noise[:, :, fit.columns] * root[:, :, None] ** 2).mean(axis=0)
+    targets = (fit.residuals.transpose(1, 0, 2) * root[:, :, None] / np.sqrt(noise)).reshape(rows, -1)
+    # Noise is partly common to the terms of a basis, so no more than a few count as independent.
+    levels, terms = noise.shape
+    freedom = levels * min(terms, 4)
+    threshold = chdtri(freedom, _FALSE_PICK / len(candidates)) * levels * terms / freedom
+    if data.jitter.any():  # known from few repeats, and common to all terms
+        threshold *= 6
+    if targets.shape[1] > rows:
+        targets = np.linalg.qr(targets.T, mode="r").T
+
+    left, values, _ = np.linalg.svd(fit.design[0] * root, full_matrices=False)
+    known = left[:, values > 1e-8 * values[0]]
+    features = FeatureSet(candidates).at(data.points) * root
+    sizes = (features**2).sum(axis=0)
+    features -= known @ (known.T @ features)
+    targets = targets - known @ (known.T @ targets)
+    chosen = _forward(features.copy(), targets, sizes, threshold, room)
+    return [candidates[i] for i in _backward(features, targets, chosen, threshold)]
+
+
+def _forward(
+    features: np.ndarray, targets: np.ndarray, sizes: np.ndarray, threshold: float, room: int
+) -> list[int]:
+    chosen: list[int] = []
+    norms, overlaps = (features**2).sum(axis=0), features.T @ targets
+    while len(chosen) < room:
+        usable = norms > 1e-6 * sizes + 1e-12
+        gains = np.where(usable, (overlaps**2).sum(axis=1) / np.where(usable, norms, 1), 0)
+        best = int(np.argmax(gains >= gains.max() * (1 - 1e-9)))  # of equals, the one listed first
+        if gains[best] < threshold:
+            break
+        direction = features[:, best] / np.linalg.norm(features[:, best])
+        along = direction @ features
+        features -= np.outer(direction, along)
+        overlaps -= np.outer(along, direction @ targets)
+        norms -= along**2
+        chosen.append(best)
+    return chosen
+
+
+def _backward(features: np.ndarray, targets: np.ndarray, chosen: list[int], threshold: float) -> list[int]:
+    """Drop early picks that later ones have made needless."""
+    while chosen:
+        solver = np.linalg.pinv(features[:, chosen])
+        losses = ((solver @ targets) ** 2).sum(axis=1) / (solver**2).sum(axis=1)
+        if losses.min() >= threshold:
+            break
+        chosen.pop(int(losses.argmin()))
+    return chosen

@@ -1,0 +1,101 @@
+"""How a surrogate did on points that took no part in fitting it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.special import chdtri
+
+_FALSE_ALARM = 2e-4
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Held-out points, each measured in two independent halves. Arrays are ``(points, levels, terms)``.
+
+    Attributes:
+        predictions: The surrogate's values.
+        uncertainty: The variances that it claimed for them.
+        residuals: The mean of the two halves, less the prediction.
+        scatter: Half their difference. It has the noise of the residuals, correlations included.
+        noise: The variance of that noise.
+    """
+
+    predictions: np.ndarray
+    uncertainty: np.ndarray
+    residuals: np.ndarray
+    scatter: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        predictions: np.ndarray,
+        uncertainty: np.ndarray,
+        halves: np.ndarray,
+        noise: np.ndarray,
+        jittery: np.ndarray | bool = False,
+    ) -> Validation:
+        """From ``(points, 2, levels, terms)`` halves. At ``jittery`` levels their scatter gives the noise."""
+        scatter = (halves[:, 0] - halves[:, 1]) / 2
+        noise = np.where(np.reshape(jittery, (-1, 1)), np.maximum(noise, (scatter**2).mean(axis=0)), noise)
+        return cls(predictions, uncertainty, halves.mean(axis=1) - predictions, scatter, noise)
+
+    def select(self, columns: np.ndarray) -> Validation:
+        return Validation(*(getattr(self, item.name)[:, :, columns] for item in fields(self)))
+
+    def _correlation(self, coeffs: np.ndarray) -> float:
+        """How much more noise the sum has than independent terms would give it; at least 1."""
+        apart = self.scatter**2 @ coeffs**2
+        scale = np.maximum(apart.mean(axis=0), 1e-300)
+        return max(1.0, float((((self.scatter @ coeffs) ** 2) / scale).mean()))
+
+    def observable_error(self, coeffs: np.ndarray) -> np.ndarray:
+        """``(levels,)`` mean squared error of the sum of terms, less the noise of the measurements."""
+        noise = self._correlation(coeffs) * (self.noise @ coeffs**2)
+        return np.maximum(((self.residuals @ coeffs) ** 2 - noise).mean(axis=0), 0)
+
+    def error(self, coeffs: np.ndarray) -> np.ndarray:
+        """The same, summed term by term, which few points measure far better.
+
+        Where the terms' errors clearly add up in the sum, the sum's error stands instead.
+        """
+        termwise = np.maximum(((self.residuals**2 - self.noise) @ coeffs**2).mean(axis=0), 0)
+        levels = np.eye(self.residuals.shape[1])
+        return np.maximum(termwise, [self.misfit(level[:, None] * coeffs)[1] for level in levels])
+
+    def misfit(self, weights: np.ndarray) -> tuple[float, float]:
+        """Error variance beyond what the surrogate claims, of a sum with ``(levels, terms)`` weights.
+
+        It is zero unless chance cannot explain it. The second value is the first without the correlation
+        of the noise, to set against the variance of independent terms.
+        """
+        points = len(self.residuals)
+        errors = np.einsum("plt,lt->pt", self.residuals, weights)
+        expected = np.einsum("plt,lt->t", self.noise + self.uncertainty, weights**2) / points
+        limit = chdtri(points, _FALSE_ALARM) / points
+        correlation = self._correlation(weights[np.argmax(np.abs(weights).sum(axis=1))])
+        whole, whole_expected = (errors.sum(axis=1) ** 2).mean(), correlation * expected.sum()
+        if whole > 1.25 * limit * whole_expected:
+            return whole - whole_expected, (whole - whole_expected) / correlation
+        seen = (errors**2).mean(axis=0)
+        clear = seen > chdtri(points, _FALSE_ALARM / len(seen)) / points * expected
+        excess = (
+            (seen - expected).sum() if seen.sum() > limit * expected.sum() else (seen - expected)[clear].sum()
+        )
+        return float(excess), float(excess)
+
+    def gain_error(self, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(levels,)`` RMS shift of the sum that a common rescaling of all terms explains, and its noise.
+
+        A change in the device's noise does just that, and one number is measured more sharply than many.
+        """
+        variance = (self.noise + self.uncertainty).mean(axis=0)
+        weighted = self.predictions / variance
+        information = np.maximum((weighted * self.predictions).sum(axis=(0, 2)), 1e-300)
+        gain = (weighted * self.residuals).sum(axis=(0, 2)) / information
+        # Half of the error is the surrogate's own, which is common to the points; hence the margin.
+        noise = 1.5 * np.sqrt(self._correlation(coeffs) / information)
+        size = np.sqrt(((self.predictions @ coeffs) ** 2).mean(axis=0))
+        return np.abs(gain) * size, noise * size
