@@ -1,0 +1,1 @@
+"""Circuits: identity, preparation for a device, folding, and what their structure says about features."""

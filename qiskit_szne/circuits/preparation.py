@@ -1,0 +1,127 @@
+"""From a user's circuit to one that the device runs: cleaned, transpiled once, and laid out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, ParameterVector
+from qiskit.transpiler import Target, TranspilerError
+
+from .angles import affine
+from .native import STANDARD, NativeGates
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A native circuit over a ``ParameterVector``. The user's qubit q ends on ``layout[q]``."""
+
+    circuit: QuantumCircuit
+    layout: tuple[int, ...]
+    transpiled: bool = True
+
+
+def prepare(circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, seed: int) -> Prepared:
+    """Prepare a copy of ``circuit``, whose parameter ``order[i]`` becomes ``x[i]``.
+
+    A circuit that the device can already run keeps its gates and its qubits.
+    """
+    target = gates.target if gates.has_topology else None
+    if target is not None and circuit.num_qubits > target.num_qubits:
+        raise ValueError(
+            f"The circuit must fit the device, but it has {circuit.num_qubits} qubits and the device "
+            f"{target.num_qubits}. Choose a larger backend."
+        )
+    names, vector = list(circuit.parameters), ParameterVector("x", len(order))
+    renamed = circuit.assign_parameters({names[j]: vector[i] for i, j in enumerate(order)})
+    plain = _cleaned(renamed)
+    if gates.first_unsupported(plain) is None:
+        return Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
+    how: dict[str, Any] = {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
+    if target is not None:
+        how = {"target": _without_rzz(target) if gates.bounds_rzz else target}
+    try:
+        # Without a target, gates are only unrolled. Level 1 never resynthesises two-qubit blocks, whose
+        # arbitrary angles would hide the circuit's Clifford structure from the search for features.
+        level = int(gates.target is not None)
+        native = transpile(plain, optimization_level=level, seed_transpiler=seed, **how)
+    except TranspilerError as error:
+        raise ValueError(
+            f"Every gate must be native to the device or have a definition, but transpiling failed: {error}"
+        ) from error
+    layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
+    return Prepared(_cleaned(native), tuple(layout))
+
+
+def _without_rzz(target: Target) -> Target:
+    """The target without its range-limited ``rzz``, so that any angle is valid, if it has another entangler."""
+    if not {"cz", "cx", "ecr"} & set(target.operation_names):
+        return target
+    reduced = Target(num_qubits=target.num_qubits, dt=target.dt, qubit_properties=target.qubit_properties)
+    for name in target.operation_names:
+        if name != "rzz" and not isinstance(operation := target.operation_from_name(name), type):
+            reduced.add_instruction(operation, dict(target[name]), name=name)
+    return reduced
+
+
+def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:
+    """A copy on plain registers, without final measurements, leading resets, layout or global phase."""
+    busy: set[Any] = set()
+    kept = []
+    for item in reversed(circuit.data):
+        if item.name in ("measure", "barrier", "delay") and busy.isdisjoint(item.qubits):
+            if item.name != "measure":
+                kept.append(item)
+        elif item.qubits:
+            kept.append(item)
+            if item.name != "barrier":
+                busy.update(item.qubits)
+    used = sorted({circuit.find_bit(clbit).index for item in kept for clbit in item.clbits})
+    plain = QuantumCircuit(circuit.num_qubits, len(used)) if used else QuantumCircuit(circuit.num_qubits)
+    qubit = dict(zip(circuit.qubits, plain.qubits, strict=True))
+    clbit = {circuit.clbits[old]: plain.clbits[new] for new, old in enumerate(used)}
+    started: set[Any] = set()
+    for item in reversed(kept):
+        if item.name == "reset" and started.isdisjoint(item.qubits):
+            continue
+        if item.name != "barrier":
+            started.update(item.qubits)
+        plain._append(
+            item.replace(qubits=[qubit[q] for q in item.qubits], clbits=[clbit[c] for c in item.clbits])
+        )
+    return plain
+
+
+def to_record(prepared: Prepared) -> dict[str, Any] | None:
+    """``prepared`` as JSON data, or None if it has other than standard gates with affine angles.
+
+    A transpiler's choice of qubits follows the day's calibration. The record lets a later run, or a
+    loaded model, measure the very circuit that the earlier data came from.
+    """
+    circuit, rows = prepared.circuit, []
+    for item in circuit.data:
+        if item.clbits or not (item.is_standard_gate() or item.name in ("barrier", "delay", "reset")):
+            return None
+        angles = [affine(value) for value in item.params]
+        if None in angles:
+            return None
+        note = item.operation.unit if item.name == "delay" else item.label
+        rows.append([item.name, [circuit.find_bit(qubit).index for qubit in item.qubits], angles, note])
+    return {"qubits": circuit.num_qubits, "layout": list(prepared.layout), "instructions": rows}
+
+
+def from_record(record: dict[str, Any], num_parameters: int) -> Prepared:
+    """The inverse of :func:`to_record`."""
+    circuit, vector = QuantumCircuit(record["qubits"]), ParameterVector("x", num_parameters)
+    for name, qubits, angles, note in record["instructions"]:
+        values = [sum((slope * vector[i] for i, slope in slopes), offset) for slopes, offset in angles]
+        if name == "barrier":
+            operation = Barrier(len(qubits))
+        elif name == "delay":
+            operation = Delay(int(values[0]) if note == "dt" else values[0], note)
+        else:
+            operation = STANDARD[name].base_class(*values, label=note)
+        circuit._append(CircuitInstruction(operation, [circuit.qubits[q] for q in qubits]))
+    return Prepared(circuit, tuple(record["layout"]))
