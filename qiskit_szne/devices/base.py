@@ -1,0 +1,165 @@
+"""The protocol between the library and anything that runs circuits."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..circuits.native import NativeGates
+from ..paulis import Group
+from ..seeding import digest
+from . import backends
+from .readout import Calibration
+
+Record = dict[str, np.ndarray]
+"""What one run gave: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``."""
+
+
+class Run(NamedTuple):
+    """One circuit to execute: a template, bound to ``values`` and measured in a group's basis."""
+
+    template: int
+    group: int
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Request:
+    """A round of runs with equal shots. Runs that differ only by noise level stand next to each other.
+
+    Attributes:
+        name: Identifies the templates and their layout.
+        layout: The device's qubit for each qubit that the groups mention.
+        output: ``"moments"``, ``"covariance"`` (moments and covariance) or ``"bits"`` (every outcome).
+        reference_shots: The shots that the precision stands for; readout calibration is sized by it.
+        spread: Whether to cut the work into several jobs on a simulator, for an executor to share.
+        related: For devices that return only means: the pairs of a group's terms that may be correlated,
+            or None if there are too many to measure.
+        calibration: The readout correction to apply.
+    """
+
+    name: str
+    templates: Sequence[QuantumCircuit]
+    layout: Sequence[int]
+    groups: Sequence[Group]
+    runs: Sequence[Run]
+    shots: int
+    reference_shots: int
+    output: str = "moments"
+    spread: bool = False
+    related: Callable[[Group], list[tuple[int, int]] | None] | None = None
+    calibration: Calibration | None = None
+
+    def content_hash(self) -> str:
+        which = np.array([run[:2] for run in self.runs])
+        values = np.concatenate([run.values for run in self.runs])
+        terms = [[(hex(x), hex(z)) for x, z in group.terms] for group in self.groups]
+        return digest(self.name, terms, which, values, self.shots, self.output)
+
+
+@dataclass(frozen=True)
+class Submitted:
+    """A job under way. ``job_id`` is set if another process could fetch the job by it."""
+
+    result: Callable[[], list[Record]]
+    cancel: Callable[[], Any] = lambda: None
+    job_id: str | None = None
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The device that data came from. Times are seconds since the epoch."""
+
+    backend: str
+    signature: str
+    calibrated_at: float | None
+
+
+@dataclass(eq=False)
+class Device(ABC):
+    """Runs requests on ``runner``, a backend or a primitive, behind which stands ``backend`` if known.
+
+    Attributes:
+        service: Where submitted jobs can be found again.
+        session: The Runtime session or batch that the jobs go to.
+        calibrates: Whether this library corrects the readout, from calibration runs of its own.
+    """
+
+    runner: Any
+    backend: Any = None
+    service: Any = None
+    session: Any = None
+    calibrates: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    exact = False
+    """Whether precision 0 means exact values."""
+    gives_bits = False
+    """Whether single shots can be read."""
+    reseedable = False
+    """Whether the runner is a local simulator whose seed this library can set."""
+    runs_per_job = None
+    one_pub_per_job = False
+    limits_shots = True
+    """Whether the default ``max_shots_per_job`` applies."""
+
+    @cached_property
+    def gates(self) -> NativeGates:
+        return backends.native_gates(self.backend)
+
+    @cached_property
+    def signature(self) -> str:
+        """Differs between devices and between settings that change the data, but not with recalibration."""
+        return digest(backends.describe(self.backend), self.calibrates, self.settings)
+
+    def provenance(self) -> Provenance:
+        name = self.backend.name if self.backend is not None else type(self.runner).__name__
+        return Provenance(str(name), self.signature, backends.calibration_time(self.backend))
+
+    @property
+    def closed(self) -> bool:
+        # Asking the service would cost a round trip; this flag is what Runtime itself checks.
+        return not getattr(self.session, "_active", True)
+
+    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
+        """The shots and circuits that one job really takes."""
+        return runs * shots, runs
+
+    def readout_variances(self, qubits: Sequence[int], request: Request) -> np.ndarray:
+        """``(2, qubits)`` variances of the scale and the offset that readout correction leaves uncertain."""
+        if request.calibration is None:
+            return np.zeros((2, len(qubits)))
+        return request.calibration.variances(qubits)
+
+    @abstractmethod
+    def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
+        """Start one job. With no ``seed`` the runner keeps its own."""
+
+    @abstractmethod
+    def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
+        """Wrap the runner's job for ``runs``, whether just started or found again."""
+
+    def fetch(self, job_id: str, request: Request, runs: Sequence[Run]) -> Submitted | None:
+        """A job that was submitted earlier; None if it is gone, failed or cancelled.
+
+        Any other error passes through, since submitting again might pay twice.
+        """
+        if self.service is None:
+            return None
+        from qiskit_ibm_runtime.exceptions import RuntimeJobNotFound
+
+        try:
+            job = self.service.job(job_id)
+        except RuntimeJobNotFound:
+            return None
+        return None if job.status() in ("ERROR", "CANCELLED") else self.attach(job, request, runs)
+
+    def _submitted(self, job: Any, read: Callable[[Any], list[Record]]) -> Submitted:
+        job_id = job.job_id() if self.service is not None else None
+        return Submitted(lambda: read(job.result()), lambda: job.cancel(), job_id)

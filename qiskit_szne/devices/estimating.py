@@ -1,0 +1,142 @@
+"""Devices that return expectation values: any ``BaseEstimatorV2``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import ObservablesArray
+from qiskit.quantum_info import SparseObservable
+
+from ..paulis import letters, support
+from .backends import is_instance
+from .base import Device, Record, Request, Run, Submitted
+from .reseeding import can_reseed, is_aer_estimator, run_seeded
+
+
+class EstimatorDevice(Device):
+    """Sends one PUB per noise level and basis, with each term as an observable of its own.
+
+    An estimator reports no covariance. Where it is wanted, the products of pairs of terms are asked for
+    too: they lie in the same basis, so they cost no shots.
+    """
+
+    limits_shots = False
+
+    @property
+    def reseedable(self) -> bool:  # type: ignore[override]
+        return can_reseed(self.runner)
+
+    @property
+    def exact(self) -> bool:  # type: ignore[override]
+        return self._adds_gaussian_noise or getattr(self.runner, "default_precision", None) == 0
+
+    @property
+    def one_pub_per_job(self) -> bool:  # type: ignore[override]
+        return is_aer_estimator(self.runner)  # it starts every PUB from the same seed
+
+    @property
+    def _adds_gaussian_noise(self) -> bool:
+        statevector = is_instance(self.runner, "qiskit.primitives", "StatevectorEstimator")
+        return statevector or is_aer_estimator(self.runner)
+
+    def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
+        observables: dict[int, ObservablesArray] = {}
+        pubs = []
+        for members in _split_into_pubs(request, runs):
+            template, group = request.templates[runs[members[0]].template], runs[members[0]].group
+            if group not in observables:
+                observables[group] = self._observables(request, group, template.num_qubits)
+            used = [parameter.index for parameter in template.parameters]
+            values = np.array([runs[i].values[used] for i in members])[:, None, :]
+            pubs.append((template, observables[group], values) if used else (template, observables[group]))
+        return self.attach(self._start(pubs, request, seed), request, runs)
+
+    def _start(self, pubs: list[Any], request: Request, seed: int | None) -> Any:
+        return run_seeded(self.runner, pubs, seed, precision=precision_for(request.shots))
+
+    def _pairs(self, request: Request, group: int) -> list[tuple[int, int]] | None:
+        simulated = is_instance(self.runner, "qiskit_szne.testing", "GlobalDepolarizingEstimator")
+        if (
+            request.related is None
+            or request.output != "covariance"
+            or simulated
+            or self._adds_gaussian_noise
+        ):
+            return []
+        return request.related(request.groups[group])
+
+    def _observables(self, request: Request, group: int, width: int) -> ObservablesArray:
+        terms = list(request.groups[group].terms)
+        terms += [
+            (terms[i][0] ^ terms[j][0], terms[i][1] ^ terms[j][1])
+            for i, j in self._pairs(request, group) or ()
+        ]
+        array = np.empty(len(terms), dtype=object)
+        for i, term in enumerate(terms):
+            qubits = [request.layout[q] for q in support(term)]
+            array[i] = SparseObservable.from_sparse_list([(letters(term), qubits, 1.0)], width)
+        return ObservablesArray(array, validate=False)
+
+    def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
+        def read(result: Any) -> list[Record]:
+            records: dict[int, Record] = {}
+            for members, pub_result in zip(_split_into_pubs(request, runs), result, strict=True):
+                group = runs[members[0]].group
+                evs = np.asarray(pub_result.data.evs, dtype=float).reshape(len(members), -1)
+                if not np.isfinite(evs).all():
+                    raise RuntimeError("The wrapped estimator returned values that are not finite.")
+                stds = np.nan_to_num(np.asarray(getattr(pub_result.data, "stds", 0.0), dtype=float))
+                stds = stds.reshape(evs.shape) if stds.size == evs.size else np.zeros_like(evs)
+                pairs, size = self._pairs(request, group), len(request.groups[group].terms)
+                for i, values, errors in zip(members, evs, stds, strict=True):
+                    records[i] = self._record(request, values[:size], errors[:size], values[size:], pairs)
+            return [records[i] for i in range(len(runs))]
+
+        return self._submitted(job, read)
+
+    def _record(
+        self,
+        request: Request,
+        means: np.ndarray,
+        stds: np.ndarray,
+        products: np.ndarray,
+        pairs: list[tuple[int, int]] | None,
+    ) -> Record:
+        shots = request.shots
+        if not shots or self._adds_gaussian_noise:
+            variances = np.full(len(means), 1 / shots if shots else 0.0)
+        else:
+            # Reported errors are not taken on trust: none is below what the shots allow.
+            variances = np.maximum(stds**2, np.maximum(1 - means**2, 1 / shots) / shots)
+        record = {"means": means, "variances": variances}
+        if request.output == "covariance" and pairs is None:
+            record["unknown_covariance"] = np.ones(1)
+        elif request.output == "covariance" and pairs and shots:
+            first, second = np.array(pairs).T
+            limit = np.sqrt(variances[first] * variances[second])
+            shared = np.clip((products - means[first] * means[second]) / shots, -limit, limit)
+            covariance = record["covariance"] = np.diag(variances)
+            covariance[first, second] = covariance[second, first] = shared
+        return record
+
+
+def precision_for(shots: int) -> float:
+    """The precision from which an estimator works out exactly ``shots``; 0 for exact values."""
+    if not shots:
+        return 0.0
+    precision = shots**-0.5
+    while math.ceil(1 / precision**2) > shots:
+        precision = math.nextafter(precision, math.inf)
+    return precision
+
+
+def _split_into_pubs(request: Request, runs: Sequence[Run]) -> list[list[int]]:
+    """Which runs share a PUB. A circuit without parameters cannot be repeated within one."""
+    pubs: dict[tuple[int, ...], list[int]] = {}
+    for i, run in enumerate(runs):
+        alone = not request.templates[run.template].num_parameters
+        pubs.setdefault((run.template, run.group, i if alone else -1), []).append(i)
+    return list(pubs.values())

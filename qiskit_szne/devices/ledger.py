@@ -1,0 +1,63 @@
+"""The count of what the device ran, and the cap on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..errors import ShotLimitError
+
+_HISTORY = 1024
+
+
+class Cost(NamedTuple):
+    shots: int = 0
+    circuits: int = 0
+    jobs: int = 0
+
+    def plus(self, other: Cost, times: int = 1) -> Cost:
+        return Cost(*(mine + times * theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+@dataclass
+class Ledger:
+    """Totals of one estimator. Only the thread that holds the estimator's lock writes to it.
+
+    Attributes:
+        ran: What the device ran for this estimator.
+        reused_shots: Shots that an earlier run had paid for.
+        zne: What conventional ZNE would have taken for the calls answered.
+        history: ``(evaluations, shots, ZNE's shots)`` after calls, thinned to a bounded length.
+    """
+
+    max_shots: int | None = None
+    ran: Cost = Cost()
+    reused_shots: int = 0
+    zne: Cost = Cost()
+    evaluations: int = 0
+    history: list[tuple[int, int, int]] = field(default_factory=list)
+
+    @property
+    def charged(self) -> int:
+        """Shots behind the answers. Decisions rest on this, so that a resumed run repeats them."""
+        return self.ran.shots + self.reused_shots
+
+    @property
+    def left(self) -> float:
+        return math.inf if self.max_shots is None else max(self.max_shots - self.ran.shots, 0)
+
+    def require(self, shots: int) -> None:
+        if shots > self.left:
+            raise ShotLimitError(shots, int(self.left))
+
+    def answered(self, evaluations: int, zne: Cost) -> None:
+        self.evaluations += evaluations
+        self.zne = self.zne.plus(zne)
+        self.mark()
+
+    def mark(self) -> None:
+        if len(self.history) >= _HISTORY:
+            spacing = self.evaluations / (_HISTORY / 2) or 1
+            self.history = list({row[0] // spacing: row for row in self.history}.values())
+        self.history.append((self.evaluations, self.ran.shots, self.zne.shots))

@@ -1,0 +1,113 @@
+"""From the ``mode`` that a user passes to the device that serves it."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.providers import BackendV2
+
+from ..errors import SurrogateWarning
+from ..options import SurrogateOptions
+from .backends import backend_behind, has_readout_error, is_instance
+from .base import Device
+from .estimating import EstimatorDevice
+from .sampling import BackendDevice, SamplerDevice
+
+_RUNTIME = "qiskit_ibm_runtime"
+
+
+def resolve_device(mode: Any, options: SurrogateOptions) -> Device:
+    """The device for ``mode``. Call it on the user's thread, where an open session can be seen."""
+    if mode is None and _RUNTIME not in sys.modules:
+        raise ValueError(
+            "A backend or session must be specified, got mode=None outside any session. "
+            "Pass a backend, or use SurrogateEstimator.load(path) to answer offline."
+        )
+    if mode is None or is_instance(mode, _RUNTIME, "IBMBackend", "Session", "Batch"):
+        from .runtime import RuntimeDevice, make_estimator
+
+        estimator = make_estimator(mode, options.runtime, options.readout_mitigation)
+        device: Device = RuntimeDevice(estimator, **_runtime_links(estimator), owned=True)
+    elif options.runtime:
+        raise ValueError(
+            f"The runtime options apply to an IBMBackend, Session or Batch, but mode is a {type(mode).__name__}. "
+            "Remove them, or pass Session(backend=...) as the mode."
+        )
+    elif isinstance(mode, BackendV2):
+        device = BackendDevice(mode, mode, calibrates=_calibrates(mode, options))
+    elif isinstance(mode, BaseSamplerV2):
+        links = _runtime_links(mode)
+        calibrates = _calibrates(links["backend"], options)
+        device = SamplerDevice(mode, **links, calibrates=calibrates, settings=_settings(mode))
+    elif isinstance(mode, BaseEstimatorV2):
+        device = _wrap(mode, options)
+    else:
+        raise TypeError(
+            "mode must be a BackendV2, Session, Batch, BaseSamplerV2 or BaseEstimatorV2, "
+            f"got {mode!r}. For Aer, pass AerSimulator(noise_model=...)."
+        )
+    if options.surrogate.kind == "kernel" and not device.gives_bits:
+        raise ValueError(
+            f"The kernel surrogate needs single shots, which a {type(device.runner).__name__} does not give. "
+            "Pass a sampler, such as SamplerV2(mode), or a local backend as the mode."
+        )
+    if options.executor is not None and not device.reseedable:
+        raise ValueError(
+            f"An executor spreads the jobs of a local simulator, but mode is a {type(mode).__name__}. "
+            "Remove the executor option, or pass an Aer or fake backend."
+        )
+    return device
+
+
+def _calibrates(backend: Any, options: SurrogateOptions) -> bool:
+    return has_readout_error(backend) if options.readout_mitigation is None else options.readout_mitigation
+
+
+def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions) -> Device:
+    if options.readout_mitigation:
+        raise ValueError(
+            f"readout_mitigation=True needs single shots, but a {type(estimator).__name__} is run as it is. "
+            "Turn mitigation on in that estimator, or pass its backend as the mode."
+        )
+    if is_instance(estimator, _RUNTIME, "EstimatorV2"):
+        from .runtime import RuntimeDevice
+
+        device: Device = RuntimeDevice(estimator, **_runtime_links(estimator))
+        extrapolates = estimator.finalize_options().resilience.zne_mitigation
+    else:
+        device = EstimatorDevice(estimator, backend_behind(estimator), settings=_settings(estimator))
+        own = getattr(estimator, "options", None)
+        extrapolates = (
+            getattr(own, "resilience_level", None) == 2
+            or getattr(getattr(own, "resilience", None), "zne_mitigation", None) is True
+            or is_instance(estimator, "qiskit_szne", "SurrogateEstimator")
+        )
+    if extrapolates:
+        warnings.warn(
+            "The wrapped estimator already does ZNE, so values would be extrapolated twice at a multiple of "
+            "the cost. Turn its ZNE off (resilience_level=1), or pass its backend as the mode.",
+            SurrogateWarning,
+            stacklevel=2,
+        )
+    return device
+
+
+def _runtime_links(primitive: Any) -> dict[str, Any]:
+    """A primitive's backend and, if it is Runtime's, its session and the service that keeps its jobs."""
+    links = {"backend": backend_behind(primitive)}
+    if is_instance(primitive, _RUNTIME, "EstimatorV2", "SamplerV2"):
+        owner = primitive.mode or links["backend"]
+        service = getattr(owner, "service", None)
+        links.update(session=primitive.mode, service=service if hasattr(service, "job") else None)
+    return links
+
+
+def _settings(primitive: Any) -> dict[str, Any]:
+    """What tells one primitive from another: its class and its real-valued attributes, such as error rates."""
+    numbers = {name: value for name, value in vars(primitive).items() if isinstance(value, float)}
+    if is_instance(primitive, _RUNTIME, "SamplerV2"):
+        numbers |= primitive.options.model_dump(include={"twirling", "dynamical_decoupling", "execution"})
+    return {"class": type(primitive).__qualname__, **dict(sorted(numbers.items()))}

@@ -1,0 +1,1 @@
+"""What outlives a process: the measurement store and saved models."""

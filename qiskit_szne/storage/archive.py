@@ -1,0 +1,135 @@
+"""The file of a saved model: a ZIP of one JSON document and the arrays it refers to. Nothing is pickled."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+FORMAT = "qiskit-szne model"
+FORMAT_VERSION = 1
+MAX_BYTES = 1 << 30
+_MAX_DOCUMENT_BYTES = 64 << 20
+_DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
+
+T = TypeVar("T")
+
+
+def write(path: str | os.PathLike[str], content: Any, classes: Mapping[str, type]) -> None:
+    """Write ``content`` whole or not at all. It may hold arrays and the dataclasses in ``classes``."""
+    names = {cls: name for name, cls in classes.items()}
+    blob = bytearray()
+
+    def encode(value: Any) -> Any:
+        if type(value) in names:
+            state = {item.name: encode(getattr(value, item.name)) for item in fields(value) if item.init}
+            return {"type": names[type(value)], "fields": state}
+        if isinstance(value, np.ndarray):
+            start = len(blob)
+            blob.extend(value.tobytes())
+            return {"array": [value.dtype.str, value.shape, start]}
+        if isinstance(value, tuple):
+            return {"tuple": [encode(item) for item in value]}
+        if isinstance(value, dict):
+            return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
+        if isinstance(value, list):
+            return [encode(item) for item in value]
+        if isinstance(value, int) and value.bit_length() > 53:
+            return {"hex": hex(value)}
+        return value.item() if isinstance(value, np.generic) else value
+
+    document = json.dumps({"format": FORMAT, "version": FORMAT_VERSION, "content": encode(content)}).encode()
+    if len(document) > _MAX_DOCUMENT_BYTES or len(document) + len(blob) > MAX_BYTES:
+        raise ValueError(
+            f"A saved model may hold {MAX_BYTES:,} bytes, {_MAX_DOCUMENT_BYTES:,} of them JSON; this one has "
+            f"{len(blob):,} and {len(document):,}. Spread the circuits over several estimators."
+        )
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to '{path}': its folder does not exist. Create it first.")
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(_DOCUMENT, document)
+                archive.writestr(_ARRAYS, blob)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str], classes: Mapping[str, type], build: Callable[[Any], T]) -> T:
+    """``build(content)`` of a file that :func:`write` wrote. Any other is refused with a ``ValueError``."""
+    try:
+        document, blob = _unpack(Path(path).expanduser())
+        return build(_decode(document["content"], blob, classes))
+    except _Refused as refusal:
+        raise ValueError(f"Cannot load '{path}': {refusal}") from None
+    except (
+        zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, LookupError, TypeError, ValueError, AttributeError
+    ) as error:  # fmt: skip
+        raise ValueError(
+            f"Cannot load '{path}': the file is truncated or corrupt ({error}). Copy or save it again."
+        ) from error
+
+
+class _Refused(Exception):
+    pass
+
+
+def _unpack(path: Path) -> tuple[dict[str, Any], bytes]:
+    foreign = _Refused("it is not a qiskit-szne model. Pass a file written by SurrogateEstimator.save.")
+    oversized = _Refused(f"it is too large; a saved model holds {MAX_BYTES:,} bytes at most.")
+    if path.stat().st_size > MAX_BYTES:
+        raise oversized
+    with path.open("rb") as file:
+        if not b"PK".startswith(file.read(2)):
+            raise foreign
+    with zipfile.ZipFile(path) as archive:
+        sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
+        if sum(sizes.values()) > MAX_BYTES or sizes.get(_DOCUMENT, 0) > _MAX_DOCUMENT_BYTES:
+            raise oversized
+        if _DOCUMENT not in sizes:
+            raise foreign
+
+        def member(name: str) -> bytes:
+            with archive.open(name) as stream:  # read by size, as a header may understate what follows
+                return stream.read(sizes[name] + 1)
+
+        document = json.loads(member(_DOCUMENT))
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise foreign
+        if document["version"] > FORMAT_VERSION:
+            raise _Refused(
+                f"it has the newer format version {document['version']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade qiskit-szne."
+            )
+        return document, member(_ARRAYS)
+
+
+def _decode(value: Any, blob: bytes, classes: Mapping[str, type]) -> Any:
+    match value:
+        case list():
+            return [_decode(item, blob, classes) for item in value]
+        case {"type": name, "fields": state}:
+            return classes[name](**{key: _decode(item, blob, classes) for key, item in state.items()})
+        case {"array": [dtype, shape, start]}:
+            return np.frombuffer(blob, dtype, math.prod(shape), start).reshape(shape)
+        case {"tuple": items}:
+            return tuple(_decode(items, blob, classes))
+        case {"dict": pairs}:
+            return dict(_decode(pairs, blob, classes))
+        case {"hex": digits}:
+            return int(digits, 16)
+    return value

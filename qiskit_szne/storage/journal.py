@@ -1,0 +1,108 @@
+"""The progress of each request, in memory and, if there is one, in the store."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+
+from ..errors import StorageError, SurrogateWarning
+from ..seeding import digest
+from .store import Arrays, Store
+
+
+class Journal:
+    """Finds what is already known of a request.
+
+    The n-th identical request of a program is a request of its own. So a rerun finds every one of its
+    results again, while a program that asks twice gets independent shots, and no batch counts twice.
+    """
+
+    def __init__(self, store: Store | None) -> None:
+        self.store = store
+        self._finished: Counter[str] = Counter()
+        self._unfinished: dict[str, Entry] = {}
+        self._unwritten: list[Callable[[], None]] = []
+
+    @property
+    def may_hold_results(self) -> bool:
+        return self.store is not None or bool(self._unfinished)
+
+    @contextmanager
+    def open(self, content: str) -> Iterator[Entry]:
+        """The entry of the next request with this content. After an error it is kept for a retry."""
+        key = digest(content, self._finished[content])
+        entry = self._unfinished.setdefault(key, Entry(self, key))
+        try:
+            with ExitStack() as stack:
+                if self.store is not None:
+                    stack.enter_context(self.store.lock(key))
+                    entry.merge(*self.store.read(key))
+                yield entry
+        finally:
+            if not entry.records and not entry.submitted:
+                del self._unfinished[key]
+        self._unfinished.pop(key, None)
+        if self.store is not None:
+            self._finished[content] += 1
+
+    def flush(self) -> None:
+        while self._unwritten:
+            self._unwritten[0]()
+            del self._unwritten[0]
+
+    def write(self, change: Callable[[], None]) -> None:
+        """Record something that was paid for. If the store refuses, it waits in memory for another try."""
+        self._unwritten.append(change)
+        try:
+            self.flush()
+        except StorageError as error:
+            if len(self._unwritten) == 1:
+                message = (
+                    f"{error} The results are kept in memory, and no job is sent until they are written."
+                )
+                warnings.warn(message, SurrogateWarning, stacklevel=2)
+
+
+@dataclass
+class Entry:
+    """One request.
+
+    Attributes:
+        records: The finished runs.
+        submitted: The runs of each job that is still out.
+        inherited: The runs that another estimator paid for.
+    """
+
+    journal: Journal
+    key: str
+    records: dict[int, Arrays] = field(default_factory=dict)
+    submitted: dict[str, list[int]] = field(default_factory=dict)
+    inherited: set[int] = field(default_factory=set)
+
+    def merge(self, records: dict[int, Arrays], submitted: dict[str, list[int]]) -> None:
+        own = set(self.records).union(*self.submitted.values())
+        self.inherited |= set(records).union(*submitted.values()) - own
+        self.records = records | self.records
+        jobs = submitted | self.submitted
+        self.submitted = {job_id: runs for job_id, runs in jobs.items() if runs[0] not in self.records}
+
+    def ensure_writable(self) -> None:
+        if self.journal.store is not None:
+            self.journal.flush()
+            self.journal.store.probe()
+
+    def note_submitted(self, job_id: str, runs: list[int]) -> None:
+        self.submitted[job_id] = runs
+        if self.journal.store is not None:
+            self.journal.write(partial(self.journal.store.add_job, self.key, job_id, runs))
+
+    def note_ended(self, job_id: str | None, records: dict[int, Arrays]) -> None:
+        """A job's results; none if it failed."""
+        self.records.update(records)
+        self.submitted.pop(job_id or "", None)
+        if self.journal.store is not None:
+            self.journal.write(partial(self.journal.store.end_job, self.key, job_id, records))

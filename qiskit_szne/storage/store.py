@@ -1,0 +1,123 @@
+"""The measurement store: an SQLite database in a folder of the user's choice."""
+
+from __future__ import annotations
+
+import json
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from ..errors import StorageError
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"SZNE")
+_TABLES = (
+    "facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "jobs (request TEXT, job_id TEXT, runs TEXT NOT NULL, PRIMARY KEY (request, job_id))",
+    "runs (request TEXT, run INTEGER, shapes TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (request, run))",
+)
+
+Arrays = dict[str, np.ndarray]
+
+
+class Store:
+    """Job ids and results by request. Every method is one transaction, on a connection of its own."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser().absolute()
+        self.path = self.folder / "measurements.sqlite"
+        try:
+            (self.folder / "locks").mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise StorageError(
+                f"store must be a folder that can be written, got '{folder}': {error}"
+            ) from error
+        with self._transaction() as database:
+            owner = database.execute("PRAGMA application_id").fetchone()[0]
+            version = database.execute("PRAGMA user_version").fetchone()[0]
+            if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
+                for table in _TABLES:
+                    database.execute(f"CREATE TABLE {table}")
+                database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            elif owner != _APPLICATION_ID:
+                raise StorageError(f"'{self.path}' is not a qiskit-szne store. Choose another folder.")
+            elif version > FORMAT_VERSION:
+                raise StorageError(
+                    f"'{self.path}' has the newer format {version}; this release reads up to "
+                    f"{FORMAT_VERSION}. Upgrade qiskit-szne."
+                )
+
+    @contextmanager
+    def _transaction(self, kind: str = "IMMEDIATE") -> Iterator[sqlite3.Connection]:
+        try:
+            with closing(sqlite3.connect(self.path, timeout=120, isolation_level=None)) as database:
+                database.execute(f"BEGIN {kind}")
+                yield database
+                database.execute("COMMIT")
+        except (sqlite3.Error, zlib.error) as error:
+            raise StorageError(
+                f"The store '{self.path}' cannot be used: {error}. Free some space or choose another folder."
+            ) from error
+
+    def lock(self, request: str) -> FileLock:
+        """Held while a request is being measured. The system releases it when its process dies."""
+        return FileLock(self.folder / "locks" / request[:2])
+
+    def fact(self, name: str) -> Any:
+        with self._transaction("DEFERRED") as database:
+            row = database.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchone()
+        return None if row is None else json.loads(row[0])
+
+    def settle(self, name: str, value: Any) -> Any:
+        """Keep ``value`` unless another came first, and return the one that stands."""
+        with self._transaction() as database:
+            database.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
+        return self.fact(name)
+
+    def probe(self) -> None:
+        """Raise unless the database can grow."""
+        with self._transaction() as database:
+            database.execute("INSERT OR REPLACE INTO facts VALUES ('probe', zeroblob(65536))")
+        with self._transaction() as database:
+            database.execute("DELETE FROM facts WHERE name = 'probe'")
+
+    def read(self, request: str) -> tuple[dict[int, Arrays], dict[str, list[int]]]:
+        """A request's finished runs, and the runs of each job that is still out."""
+        with self._transaction("DEFERRED") as database:
+            runs = database.execute("SELECT run, shapes, data FROM runs WHERE request = ?", (request,))
+            records = {run: _decode(shapes, data) for run, shapes, data in runs}
+            jobs = database.execute("SELECT job_id, runs FROM jobs WHERE request = ?", (request,))
+            return records, {job_id: json.loads(members) for job_id, members in jobs}
+
+    def add_job(self, request: str, job_id: str, runs: list[int]) -> None:
+        with self._transaction() as database:
+            database.execute(
+                "INSERT OR REPLACE INTO jobs VALUES (?, ?, ?)", (request, job_id, json.dumps(runs))
+            )
+
+    def end_job(self, request: str, job_id: str | None, records: dict[int, Arrays]) -> None:
+        rows = [(request, run, *_encode(record)) for run, record in records.items()]
+        with self._transaction() as database:
+            database.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?)", rows)
+            database.execute("DELETE FROM jobs WHERE request = ? AND job_id = ?", (request, job_id))
+
+
+def _encode(record: Arrays) -> tuple[str, bytes]:
+    shapes = [[name, array.dtype.str, array.shape] for name, array in record.items()]
+    return json.dumps(shapes), zlib.compress(b"".join(array.tobytes() for array in record.values()), 1)
+
+
+def _decode(shapes: str, data: bytes) -> Arrays:
+    raw, start, record = zlib.decompress(data), 0, {}
+    for name, dtype, shape in json.loads(shapes):
+        record[name] = np.frombuffer(raw, dtype, int(np.prod(shape)), start).reshape(shape)
+        start += record[name].nbytes
+    return record
