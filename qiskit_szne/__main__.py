@@ -1,0 +1,81 @@
+"""``python -m qiskit_szne``: a VQE on noisy Aer, unmitigated, with conventional ZNE and with surrogates."""
+
+from __future__ import annotations
+
+import argparse
+
+import numpy as np
+from qiskit.circuit import ParameterVector, QuantumCircuit
+from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, StatevectorEstimator
+from qiskit.quantum_info import SparsePauliOp
+from scipy.optimize import minimize
+from tabulate import tabulate
+
+from .estimator import SurrogateEstimator
+from .testing import noisy_simulator
+
+_QUBITS = 6
+_ITERATIONS = 40
+_SHOTS = 4096
+
+
+def _problem() -> tuple[QuantumCircuit, SparsePauliOp]:
+    angles, ansatz = ParameterVector("θ", 2), QuantumCircuit(_QUBITS)
+    ansatz.h(range(_QUBITS))
+    for qubit in range(_QUBITS - 1):
+        ansatz.rzz(2 * angles[0], qubit, qubit + 1)
+    ansatz.rx(2 * angles[1], range(_QUBITS))
+    terms = [("ZZ", [q, q + 1], -0.5) for q in range(_QUBITS - 1)] + [
+        ("X", [q], -1.0) for q in range(_QUBITS)
+    ]
+    return ansatz, SparsePauliOp.from_sparse_list(terms, _QUBITS)
+
+
+def _vqe(
+    estimator: BaseEstimatorV2, ansatz: QuantumCircuit, hamiltonian: SparsePauliOp
+) -> tuple[float, float, int]:
+    """Gradient descent by central differences: the final energy, its error bar, and the points evaluated."""
+    point, shifts = np.array([-0.4, -0.2]), 0.1 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    for _ in range(_ITERATIONS):
+        energies = estimator.run([(ansatz, hamiltonian, point + shifts)]).result()[0].data.evs
+        point -= np.array([0.02, 0.1]) * (energies[:2] - energies[2:]) / 0.2
+    data = estimator.run([(ansatz, hamiltonian, point)]).result()[0].data
+    return float(data.evs), float(data.stds), _ITERATIONS * len(shifts) + 1
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m qiskit_szne", description=__doc__)
+    parser.add_argument("--seed", type=int, default=7, help="for the shots of the two ZNE runs (default: 7)")
+    seed = parser.parse_args().seed
+    if seed < 0:
+        parser.error(f"--seed must be 0 or more, got {seed}")
+    ansatz, hamiltonian = _problem()
+    backend, ideal = noisy_simulator(depolarizing=(0.002, 0.015)), StatevectorEstimator()
+    print(f"VQE of a {_QUBITS}-qubit transverse-field Ising chain on noisy Aer\n", flush=True)
+
+    best = minimize(lambda x: ideal.run([(ansatz, hamiltonian, x)]).result()[0].data.evs, [-0.4, -0.2]).fun
+    rows = [("exact (best of this ansatz)", f"{best:.3f}", "", "0")]
+    energy, _, points = _vqe(BackendEstimatorV2(backend=backend), ansatz, hamiltonian)
+    shots = points * len(hamiltonian.group_commuting(qubit_wise=True)) * _SHOTS
+    rows.append(("unmitigated", f"{energy:.3f}", f"{energy - best:+.3f}", f"{shots:,}"))
+    for name, strategy in (("conventional ZNE", "zne"), ("surrogate ZNE", "surrogate")):
+        estimator = SurrogateEstimator(backend, {"strategy": strategy, "seed": seed})
+        energy, std, _ = _vqe(estimator, ansatz, hamiltonian)
+        rows.append(
+            (name, f"{energy:.3f} ± {std:.3f}", f"{energy - best:+.3f}", f"{estimator.usage.shots:,}")
+        )
+    print(
+        tabulate(
+            rows,
+            ("", "energy", "error", "shots"),
+            disable_numparse=True,
+            colalign=("left", "left", "right", "right"),
+        )
+    )
+    print(
+        f"\nThe surrogate took {estimator.usage.saving:.1f}× fewer shots than conventional ZNE; further calls take none."
+    )
+
+
+if __name__ == "__main__":
+    main()

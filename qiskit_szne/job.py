@@ -1,0 +1,88 @@
+"""The job that ``SurrogateEstimator.run`` returns."""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Executor
+
+from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
+from qiskit.providers import JobError, JobStatus, JobTimeoutError
+
+from .devices.dispatch import Cancellation
+
+
+class _Timeout(JobTimeoutError, TimeoutError):
+    """Both Qiskit's and Python's, as callers expect either."""
+
+
+class _Cancelled(JobError, CancelledError):
+    """Both Qiskit's and Python's, as callers expect either."""
+
+
+class SurrogateJob(BasePrimitiveJob):
+    """Runs in the background. An estimator's jobs run one at a time, in the order they were made."""
+
+    def __init__(self, work: Callable[[Cancellation], PrimitiveResult], worker: Executor) -> None:
+        super().__init__(uuid.uuid4().hex)
+        self._status = JobStatus.QUEUED
+        self._outcome: PrimitiveResult | BaseException = _Cancelled(f"Job {self.job_id()} was cancelled.")
+        self._lock, self._ended = threading.Lock(), threading.Event()
+        self._cancellation = Cancellation()
+        worker.submit(self._run, work)
+
+    def _run(self, work: Callable[[Cancellation], PrimitiveResult]) -> None:
+        with self._lock:
+            if self._ended.is_set():
+                return
+            self._status = JobStatus.RUNNING
+        try:
+            self._end(JobStatus.DONE, work(self._cancellation))
+        except BaseException as error:
+            self._end(JobStatus.ERROR, error)
+
+    def _end(self, status: JobStatus, outcome: PrimitiveResult | BaseException) -> bool:
+        with self._lock:
+            if self._ended.is_set():
+                return False
+            self._status, self._outcome = status, outcome
+            self._ended.set()
+            return True
+
+    def result(self, timeout: float | None = None) -> PrimitiveResult:
+        """Wait for the result. After ``timeout`` seconds this raises, and the job goes on."""
+        try:
+            ended = self._ended.wait(timeout)
+        except KeyboardInterrupt:  # or the job would go on spending shots behind the user's back
+            self.cancel()
+            raise
+        if not ended:
+            raise _Timeout(
+                f"Job {self.job_id()} has not ended after {timeout} s. Call result() again, or cancel()."
+            )
+        if isinstance(self._outcome, BaseException):
+            raise self._outcome
+        return self._outcome
+
+    def cancel(self) -> bool:
+        """Send nothing more, and cancel the device's jobs where it can. False if the job had ended."""
+        cancelled = self._end(JobStatus.CANCELLED, self._outcome)
+        if cancelled:
+            self._cancellation.request()
+        return cancelled
+
+    def status(self) -> JobStatus:
+        return self._status
+
+    def done(self) -> bool:
+        return self._status == JobStatus.DONE
+
+    def running(self) -> bool:
+        return self._status == JobStatus.RUNNING
+
+    def cancelled(self) -> bool:
+        return self._status == JobStatus.CANCELLED
+
+    def in_final_state(self) -> bool:
+        return self._ended.is_set()

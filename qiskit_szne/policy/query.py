@@ -1,0 +1,98 @@
+"""The values asked of one family in one call, and the answers as they are filled in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ..paulis import Observable, Term, all_terms, group_terms
+
+
+def shots_for(precision: float) -> int:
+    """Shots per circuit of conventional ZNE at this precision; none for exact values."""
+    return math.ceil(1 / precision**2) if precision else 0
+
+
+class Item(NamedTuple):
+    """An observable, the points where it is wanted, and the places of those values among the answers."""
+
+    observable: Observable
+    points: np.ndarray
+    rows: np.ndarray
+
+    def where(self, keep: np.ndarray) -> Item:
+        return Item(self.observable, self.points[keep], self.rows[keep])
+
+
+@dataclass(frozen=True)
+class Query:
+    """``size`` values, at ``(points, parameters)`` in the family's order."""
+
+    points: np.ndarray
+    items: list[Item]
+    size: int
+    precision: float
+
+    @property
+    def shots(self) -> int:
+        return shots_for(self.precision)
+
+
+def terms_of(items: Sequence[Item]) -> tuple[Term, ...]:
+    return all_terms([item.observable for item in items])
+
+
+def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:
+    """Which of the bases that measure ``terms`` the observable needs."""
+    groups = group_terms(terms)
+    if len(observable.terms) == len(terms):
+        return list(range(len(groups)))
+    own = set(observable.terms)
+    return [i for i, group in enumerate(groups) if not own.isdisjoint(group.terms)]
+
+
+def count_settings(items: Sequence[Item], points: int) -> int:
+    """The circuits per noise level that conventional ZNE would run."""
+    terms = terms_of(items)
+    if all(len(item.points) == points for item in items):
+        return points * len(group_terms(terms))
+    needed = np.zeros((points, len(group_terms(terms))), dtype=bool)
+    for item in items:
+        needed[np.ix_(item.points, bases_of(item.observable, terms))] = True
+    return int(needed.sum())
+
+
+class Method(IntEnum):
+    """How a value was found."""
+
+    EXACT = 0
+    GLOBAL = 1
+    LOCAL = 2
+    LEVELS = 3
+    CONDITIONED = 4
+    ZNE = 5
+
+
+METHOD_NAMES = np.array([method.name.lower() for method in Method], dtype=object)
+SOURCES = np.array(["surrogate", "surrogate", "surrogate", "hybrid", "hybrid", "measured"])
+
+
+class Answers:
+    """Arrays over a query's values. They leave out the observables' constants.
+
+    Attributes:
+        readout: The variance from the readout calibration, which ``variances`` leaves out.
+        effort: How many noise levels were measured for each value.
+        forms: The names of the curves that were used to extrapolate.
+    """
+
+    def __init__(self, size: int, levels: int) -> None:
+        self.values, self.variances, self.readout = np.zeros((3, size))
+        self.levels, self.level_variances = np.zeros((2, size, levels))
+        self.methods, self.effort = np.zeros((2, size), dtype=np.int16)
+        self.forms: set[str] = set()

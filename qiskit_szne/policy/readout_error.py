@@ -1,0 +1,41 @@
+"""How the uncertainty of the readout calibration reaches an observable, to first order.
+
+The calibration is common to all noise levels and all terms, so its error does not average out.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import sparse
+
+from ..paulis import Term, support
+
+
+@lru_cache(maxsize=256)
+def _incidence(terms: tuple[Term, ...], qubits: int) -> sparse.csr_array:
+    cells = np.array([(row, qubit) for row, term in enumerate(terms) for qubit in support(term)])
+    return sparse.csr_array((np.ones(len(cells)), tuple(cells.T)), (len(terms), qubits))
+
+
+def scale_errors(terms: tuple[Term, ...], readout: np.ndarray) -> sparse.csr_array:
+    """``(terms, qubits)`` relative error of each term from one deviation of each qubit's scale."""
+    errors = sparse.csr_array(_incidence(terms, readout.shape[1]) * np.sqrt(readout[0]))
+    errors.eliminate_zeros()
+    return errors
+
+
+def offset_variance(terms: tuple[Term, ...], weights: np.ndarray, readout: np.ndarray) -> float:
+    """The variance from the offsets. Each meets the rest of its term, which is bounded by ±1 here."""
+    return float(weights**2 @ (_incidence(terms, readout.shape[1]) @ readout[1]))
+
+
+def readout_variance(
+    terms: tuple[Term, ...], shares: np.ndarray, weights: np.ndarray, readout: np.ndarray
+) -> np.ndarray | float:
+    """``(points,)`` variance of sums whose terms have ``weights`` and contribute ``(points, terms)`` shares."""
+    if not readout.any():
+        return 0.0
+    by_qubit = shares @ _incidence(terms, readout.shape[1])
+    return by_qubit**2 @ readout[0] + offset_variance(terms, weights, readout)

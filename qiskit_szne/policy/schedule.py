@@ -1,0 +1,170 @@
+"""How many points and shots each round of training takes.
+
+Sizes are in calls: one call is what conventional ZNE spends on one point. A surrogate with K features that
+has seen n calls' worth of shots has, on average, K/n times the variance of ZNE.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..options import SurrogateOptions
+from ..paulis import Observable, positions
+from ..surrogates.fitting import Classes
+from ..surrogates.ridge import RidgeModel
+
+LEAST_CALLS = 10
+"""No default training run is cheaper than this."""
+FEW_PARAMETERS = 4
+MAX_ROWS = 4096
+_MEAN_RISK = 0.3
+_LEAST_SHOTS = 16
+_REPEATS = 6
+
+
+class Round(NamedTuple):
+    """``points`` distinct points, of which ``repeats`` are measured twice, with ``shots`` per circuit."""
+
+    points: int
+    repeats: int
+    shots: int
+
+    @property
+    def rows(self) -> int:
+        return self.points + self.repeats
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The opening round and the check, and how far training may grow.
+
+    Attributes:
+        expected, most: Shots per basis and level over the whole run: a guess, and a limit.
+        grows: Whether further rounds may follow the first.
+    """
+
+    first: Round
+    check: Round
+    expected: int
+    most: int
+    grows: bool
+
+
+def schedule(
+    options: SurrogateOptions,
+    classes: Classes | None,
+    observables: list[Observable],
+    parameters: int,
+    shots: int,
+) -> Schedule:
+    """For ridge surrogates. Without ``classes`` the features are the paper's, and so is the default size."""
+    training, validation = options.training, options.validation
+    if validation.threshold is not None:  # the check only has to resolve the threshold
+        norm = max(observable.coeffs @ observable.coeffs for observable in observables)
+        points, each = validation.points or 32, min(8 * norm / validation.threshold, shots / 2)
+    else:
+        # Held-out shots must resolve errors as small as ZNE's. Several terms are several looks at them.
+        several = max(len(observable.terms) for observable in observables) >= 4
+        points = validation.points or (12 if several else 8)
+        each = shots * math.sqrt((3 if several else 8) / points) / 2
+    check = Round(points, points, max(math.ceil(each), _LEAST_SHOTS))
+    if classes is None:
+        first = Round(training.points or 200, 0, training.shots or shots)
+        total = first.rows * first.shots + check.rows * check.shots
+        return Schedule(first, check, total, total, grows=False)
+
+    counts = [len(columns) for columns in classes.values()]
+    kept = np.average([len(kind.kept) for kind in classes], weights=counts)
+    size = np.average([kind.size for kind in classes], weights=counts)
+    calls = max(4.0, 2 * kept)
+    needed = size / _MEAN_RISK * (1 if parameters <= FEW_PARAMETERS else 1.5)
+    if training.points is not None:
+        each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
+        first = Round(training.points, 0, training.shots or each)
+    else:
+        widest = max(len(kind.kept) for kind in classes)
+        points = max(4 * widest, 18) if parameters <= FEW_PARAMETERS else max(6 * widest, 64)
+        points = min(points if all(kind.dense for kind in classes) else max(points, 26), MAX_ROWS // 2)
+        each = max(math.ceil(calls * shots / (points + _REPEATS)), _LEAST_SHOTS)
+        first = Round(points, _REPEATS, training.shots or each)
+    least = first.rows * first.shots + check.rows * check.shots
+    if training.points is not None:
+        return Schedule(first, check, least, least, grows=False)
+    expected = max(least, math.ceil(needed * shots))
+    return Schedule(first, check, expected, 8 * expected, grows=True)
+
+
+class Shortfall(NamedTuple):
+    """How a draft compares with conventional ZNE, in variance.
+
+    Attributes:
+        now: By what factor the data must grow before a check is worth its shots.
+        finally_: By what factor they must grow, the check's included, to answer anywhere.
+        misfit: The worst level's mean squared misfit, over what the precision allows.
+    """
+
+    now: float
+    finally_: float
+    misfit: float
+
+
+def shortfall(model: RidgeModel, observables: list[Observable], probes: np.ndarray, shots: int) -> Shortfall:
+    data = model.data
+    squares = np.zeros(len(model.terms))
+    for observable in observables:
+        squares[positions(observable.terms, model.terms)] += observable.coeffs**2 / (
+            observable.coeffs @ observable.coeffs
+        )
+    allowed = 1 / shots + data.jitter
+    variances = model.predict_terms(probes)[1] - model.floor
+    whole = (variances @ squares).sum(axis=1) / (allowed @ squares).sum()
+    by_term = variances.sum(axis=1) / allowed.sum(axis=0)
+    typical = max(
+        ((data.unit_variance / shots + data.jitter) @ squares).sum() / (allowed @ squares).sum(), 0.3
+    )
+    # With many parameters the rare worst points are cheaper to measure when asked than to train for.
+    quantiles = (1.0, 1.0) if probes.shape[1] <= FEW_PARAMETERS else (0.99, 0.9)
+    worst = max(
+        np.quantile(whole, quantiles[0]) / 0.8, np.quantile(by_term, quantiles[1], axis=0).max() / 0.9
+    )
+    return Shortfall(
+        now=whole.mean() / 0.55,
+        finally_=max(whole.mean() / (_MEAN_RISK * typical), worst),
+        misfit=float(((model.floor @ squares) / (allowed @ squares)).max()),
+    )
+
+
+def _noise(model: RidgeModel) -> tuple[float, float]:
+    return float(model.data.unit_variance.mean()), float(model.data.jitter.mean())
+
+
+def check_round(plan: Schedule, model: RidgeModel) -> Round:
+    """Where jitter swamps shot noise, a check gains from more points and loses nothing by fewer shots."""
+    unit, jitter = _noise(model)
+    if not plan.grows or 16 * unit >= jitter * plan.check.shots:
+        return plan.check
+    return Round(
+        2 * plan.check.points, 2 * plan.check.points, max(math.ceil(8 * unit / jitter), _LEAST_SHOTS)
+    )
+
+
+def next_round(
+    model: RidgeModel, short: Shortfall, check: Round, shots: int, fixed_shots: int | None, *, search: bool
+) -> Round | None:
+    """The round that would make up the shortfall; None if the check will. A ``search`` at least doubles the data."""
+    unit, jitter = _noise(model)
+    rows = len(model.data.shots)
+    have = (1 / (unit / model.data.shots + jitter)).sum()
+    coming = check.rows / (unit / check.shots + jitter)
+    missing = max((short.now - 1) * have, (short.finally_ - 1) * have - coming, search * have / 1.2)
+    if missing <= 0:
+        return None
+    missing = min(1.2 * missing, 3 * have)
+    points = np.clip(rows * missing / have, 8, rows)
+    each = math.ceil(unit / max(points / missing - jitter, jitter / 4, unit / shots))
+    each = fixed_shots or max(each, _LEAST_SHOTS)
+    return Round(max(math.ceil(missing * (unit / each + jitter)), 4), 0, each)

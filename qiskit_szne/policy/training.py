@@ -1,0 +1,234 @@
+"""Training ridge surrogates: rounds of measurement until they validate, or the allowance is used up."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..devices.ledger import Cost
+from ..devices.meter import Meter
+from ..extrapolation import DecayData, fit_extrapolation
+from ..options import SurrogateOptions
+from ..paulis import Term, all_terms, group_terms
+from ..seeding import derive_seed
+from ..surrogates.candidates import truncated_monomials
+from ..surrogates.dataset import Dataset
+from ..surrogates.domain import most_informative
+from ..surrogates.features import FeatureSet
+from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
+from ..surrogates.ridge import RidgeModel
+from ..surrogates.validation import Validation
+from .analysis import angle_counts
+from .query import shots_for
+from .schedule import (
+    FEW_PARAMETERS,
+    MAX_ROWS,
+    Round,
+    Schedule,
+    Shortfall,
+    check_round,
+    next_round,
+    schedule,
+    shortfall,
+)
+from .state import FamilyState, Study
+from .trained import Trained
+
+logger = logging.getLogger(__name__)
+
+_MAX_CHECKS = 3
+_PROBES = 256
+
+
+@dataclass
+class Trainer:
+    """What every kind of training needs."""
+
+    state: FamilyState
+    study: Study
+    meter: Meter
+    options: SurrogateOptions
+    precision: float
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return all_terms(self.study.observables)
+
+    @property
+    def shots(self) -> int:
+        return shots_for(self.precision)
+
+    def rng(self, *purpose: object) -> np.random.Generator:
+        """A stream that a retry of the same round, or a resumed run, gets again."""
+        keys = [observable.key for observable in self.study.observables]
+        place = (keys, self.study.domain.lows, self.study.domain.highs, self.study.rounds)
+        return np.random.default_rng(derive_seed(self.state.seed, *place, *purpose))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Points from the user's training distribution."""
+        distribution, domain = self.options.training.distribution, self.study.domain
+        if not callable(distribution):
+            return domain.normal(count, rng) if distribution == "normal" else domain.uniform(count, rng)
+        points = np.asarray(distribution(rng, count), dtype=float)
+        if points.shape != (count, len(domain.lows)) or not np.isfinite(points).all():
+            raise ValueError(
+                f"training.distribution must return finite points of shape {(count, len(domain.lows))}, "
+                f"got shape {points.shape}."
+            )
+        points = points[:, self.state.order]
+        if not (inside := domain.contains(points)).all():
+            raise ValueError(
+                f"training.distribution must stay within the bounds, but {np.sum(~inside)} of {count} points "
+                "are outside. Widen the bounds or narrow the distribution."
+            )
+        return points
+
+
+@dataclass
+class RidgeTrainer(Trainer):
+    """``classes`` is None for the paper's regression surrogate."""
+
+    classes: Classes | None = None
+
+    @cached_property
+    def plan(self) -> Schedule:
+        return schedule(
+            self.options, self.classes, self.study.observables, self.state.num_parameters, self.shots
+        )
+
+    def cost(self, step: Round) -> Cost:
+        levels = len(self.state.factors)
+        runs = step.rows * len(group_terms(self.terms)) * levels
+        return self.meter.cost(runs, levels, step.shots, self.shots, spread=True)
+
+    def costs(self) -> tuple[Cost, Cost, Cost]:
+        """The least, the expected and the most that is still to be spent."""
+        plan, data = self.plan, self.study.data
+        least = self.cost(plan.check).plus(self.cost(plan.first), int(data is None or not plan.grows))
+        done = plan.check.rows * plan.check.shots
+        done += plan.first.rows * plan.first.shots if data is None else int(data.shots.sum())
+        totals = []
+        for total in (plan.expected, plan.most):
+            rows = min(math.ceil(max(total - done, 0) / plan.first.shots), MAX_ROWS) * plan.grows
+            more = self.cost(Round(rows, 0, math.ceil((total - done) / rows))) if rows else Cost()
+            totals.append(least.plus(more))
+        return least, *totals  # type: ignore[return-value]
+
+    def run(self, allowance: float = math.inf) -> None:
+        """Train until done. No round starts unless it, and a check after it, fit in ``allowance`` shots."""
+        study, plan, ledger = self.study, self.plan, self.meter.ledger
+        start, most = ledger.charged, self.costs()[2].shots
+
+        def fits(limit: float, *steps: Round) -> bool:
+            return ledger.charged - start + sum(self.cost(step).shots for step in steps) <= limit
+
+        if study.data is None or not plan.grows and study.trained is not None:
+            if not fits(allowance, plan.first, plan.check):
+                return
+            self._grow(plan.first, None)
+        checks, last_misfit = 0, math.inf
+        while True:
+            draft = self._fit()
+            check, short = check_round(plan, draft), self._shortfall(draft)
+            rows = len(draft.data.shots)
+            # A misfit is searched for while it falls; at first there may be too few points to tell.
+            search = short.misfit > 0.3 and (short.misfit < 0.75 * last_misfit or rows < 4 * plan.first.rows)
+            last_misfit = short.misfit
+            step = next_round(draft, short, check, self.shots, self.options.training.shots, search=search)
+            if not plan.grows or (self.options.validation.threshold is not None and not checks):
+                step = None
+            if step is not None and rows + step.rows <= MAX_ROWS and fits(most, step, check):
+                if not fits(allowance, step, check):
+                    return
+                self._grow(step, draft)
+                continue
+            if not fits(allowance, check):
+                return
+            if checks and not fits(most, check):
+                break
+            checks += 1
+            passed = self._check(draft, check).verdict(self.precision).passed
+            if passed.all() or not plan.grows or checks == _MAX_CHECKS or (checks > 1 and short.misfit > 1):
+                break
+        study.finished_at = self.precision
+
+    def _shortfall(self, draft: RidgeModel) -> Shortfall:
+        return shortfall(draft, self.study.observables, self.draw(_PROBES, self.rng("probes")), self.shots)
+
+    def _fit(self) -> RidgeModel:
+        data, settings = self.study.data, self.options.surrogate
+        if data is None:
+            raise RuntimeError("There is no training data to fit.")
+        if self.classes is not None:
+            return fit_structured(self.terms, data, self.classes)
+        rng = np.random.default_rng(derive_seed(self.state.seed, "features"))
+        monomials = truncated_monomials(
+            angle_counts(self.state.ready), settings.truncation, settings.features, rng
+        )
+        return fit_plain(self.terms, data, monomials, settings.ridge)
+
+    def _grow(self, step: Round, draft: RidgeModel | None) -> None:
+        rng = self.rng("training")
+        designed = (
+            self.options.training.distribution == "uniform" and self.state.num_parameters > FEW_PARAMETERS
+        )
+        kinds = sorted((kind for kind in self.classes or () if kind.dense), key=lambda kind: -len(kind.kept))
+        chosen = step.points // 2 if designed and 0 < len(kinds) <= 64 else 0
+        points = self.draw(step.points - chosen, rng)
+        if chosen:
+            pool = self.study.domain.near_quarter_turns(min(32 * chosen, max(8192, 2 * chosen)), rng)
+            known = points if draft is None else np.vstack([draft.data.points, points])
+            features = [FeatureSet(kind.kept) for kind in kinds]
+            points = np.vstack([points, most_informative(pool, chosen, known, features)])
+        self._keep(*self.measure(points, step))
+
+    def measure(self, points: np.ndarray, step: Round) -> tuple[Dataset, np.ndarray]:
+        """A round's data, and the variances of its readout calibration."""
+        logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
+        index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
+        samples = self.meter.measure(self.state.ready, self.terms, points[index], step.shots, self.shots)
+        repeats = np.diff(index, prepend=-1) == 0
+        shots = np.full(step.rows, float(step.shots))
+        return Dataset(points[index], samples.means, samples.variances, shots, repeats), samples.readout
+
+    def _keep(self, data: Dataset, readout: np.ndarray) -> tuple[Dataset, np.ndarray]:
+        study = self.study
+        study.data = data if study.data is None else study.data.extended(data)
+        study.readout = readout if study.readout is None else np.maximum(study.readout, readout)
+        study.rounds += 1
+        return study.data, study.readout
+
+    def _check(self, draft: RidgeModel, step: Round) -> Trained:
+        """Judge the draft on fresh points. Its features are then fixed, so those points can sharpen its weights."""
+        fresh, readout = self.measure(self.draw(step.points, self.rng("check")), step)
+        data, readout = self._keep(fresh, readout)
+        model = draft if self.classes is None else refit(draft, data)
+        variance = (data.unit_variance / self.shots + data.jitter).mean(axis=0)
+        decay = DecayData.of(data.means, data.noise)
+        self.study.trained = Trained(
+            model=model,
+            held_out=validate(draft, fresh, data.jitter),
+            extrapolation=fit_extrapolation(self.options.extrapolator, self.state.factors, decay, variance),
+            factors=self.state.factors,
+            observables=self.study.observables,
+            domain=self.study.domain,
+            precision=self.precision,
+            threshold=self.options.validation.threshold,
+            demoted=np.zeros(len(self.state.factors), dtype=bool),
+            readout=readout,
+            provenance=self.meter.device.provenance(),
+            trained_at=time.time(),
+        )
+        return self.study.trained
+
+
+def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray) -> Validation:
+    """Hold a model against data in which every point was measured twice."""
+    halves = fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
+    noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
+    return Validation.of(*model.predict_terms(fresh.points[::2]), halves, noise, jitter.any(axis=1))

@@ -1,0 +1,125 @@
+"""Reading the user's input. What comes out is a snapshot, checked, that shares nothing with it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BindingsArray
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+
+from .observables import read_observables
+from .options import check_precision
+from .paulis import Observable
+
+
+@dataclass(frozen=True)
+class Pub:
+    """One PUB. ``points`` is ``(count, parameters)``, in the order of ``circuit.parameters``."""
+
+    circuit: QuantumCircuit
+    observables: list[Observable]
+    observables_shape: tuple[int, ...]
+    points: np.ndarray
+    points_shape: tuple[int, ...]
+    shape: tuple[int, ...]
+    precision: float
+
+
+def check_circuit(circuit: Any) -> QuantumCircuit:
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"The circuit must be a QuantumCircuit, got {type(circuit).__name__}.")
+    return circuit
+
+
+def read_pub(pub: Any, precision: float) -> Pub:
+    """``precision`` serves where the PUB has none of its own."""
+    if isinstance(pub, EstimatorPub):
+        pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
+    if isinstance(pub, QuantumCircuit | str) or not isinstance(pub, Sequence) or not 2 <= len(pub) <= 4:
+        raise ValueError(
+            f"A PUB must be (circuit, observables[, values[, precision]]), got a {type(pub).__name__}. "
+            "Wrap a single PUB in a list: estimator.run([(circuit, observables, values)])."
+        )
+    circuit, given, values, own = (*pub, None, None)[:4]
+    observables, observables_shape = read_observables(given, check_circuit(circuit).num_qubits)
+    points = _read_values(values, circuit)
+    points_shape = points.shape[:-1]
+    try:
+        shape = np.broadcast_shapes(observables_shape, points_shape)
+    except ValueError:
+        raise ValueError(
+            f"The observables and the parameter values must broadcast, got shapes {observables_shape} and "
+            f"{points_shape}. For every observable at every point, nest the observables: [[a], [b]]."
+        ) from None
+    points = points.reshape(math.prod(points_shape), points.shape[-1])
+    precision = precision if own is None else check_precision(own)
+    return Pub(circuit, observables, observables_shape, points, points_shape, shape, precision)
+
+
+def _read_values(values: Any, circuit: QuantumCircuit) -> np.ndarray:
+    count = circuit.num_parameters
+    if isinstance(values, BindingsArray | Mapping):
+        bindings = BindingsArray.coerce(values)
+        names = [name for group in bindings.data for name in group]
+        if sorted(names) != sorted(parameter.name for parameter in circuit.parameters):
+            raise ValueError(
+                f"Parameter values must name the circuit's parameters {[p.name for p in circuit.parameters]}, "
+                f"each once, got {names}."
+            )
+        values = bindings.as_array(circuit.parameters)
+    array = np.asarray(() if values is None else values)
+    if array.dtype.kind not in "fiub":
+        if array.dtype.kind == "c" and array.imag.any():
+            raise TypeError(f"Parameter values must be real, got {array[array.imag != 0].flat[0]}.")
+        try:
+            array = (array.real if array.dtype.kind == "c" else array).astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"Parameter values must be real numbers: {error}") from None
+    if (
+        count == 1 and values is not None and array.shape[-1:] != (1,)
+    ):  # as in Qiskit, the last axis may be left out
+        array = array[..., None]
+    if array.shape[-1:] != (count,):
+        raise ValueError(
+            f"The last axis of the parameter values must hold the circuit's {count} parameters, "
+            f"got {'none' if values is None else f'shape {array.shape}'}."
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"Parameter values must be finite, got {array[~np.isfinite(array)][0]}.")
+    return array.astype(float)
+
+
+def read_bounds(bounds: Any, circuit: QuantumCircuit) -> np.ndarray | None:
+    """``(parameters, 2)`` in the order of ``circuit.parameters``, NaN where a parameter has none."""
+    if bounds is None:
+        return None
+    names = [parameter.name for parameter in circuit.parameters]
+    given = np.ones(len(names), dtype=bool)
+    if isinstance(bounds, Mapping):
+        by_name = {getattr(key, "name", key): pair for key, pair in bounds.items()}
+        if foreign := by_name.keys() - set(names):
+            raise ValueError(
+                f"bounds must name parameters of the circuit, {names}, got {sorted(map(str, foreign))}."
+            )
+        given = np.array([name in by_name for name in names], dtype=bool)
+        pairs = [by_name.get(name, (0, 1)) for name in names]
+    else:
+        pairs = np.column_stack([bounds.lb, bounds.ub]) if hasattr(bounds, "lb") else bounds
+    try:
+        array = np.broadcast_to(np.asarray(pairs, dtype=float), (len(names), 2))
+        usable = (
+            np.shape(pairs)[-1:] == (2,) and np.isfinite(array).all() and (array[:, 0] < array[:, 1]).all()
+        )
+    except (TypeError, ValueError):
+        usable = False
+    if not usable:
+        raise ValueError(
+            f"bounds must be one finite (low, high) pair with low < high, one such pair for each of the "
+            f"{len(names)} parameters, or a dict of them, got {bounds!r}."
+        )
+    return np.where(given[:, None], array, np.nan)
