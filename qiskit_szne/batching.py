@@ -62,7 +62,7 @@ class Batch:
 
     def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[int, PubResult]:
         """By position in the call. The ``shots`` are shared out by how much was measured for each PUB."""
-        efforts = [int(answers.effort[member.rows].sum()) for member in self._members] if shots else []
+        efforts = [int(answers.measured[member.rows].sum()) for member in self._members] if shots else []
         if not any(efforts):
             efforts = [len(member.constants) for member in self._members]
         total, done, given = sum(efforts) or 1, 0, 0
@@ -101,6 +101,7 @@ class Batch:
             "curves": tuple(sorted(answers.forms)) if isinstance(extrapolator, str) else (),
             "source": sources[methods].reshape(shape),
             "method": METHOD_NAMES[methods].reshape(shape),
+            "measured": answers.measured[rows].reshape(*shape, len(factors)),
             "circuit_metadata": member.circuit_metadata,
         }
         return PubResult(data, metadata)

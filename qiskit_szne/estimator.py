@@ -25,7 +25,7 @@ from .paulis import Observable
 from .policy import saving
 from .policy.drift import recheck
 from .policy.engine import Engine
-from .policy.predicting import gradient
+from .policy.predicting import Preview, preview
 from .policy.reporting import current_surrogates, make_plan, make_report
 from .policy.state import FamilyState
 from .policy.studies import TRAINED, AnyTrainer, find_trainer, run_training
@@ -211,17 +211,19 @@ class SurrogateEstimator(BaseEstimatorV2):
             precision = max(trained.precision for trained in current)
             return make_report(state, current_surrogates(state), precision, meter.ledger.ran.plus(before, -1))
 
-    def _gradient(
-        self, circuit: QuantumCircuit, observable: Any, values: Any, precision: float
-    ) -> np.ndarray | None:
-        """For ``SurrogateGradient``: derivatives by ``circuit.parameters`` where a global surrogate holds."""
+    def _predict(
+        self, circuit: QuantumCircuit, observable: Any, values: Any, precision: float, *, slopes: bool = False
+    ) -> Preview:
+        """For gradients and plots: what the global surrogates give for one observable, with no shots."""
         pub = read_pub((circuit, observable, values), precision)
+        if len(pub.observables) != 1:
+            raise ValueError(f"One observable is needed here, got an array of shape {pub.observables_shape}.")
         state, order = self._engine.registry.find(circuit)
-        if not precision or self.options.strategy == "zne" or not isinstance(self.options.extrapolator, str):
-            return None
+        if self.options.strategy == "zne" or not isinstance(self.options.extrapolator, str):
+            return Preview(*np.full((2, len(pub.points)), np.nan))
         with self._exclusive():
-            slopes = gradient(state, pub.observables[0], pub.points[:, order], precision)
-        return None if slopes is None else slopes[0, np.argsort(order)]
+            found = preview(state, pub.observables[0], pub.points[:, order], precision, slopes=slopes)
+        return found if found.slopes is None else found._replace(slopes=found.slopes[:, np.argsort(order)])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything that was learnt to one file, whole or not at all."""

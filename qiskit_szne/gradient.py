@@ -49,9 +49,11 @@ class SurrogateGradient(ParamShiftEstimatorGradient):
         for circuit, observable, values, wanted, each in zip(
             circuits, observables, parameter_values, parameters, precisions, strict=True
         ):
-            slopes = self._estimator._gradient(circuit, observable, values, each)
+            slopes = self._estimator._predict(circuit, observable, values, each, slopes=True).slopes
             place = {parameter: i for i, parameter in enumerate(circuit.parameters)}
-            gradients.append(None if slopes is None else slopes[[place[parameter] for parameter in wanted]])
+            gradients.append(
+                None if slopes is None else slopes[0, [place[parameter] for parameter in wanted]]
+            )
         metadata = [
             {"parameters": wanted, "method": "parameter_shift" if slopes is None else "analytic"}
             for wanted, slopes in zip(parameters, gradients, strict=True)

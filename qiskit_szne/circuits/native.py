@@ -38,7 +38,8 @@ class NativeGates:
         """Whether gates are tied to qubits, as on hardware and unlike a plain simulator."""
         target = self.target
         return target is not None and any(
-            target.qargs_for_operation_name(name) is not None for name in set(target.operation_names) - PASSIVE
+            target.qargs_for_operation_name(name) is not None
+            for name in set(target.operation_names) - PASSIVE
         )
 
     @cached_property
@@ -67,9 +68,7 @@ class NativeGates:
             if item.name == "barrier":
                 continue
             qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
-            # A user's own gate may carry the name of a standard one.
-            impostor = item.name in _SMALL_GATES - PASSIVE and not item.is_standard_gate()
-            allowed = item.name in self.names and not (impostor and item.label is None)
+            allowed = item.name in self.names
             if allowed and self.target is not None and self.has_topology:
                 allowed = self.target.instruction_supported(item.name, qubits)
             elif allowed and self.coupling is not None and len(qubits) == 2:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, ParameterVector
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction, ParameterVector
 from qiskit.transpiler import Target, TranspilerError
 
 from .angles import affine
@@ -36,10 +36,13 @@ def prepare(circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, s
         )
     names, vector = list(circuit.parameters), ParameterVector("x", len(order))
     renamed = circuit.assign_parameters({names[j]: vector[i] for i, j in enumerate(order)})
-    plain = _cleaned(renamed)
+    plain = _cleaned(_unrolled(renamed, gates))
     if gates.first_unsupported(plain) is None:
         return Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
-    how: dict[str, Any] = {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
+    how: dict[str, Any] = {
+        "basis_gates": sorted(gates.names & STANDARD.keys()),
+        "coupling_map": gates.coupling,
+    }
     if target is not None:
         how = {"target": _without_rzz(target) if gates.bounds_rzz else target}
     try:
@@ -64,6 +67,24 @@ def _without_rzz(target: Target) -> Target:
         if name != "rzz" and not isinstance(operation := target.operation_from_name(name), type):
             reduced.add_instruction(operation, dict(target[name]), name=name)
     return reduced
+
+
+def _unrolled(circuit: QuantumCircuit, gates: NativeGates) -> QuantumCircuit:
+    """With the user's own gates replaced by their bodies. The transpiler would mistake one named ``cx``."""
+    result = circuit.copy_empty_like()
+    for item in circuit.data:
+        own = not item.is_standard_gate() and type(item.operation) in (Gate, Instruction)
+        if (
+            own
+            and (item.name in STANDARD or item.name not in gates.names)
+            and item.operation.definition is not None
+        ):
+            result.compose(
+                _unrolled(item.operation.definition, gates), item.qubits, item.clbits, inplace=True
+            )
+        else:
+            result._append(item)
+    return result
 
 
 def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:

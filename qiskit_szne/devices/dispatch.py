@@ -123,7 +123,10 @@ class Dispatcher:
     def _execute(self, device: Device, request: Request, jobs: list[list[int]], entry: Entry) -> None:
         """Submit the jobs together, then collect all that succeed before reporting one that failed."""
         self.ledger.require(sum(self._cost(device, request, job).shots for job in jobs))
-        window = _SIMULATOR_JOBS_IN_FLIGHT if device.reseedable else len(jobs)
+        window = len(jobs)
+        if device.reseedable and self.options.executor is None:
+            # A simulator's jobs die with the process, so with a store each is written before the next starts.
+            window = _SIMULATOR_JOBS_IN_FLIGHT if self.journal.store is None else 1
         waiting, flying = deque(jobs), deque[tuple[list[int], Submitted]]()
         failure: Exception | None = None
         while flying or (waiting and failure is None):

@@ -87,6 +87,9 @@ class RuntimeDevice(EstimatorDevice):
         calibration = self._randomizations(request.shots, request.reference_shots, request.spread)[2]
         if self.owned and calibration:
             options.resilience.measure_noise_learning.num_randomizations = calibration
+        fractional = any("rzz" in pub[0].count_ops() for pub in pubs)
+        if self.owned and fractional and "group" not in options.twirling.model_fields_set:
+            options.twirling.group = "local_pauli"  # the only group that can twirl a gate of any angle
         if self.one_pub_per_job:
             options.simulator.seed_simulator = seed
         return (estimator if self.owned or self.one_pub_per_job else self.runner).run(

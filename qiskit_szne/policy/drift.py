@@ -12,7 +12,7 @@ from ..devices.meter import Meter
 from ..options import SurrogateOptions
 from ..paulis import group_terms
 from ..surrogates.ridge import RidgeModel
-from .schedule import check_round
+from .schedule import adapted_check, check_size
 from .shadow_training import ShadowTrainer
 from .state import DecayPool, FamilyState, Study
 from .trained import Trained
@@ -41,7 +41,7 @@ def recheck(
     trainer: RidgeTrainer | ShadowTrainer
     if isinstance(old.model, RidgeModel):
         trainer = RidgeTrainer(state, study, meter, options, old.precision)
-        step = check_round(replace(trainer.plan, grows=True), old.model)
+        step = adapted_check(check_size(options, study.observables, trainer.shots, once=False), old.model)
         cost = trainer.cost(step)
     else:
         trainer = ShadowTrainer(state, study, meter, options, old.precision)
@@ -92,7 +92,7 @@ def _ruling(old: Trained, new: Trained) -> Trained:
         if old.threshold is None:
             shift, noise = validation.gain_error(coeffs)
             changed |= (shift > 4 * noise) & (shift**2 > allowed / 2)
-            unmoved &= (shift + noise) ** 2 <= allowed / 4
+            unmoved &= (shift + noise) ** 2 <= allowed / 2
     if not (changed & watched).any():
         # The check agrees within its own noise. It replaces the old one only if it overturns no verdict.
         return new if (after.passed >= watched).all() else old

@@ -27,6 +27,7 @@ from .registry import Registry
 from .schedule import LEAST_CALLS
 from .state import Demand, FamilyState
 from .studies import TRAINED, find_trainer, run_training
+from .training import RidgeTrainer
 
 logger = logging.getLogger(__name__)
 
@@ -149,12 +150,15 @@ class Engine:
     def _consider_training(
         self, state: FamilyState, meter: Meter, query: Query, items: list[Item], allowance: float
     ) -> tuple[bool, str]:
-        """Train if this call, or the calls so far and as many again, cost what training costs."""
+        """Train if this call, or the calls so far, cost what training costs."""
         auto = self.options.strategy == "auto"
         demand, levels = self._demand(state, items), len(state.factors)
-        ahead = demand.rate * demand.points
-        worth = max(self._price(state, query, items).shots, min(demand.spent, ahead))
-        if auto and worth < LEAST_CALLS * len(group_terms(terms_of(items))) * levels * query.shots:
+        price = self._price(state, query, items).shots
+        if (
+            auto
+            and max(price, demand.spent)
+            < LEAST_CALLS * len(group_terms(terms_of(items))) * levels * query.shots
+        ):
             return False, "the calls so far have cost less than any training would"
         try:
             trainer = find_trainer(
@@ -171,10 +175,12 @@ class Engine:
             )
         if auto:
             expected = trainer.costs()[1].shots
-            allowance = min(
-                allowance, self.ledger.left - self._price(state, query, items).shots * (demand.points > 0)
-            )
-            if expected > min(worth, allowance):
+            past: float = demand.spent
+            if isinstance(trainer, RidgeTrainer) and not trainer.plan.reliable:
+                # A gamble is taken only if as many calls again, at today's rate, would repay it.
+                past = min(past, demand.rate * demand.points)
+            allowance = min(allowance, self.ledger.left)
+            if expected > min(max(price, past), allowance):
                 return False, f"training would take about {expected:,} shots, more than it would save so far"
         run_training(trainer, allowance)
         demand.spent = 0

@@ -34,7 +34,10 @@ _FULL_PER_JOB = 8
 _CHECK_INTERVALS = (4, 24)
 _LEAST_SHARE = 1 / 8
 _CHECK_SHARE = 1 / 2
-_TOLERANCE = 1.2
+_AIM = 1.15
+"""The variance to aim for, over that of ZNE: 7% more in the standard deviation."""
+_TOLERANCE = 1.35
+"""The most that is accepted once the shots are in, as the aim rests on estimated variances."""
 _FULL = math.inf
 
 
@@ -53,7 +56,7 @@ def follow(
         ).run(meter)
 
 
-def shots_share(forecast: Forecast | None, shots: int, tolerance: float = 1.0) -> float:
+def shots_share(forecast: Forecast | None, shots: int, tolerance: float) -> float:
     """The share of ``shots`` at the lowest level that brings a value to the accuracy of ZNE; infinite if none does."""
     if forecast is None:
         return _FULL
@@ -106,7 +109,7 @@ class _Wave:
             ]
             self.leads.append(_Lead(item, track, columns, split, forecasts))
 
-    def _shares(self, tolerance: float = 1.0) -> np.ndarray:
+    def _shares(self, tolerance: float = _AIM) -> np.ndarray:
         shares = np.zeros(len(self.points))
         for lead in self.leads:
             own = [shots_share(forecast, self.shots, tolerance) for forecast in lead.forecasts]
@@ -115,7 +118,7 @@ class _Wave:
 
     def run(self, meter: Meter | None) -> None:
         shares = self._shares()
-        self._write(shares == 0, Method.LOCAL, 0)
+        self._write(shares == 0, Method.LOCAL)
         if meter is None:
             if shares.any():
                 raise NoDeviceError
@@ -126,7 +129,7 @@ class _Wave:
         full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
         checks = self._due_checks(full)
         share = min(1.0, max(shares.max(), _CHECK_SHARE if checks.any() else _LEAST_SHARE))
-        shots = max(math.ceil(self.shots * math.ceil(16 * share) / 16), min(self.shots, 32))
+        shots = max(math.ceil(self.shots * math.ceil(32 * share) / 32), min(self.shots, 32))
         measured = (shares > 0) | checks
         wanted = self._wanted(measured, full | checks)
         cost = meter.cost(int(wanted.sum()), len(self.state.factors), shots, self.shots).shots
@@ -141,7 +144,9 @@ class _Wave:
             measured = np.ones_like(measured)
         self._look(measured & ~done)
         served = measured & ~done & (self._shares(_TOLERANCE) == 0)
-        self._write(served, Method.CONDITIONED, 1)
+        self._write(served, Method.CONDITIONED)
+        for item in self.items:
+            self.answers.measured[item.rows] = wanted.any(axis=1)[item.points]
         if (missing := measured & ~done & ~served).any():
             samples = self._complete(meter, samples, shots, missing)
         for lead in self.leads:
@@ -235,7 +240,7 @@ class _Wave:
                 if marks[lead.item.points].any():
                     add(memory.take(marks[lead.item.points]))
 
-    def _write(self, where: np.ndarray, method: Method, effort: int) -> None:
+    def _write(self, where: np.ndarray, method: Method) -> None:
         answers, readout = self.answers, self.state.readout
         for lead in self.leads:
             terms = lead.item.observable.terms
@@ -246,7 +251,7 @@ class _Wave:
                 answers.values[row] = forecast.first + forecast.gap
                 answers.variances[row] = forecast.first_variance + forecast.gap_variance
                 answers.levels[row], answers.level_variances[row] = forecast.levels, forecast.level_variances
-                answers.methods[row], answers.effort[row] = method, effort
+                answers.methods[row] = method
 
 
 def _track_of(state: FamilyState, item: Item) -> Track:

@@ -93,4 +93,4 @@ def fill(
     answers.values[rows] += shares.sum(axis=1)
     answers.variances[rows] += variances
     answers.methods[rows] = Method.ZNE if levels is None else Method.LEVELS
-    answers.effort[rows] = measured.sum()
+    answers.measured[rows] = measured

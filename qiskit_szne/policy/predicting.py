@@ -103,20 +103,31 @@ def predict(state: FamilyState, query: Query, items: list[Item], answers: Answer
     return remainder
 
 
-def gradient(
-    state: FamilyState, observable: Observable, points: np.ndarray, precision: float
-) -> np.ndarray | None:
-    """``(points, parameters)`` derivatives of the zero-noise value, if ridge surrogates hold at every level."""
+class Preview(NamedTuple):
+    """Zero-noise values at no cost, NaN where the global surrogates do not hold at every level.
+
+    ``slopes`` is ``(points, parameters)``; None unless asked for, and known at all the points.
+    """
+
+    values: np.ndarray
+    stds: np.ndarray
+    slopes: np.ndarray | None = None
+
+
+def preview(
+    state: FamilyState, observable: Observable, points: np.ndarray, precision: float, *, slopes: bool
+) -> Preview:
     if not observable.terms:
-        return np.zeros(points.shape)
-    found = cover(state, observable, precision)
-    if found is None or not found.levels.all() or not read(found, points, precision)[2].all():
-        return None
-    predictors = [
-        reader.predictor for reader in found.readers if isinstance(reader.predictor, RidgePredictor)
-    ]
-    return (
-        np.sum([p.gradient(points) for p in predictors], axis=0)
-        if len(predictors) == len(found.readers)
-        else None
-    )
+        return Preview(
+            np.full(len(points), observable.constant), np.zeros(len(points)), np.zeros(points.shape)
+        )
+    found = cover(state, observable, precision) if precision else None
+    if found is None or not found.levels.all():
+        return Preview(*np.full((2, len(points)), np.nan))
+    reading, _, good = read(found, points, precision)
+    values = np.where(good, reading.values + observable.constant, np.nan)
+    stds = np.where(good, np.sqrt(reading.variances + reading.readout), np.nan)
+    ridges = [reader.predictor for reader in found.readers if isinstance(reader.predictor, RidgePredictor)]
+    if not (slopes and good.all() and len(ridges) == len(found.readers)):
+        return Preview(values, stds)
+    return Preview(values, stds, np.sum([predictor.gradient(points) for predictor in ridges], axis=0))

@@ -87,12 +87,13 @@ class Answers:
 
     Attributes:
         readout: The variance from the readout calibration, which ``variances`` leaves out.
-        effort: How many noise levels were measured for each value.
+        measured: ``(values, levels)`` marks the levels that were measured at that value's point.
         forms: The names of the curves that were used to extrapolate.
     """
 
     def __init__(self, size: int, levels: int) -> None:
         self.values, self.variances, self.readout = np.zeros((3, size))
         self.levels, self.level_variances = np.zeros((2, size, levels))
-        self.methods, self.effort = np.zeros((2, size), dtype=np.int16)
+        self.methods = np.zeros(size, dtype=np.int8)
+        self.measured = np.zeros((size, levels), dtype=bool)
         self.forms: set[str] = set()

@@ -44,6 +44,7 @@ class Schedule:
 
     Attributes:
         expected, most: Shots per basis and level over the whole run: a guess, and a limit.
+        reliable: Whether ``expected`` is more than a guess.
         grows: Whether further rounds may follow the first.
     """
 
@@ -52,6 +53,21 @@ class Schedule:
     expected: int
     most: int
     grows: bool
+    reliable: bool = True
+
+
+def check_size(options: SurrogateOptions, observables: list[Observable], shots: int, *, once: bool) -> Round:
+    """The held-out round. It is larger if it is taken ``once``, as no second check can undo bad luck."""
+    validation = options.validation
+    if validation.threshold is not None:  # the check only has to resolve the threshold
+        norm = max(observable.coeffs @ observable.coeffs for observable in observables)
+        points, each = validation.points or 32, min(8 * norm / validation.threshold, shots / 2)
+    else:
+        # Held-out shots must resolve errors as small as ZNE's. Several terms are several looks at them.
+        several = max(len(observable.terms) for observable in observables) >= 4
+        points = validation.points or (12 if several else 8) * (1 + once)
+        each = shots * min(math.sqrt((3 if several else 8) * (1 + 7 * once) / points), 2 - once) / 2
+    return Round(points, points, max(math.ceil(each), _LEAST_SHOTS))
 
 
 def schedule(
@@ -62,16 +78,8 @@ def schedule(
     shots: int,
 ) -> Schedule:
     """For ridge surrogates. Without ``classes`` the features are the paper's, and so is the default size."""
-    training, validation = options.training, options.validation
-    if validation.threshold is not None:  # the check only has to resolve the threshold
-        norm = max(observable.coeffs @ observable.coeffs for observable in observables)
-        points, each = validation.points or 32, min(8 * norm / validation.threshold, shots / 2)
-    else:
-        # Held-out shots must resolve errors as small as ZNE's. Several terms are several looks at them.
-        several = max(len(observable.terms) for observable in observables) >= 4
-        points = validation.points or (12 if several else 8)
-        each = shots * math.sqrt((3 if several else 8) / points) / 2
-    check = Round(points, points, max(math.ceil(each), _LEAST_SHOTS))
+    training = options.training
+    check = check_size(options, observables, shots, once=classes is None or training.points is not None)
     if classes is None:
         first = Round(training.points or 200, 0, training.shots or shots)
         total = first.rows * first.shots + check.rows * check.shots
@@ -81,13 +89,14 @@ def schedule(
     kept = np.average([len(kind.kept) for kind in classes], weights=counts)
     size = np.average([kind.size for kind in classes], weights=counts)
     calls = max(4.0, 2 * kept)
-    needed = size / _MEAN_RISK * (1 if parameters <= FEW_PARAMETERS else 1.5)
+    # Selected features take shots to find, and long monomials are poorly seen at most points.
+    needed = size / _MEAN_RISK * (1 if parameters <= 2 else 2)
     if training.points is not None:
         each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
         first = Round(training.points, 0, training.shots or each)
     else:
         widest = max(len(kind.kept) for kind in classes)
-        points = max(4 * widest, 18) if parameters <= FEW_PARAMETERS else max(6 * widest, 64)
+        points = max(4 * widest, 18) if parameters <= FEW_PARAMETERS else max(9 * widest, 128)
         points = min(points if all(kind.dense for kind in classes) else max(points, 26), MAX_ROWS // 2)
         each = max(math.ceil(calls * shots / (points + _REPEATS)), _LEAST_SHOTS)
         first = Round(points, _REPEATS, training.shots or each)
@@ -95,7 +104,8 @@ def schedule(
     if training.points is not None:
         return Schedule(first, check, least, least, grows=False)
     expected = max(least, math.ceil(needed * shots))
-    return Schedule(first, check, expected, 8 * expected, grows=True)
+    reliable = parameters <= FEW_PARAMETERS and all(kind.dense for kind in classes)
+    return Schedule(first, check, expected, 8 * expected, grows=True, reliable=reliable)
 
 
 class Shortfall(NamedTuple):
@@ -142,14 +152,12 @@ def _noise(model: RidgeModel) -> tuple[float, float]:
     return float(model.data.unit_variance.mean()), float(model.data.jitter.mean())
 
 
-def check_round(plan: Schedule, model: RidgeModel) -> Round:
+def adapted_check(check: Round, model: RidgeModel) -> Round:
     """Where jitter swamps shot noise, a check gains from more points and loses nothing by fewer shots."""
     unit, jitter = _noise(model)
-    if not plan.grows or 16 * unit >= jitter * plan.check.shots:
-        return plan.check
-    return Round(
-        2 * plan.check.points, 2 * plan.check.points, max(math.ceil(8 * unit / jitter), _LEAST_SHOTS)
-    )
+    if 16 * unit >= jitter * check.shots:
+        return check
+    return Round(2 * check.points, 2 * check.points, max(math.ceil(8 * unit / jitter), _LEAST_SHOTS))
 
 
 def next_round(
@@ -163,7 +171,8 @@ def next_round(
     missing = max((short.now - 1) * have, (short.finally_ - 1) * have - coming, search * have / 1.2)
     if missing <= 0:
         return None
-    missing = min(1.2 * missing, 3 * have)
+    # With many parameters the worst points improve much faster than 1/n, so small steps waste less.
+    missing = min(1.2 * missing, have * (3 if model.data.points.shape[1] <= FEW_PARAMETERS else 1))
     points = np.clip(rows * missing / have, 8, rows)
     each = math.ceil(unit / max(points / missing - jitter, jitter / 4, unit / shots))
     each = fixed_shots or max(each, _LEAST_SHOTS)

@@ -19,6 +19,8 @@ from .training import RidgeTrainer
 
 AnyTrainer = RidgeTrainer | ShadowTrainer
 
+_PROGRESS_DELAY = 2
+
 TRAINED = "the surrogates are trained already"
 
 
@@ -106,7 +108,7 @@ def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> None:
         total=expected.shots,
         unit="shot",
         unit_scale=True,
-        delay=2,
+        delay=_PROGRESS_DELAY,
         leave=False,
         disable=not watched,
     ) as bar:

@@ -31,7 +31,7 @@ from .schedule import (
     Round,
     Schedule,
     Shortfall,
-    check_round,
+    adapted_check,
     next_round,
     schedule,
     shortfall,
@@ -43,6 +43,7 @@ logger = logging.getLogger(__name__)
 
 _MAX_CHECKS = 3
 _PROBES = 256
+_DESIGNED_CLASSES = 64
 
 
 @dataclass
@@ -134,7 +135,10 @@ class RidgeTrainer(Trainer):
         checks, last_misfit = 0, math.inf
         while True:
             draft = self._fit()
-            check, short = check_round(plan, draft), self._shortfall(draft)
+            check, short = (
+                adapted_check(plan.check, draft) if plan.grows else plan.check,
+                self._shortfall(draft),
+            )
             rows = len(draft.data.shots)
             # A misfit is searched for while it falls; at first there may be too few points to tell.
             search = short.misfit > 0.3 and (short.misfit < 0.75 * last_misfit or rows < 4 * plan.first.rows)
@@ -173,17 +177,19 @@ class RidgeTrainer(Trainer):
         return fit_plain(self.terms, data, monomials, settings.ridge)
 
     def _grow(self, step: Round, draft: RidgeModel | None) -> None:
-        rng = self.rng("training")
-        designed = (
-            self.options.training.distribution == "uniform" and self.state.num_parameters > FEW_PARAMETERS
-        )
-        kinds = sorted((kind for kind in self.classes or () if kind.dense), key=lambda kind: -len(kind.kept))
-        chosen = step.points // 2 if designed and 0 < len(kinds) <= 64 else 0
+        rng, domain, kinds = self.rng("training"), self.study.domain, list(self.classes or ())
+        # Half of the points go where the known features are least certain. The rest stay spread out, as do
+        # all where features are yet to be selected, so that what nobody foresaw can show.
+        designed = self.options.training.distribution == "uniform" and kinds and all(k.dense for k in kinds)
+        chosen = step.points // 2 if designed else 0
         points = self.draw(step.points - chosen, rng)
         if chosen:
-            pool = self.study.domain.near_quarter_turns(min(32 * chosen, max(8192, 2 * chosen)), rng)
+            spread = (
+                domain.uniform if self.state.num_parameters <= FEW_PARAMETERS else domain.near_quarter_turns
+            )
+            pool = spread(min(32 * chosen, max(8192, 2 * chosen)), rng)
             known = points if draft is None else np.vstack([draft.data.points, points])
-            features = [FeatureSet(kind.kept) for kind in kinds]
+            features = [FeatureSet(kind.kept) for kind in kinds[:: len(kinds) // _DESIGNED_CLASSES + 1]]
             points = np.vstack([points, most_informative(pool, chosen, known, features)])
         self._keep(*self.measure(points, step))
 

@@ -136,7 +136,7 @@ class Track:
             self._kernels(full, angles), largest * _GAP_AMPLITUDES, fixed, gap_noise, gaps
         )
 
-        first_unit = float((noise * near.shots)[:4].mean())
+        first_unit = float(np.average(noise * near.shots, weights=weights**2 + 1e-300))
         closest = full.variances[np.argsort(self._distances(full, angles), kind="stable")[:4]].mean(axis=0)
         first_noise = closest[0] @ split.first**2
         scaled = split.decay * split.coeffs

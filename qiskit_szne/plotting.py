@@ -1,0 +1,139 @@
+"""Pictures. Each takes an optional ``ax`` and returns the figure; none spends a shot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from qiskit import QuantumCircuit
+from qiskit.primitives import PubResult
+
+from .estimator import SurrogateEstimator
+from .reports import TrainingReport, Usage
+
+__all__ = ["plot_extrapolation", "plot_landscape", "plot_shots", "plot_validation"]
+
+_OURS, _MEASURED, _GREY = "#0072b2", "#d55e00", "#555555"
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
+
+
+def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = None) -> Figure:
+    """The noise levels behind one value, measured or predicted, and the value at zero noise.
+
+    Args:
+        result: One PUB's result.
+        index: Which of its values, if it has several.
+    """
+    data = result.data
+    index = (0,) * data.evs.ndim if data.evs.size == 1 and index == () else index
+    if np.ndim(data.evs[index]):
+        raise ValueError(f"index must pick one value of a result with shape {data.evs.shape}, got {index!r}.")
+    ax, factors = _axes(ax), np.array(result.metadata["noise_factors"])
+    values, errors = data.evs_noise_factors[index], data.stds_noise_factors[index]
+    measured = result.metadata["measured"][index]
+    ax.plot([0, *factors], [data.evs[index], *values], color=_GREY, linestyle=":", linewidth=1)
+    for marks, label, style in (
+        (measured, "measured", {"fmt": "o", "color": _MEASURED}),
+        (~measured, "predicted", {"fmt": "s", "color": _OURS, "markerfacecolor": "white"}),
+    ):
+        if marks.any():
+            ax.errorbar(factors[marks], values[marks], errors[marks], capsize=4, label=label, **style)
+    label = f"zero noise: {data.evs[index]:.4g} ± {data.stds[index]:.2g}"
+    ax.errorbar([0], [data.evs[index]], [data.stds[index]], fmt="D", color="black", capsize=4, label=label)
+    ax.set(xlabel="noise factor", ylabel="expectation value")
+    ax.set_xticks([0, *factors], [f"{factor:.3g}" for factor in (0, *factors)])
+    ax.legend()
+    return ax.get_figure(root=True)
+
+
+def plot_validation(report: TrainingReport, *, ax: Axes | None = None) -> Figure:
+    """Each noise factor's held-out error against its threshold."""
+    if report.trained_at is None:
+        raise ValueError(f"The report must come from a trained surrogate, but {report.note}.")
+    ax = _axes(ax)
+    factors, errors, thresholds, passed = map(np.array, zip(*report.levels, strict=True))
+    places = np.arange(len(factors))
+    for marks, label, color, hatch in ((passed, "passed", _OURS, ""), (~passed, "failed", _MEASURED, "//")):
+        if marks.any():
+            bars = ax.bar(places[marks], errors[marks], 0.6, color=color, hatch=hatch, label=label)
+            ax.bar_label(bars, [f"{error:.1e}" if error else "within noise" for error in errors[marks]])
+    ax.hlines(thresholds, places - 0.45, places + 0.45, color="black", linestyle="--", label="threshold")
+    if errors.max() > 20 * thresholds.min():
+        ax.set_yscale("symlog", linthresh=thresholds.min())
+    ax.margins(y=0.25)
+    ax.set_xticks(places, [f"{factor:.3g}" for factor in factors])
+    ax.set(xlabel="noise factor", ylabel="held-out mean squared error")
+    ax.legend(ncols=3, loc="upper right")
+    return ax.get_figure(root=True)
+
+
+def plot_landscape(
+    estimator: SurrogateEstimator,
+    circuit: QuantumCircuit,
+    observable: Any,
+    point: Sequence[float] | None = None,
+    *,
+    parameters: Sequence[int] = (0,),
+    bounds: Any = (-np.pi, np.pi),
+    resolution: int = 101,
+    ax: Axes | None = None,
+) -> Figure:
+    """A slice of the trained zero-noise landscape, with its uncertainty.
+
+    Where the global surrogate does not hold, the slice is left blank.
+
+    Args:
+        point: The values of the parameters that stay fixed; zeros by default.
+        parameters: The one or two that vary, by position in ``circuit.parameters``.
+        bounds: Their range: one ``(low, high)`` pair, or a pair for each.
+        resolution: Points along each.
+    """
+    count = circuit.num_parameters
+    if not 1 <= len(set(parameters)) == len(parameters) <= 2 or not all(0 <= i < count for i in parameters):
+        raise ValueError(f"parameters must be one or two positions below {count}, got {parameters!r}.")
+    if point is not None and np.shape(point) != (count,):
+        raise ValueError(f"point must hold the circuit's {count} parameters, got shape {np.shape(point)}.")
+    lines = [np.linspace(*pair, resolution) for pair in np.broadcast_to(bounds, (len(parameters), 2))]
+    grids = np.meshgrid(*lines)
+    points = np.tile(np.zeros(count) if point is None else np.asarray(point, dtype=float), (grids[0].size, 1))
+    points[:, list(parameters)] = np.column_stack([grid.ravel() for grid in grids])
+    predicted = estimator._predict(circuit, observable, points, estimator.default_precision)
+    if np.isnan(predicted.values).all():
+        raise ValueError(
+            "A landscape needs a surrogate that holds at every noise factor, and an extrapolator given by name. "
+            "There is none for this slice: call train first."
+        )
+    values, stds = predicted.values.reshape(grids[0].shape), predicted.stds.reshape(grids[0].shape)
+    ax, names = _axes(ax), [circuit.parameters[i].name for i in parameters]
+    figure = ax.get_figure(root=True)
+    if len(parameters) == 1:
+        ax.plot(lines[0], values, color=_OURS, linewidth=1, label="zero-noise value")
+        ax.fill_between(
+            lines[0], values - 2 * stds, values + 2 * stds, color=_OURS, alpha=0.3, label="± 2 stds"
+        )
+        ax.set(xlabel=names[0], ylabel="expectation value")
+        ax.legend()
+    else:
+        figure.colorbar(ax.pcolormesh(*lines, values, shading="auto"), ax=ax, label="zero-noise value")
+        if np.nanmax(stds) > np.nanmin(stds):
+            ax.clabel(ax.contour(*lines, stds, levels=3, colors="white", linewidths=0.7), fontsize=7)
+        ax.set(xlabel=names[0], ylabel=names[1], title="white contours: standard deviation")
+    return figure
+
+
+def plot_shots(usage: Usage, *, ax: Axes | None = None) -> Figure:
+    """Cumulative shots, beside those of conventional ZNE on the same calls."""
+    ax = _axes(ax)
+    answered, shots, zne = np.array([(0, 0, 0), *usage.history], dtype=float).T
+    ax.plot(answered, zne, color=_MEASURED, linestyle="--", label=f"conventional ZNE: {usage.zne_shots:,}")
+    ax.plot(answered, shots, color=_OURS, label=f"this estimator: {usage.shots:,}")
+    ax.set(xlabel="values answered", ylabel="cumulative shots")
+    ax.legend()
+    return ax.get_figure(root=True)
