@@ -1,0 +1,93 @@
+"""Devices that keep their own books."""
+
+import math
+import threading
+
+import numpy as np
+from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.quantum_info import Operator, SparsePauliOp, Statevector
+from qiskit_aer import AerSimulator
+
+from qiskit_szne.testing import noisy_simulator
+
+
+class Spy(AerSimulator):
+    """Aer with depolarising noise, which records ``(circuits, shots)`` of every job."""
+
+    def __init__(self, **noise):
+        super().__init__(noise_model=noisy_simulator(**noise).options.noise_model, method="density_matrix")
+        self.seen = []
+        self.before_run = lambda: None
+
+    def run(self, circuits, **options):
+        self.before_run()
+        self.seen.append((list(circuits), options["shots"]))
+        return super().run(circuits, **options)
+
+    @property
+    def totals(self):
+        shots = sum(len(circuits) * each for circuits, each in self.seen)
+        return shots, sum(len(circuits) for circuits, _ in self.seen), len(self.seen)
+
+
+def totals(estimator):
+    return estimator.usage.shots, estimator.usage.circuits, estimator.usage.jobs
+
+
+def entanglers(circuit):
+    return sum(len(item.qubits) == 2 and item.name != "barrier" for item in circuit.data)
+
+
+class Gate:
+    """Holds a device's jobs back until it is opened."""
+
+    def __init__(self):
+        self.reached, self.opened = threading.Event(), threading.Event()
+
+    def __call__(self):
+        self.reached.set()
+        assert self.opened.wait(60)
+
+
+class Finished:
+    def __init__(self, result):
+        self.result = lambda: result
+
+
+class Damped(BaseEstimatorV2):
+    """A fast device: exact values times ``exp(-decay × two-qubit gates)``, with binomial noise on each term.
+
+    ``distort(values, points, gates)`` may change the values, and ``offset`` is added to every parameter.
+    """
+
+    def __init__(self, decay=0.02, seed=0, distort=None, offset=0.0):
+        self.decay, self.distort, self.offset = decay, distort, offset
+        self.rng, self.shots, self.gates_seen = np.random.default_rng(seed), 0, []
+        self._unfolded = {}
+
+    def run(self, pubs, *, precision=None):
+        return Finished(
+            PrimitiveResult([self._estimate(EstimatorPub.coerce(pub, precision)) for pub in pubs])
+        )
+
+    def _estimate(self, pub):
+        shots, gates = math.ceil(1 / pub.precision**2), entanglers(pub.circuit)
+        points = pub.parameter_values.as_array(pub.circuit.parameters).reshape(pub.parameter_values.size, -1)
+        # Folding keeps the operator, so the first circuit seen of a family stands in for the longer ones.
+        circuit = self._unfolded.setdefault(tuple(pub.circuit.parameters) or object(), pub.circuit)
+        states = np.array([Statevector(circuit.assign_parameters(x + self.offset)).data for x in points])
+        terms = [
+            SparsePauliOp.from_sparse_observable(term) for term in pub.observables.sparse_observables_array()
+        ]
+        matrices = np.array([Operator(term).data for term in terms])
+        values = np.einsum("pi,tij,pj->pt", states.conj(), matrices, states).real * np.exp(
+            -self.decay * gates
+        )
+        if self.distort is not None:
+            values = self.distort(values, points, gates)
+        evs = 2 * self.rng.binomial(shots, (1 + np.clip(values, -1, 1)) / 2) / shots - 1
+        self.shots += shots * len(points)
+        self.gates_seen.append(gates)
+        evs = evs.reshape(pub.shape)
+        return PubResult(DataBin(evs=evs, stds=np.sqrt((1 - evs**2) / shots), shape=pub.shape))
