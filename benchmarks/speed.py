@@ -1,0 +1,165 @@
+"""Time and memory of the classical work, beside Qiskit's simulators in the same run."""
+
+from __future__ import annotations
+
+import time
+import tracemalloc
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from qiskit.circuit.library import efficient_su2
+from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult, StatevectorEstimator
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from scipy.optimize import minimize
+
+from qiskit_szne import SurrogateEstimator
+from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
+
+from . import workloads
+from .common import Settings, show
+from .workloads import Problem
+
+
+def _seconds(action: Callable[[], Any], repeats: int = 1) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def _megabytes(action: Callable[[], Any]) -> float:
+    tracemalloc.start()
+    action()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def _call(estimator: BaseEstimatorV2, problem: Problem, points: np.ndarray) -> Callable[[], Any]:
+    return lambda: estimator.run([(problem.circuit, problem.observable, points)]).result()
+
+
+class _Done:
+    def __init__(self, result: Any) -> None:
+        self.result = lambda: result
+
+
+class _ClosedFormChain(BaseEstimatorV2):
+    """The Ising chain under global noise, from its closed form: a device of any width that keeps its own time."""
+
+    def __init__(self, qubits: int) -> None:
+        self.qubits, self.seconds, self.rng = qubits, 0, np.random.default_rng(0)
+
+    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> _Done:
+        start = time.perf_counter()
+        results = [
+            self._estimate(EstimatorPub(pub[0], pub[1], validate=False), pub[2], precision) for pub in pubs
+        ]
+        self.seconds += time.perf_counter() - start
+        return _Done(PrimitiveResult(results))
+
+    def _estimate(self, pub: EstimatorPub, values: np.ndarray, precision: float) -> PubResult:
+        supports = [np.asarray(term.indices) for term in pub.observables.sparse_observables_array()]
+        at_end = np.array([qubits[0] == 0 or qubits[-1] == self.qubits - 1 for qubits in supports])
+        a, b = 2 * values[..., 0], 2 * values[..., 1]
+        exact = np.where(at_end, np.cos(a), np.cos(a) ** 2)
+        if len(supports[0]) == 2:
+            exact = np.sin(2 * b) * np.sin(a) * np.where(at_end, (1 + np.cos(a)) / 2, np.cos(a))
+        damped = exact * 0.95 ** (pub.circuit.count_ops()["rzz"] / (self.qubits - 1))
+        shots = round(precision**-2)
+        evs = 2 * self.rng.binomial(shots, (1 + damped) / 2) / shots - 1
+        return PubResult(DataBin(evs=evs, stds=np.sqrt((1 - evs**2) / shots), shape=evs.shape))
+
+
+def _answers(quick: bool) -> list[tuple[str, str]]:
+    problem, rng = workloads.ising(8), np.random.default_rng(0)
+    backend, busy = noisy_simulator(), []
+    run = backend.run
+
+    def timed_run(*args: Any, **kwargs: Any) -> Any:
+        start = time.perf_counter()
+        job = run(*args, **kwargs)
+        job.result()
+        busy.append(time.perf_counter() - start)
+        return job
+
+    backend.run = timed_run
+    estimator = SurrogateEstimator(backend, {"seed": 0})
+    SurrogateEstimator(noisy_simulator()).plan(
+        problem.circuit, problem.observable
+    )  # imports Mitiq, once per process
+    wall = _seconds(lambda: estimator.train(problem.circuit, problem.observable))
+    rows = [("our share of training on Aer, 8 qubits", f"{1 - sum(busy) / wall:.1%} of {wall:.1f} s")]
+    for count, repeats in ((1, 200), (2000, 1 if quick else 3)):
+        points = rng.uniform(-np.pi, np.pi, (count, 2)).squeeze()
+        theirs = _seconds(_call(StatevectorEstimator(), problem, points), repeats)
+        ours = _seconds(_call(estimator, problem, points), repeats + 4)
+        rows.append(
+            (
+                f"{count:,} point(s), 8 qubits",
+                f"{ours * 1e3:.2f} ms; StatevectorEstimator {theirs * 1e3:,.2f} ms: {theirs / ours:,.1f}×",
+            )
+        )
+    for count in (10**4, 10**5) if quick else (10**5, 10**6):
+        call = _call(estimator, problem, rng.uniform(-np.pi, np.pi, (count, 2)))
+        rows.append(
+            (f"{count:,} points", f"{_seconds(call):.2f} s, {_megabytes(call):.0f} MB with the result")
+        )
+    return rows
+
+
+def _hundred_qubits(qubits: int) -> list[tuple[str, str]]:
+    problem = workloads.ising(qubits)
+    estimator = SurrogateEstimator(
+        GlobalDepolarizingEstimator(problem.circuit), {"seed": 0, "default_precision": 1e-3}
+    )
+    estimator.train(problem.circuit, problem.observable)
+    point = np.array([0.1, 0.3])
+    ours, theirs = (
+        _seconds(_call(estimator, problem, point), 50),
+        _seconds(_call(workloads.mps_estimator(), problem, point), 5),
+    )
+    found = minimize(
+        lambda x: float(_call(estimator, problem, x)()[0].data.evs), point, method="COBYLA", tol=1e-5
+    )
+    return [
+        (
+            f"1 point, {qubits} qubits",
+            f"{ours * 1e3:.2f} ms; Aer's MPS estimator {theirs * 1e3:.0f} ms: {ours / theirs:.1%}",
+        ),
+        (f"VQE, {qubits} qubits", f"ends at {found.fun:.4f}; noise-free there {problem.exact(found.x):.4f}"),
+    ]
+
+
+def _scaling(qubits: int) -> tuple[str, str]:
+    problem = workloads.ising(qubits)
+
+    def train() -> float:
+        device = _ClosedFormChain(qubits)
+        estimator = SurrogateEstimator(
+            device, {"seed": 0, "default_precision": 1e-3, "strategy": "surrogate"}
+        )
+        return _seconds(_call(estimator, problem, np.zeros(2))) - device.seconds
+
+    return f"analysis and fit, {qubits:,} qubits", f"{train():.2f} s, {_megabytes(train):.0f} MB"
+
+
+def _explosion() -> tuple[str, str]:
+    estimator, circuit = SurrogateEstimator(noisy_simulator()), efficient_su2(20, reps=10)
+    seconds = _seconds(lambda: estimator.plan(circuit, workloads.chain(20, ZZ=1, X=1)))
+    return "giving up on 20 qubits, 440 parameters", f"{seconds:.2f} s"
+
+
+def main(settings: Settings) -> None:
+    small, large = (10, 100) if settings.quick else (100, 1000)
+    rows = [
+        *_answers(settings.quick),
+        *_hundred_qubits(small),
+        _scaling(small),
+        _scaling(large),
+        _explosion(),
+    ]
+    show("speed", ["what", "measured"], rows)

@@ -1,0 +1,132 @@
+"""Optimisers on ordinary ansätze, with default options and no call to ``train``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from qiskit import transpile
+from qiskit.primitives import BackendEstimatorV2
+from qiskit_algorithms.optimizers import SPSA
+from qiskit_algorithms.utils import algorithm_globals
+from scipy.optimize import minimize
+
+from qiskit_szne import SurrogateEstimator
+from qiskit_szne.testing import noisy_simulator
+
+from . import workloads
+from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show
+
+SHOTS = 4096
+Energy = Callable[[np.ndarray], np.ndarray]
+
+
+def cobyla(energy: Energy, start: np.ndarray, calls: int) -> np.ndarray:
+    """Noise makes COBYLA stop early, so it is restarted with a smaller step until the calls are used."""
+    point, step = start, 1.0
+    while calls > 0:
+        options = {"maxiter": max(calls, len(start) + 2), "rhobeg": step}
+        result = minimize(lambda x: float(energy(x)), point, method="COBYLA", options=options)
+        point, step, calls = result.x, max(step / 2, 0.1), calls - result.nfev
+    return point
+
+
+def spsa(energy: Energy, start: np.ndarray, calls: int) -> np.ndarray:
+    optimiser = SPSA(maxiter=max((calls - 50) // 2, 5))  # its calibration takes 50
+    optimiser.set_max_evals_grouped(50)
+    return optimiser.minimize(lambda x: energy(np.squeeze(np.reshape(x, (-1, len(start))))), start).x
+
+
+def descent(energy: Energy, start: np.ndarray, calls: int) -> np.ndarray:
+    """Gradient descent with the parameter-shift rule, for ansätze with one parameter per rotation."""
+    point, shifts = start, np.pi / 2 * np.eye(len(start))
+    for _ in range(-(-calls // (2 * len(start)))):
+        values = energy(np.vstack([point + shifts, point - shifts]))
+        point = point - 0.25 * (values[: len(start)] - values[len(start) :]) / 2
+    return point
+
+
+CASES = {
+    "ucc-h2 cobyla": (workloads.hydrogen, cobyla),
+    "ucc-h2 spsa": (workloads.hydrogen, spsa),
+    "qaoa-6q-p2 cobyla": (lambda: workloads.qaoa(2), cobyla),
+    "qaoa-6q-p2 spsa": (lambda: workloads.qaoa(2), spsa),
+    "real_amplitudes-4q-r2 cobyla": (lambda: workloads.amplitudes(4, 2), cobyla),
+    "real_amplitudes-4q-r2 descent": (lambda: workloads.amplitudes(4, 2), descent),
+    "real_amplitudes-4q-r3 spsa": (lambda: workloads.amplitudes(4, 3), spsa),
+    "real_amplitudes-8q-r1 cobyla": (lambda: workloads.amplitudes(8, 1), cobyla),
+    "efficient_su2-4q-r2 descent": (lambda: workloads.su2(4, 2), descent),
+    "efficient_su2-6q-r3 cobyla": (lambda: workloads.su2(6, 3), cobyla),
+    "efficient_su2-6q-r3 spsa": (lambda: workloads.su2(6, 3), spsa),
+}
+METHODS = ("unmitigated", "zne", "auto")
+
+
+def run_case(name: str, method: str, seed: int, calls: int) -> Outcome:
+    make, optimise = CASES[name]
+    problem = make()
+    backend = noisy_simulator(depolarizing=(0.0005, 0.004), thermal=(20_000, 15_000))
+    circuit = problem.circuit
+    if method == "unmitigated":
+        estimator, circuit = (
+            BackendEstimatorV2(backend=backend),
+            transpile(circuit, backend, optimization_level=1),
+        )
+    else:
+        estimator = SurrogateEstimator(backend, {"strategy": method, "seed": seed})
+    rng, answers = np.random.default_rng(seed), []
+
+    def energy(points: np.ndarray) -> np.ndarray:
+        if method == "unmitigated":
+            estimator.options.seed_simulator = int(rng.integers(2**31))
+        data = estimator.run([(circuit, problem.observable, points)]).result()[0].data
+        answers.append((np.atleast_2d(points).copy(), np.atleast_1d(data.evs), np.atleast_1d(data.stds)))
+        return data.evs
+
+    algorithm_globals.random_seed = seed
+    best = optimise(energy, rng.uniform(-1, 1, circuit.num_parameters), calls)
+    points, evs, stds = (np.concatenate(column) for column in zip(*answers, strict=True))
+    if method == "unmitigated":
+        cost = (len(points) * problem.bases * SHOTS, len(points) * problem.bases, len(answers))
+    else:
+        cost = (estimator.usage.shots, estimator.usage.circuits, estimator.usage.jobs)
+    shots, circuits, jobs = cost
+    return Outcome(evs - problem.exact(points), stds, shots, circuits, jobs, float(problem.exact(best)))
+
+
+def main(settings: Settings) -> None:
+    names = settings.chosen(list(CASES)[:1] + list(CASES)[5:6] if settings.quick else CASES)
+    calls = 60 if settings.quick else 400
+    tasks = [
+        (name, method, seed, calls)
+        for name in reversed(names)
+        for method in METHODS
+        for seed in settings.seeds
+    ]
+    results = run_all(run_case, tasks)
+    rows, savings = [], []
+    for name in names:
+        runs = {method: [results[name, method, seed, calls] for seed in settings.seeds] for method in METHODS}
+        for method, outcomes in runs.items():
+            # Per point evaluated, as COBYLA's count differs a little between runs.
+            rates = [np.mean([o.shots / len(o.errors) for o in runs[each]]) for each in ("zne", method)]
+            finals = [outcome.final for outcome in outcomes]
+            label = f"{name} ({CASES[name][0]().circuit.num_parameters})" if method == METHODS[0] else ""
+            accuracy = [f"{pooled_mse(outcomes) ** 0.5:.4f}", coverage(outcomes)]
+            final = f"{np.mean(finals):.3f} ± {np.std(finals):.3f}"
+            rows.append([label, method, *costs(outcomes), f"{rates[0] / rates[1]:.1f}×", *accuracy, final])
+        savings.append(rates[0] / rates[1])
+    header = [
+        "case (parameters)",
+        "method",
+        "shots",
+        "circuits",
+        "jobs",
+        "saving",
+        "RMSE",
+        "within 2 stds",
+        "final energy",
+    ]
+    show(f"vqe: {calls} points, mean of {len(settings.seeds)} seeds", header, rows)
+    if savings:
+        print(f"\nSaving: geometric mean {np.exp(np.mean(np.log(savings))):.1f}×, least {min(savings):.1f}×.")
