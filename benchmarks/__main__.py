@@ -19,13 +19,9 @@ SUITES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default"
-    )
+    parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument("--quick", action="store_true", help="tiny workloads, to check that everything runs")
-    parser.add_argument(
-        "--seeds", type=int, help="how many seeds (default: 5 for paper, 3 for vqe and device)"
-    )
+    parser.add_argument("--seeds", type=int, help="how many seeds (default: 5 for paper, 3 for vqe and device)")
     parser.add_argument("--only", default="", help="only the workloads or methods whose name contains this")
     parser.add_argument("--output", type=Path, default=Path("benchmark-output"), help="folder for the plots")
     arguments = parser.parse_args()

@@ -57,9 +57,7 @@ def _mitiq(isa: QuantumCircuit, points: np.ndarray, seed: int) -> tuple:
         native = transpile(circuit, backend, initial_layout=layout, optimization_level=0)
         estimator.options.seed_simulator = int(rng.integers(2**31))
         runs.append(native)
-        return float(
-            estimator.run([(native, PROBLEM.observable.apply_layout(native.layout))]).result()[0].data.evs
-        )
+        return float(estimator.run([(native, PROBLEM.observable.apply_layout(native.layout))]).result()[0].data.evs)
 
     evs = [
         execute_with_zne(
@@ -99,17 +97,14 @@ def run_method(name: str, seed: int, calls: int, share: float) -> Outcome:
     points = optimum() + np.random.default_rng(seed).normal(0, 0.15, (calls, len(optimum())))[:count]
     evs, stds, shots, circuits, jobs = METHODS[name](isa, points, seed)
     scale = calls / count
-    return Outcome(
-        evs - PROBLEM.exact(points), stds, shots * scale, circuits * scale, jobs * scale if jobs > 1 else 1
-    )
+    return Outcome(evs - PROBLEM.exact(points), stds, shots * scale, circuits * scale, jobs * scale if jobs > 1 else 1)
 
 
 def main(settings: Settings) -> None:
-    calls = 8 if settings.quick else 200
+    calls = 5 if settings.quick else 200
     names = settings.chosen(METHODS)
     tasks = {
-        name: [(name, seed, calls, 1.0 if "default" in name else 0.2) for seed in settings.seeds]
-        for name in names
+        name: [(name, seed, calls, 1.0 if "default" in name else 0.2) for seed in settings.seeds] for name in names
     }
     results = run_all(run_method, [task for name in reversed(names) for task in tasks[name]])
     runs = {name: [results[task] for task in tasks[name]] for name in names}

@@ -32,9 +32,7 @@ def _training_size(ax: Axes, problem: workloads.Problem, points: np.ndarray, siz
         result = estimator.run([(problem.circuit, problem.observable, points)]).result()[0]
         factors = np.array(result.metadata["noise_factors"])
         errors.append(
-            ((result.data.evs_noise_factors - np.outer(problem.exact(points), 0.95**factors)) ** 2).mean(
-                axis=0
-            )
+            ((result.data.evs_noise_factors - np.outer(problem.exact(points), 0.95**factors)) ** 2).mean(axis=0)
         )
     ax.loglog(sizes, errors, "o-", label=[f"λ = {factor:.0f}" for factor in factors])
     ax.set(xlabel="training points", ylabel="MSE of the surrogate", title="Error against training size")
@@ -43,9 +41,7 @@ def _training_size(ax: Axes, problem: workloads.Problem, points: np.ndarray, siz
     ax.legend()
 
 
-def _residuals(
-    ax: Axes, problem: workloads.Problem, points: np.ndarray, extrapolator: str, measured: int
-) -> None:
+def _residuals(ax: Axes, problem: workloads.Problem, points: np.ndarray, extrapolator: str, measured: int) -> None:
     for strategy, label, count in (
         ("zne", "conventional ZNE", measured),
         ("surrogate", "surrogate", len(points)),

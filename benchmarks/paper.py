@@ -31,10 +31,7 @@ class Workload:
     points: int = 200
     truncation: int = 2
     qubits: int = 100
-
-    @property
-    def local(self) -> bool:
-        return self.qubits == 6
+    hybrid: bool = False
 
 
 def _global(rate: float, coherent: float = 0.0) -> Callable[[Problem], Any]:
@@ -49,6 +46,7 @@ def _hea(hamiltonian: str, **noise: bool) -> Workload:
         calls=500,
         quoted=("2.1×", "as ZNE"),
         qubits=6,
+        hybrid=True,
     )
 
 
@@ -56,8 +54,15 @@ WORKLOADS = {
     "ising100": Workload(workloads.ising, _global(0.05), 10**6, 7500, ("37.5×", "as ZNE")),
     "ising100 coherent": Workload(workloads.ising, _global(0.05, 0.01), 10**6, 7500, ("37.5×", "as ZNE")),
     "xy100": Workload(workloads.xy, _global(0.05), 10**6, 7500, ("37.5×", "as ZNE"), truncation=4),
-    "xy100 coherent": Workload(
-        workloads.xy, _global(0.05, 0.01), 10**6, 7500, ("37.5×", "as ZNE"), truncation=4
+    "xy100 coherent": Workload(workloads.xy, _global(0.05, 0.01), 10**6, 7500, ("37.5×", "as ZNE"), truncation=4),
+    "ising6 local DP+TM": Workload(
+        lambda _: workloads.ising(6),
+        lambda _: noisy_simulator(thermal=True, method="density_matrix"),
+        shots=40_000,
+        calls=7500,
+        quoted=("", ""),
+        points=20,
+        qubits=6,
     ),
     "ghz100": Workload(workloads.ghz, _global(0.1), 20_000, 500, ("5×", "6.79e-04"), points=100),
     **{
@@ -76,9 +81,7 @@ def sized(name: str, quick: bool) -> Workload:
     workload = WORKLOADS[name]
     if not quick:
         return workload
-    return replace(
-        workload, calls=20, points=20, qubits=6 if workload.local else 10, shots=min(workload.shots, 4000)
-    )
+    return replace(workload, calls=20, points=20, qubits=min(workload.qubits, 10), shots=min(workload.shots, 4000))
 
 
 def test_points(workload: Workload, problem: Problem, seed: int) -> np.ndarray:
@@ -86,7 +89,7 @@ def test_points(workload: Workload, problem: Problem, seed: int) -> np.ndarray:
     rng, kept = np.random.default_rng(seed), np.zeros((0, problem.circuit.num_parameters))
     while len(kept) < workload.calls:
         points = rng.uniform(-np.pi, np.pi, (workload.calls, problem.circuit.num_parameters))
-        kept = np.vstack([kept, points[np.abs(problem.exact(points)) > 0.5] if workload.local else points])
+        kept = np.vstack([kept, points[np.abs(problem.exact(points)) > 0.5] if workload.hybrid else points])
     return kept[: workload.calls]
 
 
@@ -134,7 +137,7 @@ def main(settings: Settings) -> None:
     names = settings.chosen(["ising100 coherent", "ghz100", "hea6 ising DP"] if settings.quick else WORKLOADS)
     tasks: dict[tuple[str, str], list[tuple]] = {}
     for name in names:
-        printed = ["paper's kernel"] if WORKLOADS[name].local else ["paper's settings", "paper's features"]
+        printed = ["paper's kernel"] if WORKLOADS[name].hybrid else ["paper's settings", "paper's features"]
         for method in (*printed, "zne", "default"):
             seeds = settings.seeds[:1] if method in printed else settings.seeds
             tasks[name, method] = [(name, method, seed, settings.quick) for seed in seeds]
@@ -148,8 +151,6 @@ def main(settings: Settings) -> None:
         shots = np.median([outcome.shots for outcome in outcomes])
         # ZNE's error is independent from point to point, so its few points per seed are pooled.
         mse = pooled_mse(outcomes) if method == "zne" else np.median([outcome.mse for outcome in outcomes])
-        rows.append(
-            ["", method, f"{shots:.3g}", f"{numerator / shots:,.1f}×", f"{mse:.2e}", coverage(outcomes)]
-        )
+        rows.append(["", method, f"{shots:.3g}", f"{numerator / shots:,.1f}×", f"{mse:.2e}", coverage(outcomes)])
     header = ["workload", "method", "shots", "saving", "MSE", "within 2 stds"]
     show(f"paper: median of {len(settings.seeds)} seeds", header, rows)

@@ -55,9 +55,7 @@ class _ClosedFormChain(BaseEstimatorV2):
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> _Done:
         start = time.perf_counter()
-        results = [
-            self._estimate(EstimatorPub(pub[0], pub[1], validate=False), pub[2], precision) for pub in pubs
-        ]
+        results = [self._estimate(EstimatorPub(pub[0], pub[1], validate=False), pub[2], precision) for pub in pubs]
         self.seconds += time.perf_counter() - start
         return _Done(PrimitiveResult(results))
 
@@ -88,9 +86,7 @@ def _answers(quick: bool) -> list[tuple[str, str]]:
 
     backend.run = timed_run
     estimator = SurrogateEstimator(backend, {"seed": 0})
-    SurrogateEstimator(noisy_simulator()).plan(
-        problem.circuit, problem.observable
-    )  # imports Mitiq, once per process
+    SurrogateEstimator(noisy_simulator()).plan(problem.circuit, problem.observable)  # imports Mitiq, once per process
     wall = _seconds(lambda: estimator.train(problem.circuit, problem.observable))
     rows = [("our share of training on Aer, 8 qubits", f"{1 - sum(busy) / wall:.1%} of {wall:.1f} s")]
     for count, repeats in ((1, 200), (2000, 1 if quick else 3)):
@@ -105,26 +101,20 @@ def _answers(quick: bool) -> list[tuple[str, str]]:
         )
     for count in (10**4, 10**5) if quick else (10**5, 10**6):
         call = _call(estimator, problem, rng.uniform(-np.pi, np.pi, (count, 2)))
-        rows.append(
-            (f"{count:,} points", f"{_seconds(call):.2f} s, {_megabytes(call):.0f} MB with the result")
-        )
+        rows.append((f"{count:,} points", f"{_seconds(call):.2f} s, {_megabytes(call):.0f} MB with the result"))
     return rows
 
 
 def _hundred_qubits(qubits: int) -> list[tuple[str, str]]:
     problem = workloads.ising(qubits)
-    estimator = SurrogateEstimator(
-        GlobalDepolarizingEstimator(problem.circuit), {"seed": 0, "default_precision": 1e-3}
-    )
+    estimator = SurrogateEstimator(GlobalDepolarizingEstimator(problem.circuit), {"seed": 0, "default_precision": 1e-3})
     estimator.train(problem.circuit, problem.observable)
     point = np.array([0.1, 0.3])
     ours, theirs = (
         _seconds(_call(estimator, problem, point), 50),
         _seconds(_call(workloads.mps_estimator(), problem, point), 5),
     )
-    found = minimize(
-        lambda x: float(_call(estimator, problem, x)()[0].data.evs), point, method="COBYLA", tol=1e-5
-    )
+    found = minimize(lambda x: float(_call(estimator, problem, x)()[0].data.evs), point, method="COBYLA", tol=1e-5)
     return [
         (
             f"1 point, {qubits} qubits",
@@ -139,9 +129,7 @@ def _scaling(qubits: int) -> tuple[str, str]:
 
     def train() -> float:
         device = _ClosedFormChain(qubits)
-        estimator = SurrogateEstimator(
-            device, {"seed": 0, "default_precision": 1e-3, "strategy": "surrogate"}
-        )
+        estimator = SurrogateEstimator(device, {"seed": 0, "default_precision": 1e-3, "strategy": "surrogate"})
         return _seconds(_call(estimator, problem, np.zeros(2))) - device.seconds
 
     return f"analysis and fit, {qubits:,} qubits", f"{train():.2f} s, {_megabytes(train):.0f} MB"

@@ -97,12 +97,7 @@ def run_case(name: str, method: str, seed: int, calls: int) -> Outcome:
 def main(settings: Settings) -> None:
     names = settings.chosen(list(CASES)[:1] + list(CASES)[5:6] if settings.quick else CASES)
     calls = 60 if settings.quick else 400
-    tasks = [
-        (name, method, seed, calls)
-        for name in reversed(names)
-        for method in METHODS
-        for seed in settings.seeds
-    ]
+    tasks = [(name, method, seed, calls) for name in reversed(names) for method in METHODS for seed in settings.seeds]
     results = run_all(run_case, tasks)
     rows, savings = [], []
     for name in names:

@@ -25,15 +25,11 @@ def _problem() -> tuple[QuantumCircuit, SparsePauliOp]:
     for qubit in range(_QUBITS - 1):
         ansatz.rzz(2 * angles[0], qubit, qubit + 1)
     ansatz.rx(2 * angles[1], range(_QUBITS))
-    terms = [("ZZ", [q, q + 1], -0.5) for q in range(_QUBITS - 1)] + [
-        ("X", [q], -1.0) for q in range(_QUBITS)
-    ]
+    terms = [("ZZ", [q, q + 1], -0.5) for q in range(_QUBITS - 1)] + [("X", [q], -1.0) for q in range(_QUBITS)]
     return ansatz, SparsePauliOp.from_sparse_list(terms, _QUBITS)
 
 
-def _vqe(
-    estimator: BaseEstimatorV2, ansatz: QuantumCircuit, hamiltonian: SparsePauliOp
-) -> tuple[float, float, int]:
+def _vqe(estimator: BaseEstimatorV2, ansatz: QuantumCircuit, hamiltonian: SparsePauliOp) -> tuple[float, float, int]:
     """Gradient descent by central differences: the final energy, its error bar, and the points evaluated."""
     point, shifts = np.array([-0.4, -0.2]), 0.1 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
     for _ in range(_ITERATIONS):
@@ -61,9 +57,7 @@ def main() -> None:
     for name, strategy in (("conventional ZNE", "zne"), ("surrogate ZNE", "surrogate")):
         estimator = SurrogateEstimator(backend, {"strategy": strategy, "seed": seed})
         energy, std, _ = _vqe(estimator, ansatz, hamiltonian)
-        rows.append(
-            (name, f"{energy:.3f} ± {std:.3f}", f"{energy - best:+.3f}", f"{estimator.usage.shots:,}")
-        )
+        rows.append((name, f"{energy:.3f} ± {std:.3f}", f"{energy - best:+.3f}", f"{estimator.usage.shots:,}"))
     print(
         tabulate(
             rows,
@@ -72,9 +66,8 @@ def main() -> None:
             colalign=("left", "left", "right", "right"),
         )
     )
-    print(
-        f"\nThe surrogate took {estimator.usage.saving:.1f}× fewer shots than conventional ZNE; further calls take none."
-    )
+    saving = estimator.usage.saving
+    print(f"\nThe surrogate took {saving:.1f}× fewer shots than conventional ZNE; further calls take none.")
 
 
 if __name__ == "__main__":

@@ -42,16 +42,14 @@ class Batch:
         size = math.prod(pub.shape)
         point_of = _spread(len(points), pub.points_shape, pub.shape)
         observable_of = _spread(len(pub.observables), pub.observables_shape, pub.shape)
-        by_observable = (
-            np.argsort(observable_of, kind="stable").reshape(len(pub.observables), -1) if size else ()
-        )
+        by_observable = np.argsort(observable_of, kind="stable").reshape(len(pub.observables), -1) if size else ()
         for observable, rows in zip(pub.observables, by_observable, strict=False):
             _, at, places = self._wanted.setdefault(observable.key, (observable, [], []))
             at.append(point_of[rows] + self._count)
             places.append(rows + self._size)
         constants = np.array([observable.constant for observable in pub.observables])[observable_of]
-        rows = slice(self._size, self._size + size)
-        self._members.append(_Member(position, pub.shape, rows, constants, dict(pub.circuit.metadata)))
+        own = slice(self._size, self._size + size)
+        self._members.append(_Member(position, pub.shape, own, constants, dict(pub.circuit.metadata)))
         self._points.append(points)
         self._size += size
         self._count += len(points)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, PrimitiveResult
+from qiskit.primitives import BaseEstimatorV2, PrimitiveResult, PubResult
 
 from .batching import Batch
 from .devices.dispatch import Cancellation
@@ -114,21 +114,19 @@ class SurrogateEstimator(BaseEstimatorV2):
             points = pub.points[:, order]
             if state.family is not None:
                 state.family.check(points)
-            batches.setdefault((state.key, pub.precision), Batch(state, pub.precision)).add(
-                position, pub, points
-            )
+            batches.setdefault((state.key, pub.precision), Batch(state, pub.precision)).add(position, pub, points)
         return SurrogateJob(partial(self._answer, list(batches.values())), self._worker)
 
     def _check_servable(self, precision: float) -> None:
         meter = self._engine.meter
         if not precision and meter is not None and not meter.device.exact:
             raise ValueError(
-                "precision must be above 0 on a device that takes shots, got 0. "
-                "Leave it out, or pass 1/sqrt(shots)."
+                "precision must be above 0 on a device that takes shots, got 0. Leave it out, or pass 1/sqrt(shots)."
             )
 
     def _answer(self, batches: list[Batch], cancellation: Cancellation) -> PrimitiveResult:
-        engine, results = self._engine, {}
+        engine = self._engine
+        results: dict[int, PubResult] = {}
         with self._lock:
             engine.dispatcher.cancellation = cancellation
             for batch in batches:
@@ -192,9 +190,7 @@ class SurrogateEstimator(BaseEstimatorV2):
             else:
                 run_training(trainer)
                 ledger.mark()
-            return make_report(
-                state, current_surrogates(state, wanted), precision, ledger.ran.plus(before, -1), note
-            )
+            return make_report(state, current_surrogates(state, wanted), precision, ledger.ran.plus(before, -1), note)
 
     def validate(self, circuit: QuantumCircuit) -> TrainingReport:
         """Measure a few fresh points, and demote the noise levels whose surrogates no longer hold."""

@@ -117,7 +117,8 @@ def fit_extrapolation(
     if degree := {"linear": 1, "quadratic": 2, "richardson": levels - 1}.get(name):
         weights = np.repeat(curve_weights(factors, degree, np.zeros(1)), terms, axis=1)
         return Extrapolation(weights, rates, stds, np.full(terms, name))
-    weights, forms = curve_weights(factors, 1, rates), np.full(terms, "exponential")
+    weights = curve_weights(factors, 1, rates)
+    forms: np.ndarray = np.full(terms, "exponential")
     if name == "auto" and levels > 2:
         curved, line = curve_weights(factors, 2, rates), curve_weights(factors, 1, zero)
         rejected = _rejects(data, curved - weights, variance)
@@ -176,9 +177,7 @@ def _reduce(factory: Any, factors: np.ndarray, values: np.ndarray) -> float:
     return float(factory.extrapolate(factors.tolist(), values.tolist(), **settings))
 
 
-def apply_factory(
-    factory: Any, factors: np.ndarray, values: np.ndarray, variances: np.ndarray
-) -> tuple[float, float]:
+def apply_factory(factory: Any, factors: np.ndarray, values: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
     """A Mitiq factory's result and its variance, from steps of one standard deviation in each level."""
     centre = _reduce(factory, factors, values)
     variance = 0.0

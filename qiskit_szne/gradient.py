@@ -14,9 +14,7 @@ from .estimator import SurrogateEstimator
 try:
     from qiskit_algorithms.gradients import EstimatorGradientResult, ParamShiftEstimatorGradient
 except ImportError as error:
-    raise ImportError(
-        "SurrogateGradient needs qiskit-algorithms. Install it: pip install qiskit-algorithms"
-    ) from error
+    raise ImportError("SurrogateGradient needs qiskit-algorithms. Install it: pip install qiskit-algorithms") from error
 
 
 class SurrogateGradient(ParamShiftEstimatorGradient):
@@ -51,20 +49,14 @@ class SurrogateGradient(ParamShiftEstimatorGradient):
         ):
             slopes = self._estimator._predict(circuit, observable, values, each, slopes=True).slopes
             place = {parameter: i for i, parameter in enumerate(circuit.parameters)}
-            gradients.append(
-                None if slopes is None else slopes[0, [place[parameter] for parameter in wanted]]
-            )
+            gradients.append(None if slopes is None else slopes[0, [place[parameter] for parameter in wanted]])
         metadata = [
             {"parameters": wanted, "method": "parameter_shift" if slopes is None else "analytic"}
             for wanted, slopes in zip(parameters, gradients, strict=True)
         ]
         if rest := [i for i, slopes in enumerate(gradients) if slopes is None]:
-            columns = (
-                [column[i] for i in rest] for column in (circuits, observables, parameter_values, parameters)
-            )
+            columns = ([column[i] for i in rest] for column in (circuits, observables, parameter_values, parameters))
             shifted = super()._run(*columns, precision=[precisions[i] for i in rest])
             for i, slopes in zip(rest, shifted.gradients, strict=True):
                 gradients[i] = slopes
-        return EstimatorGradientResult(
-            gradients, metadata, precisions[0] if single and precisions else precisions
-        )
+        return EstimatorGradientResult(gradients, metadata, precisions[0] if single and precisions else precisions)

@@ -58,9 +58,7 @@ class SurrogateJob(BasePrimitiveJob):
             self.cancel()
             raise
         if not ended:
-            raise _Timeout(
-                f"Job {self.job_id()} has not ended after {timeout} s. Call result() again, or cancel()."
-            )
+            raise _Timeout(f"Job {self.job_id()} has not ended after {timeout} s. Call result() again, or cancel().")
         if isinstance(self._outcome, BaseException):
             raise self._outcome
         return self._outcome

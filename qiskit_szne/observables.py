@@ -47,9 +47,7 @@ def _check_finite(value: Any) -> None:
     elif isinstance(value, SparsePauliOp | SparseObservable | dict):
         coeffs = np.asarray(list(value.values()) if isinstance(value, dict) else value.coeffs)
         if coeffs.dtype != object and not np.isfinite(coeffs).all():
-            raise ValueError(
-                f"An observable's coefficients must be finite, got {coeffs[~np.isfinite(coeffs)][0]}."
-            )
+            raise ValueError(f"An observable's coefficients must be finite, got {coeffs[~np.isfinite(coeffs)][0]}.")
 
 
 @lru_cache(maxsize=1024)

@@ -31,9 +31,7 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def _check_count(
-    owner: object, name: str, least: int, most: float = math.inf, *, optional: bool = True
-) -> None:
+def _check_count(owner: object, name: str, least: int, most: float = math.inf, *, optional: bool = True) -> None:
     """Check a whole-number field, and store it as a plain int so that 1e6 and NumPy integers serve."""
     attribute = name.rpartition(".")[2]
     value = getattr(owner, attribute)
@@ -243,7 +241,6 @@ def _check_factors(value: Any) -> tuple[float, ...]:
     factors = tuple(check_positive("Each of noise_factors", factor) for factor in value)
     if len(factors) < 2 or factors[0] < 1 or factors[-1] > 1000 or np.any(np.diff(factors) <= 0):
         raise ValueError(
-            f"noise_factors must be two or more increasing numbers from 1 to 1000, such as (1, 3, 5), "
-            f"got {value!r}."
+            f"noise_factors must be two or more increasing numbers from 1 to 1000, such as (1, 3, 5), got {value!r}."
         )
     return factors

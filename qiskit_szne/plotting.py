@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -24,6 +24,10 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(6, 3.8), layout="constrained")[1] if ax is None else ax
 
 
+def _figure(ax: Axes) -> Figure:
+    return cast(Figure, ax.get_figure(root=True))
+
+
 def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = None) -> Figure:
     """The noise levels behind one value, measured or predicted, and the value at zero noise.
 
@@ -39,18 +43,20 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
     values, errors = data.evs_noise_factors[index], data.stds_noise_factors[index]
     measured = result.metadata["measured"][index]
     ax.plot([0, *factors], [data.evs[index], *values], color=_GREY, linestyle=":", linewidth=1)
-    for marks, label, style in (
-        (measured, "measured", {"fmt": "o", "color": _MEASURED}),
-        (~measured, "predicted", {"fmt": "s", "color": _OURS, "markerfacecolor": "white"}),
+    for marks, label, shape, color, face in (
+        (measured, "measured", "o", _MEASURED, _MEASURED),
+        (~measured, "predicted", "s", _OURS, "white"),
     ):
         if marks.any():
-            ax.errorbar(factors[marks], values[marks], errors[marks], capsize=4, label=label, **style)
+            ax.errorbar(
+                factors[marks], values[marks], errors[marks], fmt=shape, c=color, mfc=face, capsize=4, label=label
+            )
     label = f"zero noise: {data.evs[index]:.4g} ± {data.stds[index]:.2g}"
     ax.errorbar([0], [data.evs[index]], [data.stds[index]], fmt="D", color="black", capsize=4, label=label)
     ax.set(xlabel="noise factor", ylabel="expectation value")
     ax.set_xticks([0, *factors], [f"{factor:.3g}" for factor in (0, *factors)])
     ax.legend()
-    return ax.get_figure(root=True)
+    return _figure(ax)
 
 
 def plot_validation(report: TrainingReport, *, ax: Axes | None = None) -> Figure:
@@ -71,7 +77,7 @@ def plot_validation(report: TrainingReport, *, ax: Axes | None = None) -> Figure
     ax.set_xticks(places, [f"{factor:.3g}" for factor in factors])
     ax.set(xlabel="noise factor", ylabel="held-out mean squared error")
     ax.legend(ncols=3, loc="upper right")
-    return ax.get_figure(root=True)
+    return _figure(ax)
 
 
 def plot_landscape(
@@ -100,7 +106,7 @@ def plot_landscape(
         raise ValueError(f"parameters must be one or two positions below {count}, got {parameters!r}.")
     if point is not None and np.shape(point) != (count,):
         raise ValueError(f"point must hold the circuit's {count} parameters, got shape {np.shape(point)}.")
-    lines = [np.linspace(*pair, resolution) for pair in np.broadcast_to(bounds, (len(parameters), 2))]
+    lines = [np.linspace(low, high, resolution) for low, high in np.broadcast_to(bounds, (len(parameters), 2))]
     grids = np.meshgrid(*lines)
     points = np.tile(np.zeros(count) if point is None else np.asarray(point, dtype=float), (grids[0].size, 1))
     points[:, list(parameters)] = np.column_stack([grid.ravel() for grid in grids])
@@ -112,12 +118,10 @@ def plot_landscape(
         )
     values, stds = predicted.values.reshape(grids[0].shape), predicted.stds.reshape(grids[0].shape)
     ax, names = _axes(ax), [circuit.parameters[i].name for i in parameters]
-    figure = ax.get_figure(root=True)
+    figure = _figure(ax)
     if len(parameters) == 1:
         ax.plot(lines[0], values, color=_OURS, linewidth=1, label="zero-noise value")
-        ax.fill_between(
-            lines[0], values - 2 * stds, values + 2 * stds, color=_OURS, alpha=0.3, label="± 2 stds"
-        )
+        ax.fill_between(lines[0], values - 2 * stds, values + 2 * stds, color=_OURS, alpha=0.3, label="± 2 stds")
         ax.set(xlabel=names[0], ylabel="expectation value")
         ax.legend()
     else:
@@ -136,4 +140,4 @@ def plot_shots(usage: Usage, *, ax: Axes | None = None) -> Figure:
     ax.plot(answered, shots, color=_OURS, label=f"this estimator: {usage.shots:,}")
     ax.set(xlabel="values answered", ylabel="cumulative shots")
     ax.legend()
-    return ax.get_figure(root=True)
+    return _figure(ax)

@@ -80,9 +80,7 @@ def _read_values(values: Any, circuit: QuantumCircuit) -> np.ndarray:
             array = (array.real if array.dtype.kind == "c" else array).astype(float)
         except (TypeError, ValueError) as error:
             raise TypeError(f"Parameter values must be real numbers: {error}") from None
-    if (
-        count == 1 and values is not None and array.shape[-1:] != (1,)
-    ):  # as in Qiskit, the last axis may be left out
+    if count == 1 and values is not None and array.shape[-1:] != (1,):  # as in Qiskit, the last axis may be left out
         array = array[..., None]
     if array.shape[-1:] != (count,):
         raise ValueError(
@@ -99,22 +97,19 @@ def read_bounds(bounds: Any, circuit: QuantumCircuit) -> np.ndarray | None:
     if bounds is None:
         return None
     names = [parameter.name for parameter in circuit.parameters]
-    given = np.ones(len(names), dtype=bool)
+    given: np.ndarray = np.ones(len(names), dtype=bool)
+    pairs: Any
     if isinstance(bounds, Mapping):
         by_name = {getattr(key, "name", key): pair for key, pair in bounds.items()}
         if foreign := by_name.keys() - set(names):
-            raise ValueError(
-                f"bounds must name parameters of the circuit, {names}, got {sorted(map(str, foreign))}."
-            )
+            raise ValueError(f"bounds must name parameters of the circuit, {names}, got {sorted(map(str, foreign))}.")
         given = np.array([name in by_name for name in names], dtype=bool)
         pairs = [by_name.get(name, (0, 1)) for name in names]
     else:
         pairs = np.column_stack([bounds.lb, bounds.ub]) if hasattr(bounds, "lb") else bounds
     try:
         array = np.broadcast_to(np.asarray(pairs, dtype=float), (len(names), 2))
-        usable = (
-            np.shape(pairs)[-1:] == (2,) and np.isfinite(array).all() and (array[:, 0] < array[:, 1]).all()
-        )
+        usable = np.shape(pairs)[-1:] == (2,) and np.isfinite(array).all() and (array[:, 0] < array[:, 1]).all()
     except (TypeError, ValueError):
         usable = False
     if not usable:

@@ -19,9 +19,7 @@ class _Tabular:
         from tabulate import tabulate
 
         return [
-            tabulate(
-                rows, header, tablefmt=style if header or style == "html" else "plain", disable_numparse=True
-            )
+            tabulate(rows, header, tablefmt=style if header or style == "html" else "plain", disable_numparse=True)
             for header, rows in self._tables()
             if rows
         ]

@@ -67,9 +67,7 @@ class Damped(BaseEstimatorV2):
         self._unfolded = {}
 
     def run(self, pubs, *, precision=None):
-        return Finished(
-            PrimitiveResult([self._estimate(EstimatorPub.coerce(pub, precision)) for pub in pubs])
-        )
+        return Finished(PrimitiveResult([self._estimate(EstimatorPub.coerce(pub, precision)) for pub in pubs]))
 
     def _estimate(self, pub):
         shots, gates = math.ceil(1 / pub.precision**2), entanglers(pub.circuit)
@@ -77,13 +75,9 @@ class Damped(BaseEstimatorV2):
         # Folding keeps the operator, so the first circuit seen of a family stands in for the longer ones.
         circuit = self._unfolded.setdefault(tuple(pub.circuit.parameters) or object(), pub.circuit)
         states = np.array([Statevector(circuit.assign_parameters(x + self.offset)).data for x in points])
-        terms = [
-            SparsePauliOp.from_sparse_observable(term) for term in pub.observables.sparse_observables_array()
-        ]
+        terms = [SparsePauliOp.from_sparse_observable(term) for term in pub.observables.sparse_observables_array()]
         matrices = np.array([Operator(term).data for term in terms])
-        values = np.einsum("pi,tij,pj->pt", states.conj(), matrices, states).real * np.exp(
-            -self.decay * gates
-        )
+        values = np.einsum("pi,tij,pj->pt", states.conj(), matrices, states).real * np.exp(-self.decay * gates)
         if self.distort is not None:
             values = self.distort(values, points, gates)
         evs = 2 * self.rng.binomial(shots, (1 + np.clip(values, -1, 1)) / 2) / shots - 1

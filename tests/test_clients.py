@@ -49,9 +49,7 @@ def test_vqe_converges_with_auxiliary_operators(estimator):
 
 def test_vqe_with_spsa(estimator):
     circuit = efficient_su2(2, reps=1)
-    result = VQE(estimator, circuit, SPSA(120), initial_point=np.full(8, 0.5)).compute_minimum_eigenvalue(
-        PAIR
-    )
+    result = VQE(estimator, circuit, SPSA(120), initial_point=np.full(8, 0.5)).compute_minimum_eigenvalue(PAIR)
     assert exact(circuit, PAIR, result.optimal_point) < SPECTRUM[1]
     assert estimator.usage.saving > 2.3
 
@@ -94,12 +92,10 @@ def test_scipy_on_a_hand_written_cost(estimator):
 def test_hydrogen_with_a_ucc_ansatz(estimator):
     mapper = ParityMapper(num_particles=(1, 1))
     ansatz = UCCSD(2, (1, 1), mapper, initial_state=HartreeFock(2, (1, 1), mapper))
-    hamiltonian = SparsePauliOp(
-        ["II", "IZ", "ZI", "ZZ", "XX"], [-1.052373, 0.397937, -0.397937, -0.011280, 0.180931]
+    hamiltonian = SparsePauliOp(["II", "IZ", "ZI", "ZZ", "XX"], [-1.052373, 0.397937, -0.397937, -0.011280, 0.180931])
+    result = VQE(estimator, ansatz, COBYLA(80, rhobeg=0.3), initial_point=np.zeros(3)).compute_minimum_eigenvalue(
+        hamiltonian
     )
-    result = VQE(
-        estimator, ansatz, COBYLA(80, rhobeg=0.3), initial_point=np.zeros(3)
-    ).compute_minimum_eigenvalue(hamiltonian)
     assert result.eigenvalue == pytest.approx(-1.8573, abs=0.02)
 
 
@@ -115,9 +111,7 @@ def test_estimator_qnn(estimator):
     inputs, weights = uniform(7, 2), uniform(1, 4)[0]
     np.testing.assert_allclose(ours.forward(inputs, weights), ideal.forward(inputs, weights), atol=0.08)
     assert estimator.usage.jobs == 1
-    np.testing.assert_allclose(
-        ours.backward(inputs[:2], weights)[1], ideal.backward(inputs[:2], weights)[1], atol=0.08
-    )
+    np.testing.assert_allclose(ours.backward(inputs[:2], weights)[1], ideal.backward(inputs[:2], weights)[1], atol=0.08)
 
 
 def true_gradient(circuit, observable, point):
@@ -142,12 +136,9 @@ def test_the_surrogate_gradient_is_free_where_the_surrogate_holds():
     spent = estimator.train(circuit, hamiltonian, bounds=(-1, 1)).shots
     swapped, gradient = circuit.assign_parameters(circuit.parameters[::-1]), SurrogateGradient(estimator)
     point = np.array([0.3, 0.5])
-    result = gradient.run(
-        [swapped] * 2, [hamiltonian] * 2, [point] * 2, [None, swapped.parameters[1:]]
-    ).result()
+    result = gradient.run([swapped] * 2, [hamiltonian] * 2, [point] * 2, [None, swapped.parameters[1:]]).result()
     steps = [
-        ask(estimator, swapped, hamiltonian, [point + s, point - s]).data.evs @ [1, -1] / 2e-6
-        for s in 1e-6 * np.eye(2)
+        ask(estimator, swapped, hamiltonian, [point + s, point - s]).data.evs @ [1, -1] / 2e-6 for s in 1e-6 * np.eye(2)
     ]
     np.testing.assert_allclose(result.gradients[0], steps, atol=1e-6)
     np.testing.assert_allclose(result.gradients[0], true_gradient(swapped, hamiltonian, point), atol=0.15)

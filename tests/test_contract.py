@@ -34,11 +34,7 @@ def test_values_and_shapes_match_statevector(circuit, shapes, data):
     values = np.random.default_rng(0).normal(size=(*shapes.input_shapes[1], 2))
     result = ask(noise_free(), circuit, observables, values)
     assert result.data.shape == result.data.evs.shape == result.data.stds.shape == shapes.result_shape
-    assert (
-        result.data.evs_noise_factors.shape
-        == result.data.stds_noise_factors.shape
-        == (*shapes.result_shape, 3)
-    )
+    assert result.data.evs_noise_factors.shape == result.data.stds_noise_factors.shape == (*shapes.result_shape, 3)
     assert result.metadata["source"].shape == shapes.result_shape
     if result.data.evs.size:
         np.testing.assert_allclose(result.data.evs, exact(circuit, observables, values), atol=1e-7)
@@ -68,9 +64,7 @@ def test_every_pub_form():
     ]
     estimator = noise_free()
     assert isinstance(estimator, BaseEstimatorV2)
-    for ours, theirs in zip(
-        estimator.run(iter(pubs)).result(), StatevectorEstimator().run(pubs).result(), strict=True
-    ):
+    for ours, theirs in zip(estimator.run(iter(pubs)).result(), StatevectorEstimator().run(pubs).result(), strict=True):
         assert ours.data.shape == theirs.data.shape
         np.testing.assert_allclose(ours.data.evs, theirs.data.evs, atol=1e-8)
     assert len(estimator.run([]).result()) == 0
@@ -96,9 +90,7 @@ def test_projectors(label):
 def test_precision_of_the_pub_beats_that_of_the_call_and_the_default():
     (circuit, _), backend = ising(), Spy()
     estimator = SurrogateEstimator(backend, {"strategy": "zne"})
-    results = estimator.run(
-        [(circuit, "IIX", [0, 0], 0.1), (circuit, "IIX", [0, 0])], precision=0.05
-    ).result()
+    results = estimator.run([(circuit, "IIX", [0, 0], 0.1), (circuit, "IIX", [0, 0])], precision=0.05).result()
     estimator.default_precision = 0.25
     results = [*results, ask(estimator, circuit, "IIX", [0, 0])]
     assert [result.metadata["target_precision"] for result in results] == [0.1, 0.05, 0.25]

@@ -32,9 +32,7 @@ def test_linear_weights_of_five_factors():
     np.testing.assert_allclose(weights, [0.8, 0.5, 0.2, -0.1, -0.4], atol=1e-12)
 
 
-@given(
-    st.floats(0, 0.8), st.floats(0.05, 1), st.sampled_from([1, -1]), st.sampled_from(["auto", "exponential"])
-)
+@given(st.floats(0, 0.8), st.floats(0.05, 1), st.sampled_from([1, -1]), st.sampled_from(["auto", "exponential"]))
 def test_an_exponential_is_exact(rate, size, sign, name):
     assert extrapolate(name, sign * size * np.exp(-rate * FACTORS))[0] == pytest.approx(sign * size, rel=1e-5)
 

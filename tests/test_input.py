@@ -33,18 +33,14 @@ def custom_gate():
 UNUSUAL = {
     "no parameters": build(("h", 0), ("cx", 0, 1)),
     "no two-qubit gates": build(("ry", A, 0), ("rx", 2 * A + 1, 1)),
-    "barriers and delays": build(
-        ("ry", A, 0), ("barrier",), ("delay", 160, 0), ("cx", 0, 1), ("delay", 1, 1, "us")
-    ),
+    "barriers and delays": build(("ry", A, 0), ("barrier",), ("delay", 160, 0), ("cx", 0, 1), ("delay", 1, 1, "us")),
     "custom gate with a standard name": build(("h", 1), ("append", custom_gate(), [0, 1])),
     "unitary": build(("ry", A, 0), ("append", UnitaryGate(random_unitary(4, seed=1)), [0, 1])),
     "three-qubit gate": build(("ry", A, 1), ("h", 2), ("ccx", 1, 2, 0)),
     "controlled rotation": build(("h", 1), ("crx", A, 1, 0)),
     "evolution": build(("append", PauliEvolutionGate(SparsePauliOp(["XY", "ZZ"], [0.7, 1.3]), A), [0, 1])),
     "initialize": build(("initialize", [0.6, 0.8], 0), ("rx", A, 0), ("cx", 0, 1)),
-    "parameter in the phase only": QuantumCircuit(3, 1, global_phase=B).compose(
-        build(("ry", A, 0), ("cx", 0, 1))
-    ),
+    "parameter in the phase only": QuantumCircuit(3, 1, global_phase=B).compose(build(("ry", A, 0), ("cx", 0, 1))),
 }
 
 
@@ -148,10 +144,7 @@ def test_a_bad_pub_stops_the_whole_call(pub, message):
         ({"training": {"size": 1}}, "Unknown option 'training.size'"),
         ({"folding": "local"}, "folding must be a dict"),
         ({"folding": {"method": "gate"}}, "folding.method must be one of"),
-        *(
-            ({"noise_factors": f}, "noise_factors")
-            for f in [(1,), (3, 1), (1, 1), (0.5, 1), (1, np.nan), 3, "135"]
-        ),
+        *(({"noise_factors": f}, "noise_factors") for f in [(1,), (3, 1), (1, 1), (0.5, 1), (1, np.nan), 3, "135"]),
         ({"extrapolator": "cubic"}, "extrapolator must be one of"),
         ({"extrapolator": np.polyfit}, "Mitiq factory"),
         ({"extrapolator": "quadratic", "noise_factors": (1, 3)}, "needs 3 or more"),
@@ -172,16 +165,12 @@ def test_bad_options(options, message):
 
 
 def test_options_as_a_class_with_numpy_and_float_counts():
-    options = SurrogateOptions(
-        seed=np.int64(3), max_shots=1e6, noise_factors=np.array([1, 2]), training={"points": 9}
-    )
+    options = SurrogateOptions(seed=np.int64(3), max_shots=1e6, noise_factors=np.array([1, 2]), training={"points": 9})
     assert (options.seed, options.max_shots, options.noise_factors) == (3, 10**6, (1, 2))
     assert SurrogateEstimator(Spy(), options).options.training.points == 9
 
 
-@pytest.mark.parametrize(
-    ("mode", "message"), [("aer", "mode must be a BackendV2"), (None, "backend or session")]
-)
+@pytest.mark.parametrize(("mode", "message"), [("aer", "mode must be a BackendV2"), (None, "backend or session")])
 def test_bad_mode(mode, message):
     with pytest.raises((ValueError, TypeError), match=message):
         SurrogateEstimator(mode)

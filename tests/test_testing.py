@@ -13,9 +13,7 @@ def bloch(gate, **noise):
     circuit = QuantumCircuit(1)
     getattr(circuit, gate[0])(*gate[1:], 0)
     circuit.save_density_matrix()
-    rho = (
-        noisy_simulator(**noise, method="density_matrix").run(circuit).result().data()["density_matrix"].data
-    )
+    rho = noisy_simulator(**noise, method="density_matrix").run(circuit).result().data()["density_matrix"].data
     return 2 * rho[1, 0].real, 2 * rho[1, 0].imag, (rho[0, 0] - rho[1, 1]).real
 
 
@@ -40,8 +38,6 @@ def test_the_global_device_reads_the_factor_from_the_circuit():
     (circuit, hamiltonian), points = ising(5), uniform(3)
     folded = circuit.compose(circuit.inverse()).compose(circuit)
     observables = [[hamiltonian], ["IIYZI"]]
-    data = ask(
-        GlobalDepolarizingEstimator(circuit, 0.1, seed=0), folded, observables, points, precision=1e-3
-    ).data
+    data = ask(GlobalDepolarizingEstimator(circuit, 0.1, seed=0), folded, observables, points, precision=1e-3).data
     assert np.all(np.abs(data.evs - 0.9**3 * exact(circuit, observables, points)) < 4 * data.stds)
     assert 0 < data.stds.max() < 2e-3

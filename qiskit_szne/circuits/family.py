@@ -39,9 +39,7 @@ class Family:
                         f"Folded circuits must be native to the device, but one needs {problem}. "
                         "Transpile the circuit to gates whose inverses the device has."
                     )
-        limited = [
-            item.params[0] for item in prepared.circuit.data if gates.bounds_rzz and item.name == "rzz"
-        ]
+        limited = [item.params[0] for item in prepared.circuit.data if gates.bounds_rzz and item.name == "rzz"]
         self.rzz_angles = list(dict.fromkeys(affine(value) or value for value in limited))
         self._cones: dict[Term, Cone | None] = {}
 
@@ -62,14 +60,14 @@ class Family:
             self._cones[term] = light_cone(self.form, self.form.pull_back(term, self.layout))
         return self._cones[term]
 
-    def allows(self, points: np.ndarray) -> np.ndarray:
+    def _allows(self, points: np.ndarray) -> np.ndarray:
         """Which points keep every ``rzz`` angle in the device's range."""
         angles = evaluate(self.rzz_angles, points)
-        return ((angles >= 0) & (angles <= RZZ_LIMIT + 1e-10)).all(axis=1)
+        return np.all((angles >= 0) & (angles <= RZZ_LIMIT + 1e-10), axis=1)
 
     def check(self, points: np.ndarray) -> None:
         """Raise unless the device can run the circuit at all of ``points``."""
-        if self.rzz_angles and not (allowed := self.allows(points)).all():
+        if self.rzz_angles and not (allowed := self._allows(points)).all():
             angles = evaluate(self.rzz_angles, points[~allowed][:1])[0]
             worst = angles[np.argmax(np.abs(angles - RZZ_LIMIT / 2))]
             raise ValueError(

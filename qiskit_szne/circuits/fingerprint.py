@@ -51,8 +51,7 @@ class _Walk:
                 row += [item.name, item.label, *map(self._value, item.params)]
             elif item.is_control_flow():
                 raise ValueError(
-                    f"Control flow cannot be folded, and the circuit has a '{item.name}'. "
-                    "Unroll or remove it."
+                    f"Control flow cannot be folded, and the circuit has a '{item.name}'. Unroll or remove it."
                 )
             else:
                 row += self._operation(item.operation)
@@ -67,9 +66,7 @@ class _Walk:
         if isinstance(operation, PauliEvolutionGate):
             operators = operation.operator if isinstance(operation.operator, list) else [operation.operator]
             terms = [[(p, list(q), self._value(c)) for p, q, c in op.to_sparse_list()] for op in operators]
-            settings = {
-                k: v for k, v in vars(operation.synthesis).items() if isinstance(v, int | float | str)
-            }
+            settings = {k: v for k, v in vars(operation.synthesis).items() if isinstance(v, int | float | str)}
             return [terms, type(operation.synthesis).__name__, settings, self._value(operation.params[0])]
         if operation.name in ("unitary", "initialize", "state_preparation") and operation.params:
             return [operation.name, operation.label, *map(self._value, operation.params)]

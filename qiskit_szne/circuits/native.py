@@ -38,8 +38,7 @@ class NativeGates:
         """Whether gates are tied to qubits, as on hardware and unlike a plain simulator."""
         target = self.target
         return target is not None and any(
-            target.qargs_for_operation_name(name) is not None
-            for name in set(target.operation_names) - PASSIVE
+            target.qargs_for_operation_name(name) is not None for name in set(target.operation_names) - PASSIVE
         )
 
     @cached_property
@@ -93,10 +92,7 @@ class NativeGates:
         if inverse.name in self.names:
             return [CircuitInstruction(inverse, item.qubits)]
         small = self._translate([inverse], len(item.qubits))
-        return [
-            part.replace(qubits=[item.qubits[small.find_bit(q).index] for q in part.qubits])
-            for part in small.data
-        ]
+        return [part.replace(qubits=[item.qubits[small.find_bit(q).index] for q in part.qubits]) for part in small.data]
 
     def on(self, action: str, qubit: Qubit) -> list[CircuitInstruction]:
         """Native gates that flip a qubit (``"x"``) or turn basis ``"X"``, ``"Y"`` or ``"Z"`` into Z."""

@@ -74,14 +74,8 @@ def _unrolled(circuit: QuantumCircuit, gates: NativeGates) -> QuantumCircuit:
     result = circuit.copy_empty_like()
     for item in circuit.data:
         own = not item.is_standard_gate() and type(item.operation) in (Gate, Instruction)
-        if (
-            own
-            and (item.name in STANDARD or item.name not in gates.names)
-            and item.operation.definition is not None
-        ):
-            result.compose(
-                _unrolled(item.operation.definition, gates), item.qubits, item.clbits, inplace=True
-            )
+        if own and (item.name in STANDARD or item.name not in gates.names) and item.operation.definition is not None:
+            result.compose(_unrolled(item.operation.definition, gates), item.qubits, item.clbits, inplace=True)
         else:
             result._append(item)
     return result
@@ -109,9 +103,7 @@ def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:
             continue
         if item.name != "barrier":
             started.update(item.qubits)
-        plain._append(
-            item.replace(qubits=[qubit[q] for q in item.qubits], clbits=[clbit[c] for c in item.clbits])
-        )
+        plain._append(item.replace(qubits=[qubit[q] for q in item.qubits], clbits=[clbit[c] for c in item.clbits]))
     return plain
 
 

@@ -78,9 +78,7 @@ def describe(backend: Any) -> str:
         target, noise = backend.target, _noise_model(backend)
         if native_gates(backend).has_topology:
             for name in sorted(target.operation_names):
-                parts.append(
-                    [(qubits, getattr(entry, "error", None)) for qubits, entry in target[name].items()]
-                )
+                parts.append([(qubits, getattr(entry, "error", None)) for qubits, entry in target[name].items()])
         if noise is not None and len(noise.noise_qubits) <= _MAX_HASHED_NOISE_QUBITS:
             parts += sorted(_canonical(error) for error in noise.to_dict()["errors"])
     return digest(*parts)

@@ -164,9 +164,7 @@ class Dispatcher:
         self.cancellation.watch(job)
         return job
 
-    def _collect(
-        self, device: Device, request: Request, members: list[int], job: Submitted, entry: Entry
-    ) -> None:
+    def _collect(self, device: Device, request: Request, members: list[int], job: Submitted, entry: Entry) -> None:
         records = job.result()
         self.cancellation.release(job)
         shots = self._cost(device, request, members).shots

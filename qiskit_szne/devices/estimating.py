@@ -59,21 +59,13 @@ class EstimatorDevice(Device):
 
     def _pairs(self, request: Request, group: int) -> list[tuple[int, int]] | None:
         simulated = is_instance(self.runner, "qiskit_szne.testing", "GlobalDepolarizingEstimator")
-        if (
-            request.related is None
-            or request.output != "covariance"
-            or simulated
-            or self._adds_gaussian_noise
-        ):
+        if request.related is None or request.output != "covariance" or simulated or self._adds_gaussian_noise:
             return []
         return request.related(request.groups[group])
 
     def _observables(self, request: Request, group: int, width: int) -> ObservablesArray:
         terms = list(request.groups[group].terms)
-        terms += [
-            (terms[i][0] ^ terms[j][0], terms[i][1] ^ terms[j][1])
-            for i, j in self._pairs(request, group) or ()
-        ]
+        terms += [(terms[i][0] ^ terms[j][0], terms[i][1] ^ terms[j][1]) for i, j in self._pairs(request, group) or ()]
         array = np.empty(len(terms), dtype=object)
         for i, term in enumerate(terms):
             qubits = [request.layout[q] for q in support(term)]

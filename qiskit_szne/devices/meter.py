@@ -11,8 +11,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..cache import Cache
-from ..circuits.family import Family
 from ..circuits.correlation import related_pairs
+from ..circuits.family import Family
 from ..paulis import Group, Term, group_terms, make_term, positions
 from .base import Device, Record, Request, Run
 from .dispatch import Dispatcher
@@ -93,7 +93,8 @@ class Meter:
             variances[point, level, columns[group]] = record["variances"]
             if "covariance" in record or "unknown_covariance" in record:
                 covariances[point, level, group] = record.get("covariance")
-        return Samples(terms, means, variances, columns, covariances, readout)
+        share = 0.0 if self.device.calibrates else 1 / len({point for point, _, _ in places})
+        return Samples(terms, means, variances, columns, covariances, readout, share)
 
     def run(self, request: Request) -> tuple[list[Record], np.ndarray]:
         """The request's records, and ``(2, qubits)`` readout variances on the user's qubits."""
@@ -104,9 +105,7 @@ class Meter:
         def refreshed(current: Request) -> Request:
             oldest = time.time() - _CALIBRATION_LIFE
             # A loop, because a resumed run first meets the calibrations of the runs before it.
-            while self.device.calibrates and any(
-                self.calibration.qubits[q].taken_at < oldest for q in physical
-            ):
+            while self.device.calibrates and any(self.calibration.qubits[q].taken_at < oldest for q in physical):
                 self._calibrate(physical, width, request.reference_shots)
             return replace(current, calibration=self.calibration if self.device.calibrates else None)
 

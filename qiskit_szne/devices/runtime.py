@@ -54,9 +54,7 @@ class RuntimeDevice(EstimatorDevice):
         twirling, resilience = self._options.twirling, self._options.resilience
         count, each = 1, shots
         if twirling.enable_gates or twirling.enable_measure:
-            count, each = calculate_twirling_shots(
-                shots, twirling.num_randomizations, twirling.shots_per_randomization
-            )
+            count, each = calculate_twirling_shots(shots, twirling.num_randomizations, twirling.shots_per_randomization)
         calibration = resilience.measure_noise_learning.num_randomizations
         if not resilience.measure_mitigation:
             calibration = 0

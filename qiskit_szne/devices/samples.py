@@ -20,6 +20,8 @@ class Samples:
         covariances: By ``(point, level, basis)``. None stands for one that is not known; a basis with no
             entry has independent terms.
         readout: ``(2, qubits)`` variances of each qubit's readout scale and offset after correction.
+        own_readout_share: How much of that belongs to each point alone, as it does where every job brings a
+            calibration of its own. The rest is common to other points, and never averages out.
     """
 
     terms: tuple[Term, ...]
@@ -28,6 +30,7 @@ class Samples:
     columns: list[np.ndarray]
     covariances: dict[tuple[int, int, int], np.ndarray | None]
     readout: np.ndarray
+    own_readout_share: float = 0.0
 
     def level_variances(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """``(points, levels)`` variance of the sum of terms with ``(levels, terms)`` weights."""
@@ -61,4 +64,5 @@ class Samples:
             self.columns,
             self.covariances | other.covariances,
             np.maximum(self.readout, other.readout),
+            other.own_readout_share,
         )

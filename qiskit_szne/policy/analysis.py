@@ -37,9 +37,7 @@ def classify(family: Family, terms: tuple[Term, ...], *, insist: bool) -> Classe
             paths = pauli_paths(cone)
             monomials = None
             if paths is not None and len(paths) <= MAX_PATH_FEATURES:
-                monomials = tuple(
-                    sorted(tuple(sorted((angles[f // 2], bool(f % 2)) for f in p)) for p in paths)
-                )
+                monomials = tuple(sorted(tuple(sorted((angles[f // 2], bool(f % 2)) for f in p)) for p in paths))
             known[cone] = Structure(monomials, tuple(sorted((angles[a], n) for a, n in cone.counts.items())))
         if not known[cone].learnable:
             if not insist:
@@ -77,9 +75,7 @@ def new_track(family: Family, observable: Observable) -> Track:
     everything = Counter(rotation.angle for rotation in form.rotations if rotation.angle is not None)
     mean, most = np.zeros((2, len(form.angles)))
     # Cones of a large circuit are slow to list; one too wide only costs shots.
-    small = len(observable.terms) * len(form.rotations) <= _CONE_WORK or len(form.rotations) <= 4 * len(
-        family.layout
-    )
+    small = len(observable.terms) * len(form.rotations) <= _CONE_WORK or len(form.rotations) <= 4 * len(family.layout)
     for term, share in zip(
         observable.terms, observable.coeffs**2 / (observable.coeffs @ observable.coeffs), strict=True
     ):

@@ -56,9 +56,7 @@ def recheck(
     rng = trainer.rng("recheck", nonce)
     if isinstance(trainer, RidgeTrainer) and isinstance(old.model, RidgeModel):
         fresh, _ = trainer.measure(trainer.draw(step.points, rng), step)
-        new = replace(
-            old, held_out=validate(old.model, fresh, np.maximum(old.model.data.jitter, fresh.jitter))
-        )
+        new = replace(old, held_out=validate(old.model, fresh, np.maximum(old.model.data.jitter, fresh.jitter)))
     elif isinstance(trainer, ShadowTrainer):
         new = replace(old, held_out=trainer.hold_out(rng))
     study.rounds += 1
@@ -86,8 +84,7 @@ def _ruling(old: Trained, new: Trained) -> Trained:
         coeffs = observable.coeffs
         allowed = old.threshold or old.precision**2 * (coeffs @ coeffs) + jitter @ coeffs**2
         changed |= (
-            np.array([validation.misfit(one[:, None] * coeffs)[0] > 0 for one in np.eye(len(watched))])
-            & ~after.passed
+            np.array([validation.misfit(one[:, None] * coeffs)[0] > 0 for one in np.eye(len(watched))]) & ~after.passed
         )
         if old.threshold is None:
             shift, noise = validation.gain_error(coeffs)

@@ -57,9 +57,7 @@ class Engine:
 
     def require_meter(self, purpose: str) -> Meter:
         if self.meter is None:
-            raise NoDeviceError(
-                f"{purpose} needs a device, but this estimator is offline. Set `estimator.mode`."
-            )
+            raise NoDeviceError(f"{purpose} needs a device, but this estimator is offline. Set `estimator.mode`.")
         return self.meter
 
     def answer(self, state: FamilyState, query: Query) -> Answers:
@@ -154,16 +152,10 @@ class Engine:
         auto = self.options.strategy == "auto"
         demand, levels = self._demand(state, items), len(state.factors)
         price = self._price(state, query, items).shots
-        if (
-            auto
-            and max(price, demand.spent)
-            < LEAST_CALLS * len(group_terms(terms_of(items))) * levels * query.shots
-        ):
+        if auto and max(price, demand.spent) < LEAST_CALLS * len(group_terms(terms_of(items))) * levels * query.shots:
             return False, "the calls so far have cost less than any training would"
         try:
-            trainer = find_trainer(
-                state, meter, self.options, [item.observable for item in items], query.precision
-            )
+            trainer = find_trainer(state, meter, self.options, [item.observable for item in items], query.precision)
         except ValueError as error:  # a range that only the user's bounds can settle
             if not auto:
                 raise
@@ -189,11 +181,7 @@ class Engine:
     def _can_follow(self, state: FamilyState, query: Query, items: list[Item]) -> bool:
         """A factory is not linear in the levels, so one level cannot stand for the rest."""
         options = self.options
-        if (
-            options.strategy != "auto"
-            or not isinstance(options.extrapolator, str)
-            or not state.num_parameters
-        ):
+        if options.strategy != "auto" or not isinstance(options.extrapolator, str) or not state.num_parameters:
             return False
         if not 0 < len(items) <= MAX_TRACKS or not 0 < query.shots <= _MAX_LOCAL_SHOTS:
             return False

@@ -1,8 +1,7 @@
 """Following an optimiser's path: predict where enough is known, else measure as little as will do.
 
 A point is answered by the local surrogate alone, by measuring its lowest level (with just the shots that
-bring it to ZNE's accuracy), or in full. Every so often one is measured at all levels whatever the surrogate
-claims. That catches drift, and an optimiser that has found a spot where the surrogate is wrong.
+bring it to ZNE's accuracy), or in full.
 """
 
 from __future__ import annotations
@@ -19,11 +18,12 @@ from ..devices.samples import Samples
 from ..errors import NoDeviceError
 from ..paulis import positions
 from ..surrogates.local import Forecast, Memory, Split, Track
+from . import spot_checks
 from .analysis import new_track
 from .measuring import circuits_wanted, fill, waves
 from .query import Answers, Item, Method, Query, terms_of
 from .readout_error import readout_variance
-from .state import DecayPool, FamilyState
+from .state import FamilyState
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,6 @@ MAX_TRACKS = 64
 _WAVE = 256
 _WARM_UP = 3
 _FULL_PER_JOB = 8
-_CHECK_INTERVALS = (4, 24)
 _LEAST_SHARE = 1 / 8
 _CHECK_SHARE = 1 / 2
 _AIM = 1.15
@@ -51,9 +50,7 @@ def follow(
 ) -> None:
     """Answer ``items``. With no meter, raise :class:`NoDeviceError` unless all can be predicted."""
     for points, parts in waves(items, len(state.factors), _WAVE):
-        _Wave(
-            state, query, query.points[points], [p for p in parts if len(p.rows)], extrapolator, answers
-        ).run(meter)
+        _Wave(state, query, query.points[points], [p for p in parts if len(p.rows)], extrapolator, answers).run(meter)
 
 
 def shots_share(forecast: Forecast | None, shots: int, tolerance: float) -> float:
@@ -104,9 +101,7 @@ class _Wave:
             columns = positions(item.observable.terms, self.terms)
             split = Split(item.observable.coeffs, self.state.factors, self.extrapolation.select(columns))
             warm = track.full is not None and len(track.full) >= _WARM_UP
-            forecasts = [
-                track.forecast(self.angles[p], split) if warm and where[p] else None for p in item.points
-            ]
+            forecasts = [track.forecast(self.angles[p], split) if warm and where[p] else None for p in item.points]
             self.leads.append(_Lead(item, track, columns, split, forecasts))
 
     def _shares(self, tolerance: float = _AIM) -> np.ndarray:
@@ -127,7 +122,7 @@ class _Wave:
         # A few full measurements may show that the rest need only their lowest level; if not, they follow.
         (wanting,) = np.nonzero(full)
         full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
-        checks = self._due_checks(full)
+        checks = spot_checks.due(self.state, full)
         share = min(1.0, max(shares.max(), _CHECK_SHARE if checks.any() else _LEAST_SHARE))
         shots = max(math.ceil(self.shots * math.ceil(32 * share) / 32), min(self.shots, 32))
         measured = (shares > 0) | checks
@@ -137,16 +132,16 @@ class _Wave:
             return
         samples = meter.measure(self.state.ready, self.terms, self.points, shots, self.shots, wanted)
         complete = full | checks
-        self._judge(samples, shots, measured, complete)
+        holds = self._holds(samples, shots, measured, complete)
         self._remember(meter, samples, shots, measured, complete)
         done = complete & (shots == self.shots)
-        if self.state.check_interval == 0:  # the check failed, so the forecasts above are void
+        if not holds:  # the forecasts above are void
             measured = np.ones_like(measured)
         self._look(measured & ~done)
         served = measured & ~done & (self._shares(_TOLERANCE) == 0)
         self._write(served, Method.CONDITIONED)
         for item in self.items:
-            self.answers.measured[item.rows] = wanted.any(axis=1)[item.points]
+            self.answers.measured[item.rows] = wanted[item.points].any(axis=1)
         if (missing := measured & ~done & ~served).any():
             samples = self._complete(meter, samples, shots, missing)
         for lead in self.leads:
@@ -156,9 +151,7 @@ class _Wave:
 
     def _complete(self, meter: Meter, samples: Samples, shots: int, missing: np.ndarray) -> Samples:
         """Measure in full the points where the prediction fell short, using what they already have."""
-        logger.info(
-            "The lowest level does not determine %d point(s) well enough; measuring all.", missing.sum()
-        )
+        logger.info("The lowest level does not determine %d point(s) well enough; measuring all.", missing.sum())
         reusable = ~np.isnan(samples.means[:, 0]).all(axis=1) & (shots == self.shots)
         wanted = self._wanted(missing, missing)
         wanted[reusable, :, 0] = False
@@ -171,74 +164,42 @@ class _Wave:
     def _wanted(self, measured: np.ndarray, complete: np.ndarray) -> np.ndarray:
         levels = np.repeat(complete[:, None], len(self.state.factors), axis=1)
         levels[:, 0] = measured
-        return circuits_wanted(
-            self.items, [levels[item.points] for item in self.items], self.terms, len(levels)
-        )
+        return circuits_wanted(self.items, [levels[item.points] for item in self.items], self.terms, len(levels))
 
-    def _due_checks(self, full: np.ndarray) -> np.ndarray:
-        checks = np.zeros_like(full)
-        for point, is_full in enumerate(full):
-            self.state.since_check += 1
-            if is_full or self.state.since_check >= max(self.state.check_interval, _CHECK_INTERVALS[0]):
-                checks[point], self.state.since_check = not is_full, 0
-        return checks & (np.cumsum(checks) <= max(1, len(full) // _CHECK_INTERVALS[1] + 1))
-
-    def _judge(self, samples: Samples, shots: int, measured: np.ndarray, complete: np.ndarray) -> None:
-        """Hold the measurements against what was forecast for them, and set the time to the next check."""
-        surprises = []
+    def _holds(self, samples: Samples, shots: int, measured: np.ndarray, complete: np.ndarray) -> bool:
+        """Whether the measurements agree with what was forecast for them."""
+        found = []
         for lead in self.leads:
-            memory, split = self._memory(lead, samples, shots), lead.split
+            memory = self._memory(lead, samples, shots)
             for row, (point, forecast) in enumerate(zip(lead.item.points, lead.forecasts, strict=True)):
-                if forecast is None or not measured[point]:
-                    continue
-                noise = memory.variances[row, 0] @ split.first**2
-                if forecast.first_variance < 4 * noise:  # a vague forecast proves nothing
-                    miss = memory.means[row, 0] @ split.first - forecast.first
-                    surprises.append(abs(miss) / math.sqrt(forecast.first_variance + noise))
-                if complete[point]:
-                    miss = (memory.means[row] * split.gap).sum() - forecast.gap
-                    noise = (memory.variances[row] * split.gap**2).sum()
-                    surprises.append(abs(miss) / math.sqrt(forecast.gap_variance + noise + 1e-300))
-        surprise = max(surprises, default=0.0) - math.sqrt(math.log(max(len(surprises), 1))) / 2
-        least, most = _CHECK_INTERVALS
-        if surprise > 4:
-            logger.info("A measurement is %.1f deviations from its forecast; starting afresh.", surprise)
-            for track in self.state.tracks.values():
-                track.forget()
-            self.state.pool, self.state.check_interval = DecayPool(), 0
-        elif surprise > 2.5:
-            self.state.check_interval = least
-        else:
-            grown = self.state.check_interval * 2 ** min(int(complete.sum()), 3)
-            self.state.check_interval = min(max(grown, least), most)
+                if forecast is not None and measured[point]:
+                    found += spot_checks.surprises(forecast, lead.split, memory.means[row], memory.variances[row])
+        return spot_checks.conclude(self.state, found, int(complete.sum()))
 
     def _memory(self, lead: _Lead, samples: Samples, shots: int) -> Memory:
-        points, coeffs = lead.item.points, lead.item.observable.coeffs
+        points, observable = lead.item.points, lead.item.observable
         weights = np.zeros(samples.means.shape[1:])
-        weights[:, lead.columns] = coeffs
-        variances = samples.variances[points][:, :, lead.columns]
-        correlation = samples.level_variances(points, weights) / (variances @ coeffs**2)
-        means = samples.means[points][:, :, lead.columns]
-        return Memory(
-            self.angles[points], means, variances * correlation[:, :, None], np.full(len(points), shots)
-        )
+        weights[:, lead.columns] = coeffs = observable.coeffs
+        means, variances = (array[points][:, :, lead.columns] for array in (samples.means, samples.variances))
+        total = samples.level_variances(points, weights)
+        own = samples.readout * samples.own_readout_share
+        total[:, 0] += readout_variance(observable.terms, means[:, 0] * coeffs, coeffs, own)
+        scaled = variances * (total / (variances @ coeffs**2))[:, :, None]
+        return Memory(self.angles[points], means, scaled, np.full(len(points), shots))
 
-    def _remember(
-        self, meter: Meter, samples: Samples, shots: int, lowest: np.ndarray, full: np.ndarray
-    ) -> None:
+    def _remember(self, meter: Meter, samples: Samples, shots: int, lowest: np.ndarray, full: np.ndarray) -> None:
         state = self.state
         state.pool.add(samples, full)
-        state.readout = (
-            samples.readout
-            if state.readout is None
-            else np.where(samples.readout, samples.readout, state.readout)
-        )
+        earlier = 0.0 if state.readout is None else state.readout
+        state.readout = np.where(samples.readout, samples.readout * (1 - samples.own_readout_share), earlier)
         state.provenance = state.provenance or meter.device.provenance()
         for lead in self.leads:
             memory = self._memory(lead, samples, shots)
+            # An observable that was asked for twice at a point was still measured once.
+            points, rows = np.unique(lead.item.points, return_index=True)
             for add, marks in ((lead.track.add_lowest, lowest), (lead.track.add_full, full)):
-                if marks[lead.item.points].any():
-                    add(memory.take(marks[lead.item.points]))
+                if marks[points].any():
+                    add(memory.take(rows[marks[points]]))
 
     def _write(self, where: np.ndarray, method: Method) -> None:
         answers, readout = self.answers, self.state.readout
@@ -258,7 +219,9 @@ def _track_of(state: FamilyState, item: Item) -> Track:
     key = item.observable.key
     if key not in state.tracks and state.family is None:
         raise NoDeviceError
-    track = state.tracks[key] = state.tracks.pop(key, None) or new_track(state.ready, item.observable)
+    track = state.tracks[key] = (
+        state.tracks.pop(key) if key in state.tracks else new_track(state.ready, item.observable)
+    )
     if len(state.tracks) > MAX_TRACKS:
         del state.tracks[next(iter(state.tracks))]
     return track

@@ -71,9 +71,7 @@ def measure(
                 fill(answers, samples, part, found.weights, ~found.levels)
 
 
-def fill(
-    answers: Answers, samples: Samples, item: Item, weights: np.ndarray, levels: np.ndarray | None = None
-) -> None:
+def fill(answers: Answers, samples: Samples, item: Item, weights: np.ndarray, levels: np.ndarray | None = None) -> None:
     """Write the item's values from samples or, if only some ``levels`` were measured, add their share."""
     observable, rows = item.observable, item.rows
     columns = positions(observable.terms, samples.terms)

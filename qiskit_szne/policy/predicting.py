@@ -42,9 +42,7 @@ def cover(state: FamilyState, observable: Observable, precision: float) -> Cover
     surrogates = tuple(state.surrogates)
     if not surrogates:
         return None
-    return state.notes.get(
-        (observable.key, precision, *surrogates), lambda: _cover(surrogates, observable, precision)
-    )
+    return state.notes.get((observable.key, precision, *surrogates), lambda: _cover(surrogates, observable, precision))
 
 
 def _cover(surrogates: tuple[Trained, ...], observable: Observable, precision: float) -> Cover | None:
@@ -66,7 +64,7 @@ def _cover(surrogates: tuple[Trained, ...], observable: Observable, precision: f
 def read(found: Cover, points: np.ndarray, precision: float) -> tuple[Reading, np.ndarray, np.ndarray]:
     """The predictions, which points are within the bounds, and at which the predictions are good enough."""
     readings = [reader.read(points, found.levels, precision) for reader in found.readers]
-    reading = readings[0] if len(readings) == 1 else Reading(*map(sum, zip(*readings, strict=True)))
+    reading = readings[0] if len(readings) == 1 else Reading._make(map(sum, zip(*readings, strict=True)))
     inside = found.surrogates[0].domain.contains(points)
     for trained in found.surrogates[1:]:
         inside &= trained.domain.contains(points)
@@ -118,9 +116,7 @@ def preview(
     state: FamilyState, observable: Observable, points: np.ndarray, precision: float, *, slopes: bool
 ) -> Preview:
     if not observable.terms:
-        return Preview(
-            np.full(len(points), observable.constant), np.zeros(len(points)), np.zeros(points.shape)
-        )
+        return Preview(np.full(len(points), observable.constant), np.zeros(len(points)), np.zeros(points.shape))
     found = cover(state, observable, precision) if precision else None
     if found is None or not found.levels.all():
         return Preview(*np.full((2, len(points)), np.nan))

@@ -63,7 +63,7 @@ def count_settings(items: Sequence[Item], points: int) -> int:
         return points * len(group_terms(terms))
     needed = np.zeros((points, len(group_terms(terms))), dtype=bool)
     for item in items:
-        needed[np.ix_(item.points, bases_of(item.observable, terms))] = True
+        needed[item.points[:, None], bases_of(item.observable, terms)] = True
     return int(needed.sum())
 
 

@@ -95,9 +95,7 @@ class Registry:
             self.device = device
             origins = {trained.provenance for state in learnt for trained in state.surrogates}
         for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):
-            warnings.warn(
-                f"{message} Check it with estimator.validate(circuit).", SurrogateWarning, stacklevel=4
-            )
+            warnings.warn(f"{message} Check it with estimator.validate(circuit).", SurrogateWarning, stacklevel=4)
 
 
 def _mismatch(then: Provenance, now: Provenance) -> str:
@@ -105,8 +103,7 @@ def _mismatch(then: Provenance, now: Provenance) -> str:
         return f"The model was trained on backend '{then.backend}', but is now used with '{now.backend}'."
     if then.calibrated_at is not None and (now.calibrated_at or 0) > then.calibrated_at:
         dates = [
-            f"{datetime.fromtimestamp(t or 0, UTC):%Y-%m-%d %H:%M} UTC"
-            for t in (now.calibrated_at, then.calibrated_at)
+            f"{datetime.fromtimestamp(t or 0, UTC):%Y-%m-%d %H:%M} UTC" for t in (now.calibrated_at, then.calibrated_at)
         ]
         return f"Backend '{now.backend}' has a newer calibration ({dates[0]}) than the model ({dates[1]})."
     if then.signature != now.signature:

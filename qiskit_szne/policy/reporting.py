@@ -34,9 +34,7 @@ def make_plan(
         none = Range(0, 0, 0)
         return Plan(none, none, none, none, none, call, f"nothing to train: {trainer}")
     calibration = meter.cost_to_calibrate(state.ready, trainer.terms, shots)
-    total, circuits, jobs = (
-        Range(*row) for row in zip(*(c.plus(calibration) for c in trainer.costs()), strict=True)
-    )
+    total, circuits, jobs = (Range(*row) for row in zip(*(c.plus(calibration) for c in trainer.costs()), strict=True))
     seconds = _seconds_per_shot(state, meter)
     time = None if seconds is None else Range(*(count * seconds for count in total))
     return Plan(total, circuits, jobs, time, Range(*(math.ceil(count / call) for count in total)), call)
@@ -56,9 +54,7 @@ def _seconds_per_shot(state: FamilyState, meter: Meter) -> float | None:
         except QiskitError:
             return None
     configuration = backend.configuration() if hasattr(backend, "configuration") else None
-    return float(np.mean(durations)) + (
-        getattr(configuration, "default_rep_delay", None) or _REPETITION_DELAY
-    )
+    return float(np.mean(durations)) + (getattr(configuration, "default_rep_delay", None) or _REPETITION_DELAY)
 
 
 def current_surrogates(state: FamilyState, observables: list[Observable] | None = None) -> list[Trained]:
@@ -83,9 +79,7 @@ def make_report(
     rows = []
     for i, factor in enumerate(state.factors):
         worst = max(verdicts, key=lambda v, i=i: (not v.passed[i], v.errors[i] - v.thresholds[i]))  # type: ignore[misc]
-        rows.append(
-            Level(float(factor), float(worst.errors[i]), float(worst.thresholds[i]), bool(worst.passed[i]))
-        )
+        rows.append(Level(float(factor), float(worst.errors[i]), float(worst.thresholds[i]), bool(worst.passed[i])))
     observables = [observable for trained in surrogates for observable in trained.observables]
     curves = [trained.evidence(trained.terms).extrapolation for trained in surrogates]
     amplification = max(float(np.linalg.norm(curve.weights, axis=0).max()) for curve in curves)
@@ -99,9 +93,7 @@ def make_report(
         tuple(rows),
         *cost,
         points=sum(len(m.data.points if isinstance(m, RidgeModel) else m.inputs[0]) for m in models),
-        features=max(
-            (len(b.monomials) for m in models if isinstance(m, RidgeModel) for b in m.blocks), default=0
-        ),
+        features=max((len(b.monomials) for m in models if isinstance(m, RidgeModel) for b in m.blocks), default=0),
         extrapolator=", ".join(sorted({str(form) for curve in curves for form in curve.forms})),
         amplification=amplification,
         shot_error_bound=4 * amplification**2 * len(rows) * size**2 * math.log(40) / shots_for(precision),

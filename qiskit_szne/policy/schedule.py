@@ -86,8 +86,8 @@ def schedule(
         return Schedule(first, check, total, total, grows=False)
 
     counts = [len(columns) for columns in classes.values()]
-    kept = np.average([len(kind.kept) for kind in classes], weights=counts)
-    size = np.average([kind.size for kind in classes], weights=counts)
+    kept = float(np.average([len(kind.kept) for kind in classes], weights=counts))
+    size = float(np.average([kind.size for kind in classes], weights=counts))
     calls = max(4.0, 2 * kept)
     # Selected features take shots to find, and long monomials are poorly seen at most points.
     needed = size / _MEAN_RISK * (1 if parameters <= 2 else 2)
@@ -96,7 +96,9 @@ def schedule(
         first = Round(training.points, 0, training.shots or each)
     else:
         widest = max(len(kind.kept) for kind in classes)
-        points = max(4 * widest, 18) if parameters <= FEW_PARAMETERS else max(9 * widest, 128)
+        # The worst of many differently shaped terms needs more points, though no more shots.
+        few = max(4 * widest, 18, min(3 * len(classes), 96))
+        points = few if parameters <= FEW_PARAMETERS else max(9 * widest, 128)
         points = min(points if all(kind.dense for kind in classes) else max(points, 26), MAX_ROWS // 2)
         each = max(math.ceil(calls * shots / (points + _REPEATS)), _LEAST_SHOTS)
         first = Round(points, _REPEATS, training.shots or each)
@@ -133,14 +135,13 @@ def shortfall(model: RidgeModel, observables: list[Observable], probes: np.ndarr
     variances = model.predict_terms(probes)[1] - model.floor
     whole = (variances @ squares).sum(axis=1) / (allowed @ squares).sum()
     by_term = variances.sum(axis=1) / allowed.sum(axis=0)
-    typical = max(
-        ((data.unit_variance / shots + data.jitter) @ squares).sum() / (allowed @ squares).sum(), 0.3
-    )
-    # With many parameters the rare worst points are cheaper to measure when asked than to train for.
-    quantiles = (1.0, 1.0) if probes.shape[1] <= FEW_PARAMETERS else (0.99, 0.9)
-    worst = max(
-        np.quantile(whole, quantiles[0]) / 0.8, np.quantile(by_term, quantiles[1], axis=0).max() / 0.9
-    )
+    typical = max(((data.unit_variance / shots + data.jitter) @ squares).sum() / (allowed @ squares).sum(), 0.3)
+    # With many parameters, or many kinds of term, the rare worst case is cheaper to measure when it is asked
+    # for than to train for.
+    few = probes.shape[1] <= FEW_PARAMETERS
+    worst_sum = np.quantile(whole, 1.0 if few else 0.99)
+    worst_term = np.quantile(by_term, 1.0 if few and len(model.blocks) <= 12 else 0.9, axis=0).max()
+    worst = max(worst_sum / 0.8, worst_term / 0.9)
     return Shortfall(
         now=whole.mean() / 0.55,
         finally_=max(whole.mean() / (_MEAN_RISK * typical), worst),

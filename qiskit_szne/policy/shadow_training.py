@@ -90,9 +90,7 @@ class ShadowTrainer(Trainer):
     def hold_out(self, rng: np.random.Generator) -> HeldOutShadows:
         count, bases, shots = self._sizes[1]
         points, circuits = self.draw(count, rng), self.state.ready.circuits
-        return HeldOutShadows(
-            points, self._shadows("tied", circuits, [points] * len(circuits), bases, shots, rng)[0]
-        )
+        return HeldOutShadows(points, self._shadows("tied", circuits, [points] * len(circuits), bases, shots, rng)[0])
 
     def _shadows(
         self,

@@ -37,14 +37,9 @@ def untrained(
     models = [
         study.trained.model
         for study in state.studies
-        if study.trained
-        and is_settled(study, precision)
-        and (domain is None or study.domain.includes(domain))
+        if study.trained and is_settled(study, precision) and (domain is None or study.domain.includes(domain))
     ]
-    parts = [
-        o.restricted([not any(model.covers(term) for model in models) for term in o.terms])
-        for o in observables
-    ]
+    parts = [o.restricted([not any(model.covers(term) for model in models) for term in o.terms]) for o in observables]
     return [part for part in parts if part.terms]
 
 
@@ -81,9 +76,7 @@ def find_trainer(
     else:
         study.rounds = sum(earlier.rounds + 1 for earlier in related)  # so that its points are new
     if options.surrogate.kind == "kernel":
-        if any(
-            is_settled(earlier, precision) and earlier.domain.includes(wanted) for earlier in state.studies
-        ):
+        if any(is_settled(earlier, precision) and earlier.domain.includes(wanted) for earlier in state.studies):
             return "shadows cannot resolve terms of that weight"
         return ShadowTrainer(state, study, meter, options, precision)
     if options.surrogate.kind == "regression":

@@ -74,15 +74,9 @@ class Trained:
             data = DecayData.of(validation.predictions + validation.residuals, validation.noise)
             weights = fit_extrapolation(extrapolation, self.factors, data)
             return Evidence(validation, weights, np.zeros_like(weights.weights))
-        if (
-            isinstance(model, RidgeModel)
-            and isinstance(held_out, Validation)
-            and not isinstance(extrapolation, str)
-        ):
+        if isinstance(model, RidgeModel) and isinstance(held_out, Validation) and not isinstance(extrapolation, str):
             columns = positions(terms, model.terms)
-            return Evidence(
-                held_out.select(columns), extrapolation.select(columns), model.data.jitter[:, columns]
-            )
+            return Evidence(held_out.select(columns), extrapolation.select(columns), model.data.jitter[:, columns])
         raise TypeError(f"A {type(model).__name__} cannot be validated by {type(held_out).__name__}.")
 
     def verdict(self, precision: float) -> Verdict:
@@ -140,6 +134,7 @@ class Reader:
         terms, coeffs = observable.terms, observable.coeffs
         self._validation, self.extrapolation, jitter = trained.evidence(terms)
         self.forms = set(self.extrapolation.forms.tolist())
+        self._coeffs = coeffs
         self._weights = weights = coeffs * self.extrapolation.weights
         sums = np.array([np.broadcast_to(coeffs, weights.shape), weights])
         errors = scale_errors(terms, trained.readout)
@@ -155,11 +150,18 @@ class Reader:
         )
         self._misfits: Cache[tuple[float, float]] = Cache(16)
 
+    def _misfit(self, levels: np.ndarray) -> tuple[float, float]:
+        """As :meth:`Validation.misfit`, or what the training data show if that is more."""
+        held_out = self._validation.misfit(levels[:, None] * self._weights)
+        if not isinstance(self.predictor, RidgePredictor):
+            return held_out
+        carried = (levels @ self._weights) @ self._coeffs / (self._coeffs @ self._coeffs)
+        common = carried**2 * self.predictor.shared_misfit(levels)
+        return max(held_out, (common, common / self._validation.correlation(self._coeffs)))
+
     def read(self, points: np.ndarray, levels: np.ndarray, precision: float) -> Reading:
         """``levels`` marks those that are predicted."""
-        misfit, plain_misfit = self._misfits.get(
-            levels.tobytes(), lambda: self._validation.misfit(levels[:, None] * self._weights)
-        )
+        misfit, plain_misfit = self._misfits.get(levels.tobytes(), lambda: self._misfit(levels))
         means, variances, readout = self.predictor(points)
         inflation = self.predictor.inflation
         return Reading(

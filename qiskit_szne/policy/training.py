@@ -98,9 +98,7 @@ class RidgeTrainer(Trainer):
 
     @cached_property
     def plan(self) -> Schedule:
-        return schedule(
-            self.options, self.classes, self.study.observables, self.state.num_parameters, self.shots
-        )
+        return schedule(self.options, self.classes, self.study.observables, self.state.num_parameters, self.shots)
 
     def cost(self, step: Round) -> Cost:
         levels = len(self.state.factors)
@@ -171,9 +169,7 @@ class RidgeTrainer(Trainer):
         if self.classes is not None:
             return fit_structured(self.terms, data, self.classes)
         rng = np.random.default_rng(derive_seed(self.state.seed, "features"))
-        monomials = truncated_monomials(
-            angle_counts(self.state.ready), settings.truncation, settings.features, rng
-        )
+        monomials = truncated_monomials(angle_counts(self.state.ready), settings.truncation, settings.features, rng)
         return fit_plain(self.terms, data, monomials, settings.ridge)
 
     def _grow(self, step: Round, draft: RidgeModel | None) -> None:
@@ -184,9 +180,7 @@ class RidgeTrainer(Trainer):
         chosen = step.points // 2 if designed else 0
         points = self.draw(step.points - chosen, rng)
         if chosen:
-            spread = (
-                domain.uniform if self.state.num_parameters <= FEW_PARAMETERS else domain.near_quarter_turns
-            )
+            spread = domain.uniform if self.state.num_parameters <= FEW_PARAMETERS else domain.near_quarter_turns
             pool = spread(min(32 * chosen, max(8192, 2 * chosen)), rng)
             known = points if draft is None else np.vstack([draft.data.points, points])
             features = [FeatureSet(kind.kept) for kind in kinds[:: len(kinds) // _DESIGNED_CLASSES + 1]]
@@ -237,4 +231,4 @@ def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray) -> Validatio
     """Hold a model against data in which every point was measured twice."""
     halves = fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
     noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
-    return Validation.of(*model.predict_terms(fresh.points[::2]), halves, noise, jitter.any(axis=1))
+    return Validation.of(*model.predict_terms(fresh.points[::2]), halves, noise, np.any(jitter, axis=1))

@@ -61,9 +61,7 @@ class Journal:
             self.flush()
         except StorageError as error:
             if len(self._unwritten) == 1:
-                message = (
-                    f"{error} The results are kept in memory, and no job is sent until they are written."
-                )
+                message = f"{error} The results are kept in memory, and no job is sent until they are written."
                 warnings.warn(message, SurrogateWarning, stacklevel=2)
 
 

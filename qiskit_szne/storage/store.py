@@ -36,9 +36,7 @@ class Store:
         try:
             (self.folder / "locks").mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise StorageError(
-                f"store must be a folder that can be written, got '{folder}': {error}"
-            ) from error
+            raise StorageError(f"store must be a folder that can be written, got '{folder}': {error}") from error
         with self._transaction() as database:
             owner = database.execute("PRAGMA application_id").fetchone()[0]
             version = database.execute("PRAGMA user_version").fetchone()[0]
@@ -99,9 +97,7 @@ class Store:
 
     def add_job(self, request: str, job_id: str, runs: list[int]) -> None:
         with self._transaction() as database:
-            database.execute(
-                "INSERT OR REPLACE INTO jobs VALUES (?, ?, ?)", (request, job_id, json.dumps(runs))
-            )
+            database.execute("INSERT OR REPLACE INTO jobs VALUES (?, ?, ?)", (request, job_id, json.dumps(runs)))
 
     def end_job(self, request: str, job_id: str | None, records: dict[int, Arrays]) -> None:
         rows = [(request, run, *_encode(record)) for run, record in records.items()]

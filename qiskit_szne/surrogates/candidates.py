@@ -52,10 +52,9 @@ class Structure:
         """Whether all paths are kept. Many high powers of few angles are better found as frequencies."""
         if self.paths is None:
             return False
-        repeats = max(
-            (max(Counter(a for a, _ in path).values(), default=0) for path in self.paths), default=0
-        )
-        return len(self.paths) <= _FEW_PATHS or repeats <= 2 or self.fourier is None
+        repeats = max((max(Counter(a for a, _ in path).values(), default=0) for path in self.paths), default=0)
+        few = _FEW_PATHS if len(self.cone) > 1 else 2  # powers of a single angle often sum to one frequency
+        return len(self.paths) <= few or repeats <= 2 or self.fourier is None
 
     @property
     def learnable(self) -> bool:

@@ -27,9 +27,7 @@ class Dataset:
     repeats: np.ndarray
 
     def extended(self, other: Dataset) -> Dataset:
-        return Dataset(
-            *(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self))
-        )
+        return Dataset(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
 
     @cached_property
     def jitter(self) -> np.ndarray:

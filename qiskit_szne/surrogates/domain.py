@@ -69,9 +69,7 @@ class Domain:
     def near_quarter_turns(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Points where long monomials are near their extremes, as they are at an optimum."""
         points, quarter = self.uniform(count, rng), (self.highs - self.lows) / 4
-        snapped = self.lows + quarter * (
-            rng.integers(4, size=points.shape) + rng.normal(0, 0.12, points.shape)
-        )
+        snapped = self.lows + quarter * (rng.integers(4, size=points.shape) + rng.normal(0, 0.12, points.shape))
         return np.where(self.periodic, snapped, points)
 
 
@@ -83,9 +81,7 @@ def _period(slopes: set[float]) -> float | None:
     return 2 * math.pi / slowest * math.lcm(*(ratio.denominator for ratio in ratios))
 
 
-def most_informative(
-    pool: np.ndarray, count: int, known: np.ndarray, feature_sets: Sequence[FeatureSet]
-) -> np.ndarray:
+def most_informative(pool: np.ndarray, count: int, known: np.ndarray, feature_sets: Sequence[FeatureSet]) -> np.ndarray:
     """``count`` points of ``pool`` that tell most about the features' weights, beside the ``known`` points.
 
     A long monomial is near zero almost everywhere, so uniform points leave its weight poorly known.
@@ -95,9 +91,7 @@ def most_informative(
     information = [design.T @ design + 0.05 * np.eye(design.shape[1]) for design in seen]
     free = np.ones(len(pool), dtype=bool)
     for size in map(len, np.array_split(np.arange(count), min(count, 16))):
-        leverage = sum(
-            ((d @ np.linalg.inv(m)) * d).sum(axis=1) for d, m in zip(designs, information, strict=True)
-        )
+        leverage = sum(((d @ np.linalg.inv(m)) * d).sum(axis=1) for d, m in zip(designs, information, strict=True))
         best = np.argsort(np.where(free, leverage, -1.0))[-size:]
         free[best] = False
         information = [m + d[best].T @ d[best] for d, m in zip(designs, information, strict=True)]

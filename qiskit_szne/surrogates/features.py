@@ -45,8 +45,7 @@ class FeatureSet:
     def __init__(self, monomials: Sequence[Monomial]) -> None:
         number: dict[Angle, int] = {}
         rows = [
-            [2 * number.setdefault(angle, len(number)) + sine for angle, sine in monomial]
-            for monomial in monomials
+            [2 * number.setdefault(angle, len(number)) + sine for angle, sine in monomial] for monomial in monomials
         ]
         self.angles = list(number)
         self.table = AngleTable(self.angles)

@@ -47,13 +47,9 @@ def refit(model: RidgeModel, data: Dataset) -> RidgeModel:
     return _finish(model.terms, data, fits, model.shifts, None)
 
 
-def fit_plain(
-    terms: tuple[Term, ...], data: Dataset, monomials: Sequence[Monomial], penalty: float
-) -> RidgeModel:
+def fit_plain(terms: tuple[Term, ...], data: Dataset, monomials: Sequence[Monomial], penalty: float) -> RidgeModel:
     """Unweighted ridge regression on the same given features for every term."""
-    return _finish(
-        terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty
-    )
+    return _finish(terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty)
 
 
 def _finish(

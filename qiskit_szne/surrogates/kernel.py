@@ -106,9 +106,7 @@ class KernelPredictor:
     ) -> None:
         self._model = model
         self._labels = np.einsum("rlt,slt->rls", model.shadows.by_basis(terms).mean(axis=1), weights)
-        self._readout = float(
-            ((np.abs(weights[-1].sum(axis=0)) @ readout) ** 2).sum()
-        )  # as if all terms were ±1
+        self._readout = float(((np.abs(weights[-1].sum(axis=0)) @ readout) ** 2).sum())  # as if all terms were ±1
         self.inflation = np.ones(weights.shape[:2])
         self.chunk = max(1, (1 << 17) // len(self._labels))
 

@@ -43,9 +43,7 @@ class Memory:
         return len(self.shots)
 
     def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Memory:
-        return Memory(
-            self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows]
-        )
+        return Memory(self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows])
 
 
 def _appended(old: Memory | None, new: Memory, capacity: int) -> Memory:

@@ -10,6 +10,7 @@ from scipy import sparse
 from ..paulis import Term, positions
 from .features import FeatureSet
 from .ridge import RidgeModel, design_matrices, shifts_for
+from .validation import shared_misfit
 
 _DENSE_FEATURES = 128
 _CHUNK_ENTRIES = 1 << 18
@@ -61,9 +62,7 @@ class RidgePredictor:
             own = np.array([number[monomial] for monomial in block.monomials])
             self._weights[:, :, own, 0] += np.einsum("lkt,slt->slk", block.weights, part)
             cells.append(_cells(own, own))
-            covariances.append(
-                np.array([fit.covariance(each**2) for each in part]).reshape(sums * levels, -1)
-            )
+            covariances.append(np.array([fit.covariance(each**2) for each in part]).reshape(sums * levels, -1))
             by_term.append(
                 (
                     _cells(own, np.maximum(place[block.columns], 0)),
@@ -71,9 +70,7 @@ class RidgePredictor:
                 )
             )
         where = tuple(np.concatenate(cells, axis=1))
-        matrices = [
-            sparse.csr_array((row, where), (size, size)) for row in np.concatenate(covariances, axis=1)
-        ]
+        matrices = [sparse.csr_array((row, where), (size, size)) for row in np.concatenate(covariances, axis=1)]
         self._covariance: np.ndarray | list[sparse.csr_array] = matrices
         if size <= _DENSE_FEATURES:
             self._covariance = np.array([m.toarray() for m in matrices]).reshape(sums, levels, size, size)
@@ -99,6 +96,16 @@ class RidgePredictor:
         total = np.square(together).sum(axis=(2, 3))
         return np.maximum(np.divide(total, apart, out=np.ones_like(total), where=np.greater(apart, 0)), 0.05)
 
+    def shared_misfit(self, levels: np.ndarray) -> float:
+        """The first sum's misfit that the marked levels share, beyond what its variances already hold."""
+        residuals = sum(
+            np.einsum("lrt,lt->lr", fit.residuals, part[0]) / np.sqrt(np.maximum(1 - fit.leverage, 0.1))
+            for _, fit, part in self._parts
+        )
+        weights = self._parts[0][1].data.weights(np.concatenate([fit.columns for _, fit, _ in self._parts]))
+        common = shared_misfit(np.asarray(residuals)[levels], weights[levels].mean(axis=0))
+        return max(common - float(self._floor[0, levels].mean()), 0.0)
+
     @property
     def chunk(self) -> int:
         """How many points to predict at once."""
@@ -113,9 +120,7 @@ class RidgePredictor:
             products = [design[i % len(design)] @ matrix for i, matrix in enumerate(self._covariance)]
             spread = np.reshape(products, (*means.shape, -1))
         variances = np.maximum(np.einsum("...k,...k->...", spread, design), 0) + self._floor
-        readout = (
-            np.zeros(len(points)) if self._readout is None else ((design[0] @ self._readout) ** 2).sum(axis=1)
-        )
+        readout = np.zeros(len(points)) if self._readout is None else ((design[0] @ self._readout) ** 2).sum(axis=1)
         return Prediction(means, variances, readout)
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
@@ -123,9 +128,7 @@ class RidgePredictor:
         result = np.zeros(points.shape)
         for block, fit, part in self._parts:
             weights = np.einsum("lkt,lt->lk", block.weights, part[-1])
-            by_angle = sum(
-                w @ fit.features.jacobian(points, s) for w, s in zip(weights, fit.shifts, strict=True)
-            )
+            by_angle = sum(w @ fit.features.jacobian(points, s) for w, s in zip(weights, fit.shifts, strict=True))
             result += fit.features.table.to_parameters(np.asarray(by_angle), points.shape[1])
         return result
 

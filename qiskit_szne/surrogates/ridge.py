@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,10 +15,17 @@ from .dataset import Dataset
 from .features import Angle, FeatureSet, Monomial
 
 PRIOR_VARIANCE = 4.0
-"""Of a weight. A path contributes at most 1, and a few may share a monomial."""
+"""Of a weight, in units of :func:`path_count`. A path contributes at most 1."""
 
 Shifts = Mapping[Angle, np.ndarray]
 """Per angle, what the device adds to it at each level."""
+
+
+def path_count(monomial: Monomial) -> float:
+    """About how many paths can share a monomial: cos(10x) holds cos⁶x sin⁴x with the weight 210."""
+    powers = Counter(monomial)
+    ways = math.prod(math.comb(n + powers[angle, False], n) for (angle, sine), n in powers.items() if sine)
+    return float(min(ways, 10**8))
 
 
 def shifts_for(features: FeatureSet, shifts: Shifts, levels: int) -> np.ndarray:
@@ -61,12 +70,13 @@ class Regression:
         )
         self.row_weights = data.weights(columns) if penalty is None else np.full((levels, rows), 1 / rows)
         ridge = 1 / PRIOR_VARIANCE if penalty is None else penalty
+        self._scale = np.array([path_count(monomial) if penalty is None else 1.0 for monomial in monomials])
         root = np.sqrt(self.row_weights)
         # An SVD, because features may depend on each other exactly (cos² + sin²) and weights reach 1e12.
-        left, values, self._right = np.linalg.svd(self.design * root[:, :, None], full_matrices=False)
+        left, values, self._right = np.linalg.svd(self.design * root[:, :, None] * self._scale, full_matrices=False)
         self._learnt = values**2 / (values**2 + ridge)
         scaled = self._right.mT * (values / (values**2 + ridge))[:, None, :]
-        self.gain = scaled @ (left.mT * root[:, None, :])
+        self.gain = self._scale[:, None] * scaled @ (left.mT * root[:, None, :])
         self.leverage = np.einsum("lrk,lk->lr", left**2, self._learnt)
         measured = data.means[:, :, columns].transpose(1, 0, 2)
         self.weights = self.gain @ measured
@@ -76,14 +86,12 @@ class Regression:
     def unlearnt(self) -> np.ndarray:
         """``(levels, features, features)`` covariance of the weights from what the data leave open."""
         kept = np.eye(len(self.monomials)) - (self._right.mT * self._learnt[:, None, :]) @ self._right
-        return PRIOR_VARIANCE * kept @ kept
+        return PRIOR_VARIANCE * np.outer(self._scale, self._scale) * (kept @ kept)
 
     def covariance(self, squares: np.ndarray) -> np.ndarray:
         """``(levels, features, features)`` for a sum of independent terms with ``(levels, terms)`` squared weights."""
         noise = np.einsum("rlt,lt->lr", self.data.noise[:, :, self.columns], squares)
-        return (self.gain * noise[:, None, :]) @ self.gain.mT + squares.sum(axis=1)[
-            :, None, None
-        ] * self.unlearnt
+        return (self.gain * noise[:, None, :]) @ self.gain.mT + squares.sum(axis=1)[:, None, None] * self.unlearnt
 
     def excess(self, significance: float) -> np.ndarray:
         """``(levels, terms)`` mean squared misfit, where residuals pass the noise by that many deviations."""
@@ -142,9 +150,7 @@ class RidgeModel:
         variances = np.empty_like(means)
         for block, fit in zip(self.blocks, self.regressions, strict=True):
             design = design_matrices(fit.features, points, fit.shifts)
-            covariance = fit.covariance(
-                np.full((len(self.floor), len(block.columns)), 1 / len(block.columns))
-            )
+            covariance = fit.covariance(np.full((len(self.floor), len(block.columns)), 1 / len(block.columns)))
             means[:, :, block.columns] = (design @ block.weights).transpose(1, 0, 2)
             variances[:, :, block.columns] = ((design @ covariance) * design).sum(axis=2).T[:, :, None]
         return means, variances + self.floor

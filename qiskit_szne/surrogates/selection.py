@@ -33,7 +33,7 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     if data.jitter.any():  # known from few repeats, and common to all terms
         threshold *= 6
     if targets.shape[1] > rows:
-        targets = np.linalg.qr(targets.T, mode="r").T
+        targets = np.asarray(np.linalg.qr(targets.T, mode="r")).T
 
     left, values, _ = np.linalg.svd(fit.design[0] * root, full_matrices=False)
     known = left[:, values > 1e-8 * values[0]]
@@ -45,9 +45,7 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     return [candidates[i] for i in _backward(features, targets, chosen, threshold)]
 
 
-def _forward(
-    features: np.ndarray, targets: np.ndarray, sizes: np.ndarray, threshold: float, room: int
-) -> list[int]:
+def _forward(features: np.ndarray, targets: np.ndarray, sizes: np.ndarray, threshold: float, room: int) -> list[int]:
     chosen: list[int] = []
     norms, overlaps = (features**2).sum(axis=0), features.T @ targets
     while len(chosen) < room:

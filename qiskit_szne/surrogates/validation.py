@@ -45,7 +45,7 @@ class Validation:
     def select(self, columns: np.ndarray) -> Validation:
         return Validation(*(getattr(self, item.name)[:, :, columns] for item in fields(self)))
 
-    def _correlation(self, coeffs: np.ndarray) -> float:
+    def correlation(self, coeffs: np.ndarray) -> float:
         """How much more noise the sum has than independent terms would give it; at least 1."""
         apart = self.scatter**2 @ coeffs**2
         scale = np.maximum(apart.mean(axis=0), 1e-300)
@@ -53,7 +53,7 @@ class Validation:
 
     def observable_error(self, coeffs: np.ndarray) -> np.ndarray:
         """``(levels,)`` mean squared error of the sum of terms, less the noise of the measurements."""
-        noise = self._correlation(coeffs) * (self.noise @ coeffs**2)
+        noise = self.correlation(coeffs) * (self.noise @ coeffs**2)
         return np.maximum(((self.residuals @ coeffs) ** 2 - noise).mean(axis=0), 0)
 
     def error(self, coeffs: np.ndarray) -> np.ndarray:
@@ -75,15 +75,13 @@ class Validation:
         errors = np.einsum("plt,lt->pt", self.residuals, weights)
         expected = np.einsum("plt,lt->t", self.noise + self.uncertainty, weights**2) / points
         limit = chdtri(points, _FALSE_ALARM) / points
-        correlation = self._correlation(weights[np.argmax(np.abs(weights).sum(axis=1))])
+        correlation = self.correlation(weights[np.argmax(np.abs(weights).sum(axis=1))])
         whole, whole_expected = (errors.sum(axis=1) ** 2).mean(), correlation * expected.sum()
         if whole > 1.25 * limit * whole_expected:
             return whole - whole_expected, (whole - whole_expected) / correlation
         seen = (errors**2).mean(axis=0)
         clear = seen > chdtri(points, _FALSE_ALARM / len(seen)) / points * expected
-        excess = (
-            (seen - expected).sum() if seen.sum() > limit * expected.sum() else (seen - expected)[clear].sum()
-        )
+        excess = (seen - expected).sum() if seen.sum() > limit * expected.sum() else (seen - expected)[clear].sum()
         return float(excess), float(excess)
 
     def gain_error(self, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,6 +94,23 @@ class Validation:
         information = np.maximum((weighted * self.predictions).sum(axis=(0, 2)), 1e-300)
         gain = (weighted * self.residuals).sum(axis=(0, 2)) / information
         # Half of the error is the surrogate's own, which is common to the points; hence the margin.
-        noise = 1.5 * np.sqrt(self._correlation(coeffs) / information)
+        noise = 1.5 * np.sqrt(self.correlation(coeffs) / information)
         size = np.sqrt(((self.predictions @ coeffs) ** 2).mean(axis=0))
         return np.abs(gain) * size, noise * size
+
+
+def shared_misfit(residuals: np.ndarray, weights: np.ndarray) -> float:
+    """The mean square of what ``(levels, rows)`` residuals have in common; zero unless it is clear.
+
+    Noise is independent between levels, however it is correlated between terms, while a missing feature
+    shows in all of them. So this finds a misfit that is small in every term and adds up in their sum.
+    """
+    levels = len(residuals)
+    if levels < 2:
+        return 0.0
+    scaled = residuals * np.sqrt(weights)
+    products = (scaled.sum(axis=0) ** 2 - (scaled**2).sum(axis=0)) / (levels * (levels - 1))
+    common = (weights @ products) / (weights @ weights)
+    noise = max((scaled**2).mean() - common * weights.mean(), (scaled**2).mean() / 4)
+    spread = noise / np.sqrt(levels * (levels - 1) / 2 * (weights @ weights))
+    return float(common) if common > 4 * spread else 0.0

@@ -44,29 +44,20 @@ class GlobalDepolarizingEstimator(BaseEstimatorV2):
         self, circuit: QuantumCircuit, rate: float = 0.05, *, coherent: float = 0.0, seed: int | None = None
     ) -> None:
         if not _entanglers(circuit):
-            raise ValueError(
-                "The circuit must have two-qubit gates, as λ is read from their count; it has none."
-            )
+            raise ValueError("The circuit must have two-qubit gates, as λ is read from their count; it has none.")
         if not 0 <= rate < 1 or not 0 <= coherent < math.inf:
-            raise ValueError(
-                f"rate must be in [0, 1) and coherent at least 0, got {rate!r} and {coherent!r}."
-            )
+            raise ValueError(f"rate must be in [0, 1) and coherent at least 0, got {rate!r} and {coherent!r}.")
         self.rate, self.coherent = float(rate), float(coherent)
         self.base_gates = float(_entanglers(circuit))
         self._seed = np.random.default_rng(seed)
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> BasePrimitiveJob:
-        coerced = [
-            EstimatorPub.coerce(pub, self.default_precision if precision is None else precision)
-            for pub in pubs
-        ]
+        coerced = [EstimatorPub.coerce(pub, self.default_precision if precision is None else precision) for pub in pubs]
         if not all(pub.precision for pub in coerced):
             raise ValueError("precision must be above 0 on a device that takes shots, got 0.")
         rng = self._seed
         with ThreadPoolExecutor(1) as worker:
-            return SurrogateJob(
-                lambda _: PrimitiveResult([self._estimate(pub, rng) for pub in coerced]), worker
-            )
+            return SurrogateJob(lambda _: PrimitiveResult([self._estimate(pub, rng) for pub in coerced]), worker)
 
     def _estimate(self, pub: EstimatorPub, rng: np.random.Generator) -> PubResult:
         circuit, shots = pub.circuit, math.ceil(1 / pub.precision**2)
@@ -99,6 +90,4 @@ class GlobalDepolarizingEstimator(BaseEstimatorV2):
             probe.append(SaveExpectationValue(Pauli(letters(term)[::-1]), label=str(i)), support(term))
         simulator = AerSimulator(method="matrix_product_state")
         result = simulator.run([probe.assign_parameters(point) for point in points], shots=1).result()
-        return np.array(
-            [[data[str(i)] for i in range(len(terms))] for data in map(result.data, range(len(points)))]
-        )
+        return np.array([[data[str(i)] for i in range(len(terms))] for data in map(result.data, range(len(points)))])

@@ -41,10 +41,7 @@ def variants():
         wrapped(a),
         wrapped(2 * a),
         *(single("append", UnitaryGate(np.diag([1, phase])), [0]) for phase in (1j, -1j)),
-        *(
-            single("append", PauliEvolutionGate(SparsePauliOp(*op), a), [0, 1])
-            for op in (["XY"], ["YX"], ["XY", 2])
-        ),
+        *(single("append", PauliEvolutionGate(SparsePauliOp(*op), a), [0, 1]) for op in (["XY"], ["YX"], ["XY", 2])),
     ]
 
 

@@ -32,9 +32,7 @@ def test_folded_circuits_are_native_and_keep_the_operator(circuit, method, entan
     folded, achieved = fold(base, (1, 2, 3, 4.5), method, gates, 0)
     for each, factor, wanted in zip(folded, achieved, (1, 2, 3, 4.5), strict=True):
         assert gates.first_unsupported(each) is None
-        assert Operator(each.assign_parameters([0.7, -1.1])).equiv(
-            Operator(base.assign_parameters([0.7, -1.1]))
-        )
+        assert Operator(each.assign_parameters([0.7, -1.1])).equiv(Operator(base.assign_parameters([0.7, -1.1])))
         assert entanglers(each) / entanglers(base) == factor
         assert abs(factor - wanted) <= 1 / entanglers(base) + 1e-12
 

@@ -38,9 +38,7 @@ def test_paths_and_frequencies_each_span_the_landscape(circuit, label):
 def test_the_domain_is_a_whole_period(circuit, label):
     domain, points = domain_of(family_of(circuit), 2, None), uniform(3)
     for shift in np.diag(domain.highs - domain.lows):
-        np.testing.assert_allclose(
-            exact(circuit, label, points + shift), exact(circuit, label, points), atol=1e-9
-        )
+        np.testing.assert_allclose(exact(circuit, label, points + shift), exact(circuit, label, points), atol=1e-9)
 
 
 @pytest.mark.parametrize("decomposed", [False, True])

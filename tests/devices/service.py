@@ -68,9 +68,7 @@ class Service(QiskitRuntimeLocalService):
 
     def job_cancel(self, job_id):
         self.events.append("cancel")
-        (self.folder / job_id).write_text(
-            json.dumps(self.job_get(job_id) | {"state": {"status": "Cancelled"}})
-        )
+        (self.folder / job_id).write_text(json.dumps(self.job_get(job_id) | {"state": {"status": "Cancelled"}}))
 
 
 def open_session(service, backend=None):

@@ -24,9 +24,7 @@ from ..problems import ask, chain, exact, ising, labels, uniform
 CIRCUIT, H = ising()
 MODES = {
     "aer": lambda: AerSimulator(seed_simulator=1),
-    "aer with a coupling map": lambda: AerSimulator(
-        coupling_map=[[0, 2], [2, 0], [1, 2], [2, 1]], seed_simulator=1
-    ),
+    "aer with a coupling map": lambda: AerSimulator(coupling_map=[[0, 2], [2, 0], [1, 2], [2, 1]], seed_simulator=1),
     "basic": lambda: BasicSimulator(seed_simulator=1),
     "aer sampler": lambda: aer.SamplerV2(seed=1),
     "statevector sampler": lambda: StatevectorSampler(seed=1),
@@ -53,13 +51,9 @@ def test_outcomes_wider_than_a_machine_word(sampler):
     circuit, backend = QuantumCircuit(70), AerSimulator(method="matrix_product_state")
     circuit.x([0, 9, 66])
     circuit.cx(66, 69)
-    mode = (
-        aer.SamplerV2(options={"backend_options": {"method": "matrix_product_state"}}) if sampler else backend
-    )
+    mode = aer.SamplerV2(options={"backend_options": {"method": "matrix_product_state"}}) if sampler else backend
     observables = [SparsePauliOp.from_sparse_list([("Z", [q], 1)], 70) for q in range(70)]
-    evs = ask(
-        SurrogateEstimator(mode, {"extrapolator": "linear"}), circuit, observables, precision=0.5
-    ).data.evs
+    evs = ask(SurrogateEstimator(mode, {"extrapolator": "linear"}), circuit, observables, precision=0.5).data.evs
     assert np.flatnonzero(evs < 0).tolist() == [0, 9, 66, 69]
 
 
@@ -67,9 +61,7 @@ def test_an_abstract_circuit_is_routed_and_its_observable_laid_out():
     circuit = QuantumCircuit(4)
     circuit.x(0)
     circuit.cx([0, 3, 0, 0], [3, 1, 2, 1])
-    evs = ask(
-        SurrogateEstimator(FakeManilaV2(), {"seed": 0}), circuit, ["IIIZ", "IIZI", "IZII", "ZIII"]
-    ).data.evs
+    evs = ask(SurrogateEstimator(FakeManilaV2(), {"seed": 0}), circuit, ["IIIZ", "IIZI", "IZII", "ZIII"]).data.evs
     np.testing.assert_allclose(evs, [-1, 1, -1, -1], atol=0.12)
 
 
@@ -119,9 +111,7 @@ def test_the_cap_holds_across_threads():
             return error
 
     with ThreadPoolExecutor(4) as pool:
-        refused = [
-            outcome for outcome in pool.map(attempt, uniform(8)) if isinstance(outcome, ShotLimitError)
-        ]
+        refused = [outcome for outcome in pool.map(attempt, uniform(8)) if isinstance(outcome, ShotLimitError)]
     assert (len(refused), backend.totals[0]) == (5, 3 * 24_576)
     assert "needs 24,576 shots and 6,272 are left" in str(refused[0])
 

@@ -83,9 +83,7 @@ def test_twirling_and_readout_mitigation_are_on_and_options_pass_through(service
     assert folds == [1, 3, 5]
 
 
-@pytest.mark.parametrize(
-    ("given", "message"), [({"resilience_level": 2}, "own ZNE"), ({"twirl": True}, "twirl")]
-)
+@pytest.mark.parametrize(("given", "message"), [({"resilience_level": 2}, "own ZNE"), ({"twirl": True}, "twirl")])
 def test_bad_runtime_options(given, message):
     with pytest.raises(ValueError, match=message):
         SurrogateEstimator(Session(backend=FakeManilaV2()), {"runtime": given})

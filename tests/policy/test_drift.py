@@ -34,9 +34,7 @@ def test_doubled_noise_demotes_the_levels_and_training_brings_them_back():
     assert "drifted" in report.note
     assert labels(ask(estimator, *PROBLEM, points[0])) == {"measured"}
     assert estimator.train(*PROBLEM).passed
-    fresh = ask(
-        SurrogateEstimator(backend, {"strategy": "zne", "seed": 1}), *PROBLEM, points, precision=0.005
-    )
+    fresh = ask(SurrogateEstimator(backend, {"strategy": "zne", "seed": 1}), *PROBLEM, points, precision=0.005)
     assert rmse(ask(estimator, *PROBLEM, points).data.evs_noise_factors, fresh.data.evs_noise_factors) < 0.025
 
 

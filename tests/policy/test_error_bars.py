@@ -26,9 +26,7 @@ OBSERVABLES = [[chain(3, Z=1.0)], [SparsePauliOp(["IIZ", "IZI"], [1, -0.6])], ["
 def spread_over_reported(mode, strategy, seeds):
     values, stds = [], []
     for seed in range(seeds):
-        estimator = SurrogateEstimator(
-            mode, {"strategy": strategy, "seed": seed, "default_precision": 1 / 32}
-        )
+        estimator = SurrogateEstimator(mode, {"strategy": strategy, "seed": seed, "default_precision": 1 / 32})
         data = ask(estimator, cat_state(), OBSERVABLES, [[0.9], [1.7]]).data
         values.append(data.evs)
         stds.append(data.stds)

@@ -32,9 +32,7 @@ def test_the_conditioned_hybrid_on_real_shots():
     backend, points = Spy(thermal=(20_000, 15_000)), around(80, 0.3)
     estimator = SurrogateEstimator(backend, {"seed": 0})
     evs, stds, methods = one_by_one(estimator, DEEP, points)
-    conventional = ask(
-        SurrogateEstimator(Spy(thermal=(20_000, 15_000)), {"seed": 1, "strategy": "zne"}), *DEEP, points
-    )
+    conventional = ask(SurrogateEstimator(Spy(thermal=(20_000, 15_000)), {"seed": 1, "strategy": "zne"}), *DEEP, points)
     truth = exact(*DEEP, points)
     assert methods[:3] == ["zne"] * 3
     assert methods.count("conditioned") > 60

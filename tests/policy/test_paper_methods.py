@@ -46,9 +46,7 @@ def test_a_threshold_picks_the_noisiest_levels():
     assert ask(estimator, *ising(), [0.1, 0.2]).metadata["shots"] == 2 * 4096
 
 
-@pytest.mark.parametrize(
-    "distribution", ["normal", lambda rng, count: rng.triangular(-0.3, 0, 0.3, (count, 2))]
-)
+@pytest.mark.parametrize("distribution", ["normal", lambda rng, count: rng.triangular(-0.3, 0, 0.3, (count, 2))])
 def test_any_training_distribution(distribution):
     pub, estimator = (*ising(), uniform(30, radius=0.15)), regression(4, distribution=distribution)
     assert estimator.train(*pub[:2], bounds=(-0.3, 0.3)).passed

@@ -31,9 +31,7 @@ def test_new_points_cost_nothing_and_are_as_good_as_conventional_zne():
     assert (labels(result), result.metadata["shots"]) == ({"surrogate"}, 0)
     conventional = SurrogateEstimator(noisy_simulator(), {"strategy": "zne", "seed": 2})
     truth = exact(circuit, hamiltonian, points)
-    assert rmse(result.data.evs, truth) <= rmse(
-        ask(conventional, circuit, hamiltonian, points).data.evs, truth
-    )
+    assert rmse(result.data.evs, truth) <= rmse(ask(conventional, circuit, hamiltonian, points).data.evs, truth)
     assert estimator.usage.zne_shots == conventional.usage.shots > 10 * report.shots
 
 
@@ -117,9 +115,7 @@ def trotter():
     return circuit, chain(3, Z=1.0)
 
 
-@pytest.mark.parametrize(
-    "problem", [weighted_ring(), trotter(), (real_amplitudes(4, reps=1), chain(4, ZZ=1, X=1))]
-)
+@pytest.mark.parametrize("problem", [weighted_ring(), trotter(), (real_amplitudes(4, reps=1), chain(4, ZZ=1, X=1))])
 def test_other_graphs_depths_and_parameter_counts(problem):
     estimator, report = trained(Damped(0.005), *problem)
     points = uniform(60, problem[0].num_parameters)
@@ -141,11 +137,7 @@ def test_the_answer_follows_a_device_that_the_paths_did_not_foresee(noise):
     result = ask(estimator, circuit, hamiltonian, points)
     assert report.passed
     assert rmse(result.data.evs_noise_factors, reference.evs_noise_factors) < 0.012
-    assert (
-        rmse(result.data.evs, reference.evs)
-        < 0.015
-        < rmse(result.data.evs, exact(circuit, hamiltonian, points))
-    )
+    assert rmse(result.data.evs, reference.evs) < 0.015 < rmse(result.data.evs, exact(circuit, hamiltonian, points))
 
 
 def test_a_constant_offset_on_every_angle_is_learnt_not_hidden():
@@ -162,12 +154,13 @@ def test_a_constant_offset_on_every_angle_is_learnt_not_hidden():
     )
 
 
-def test_ghz_of_a_hundred_qubits():
-    (circuit, parity), points = ghz(100), uniform(500, 1)
+@pytest.mark.parametrize("qubits", [4, 10, 100])
+def test_a_ghz_fringe(qubits):
+    (circuit, parity), points = ghz(qubits), uniform(500, 1)
     estimator = SurrogateEstimator(
         GlobalDepolarizingEstimator(circuit, 0.1), {"seed": 11, "default_precision": 20_000**-0.5}
     )
-    assert rmse(ask(estimator, circuit, parity, points).data.evs, np.cos(100 * points[:, 0])) ** 2 < 1e-4
+    assert rmse(ask(estimator, circuit, parity, points).data.evs, np.cos(qubits * points[:, 0])) ** 2 < 1e-4
     assert estimator.usage.shots <= 500 * 5 * 20_000 / 50
 
 
@@ -177,9 +170,7 @@ def test_a_long_ising_chain_saves_a_thousandfold(coherent, limit):
     device = GlobalDepolarizingEstimator(circuit, coherent=coherent)
     estimator = SurrogateEstimator(device, {"seed": 11, "default_precision": 1e-3})
     a, b = 2 * points.T
-    truth = -0.1 * np.sin(2 * b) * np.sin(a) * (28 * np.cos(a) + 1) - 0.5 * (
-        28 * np.cos(a) ** 2 + 2 * np.cos(a)
-    )
+    truth = -0.1 * np.sin(2 * b) * np.sin(a) * (28 * np.cos(a) + 1) - 0.5 * (28 * np.cos(a) ** 2 + 2 * np.cos(a))
     estimator.max_shots = 7500 * 5 * 2 * 10**6 // 1000
     estimator.train(circuit, hamiltonian)
     assert rmse(ask(estimator, circuit, hamiltonian, points).data.evs, truth) ** 2 < limit

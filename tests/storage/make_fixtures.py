@@ -31,12 +31,7 @@ def pubs():
 
 def answers(estimator, kind):
     results = estimator.run(pubs()[kind]).result()
-    return [
-        value
-        for result in results
-        for array in (result.data.evs, result.data.stds)
-        for value in array.ravel()
-    ]
+    return [value for result in results for array in (result.data.evs, result.data.stds) for value in array.ravel()]
 
 
 def stored_call(folder):
@@ -47,9 +42,7 @@ def stored_call(folder):
 def learn(kind):
     if kind == "kernel":
         settings = {"training": {"points": 20, "shots": 20}, "validation": {"threshold": 50, "points": 4}}
-        estimator = SurrogateEstimator(
-            Spy(), {"seed": 0, "surrogate": {"kind": "kernel", "bases": 2}, **settings}
-        )
+        estimator = SurrogateEstimator(Spy(), {"seed": 0, "surrogate": {"kind": "kernel", "bases": 2}, **settings})
     else:
         estimator = SurrogateEstimator(Spy(readout=0.01, coherent=(0.05, 0.05)), {"seed": 0})
         for _ in range(4):

@@ -41,9 +41,7 @@ def test_another_process_gives_the_same_answers_with_no_device(tmp_path, kind):
 @pytest.mark.parametrize("kind", ["ridge", "kernel"])
 def test_files_of_format_1_still_answer(kind):
     expected = json.loads((FIXTURES / "answers-1.json").read_text())[kind]
-    assert answers(SurrogateEstimator.load(FIXTURES / f"{kind}-1.szne"), kind) == pytest.approx(
-        expected, rel=1e-6
-    )
+    assert answers(SurrogateEstimator.load(FIXTURES / f"{kind}-1.szne"), kind) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -86,8 +84,7 @@ def test_options_that_a_model_depends_on(tmp_path):
     with pytest.raises(ValueError, match="made with a LinearFactory"):
         SurrogateEstimator.load(tmp_path / "model")
     assert (
-        SurrogateEstimator.load(tmp_path / "model", options={"extrapolator": factory}).options.extrapolator
-        is factory
+        SurrogateEstimator.load(tmp_path / "model", options={"extrapolator": factory}).options.extrapolator is factory
     )
 
 
@@ -115,9 +112,7 @@ def test_a_cut_or_damaged_file_is_refused_or_unharmed(tmp_path_factory, place, c
     if cut or isinstance(outcome, str):
         assert f"Cannot load '{path}'" in outcome
     else:  # the byte was a ZIP time stamp or the like
-        np.testing.assert_array_equal(
-            outcome, ask(SurrogateEstimator.load(MODEL), *pubs()["ridge"][0]).data.evs
-        )
+        np.testing.assert_array_equal(outcome, ask(SurrogateEstimator.load(MODEL), *pubs()["ridge"][0]).data.evs)
 
 
 def zipped(path, name, text):

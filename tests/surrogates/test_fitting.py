@@ -32,9 +32,7 @@ def dataset(points, values, shots, seed=0):
 def test_features_and_their_derivatives():
     points, features = uniform(5), FeatureSet(MONOMIALS)
     a, b = points.T
-    np.testing.assert_allclose(
-        features.at(points).T, [np.ones(5), np.cos(a), np.sin(a) ** 2 * np.cos(2 * a - b + 0.3)]
-    )
+    np.testing.assert_allclose(features.at(points).T, [np.ones(5), np.cos(a), np.sin(a) ** 2 * np.cos(2 * a - b + 0.3)])
     slopes = features.table.to_parameters(features.jacobian(points)[:, 2], 2)
     for i, step in enumerate(1e-6 * np.eye(2)):
         numeric = (features.at(points + step) - features.at(points - step))[:, 2] / 2e-6
@@ -75,8 +73,7 @@ def test_the_kernel_equals_the_sum_over_its_features(truncation):
     for omega in product((0, 1, -1), repeat=4):
         if (degree := np.count_nonzero(omega)) <= truncation:
             a, b = (
-                np.choose(np.mod(omega, 3), [np.ones_like(x), np.cos(x), np.sin(x)]).prod(axis=1)
-                for x in (left, right)
+                np.choose(np.mod(omega, 3), [np.ones_like(x), np.cos(x), np.sin(x)]).prod(axis=1) for x in (left, right)
             )
             expected += 2**degree * np.outer(a, b)
     np.testing.assert_allclose(truncated_kernel(left, right, truncation), expected, atol=1e-12)
@@ -101,3 +98,12 @@ def test_each_term_is_in_one_group_whose_basis_measures_it(labels):
     assert sorted(term for group in groups for term in group.terms) == list(terms)
     for group in groups:
         assert all((group.basis[0] & (x | z), group.basis[1] & (x | z)) == (x, z) for x, z in group.terms)
+
+
+def test_monomials_that_many_paths_share_may_have_large_weights():
+    paths = tuple(((X, False),) * (10 - sines) + ((X, True),) * sines for sines in range(0, 11, 2))
+    points = uniform(60, 1)
+    data = dataset(points, np.cos(10 * points[:, 0]), 400)
+    model = fit_structured(TERM, data, {Structure(paths, ((X, 10), (Y, 1))): np.array([0])})
+    np.testing.assert_allclose(model.predict_terms(points)[0][:, 0, 0], 0.9 * np.cos(10 * points[:, 0]), atol=0.06)
+    assert len(model.blocks[0].monomials) == 7
