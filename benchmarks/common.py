@@ -5,13 +5,14 @@ from __future__ import annotations
 import multiprocessing
 import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from tabulate import tabulate
+from tqdm import tqdm
 
 T = TypeVar("T")
 
@@ -69,6 +70,8 @@ def run_all(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> dic
     try:
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
             futures = {task: pool.submit(function, *task) for task in tasks}
+            for _ in tqdm(as_completed(futures.values()), total=len(futures), leave=False, disable=None):
+                pass
             return {task: future.result() for task, future in futures.items()}
     finally:
         os.environ.clear()

@@ -129,9 +129,11 @@ class SurrogateEstimator(BaseEstimatorV2):
         results: dict[int, PubResult] = {}
         with self._lock:
             engine.dispatcher.cancellation = cancellation
-            for batch in batches:
+            work = [(batch.state, batch.query()) for batch in batches]
+            engine.refuse_if_over_cap(work)
+            for batch, (state, query) in zip(batches, work, strict=True):
                 before = engine.ledger.ran.shots
-                answers = engine.answer(batch.state, batch.query())
+                answers = engine.answer(state, query)
                 results |= batch.results(answers, engine.ledger.ran.shots - before, self.options.extrapolator)
         return PrimitiveResult([results[i] for i in range(len(results))], metadata={"version": 2})
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..paulis import Term, bits, support
 from .rotations import RotationForm
@@ -29,12 +29,14 @@ class Cone:
         flips: For the same entries, the X part, written in a basis of the rotations' X parts. None if
             no product of rotations can cancel the term's.
         needed: Per rotation, how many of those basis vectors the rotations after it can still supply.
+        qubits: A mask of the initial state's qubits that the cone reaches.
     """
 
     factors: tuple[int | None, ...]
     clashes: tuple[int, ...]
     flips: tuple[int, ...] | None
     needed: tuple[int, ...]
+    qubits: int = field(compare=False)
 
     @property
     def counts(self) -> Counter[int]:
@@ -85,7 +87,8 @@ def light_cone(form: RotationForm, term: Term) -> Cone | None:
             clashes[member] |= 1 << len(factors)
         factors.append(None if rotation.angle is None else 2 * rotation.angle + rotation.swapped)
         admit(rotation.axis, index)
-    return Cone(tuple(factors), tuple(clashes), *_coordinates([axis[0] for axis in axes]))
+    flips, needed = _coordinates([axis[0] for axis in axes])
+    return Cone(tuple(factors), tuple(clashes), flips, needed, sum(1 << qubit for qubit in reached))
 
 
 def _coordinates(masks: list[int]) -> tuple[tuple[int, ...] | None, tuple[int, ...]]:

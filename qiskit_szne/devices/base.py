@@ -12,7 +12,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.native import NativeGates
-from ..paulis import Group
+from ..paulis import Group, Term
 from ..seeding import digest
 from . import backends
 from .readout import Calibration
@@ -53,7 +53,7 @@ class Request:
     reference_shots: int
     output: str = "moments"
     spread: bool = False
-    related: Callable[[Group], list[tuple[int, int]] | None] | None = None
+    related: Callable[[Sequence[Term]], list[tuple[int, int]] | None] | None = None
     calibration: Calibration | None = None
 
     def content_hash(self) -> str:

@@ -13,7 +13,7 @@ from qiskit.quantum_info import SparseObservable
 from ..paulis import letters, support
 from .backends import is_instance
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import can_reseed, is_aer_estimator, run_seeded
+from .reseeding import can_reseed, draws_terms_independently, is_aer_estimator, run_seeded
 
 
 class EstimatorDevice(Device):
@@ -58,10 +58,10 @@ class EstimatorDevice(Device):
         return run_seeded(self.runner, pubs, seed, precision=precision_for(request.shots))
 
     def _pairs(self, request: Request, group: int) -> list[tuple[int, int]] | None:
-        simulated = is_instance(self.runner, "qiskit_szne.testing", "GlobalDepolarizingEstimator")
-        if request.related is None or request.output != "covariance" or simulated or self._adds_gaussian_noise:
+        independent = self._adds_gaussian_noise or draws_terms_independently(self.runner)
+        if request.related is None or request.output != "covariance" or independent:
             return []
-        return request.related(request.groups[group])
+        return request.related(request.groups[group].terms)
 
     def _observables(self, request: Request, group: int, width: int) -> ObservablesArray:
         terms = list(request.groups[group].terms)

@@ -81,7 +81,7 @@ class Meter:
             reference_shots,
             output="moments" if wanted is None else "covariance",
             spread=wanted is None,
-            related=None if self.device.gives_bits else partial(_related, family),
+            related=None if self.device.gives_bits else partial(related_pairs, family),
         )
         records, readout = self.run(request)
         columns = [positions(group.terms, terms) for group in groups]
@@ -144,7 +144,3 @@ class Meter:
 
 def _calibration_shots(reference_shots: int) -> int:
     return max(_CALIBRATION_SHOTS * reference_shots, 256)
-
-
-def _related(family: Family, group: Group) -> list[tuple[int, int]] | None:
-    return related_pairs(family.prepared.circuit, family.layout, group.terms)

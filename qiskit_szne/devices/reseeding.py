@@ -21,10 +21,14 @@ def is_aer_estimator(primitive: Any) -> bool:
     return is_instance(primitive, "qiskit_aer.primitives", "EstimatorV2")
 
 
+def draws_terms_independently(primitive: Any) -> bool:
+    """Whether it is a model device of this library's, with a generator in ``_seed``."""
+    return getattr(primitive, "_draws_terms_independently", False)
+
+
 def _draws_with_numpy(primitive: Any) -> bool:
-    return is_instance(primitive, "qiskit.primitives", "StatevectorEstimator", "StatevectorSampler") or (
-        is_instance(primitive, "qiskit_szne.testing", "GlobalDepolarizingEstimator")
-    )
+    statevector = is_instance(primitive, "qiskit.primitives", "StatevectorEstimator", "StatevectorSampler")
+    return statevector or draws_terms_independently(primitive)
 
 
 def _seed_slot(primitive: Any) -> tuple[dict[str, Any], str] | None:

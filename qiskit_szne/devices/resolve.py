@@ -83,7 +83,7 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions) -> Device:
         extrapolates = (
             getattr(own, "resilience_level", None) == 2
             or getattr(getattr(own, "resilience", None), "zne_mitigation", None) is True
-            or is_instance(estimator, "qiskit_szne", "SurrogateEstimator")
+            or isinstance(own, SurrogateOptions)
         )
     if extrapolates:
         warnings.warn(

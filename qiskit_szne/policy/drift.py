@@ -14,7 +14,7 @@ from ..paulis import group_terms
 from ..surrogates.ridge import RidgeModel
 from .schedule import adapted_check, check_size
 from .shadow_training import ShadowTrainer
-from .state import DecayPool, FamilyState, Study
+from .state import FamilyState, Study
 from .trained import Trained
 from .training import RidgeTrainer, validate
 
@@ -47,7 +47,7 @@ def recheck(
         trainer = ShadowTrainer(state, study, meter, options, old.precision)
         cost = trainer.check_cost()
     qubits = {state.ready.layout[q] for group in group_terms(trainer.terms) for q in group.qubits}
-    calibration = meter.calibration
+    calibration, calibration_cost = meter.calibration, meter.calibration_cost
     meter.calibration = calibration.without(qubits)
     shots = cost.shots + meter.cost_to_calibrate(state.ready, trainer.terms, trainer.shots).shots
     if shots > allowance:
@@ -60,13 +60,14 @@ def recheck(
     elif isinstance(trainer, ShadowTrainer):
         new = replace(old, held_out=trainer.hold_out(rng))
     study.rounds += 1
+    meter.calibration_cost = calibration_cost  # conventional ZNE would not have calibrated again
     study.trained = _ruling(old, replace(new, demoted=np.zeros_like(old.demoted)))
     if study.trained.demoted.any():
         logger.warning(
             "The device has drifted: noise factors %s are measured again.",
             state.factors[study.trained.demoted],
         )
-        state.tracks, state.pool = {}, DecayPool()
+        state.forget_path()
     return True
 
 

@@ -15,24 +15,22 @@ from ..devices.ledger import Cost, Ledger
 from ..devices.meter import Meter
 from ..errors import NoDeviceError
 from ..options import SurrogateOptions
-from ..paulis import group_terms, hash_terms
 from ..storage.journal import Journal
 from ..storage.store import Store
 from .drift import recheck
 from .following import MAX_TRACKS, follow
+from .investing import consider_training, demand_for, worth_training
 from .measuring import measure
-from .predicting import Remainder, cover, predict
-from .query import METHOD_NAMES, Answers, Item, Query, count_settings, terms_of
+from .predicting import Remainder, explain, predict
+from .query import METHOD_NAMES, Answers, Item, Query, price_of
 from .registry import Registry
-from .schedule import LEAST_CALLS
-from .state import Demand, FamilyState
-from .studies import TRAINED, find_trainer, run_training
-from .training import RidgeTrainer
+from .state import FamilyState
 
 logger = logging.getLogger(__name__)
 
 _MAX_LOCAL_SHOTS = 10**9
 _RESERVE = 1.05
+"""Of the price of a call: kept back, so that it can still be measured whatever else has failed."""
 
 
 class Engine:
@@ -62,12 +60,12 @@ class Engine:
 
     def answer(self, state: FamilyState, query: Query) -> Answers:
         answers = Answers(query.size, len(state.factors))
-        items = [item for item in query.items if item.observable.terms and len(item.rows)]
+        items = query.wanted
         if not items:
             return answers
         meter, start = self.meter, self.ledger.charged
         calibrated = meter.calibration_cost if meter else Cost()
-        price = self._price(state, query, items)
+        price = price_of(query, items, len(state.factors), meter)
         reason = "strategy is 'zne'"
         try:
             if self.options.strategy == "zne":
@@ -78,7 +76,7 @@ class Engine:
                 reason = self._learn_and_answer(state, query, items, price, ceiling, answers)
         finally:
             state.spent += self.ledger.charged - start
-        if meter is not None and not state.baseline:  # conventional ZNE calibrates the readout too
+        if meter is not None:  # conventional ZNE calibrates the readout too
             price = price.plus(meter.calibration_cost).plus(calibrated, -1)
         state.baseline += price.shots
         self.ledger.answered(query.size, price)
@@ -87,13 +85,11 @@ class Engine:
             logger.info("Answered %s for %d shots: %s.", methods, self.ledger.charged - start, reason)
         return answers
 
-    def _price(self, state: FamilyState, query: Query, items: list[Item]) -> Cost:
-        """What conventional ZNE takes for ``items``."""
-        levels = len(state.factors)
-        runs = count_settings(items, len(query.points)) * levels
-        if self.meter is None:
-            return Cost(runs * query.shots, runs, 1)
-        return self.meter.cost(runs, levels, query.shots, query.shots)
+    def refuse_if_over_cap(self, work: list[tuple[FamilyState, Query]]) -> None:
+        """Under ``"zne"`` a call's cost is known, so one that cannot be finished is not begun."""
+        if self.options.strategy == "zne" and self.meter is not None:
+            prices = (price_of(query, query.wanted, len(state.factors), self.meter) for state, query in work)
+            self.meter.require(sum(price.shots for price in prices))
 
     def _learn_and_answer(
         self, state: FamilyState, query: Query, items: list[Item], price: Cost, ceiling: int, answers: Answers
@@ -111,15 +107,15 @@ class Engine:
         if not any(left):
             return "the global surrogate holds"
         reason = "some values are outside the bounds, or some levels failed validation"
-        wanting = left.unknown + [
-            item for item, found in left.partial if any(t.demoted.any() for t in found.surrogates)
-        ]
+        wanting = worth_training(state, left, query.precision)
         if wanting and meter is not None and query.precision:
-            trained, reason = self._consider_training(state, meter, query, wanting, allowance())
-            if trained:
+            refusal = consider_training(state, meter, self.options, query, wanting, allowance())
+            reason = refusal or "a global surrogate was trained"
+            if refusal is None:
                 answers.forms.clear()
                 left = predict(state, query, items, answers)
         start = self.ledger.charged
+        # Following can cost twice ZNE's price when a forecast fails, so it needs that much room.
         if self._can_follow(state, query, left.unknown) and allowance() >= price.shots * (2 - _RESERVE) - 1:
             try:
                 follow(state, meter, query, left.unknown, self.options.extrapolator, answers)
@@ -129,7 +125,7 @@ class Engine:
                     raise
         self._measure(state, query, left, answers)
         if wanting:
-            self._demand(state, wanting).record(self.ledger.charged - start, _count_points(wanting))
+            demand_for(state, wanting).record(self.ledger.charged - start, _count_points(wanting))
         return reason
 
     def _revalidate(self, state: FamilyState, meter: Meter, allowance: float, every: int) -> None:
@@ -140,43 +136,6 @@ class Engine:
             if all(done):
                 state.since_validation = 0
         state.since_validation += 1
-
-    @staticmethod
-    def _demand(state: FamilyState, items: list[Item]) -> Demand:
-        return state.demands.get(hash_terms(terms_of(items)), Demand)
-
-    def _consider_training(
-        self, state: FamilyState, meter: Meter, query: Query, items: list[Item], allowance: float
-    ) -> tuple[bool, str]:
-        """Train if this call, or the calls so far, cost what training costs."""
-        auto = self.options.strategy == "auto"
-        demand, levels = self._demand(state, items), len(state.factors)
-        price = self._price(state, query, items).shots
-        if auto and max(price, demand.spent) < LEAST_CALLS * len(group_terms(terms_of(items))) * levels * query.shots:
-            return False, "the calls so far have cost less than any training would"
-        try:
-            trainer = find_trainer(state, meter, self.options, [item.observable for item in items], query.precision)
-        except ValueError as error:  # a range that only the user's bounds can settle
-            if not auto:
-                raise
-            return False, str(error)
-        if isinstance(trainer, str):
-            return (
-                False,
-                "the global surrogate is not accurate enough here" if trainer == TRAINED else trainer,
-            )
-        if auto:
-            expected = trainer.costs()[1].shots
-            past: float = demand.spent
-            if isinstance(trainer, RidgeTrainer) and not trainer.plan.reliable:
-                # A gamble is taken only if as many calls again, at today's rate, would repay it.
-                past = min(past, demand.rate * demand.points)
-            allowance = min(allowance, self.ledger.left)
-            if expected > min(max(price, past), allowance):
-                return False, f"training would take about {expected:,} shots, more than it would save so far"
-        run_training(trainer, allowance)
-        demand.spent = 0
-        return True, "a global surrogate was trained"
 
     def _can_follow(self, state: FamilyState, query: Query, items: list[Item]) -> bool:
         """A factory is not linear in the levels, so one level cannot stand for the rest."""
@@ -199,7 +158,7 @@ class Engine:
         if self.meter is None or (self.meter.device.closed and not self.dispatcher.journal.may_hold_results):
             where = "this estimator is offline" if self.meter is None else "the session is closed"
             raise NoDeviceError(
-                f"A value has to be measured because {_explain(state, query, left)}, but {where}. "
+                f"A value has to be measured because {explain(state, query, left)}, but {where}. "
                 "Set `estimator.mode` to a backend or a new session; what was learnt stays."
             )
         full = left.outside + left.unknown
@@ -208,18 +167,3 @@ class Engine:
 
 def _count_points(items: list[Item]) -> int:
     return len(np.unique(np.concatenate([item.points for item in items])))
-
-
-def _explain(state: FamilyState, query: Query, left: Remainder) -> str:
-    if not state.surrogates:
-        return "no global surrogate was trained for this circuit"
-    if left.outside:
-        return "its point is outside the bounds of training"
-    if left.partial:
-        return f"noise factors {state.factors[~left.partial[0][1].levels].tolist()} failed validation"
-    observable = left.unknown[0].observable
-    if not all(any(trained.model.covers(term) for trained in state.surrogates) for term in observable.terms):
-        return "its observable has Pauli terms that were not trained"
-    if not query.precision or cover(state, observable, query.precision) is None:
-        return f"no noise factor passes validation at precision {query.precision:.3g}"
-    return f"the surrogate's uncertainty there is above what precision {query.precision:.3g} allows"

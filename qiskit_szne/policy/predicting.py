@@ -127,3 +127,19 @@ def preview(
     if not (slopes and good.all() and len(ridges) == len(found.readers)):
         return Preview(values, stds)
     return Preview(values, stds, np.sum([predictor.gradient(points) for predictor in ridges], axis=0))
+
+
+def explain(state: FamilyState, query: Query, left: Remainder) -> str:
+    """Why the surrogates left something to be measured."""
+    if not state.surrogates:
+        return "no global surrogate was trained for this circuit"
+    if left.outside:
+        return "its point is outside the bounds of training"
+    if left.partial:
+        return f"noise factors {state.factors[~left.partial[0][1].levels].tolist()} failed validation"
+    observable = left.unknown[0].observable
+    if not all(any(trained.model.covers(term) for trained in state.surrogates) for term in observable.terms):
+        return "its observable has Pauli terms that were not trained"
+    if not query.precision or cover(state, observable, query.precision) is None:
+        return f"no noise factor passes validation at precision {query.precision:.3g}"
+    return f"the surrogate's uncertainty there is above what precision {query.precision:.3g} allows"

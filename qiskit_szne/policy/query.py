@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..devices.ledger import Cost
+from ..devices.meter import Meter
 from ..paulis import Observable, Term, all_terms, group_terms
 
 
@@ -42,6 +44,11 @@ class Query:
     def shots(self) -> int:
         return shots_for(self.precision)
 
+    @property
+    def wanted(self) -> list[Item]:
+        """The items that are more than a constant."""
+        return [item for item in self.items if item.observable.terms and len(item.rows)]
+
 
 def terms_of(items: Sequence[Item]) -> tuple[Term, ...]:
     return all_terms([item.observable for item in items])
@@ -56,7 +63,7 @@ def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:
     return [i for i, group in enumerate(groups) if not own.isdisjoint(group.terms)]
 
 
-def count_settings(items: Sequence[Item], points: int) -> int:
+def _count_settings(items: Sequence[Item], points: int) -> int:
     """The circuits per noise level that conventional ZNE would run."""
     terms = terms_of(items)
     if all(len(item.points) == points for item in items):
@@ -65,6 +72,12 @@ def count_settings(items: Sequence[Item], points: int) -> int:
     for item in items:
         needed[item.points[:, None], bases_of(item.observable, terms)] = True
     return int(needed.sum())
+
+
+def price_of(query: Query, items: Sequence[Item], levels: int, meter: Meter | None) -> Cost:
+    """What conventional ZNE takes for ``items``."""
+    runs = _count_settings(items, len(query.points)) * levels
+    return Cost(runs * query.shots, runs, 1) if meter is None else meter.cost(runs, levels, query.shots, query.shots)
 
 
 class Method(IntEnum):

@@ -17,7 +17,7 @@ from ..errors import NoDeviceError, SurrogateWarning
 from ..options import SurrogateOptions
 from ..seeding import derive_seed, digest
 from ..storage.store import Store
-from .state import DecayPool, FamilyState
+from .state import FamilyState
 
 MAX_FAMILIES = 128
 """Beyond it the least recently used are dropped, those with nothing learnt first, and never a trained one."""
@@ -65,6 +65,8 @@ class Registry:
         record = (state.record if state else None) or (self.store.fact(name) if self.store else None)
         if (prepared := revived(record)) is None:
             prepared = prepare(circuit, order, device.gates, seed)
+            if state is not None and prepared.transpiled:  # its angles may come out in another order
+                state.forget_path()
             record = to_record(prepared) if prepared.transpiled else None
             if record and self.store and revived(kept := self.store.settle(name, record)):
                 record = kept  # another process may have come first
@@ -86,14 +88,15 @@ class Registry:
         with self.lock:
             learnt = [state for state in self.states.values() if state.studies or state.provenance]
             now = device.provenance() if learnt else None
+            origins = {trained.provenance for state in learnt for trained in state.surrogates}
+            origins |= {state.provenance for state in learnt if state.provenance}
             for state in self.states.values():
                 if self.device is None or self.device.signature != device.signature:
                     state.family = None
                     state.notes.clear()
                 if now and state.provenance and state.provenance.signature != now.signature:
-                    state.tracks, state.pool, state.angles, state.provenance = {}, DecayPool(), None, None
+                    state.forget_path()
             self.device = device
-            origins = {trained.provenance for state in learnt for trained in state.surrogates}
         for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):
             warnings.warn(f"{message} Check it with estimator.validate(circuit).", SurrogateWarning, stacklevel=4)
 

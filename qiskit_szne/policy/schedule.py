@@ -13,14 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..options import SurrogateOptions
-from ..paulis import Observable, positions
+from ..paulis import Observable, all_terms, positions
 from ..surrogates.fitting import Classes
 from ..surrogates.ridge import RidgeModel
 
 LEAST_CALLS = 10
 """No default training run is cheaper than this."""
 FEW_PARAMETERS = 4
-MAX_ROWS = 4096
+_MAX_ROWS = 4096
+_MAX_ENTRIES = 1 << 25
+"""Of the design matrices together, which keeps a fit under about 1.5 GB."""
+LEAST_ROOM = 256
 _MEAN_RISK = 0.3
 _LEAST_SHOTS = 16
 _REPEATS = 6
@@ -44,6 +47,7 @@ class Schedule:
 
     Attributes:
         expected, most: Shots per basis and level over the whole run: a guess, and a limit.
+        most_rows: How many measured points it may grow to.
         reliable: Whether ``expected`` is more than a guess.
         grows: Whether further rounds may follow the first.
     """
@@ -53,7 +57,14 @@ class Schedule:
     expected: int
     most: int
     grows: bool
+    most_rows: int = 0
     reliable: bool = True
+
+
+def most_rows(classes: Classes | None, options: SurrogateOptions, terms: int, levels: int) -> int:
+    """How many training points fit in memory."""
+    features = options.surrogate.features if classes is None else sum(math.ceil(kind.size) for kind in classes)
+    return _MAX_ENTRIES // (levels * max(features, terms))
 
 
 def check_size(options: SurrogateOptions, observables: list[Observable], shots: int, *, once: bool) -> Round:
@@ -66,7 +77,7 @@ def check_size(options: SurrogateOptions, observables: list[Observable], shots: 
         # Held-out shots must resolve errors as small as ZNE's. Several terms are several looks at them.
         several = max(len(observable.terms) for observable in observables) >= 4
         points = validation.points or (12 if several else 8) * (1 + once)
-        each = shots * min(math.sqrt((3 if several else 8) * (1 + 7 * once) / points), 2 - once) / 2
+        each = shots * min(math.sqrt((3 if several else 10) * (1 + 7 * once) / points), 2 - once) / 2
     return Round(points, points, max(math.ceil(each), _LEAST_SHOTS))
 
 
@@ -75,10 +86,18 @@ def schedule(
     classes: Classes | None,
     observables: list[Observable],
     parameters: int,
+    levels: int,
     shots: int,
 ) -> Schedule:
     """For ridge surrogates. Without ``classes`` the features are the paper's, and so is the default size."""
     training = options.training
+    room = most_rows(classes, options, len(all_terms(observables)), levels)
+    if (training.points or 0) > room:
+        raise ValueError(
+            f"training.points must be at most {room:,} for these features and terms, to fit in memory, "
+            f"got {training.points:,}. Take fewer points with more shots each."
+        )
+    room = min(room, _MAX_ROWS)
     check = check_size(options, observables, shots, once=classes is None or training.points is not None)
     if classes is None:
         first = Round(training.points or 200, 0, training.shots or shots)
@@ -99,7 +118,7 @@ def schedule(
         # The worst of many differently shaped terms needs more points, though no more shots.
         few = max(4 * widest, 18, min(3 * len(classes), 96))
         points = few if parameters <= FEW_PARAMETERS else max(9 * widest, 128)
-        points = min(points if all(kind.dense for kind in classes) else max(points, 26), MAX_ROWS // 2)
+        points = min(points if all(kind.dense for kind in classes) else max(points, 26), room // 2)
         each = max(math.ceil(calls * shots / (points + _REPEATS)), _LEAST_SHOTS)
         first = Round(points, _REPEATS, training.shots or each)
     least = first.rows * first.shots + check.rows * check.shots
@@ -107,7 +126,7 @@ def schedule(
         return Schedule(first, check, least, least, grows=False)
     expected = max(least, math.ceil(needed * shots))
     reliable = parameters <= FEW_PARAMETERS and all(kind.dense for kind in classes)
-    return Schedule(first, check, expected, 8 * expected, grows=True, reliable=reliable)
+    return Schedule(first, check, expected, 8 * expected, grows=True, most_rows=room, reliable=reliable)
 
 
 class Shortfall(NamedTuple):
@@ -116,12 +135,12 @@ class Shortfall(NamedTuple):
     Attributes:
         now: By what factor the data must grow before a check is worth its shots.
         finally_: By what factor they must grow, the check's included, to answer anywhere.
-        misfit: The worst level's mean squared misfit, over what the precision allows.
+        misfits: ``(levels,)`` mean squared misfit, over what the precision allows.
     """
 
     now: float
     finally_: float
-    misfit: float
+    misfits: np.ndarray
 
 
 def shortfall(model: RidgeModel, observables: list[Observable], probes: np.ndarray, shots: int) -> Shortfall:
@@ -145,7 +164,7 @@ def shortfall(model: RidgeModel, observables: list[Observable], probes: np.ndarr
     return Shortfall(
         now=whole.mean() / 0.55,
         finally_=max(whole.mean() / (_MEAN_RISK * typical), worst),
-        misfit=float(((model.floor @ squares) / (allowed @ squares)).max()),
+        misfits=(model.floor @ squares) / (allowed @ squares),
     )
 
 

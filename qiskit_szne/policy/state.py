@@ -142,5 +142,9 @@ class FamilyState:
             raise RuntimeError("The circuit has not been prepared for a device.")
         return self.family
 
+    def forget_path(self) -> None:
+        """Drop the local surrogates, which hold for one device in one condition."""
+        self.tracks, self.pool, self.angles, self.provenance = {}, DecayPool(), None, None
+
     def angles_at(self, points: np.ndarray) -> np.ndarray:
         return evaluate(self.ready.form.angles if self.angles is None else self.angles, points)

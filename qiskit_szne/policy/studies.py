@@ -12,7 +12,9 @@ from ..devices.meter import Meter
 from ..options import SurrogateOptions
 from ..paulis import Observable, all_terms, hash_terms
 from ..surrogates.domain import Domain
+from ..surrogates.kernel import MAX_WEIGHT
 from .analysis import classify, domain_of
+from .schedule import LEAST_ROOM, most_rows
 from .shadow_training import ShadowTrainer
 from .state import FamilyState, Study
 from .training import RidgeTrainer
@@ -30,14 +32,15 @@ def is_settled(study: Study, precision: float) -> bool:
     return finished and study.trained is not None and not study.trained.demoted.any()
 
 
-def untrained(
-    state: FamilyState, observables: list[Observable], precision: float, domain: Domain | None = None
+def _untrained(
+    state: FamilyState, observables: list[Observable], precision: float, domain: Domain | None, signature: str
 ) -> list[Observable]:
-    """The parts of the observables that no settled study holds."""
+    """The parts of the observables that no settled study of this device holds."""
     models = [
         study.trained.model
         for study in state.studies
-        if study.trained and is_settled(study, precision) and (domain is None or study.domain.includes(domain))
+        if study.trained and is_settled(study, precision) and study.provenance.signature == signature
+        if domain is None or study.domain.includes(domain)
     ]
     parts = [o.restricted([not any(model.covers(term) for model in models) for term in o.terms]) for o in observables]
     return [part for part in parts if part.terms]
@@ -60,10 +63,11 @@ def find_trainer(
     if not family.form.is_trigonometric:
         return "its angles are not affine in the parameters, or a gate's action is unknown"
     wanted = domain_of(family, state.num_parameters, bounds) if explicit else None
-    observables = untrained(state, observables, precision, wanted)
+    provenance = meter.device.provenance()
+    observables = _untrained(state, observables, precision, wanted, provenance.signature)
     if not observables:
         return TRAINED
-    terms, provenance = all_terms(observables), meter.device.provenance()
+    terms = all_terms(observables)
     related = [study for study in state.studies if set(terms) <= set(all_terms(study.observables))]
     if wanted is None:  # the user's earlier bounds still stand
         wanted = state.studies[0].domain if state.studies else domain_of(family, state.num_parameters, None)
@@ -76,14 +80,14 @@ def find_trainer(
     else:
         study.rounds = sum(earlier.rounds + 1 for earlier in related)  # so that its points are new
     if options.surrogate.kind == "kernel":
-        if any(is_settled(earlier, precision) and earlier.domain.includes(wanted) for earlier in state.studies):
-            return "shadows cannot resolve terms of that weight"
+        if min((x | z).bit_count() for x, z in terms) > MAX_WEIGHT:
+            return f"shadows resolve terms on up to {MAX_WEIGHT} qubits only"
         return ShadowTrainer(state, study, meter, options, precision)
     if options.surrogate.kind == "regression":
         return RidgeTrainer(state, study, meter, options, precision)
     insist = options.validation.threshold is not None
     classes = state.notes.get(("classes", hash_terms(terms)), lambda: classify(family, terms, insist=insist))
-    if classes is None:
+    if classes is None or most_rows(classes, options, len(terms), len(state.factors)) < LEAST_ROOM:
         return "the circuit is too rich for a global surrogate"
     return RidgeTrainer(state, study, meter, options, precision, classes)
 
@@ -115,3 +119,9 @@ def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> None:
             trainer.run(allowance)
         finally:
             dispatcher.on_progress = before
+    if (new := trainer.study.trained) is not None:  # drifted surrogates that it replaces are of no more use
+        state.studies = [
+            study
+            for study in state.studies
+            if not (study.trained and study.trained.demoted.any() and all(map(new.model.covers, study.trained.terms)))
+        ]

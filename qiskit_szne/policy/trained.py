@@ -18,6 +18,10 @@ from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
 from .readout_error import offset_variance, scale_errors
 
+_THRESHOLD = 1.5
+"""A level's allowed error, over the variance of measuring it. Extrapolation multiplies that variance by at
+least this much, while a misfit that the levels share passes through unchanged."""
+
 
 class Verdict(NamedTuple):
     """``(levels,)`` held-out mean squared errors, the most that is allowed, and whether each level holds."""
@@ -87,7 +91,8 @@ class Trained:
         errors, jitter = np.array(rows).transpose(1, 0, 2)
         thresholds = np.full_like(errors, self.threshold or 0.0)
         if self.threshold is None:
-            thresholds = precision**2 * np.array([[o.coeffs @ o.coeffs] for o in self.observables]) + jitter
+            norms = np.array([[observable.coeffs @ observable.coeffs] for observable in self.observables])
+            thresholds = _THRESHOLD * (precision**2 * norms + jitter)
         if len(rows) > 1 and self.threshold is None:
             # Of many noisy errors one is always large by chance; a clear misfit is caught when it is asked for.
             scale = thresholds.mean(axis=0) / np.maximum(thresholds, 1e-300)
@@ -157,7 +162,8 @@ class Reader:
             return held_out
         carried = (levels @ self._weights) @ self._coeffs / (self._coeffs @ self._coeffs)
         common = carried**2 * self.predictor.shared_misfit(levels)
-        return max(held_out, (common, common / self._validation.correlation(self._coeffs)))
+        variance, plain = max(held_out, (common, common / self._validation.correlation(self._coeffs)))
+        return max(variance - self.predictor.correlated_floor(levels), 0.0), plain
 
     def read(self, points: np.ndarray, levels: np.ndarray, precision: float) -> Reading:
         """``levels`` marks those that are predicted."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +19,7 @@ from ..seeding import derive_seed
 from ..surrogates.candidates import truncated_monomials
 from ..surrogates.dataset import Dataset
 from ..surrogates.domain import most_informative
-from ..surrogates.features import FeatureSet
+from ..surrogates.features import FeatureSet, Monomial
 from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
@@ -27,7 +27,6 @@ from .analysis import angle_counts
 from .query import shots_for
 from .schedule import (
     FEW_PARAMETERS,
-    MAX_ROWS,
     Round,
     Schedule,
     Shortfall,
@@ -98,7 +97,13 @@ class RidgeTrainer(Trainer):
 
     @cached_property
     def plan(self) -> Schedule:
-        return schedule(self.options, self.classes, self.study.observables, self.state.num_parameters, self.shots)
+        sizes = self.state.num_parameters, len(self.state.factors), self.shots
+        return schedule(self.options, self.classes, self.study.observables, *sizes)
+
+    @property
+    def _needs_first_round(self) -> bool:
+        """A fixed size that was trained for a coarser precision is taken anew."""
+        return self.study.data is None or (not self.plan.grows and self.study.trained is not None)
 
     def cost(self, step: Round) -> Cost:
         levels = len(self.state.factors)
@@ -108,15 +113,15 @@ class RidgeTrainer(Trainer):
     def costs(self) -> tuple[Cost, Cost, Cost]:
         """The least, the expected and the most that is still to be spent."""
         plan, data = self.plan, self.study.data
-        least = self.cost(plan.check).plus(self.cost(plan.first), int(data is None or not plan.grows))
+        least = self.cost(plan.check).plus(self.cost(plan.first), int(self._needs_first_round))
         done = plan.check.rows * plan.check.shots
         done += plan.first.rows * plan.first.shots if data is None else int(data.shots.sum())
         totals = []
         for total in (plan.expected, plan.most):
-            rows = min(math.ceil(max(total - done, 0) / plan.first.shots), MAX_ROWS) * plan.grows
+            rows = min(math.ceil(max(total - done, 0) / plan.first.shots), plan.most_rows)
             more = self.cost(Round(rows, 0, math.ceil((total - done) / rows))) if rows else Cost()
             totals.append(least.plus(more))
-        return least, *totals  # type: ignore[return-value]
+        return least, totals[0], totals[1]
 
     def run(self, allowance: float = math.inf) -> None:
         """Train until done. No round starts unless it, and a check after it, fit in ``allowance`` shots."""
@@ -126,36 +131,42 @@ class RidgeTrainer(Trainer):
         def fits(limit: float, *steps: Round) -> bool:
             return ledger.charged - start + sum(self.cost(step).shots for step in steps) <= limit
 
-        if study.data is None or not plan.grows and study.trained is not None:
+        if self._needs_first_round:
             if not fits(allowance, plan.first, plan.check):
                 return
             self._grow(plan.first, None)
         checks, last_misfit = 0, math.inf
+        earlier: Validation | None = None
         while True:
             draft = self._fit()
-            check, short = (
-                adapted_check(plan.check, draft) if plan.grows else plan.check,
-                self._shortfall(draft),
-            )
+            check = adapted_check(plan.check, draft) if plan.grows else plan.check
+            short = self._shortfall(draft)
             rows = len(draft.data.shots)
             # A misfit is searched for while it falls; at first there may be too few points to tell.
-            search = short.misfit > 0.3 and (short.misfit < 0.75 * last_misfit or rows < 4 * plan.first.rows)
-            last_misfit = short.misfit
+            misfit = short.misfits.max()
+            search = misfit > 0.3 and (misfit < 0.75 * last_misfit or rows < 4 * plan.first.rows)
+            last_misfit = misfit
             step = next_round(draft, short, check, self.shots, self.options.training.shots, search=search)
-            if not plan.grows or (self.options.validation.threshold is not None and not checks):
+            # With a given threshold the first round may do, whatever the precision asks.
+            postponed = step is not None and self.options.validation.threshold is not None and not checks
+            if postponed or not plan.grows:
                 step = None
-            if step is not None and rows + step.rows <= MAX_ROWS and fits(most, step, check):
+            if step is not None and rows + step.rows <= plan.most_rows and fits(most, step, check):
                 if not fits(allowance, step, check):
                     return
                 self._grow(step, draft)
+                earlier = None
                 continue
             if not fits(allowance, check):
                 return
             if checks and not fits(most, check):
                 break
             checks += 1
-            passed = self._check(draft, check).verdict(self.precision).passed
-            if passed.all() or not plan.grows or checks == _MAX_CHECKS or (checks > 1 and short.misfit > 1):
+            trained, earlier = self._check(draft, check, earlier)
+            passed = trained.verdict(self.precision).passed
+            # A level that fails with no sign of misfit in the data may have been unlucky.
+            hopeful = ~passed & (postponed | (short.misfits < 0.5))
+            if not (hopeful.any() and plan.grows and checks < _MAX_CHECKS):
                 break
         study.finished_at = self.precision
 
@@ -203,16 +214,23 @@ class RidgeTrainer(Trainer):
         study.rounds += 1
         return study.data, study.readout
 
-    def _check(self, draft: RidgeModel, step: Round) -> Trained:
-        """Judge the draft on fresh points. Its features are then fixed, so those points can sharpen its weights."""
+    def _check(self, draft: RidgeModel, step: Round, earlier: Validation | None) -> tuple[Trained, Validation]:
+        """Judge the draft on fresh points. Its features are then fixed, so those points can sharpen its weights.
+
+        A repeated check of the same features is pooled with the ``earlier`` ones, or by trying again
+        anything would pass in the end.
+        """
         fresh, readout = self.measure(self.draw(step.points, self.rng("check")), step)
         data, readout = self._keep(fresh, readout)
         model = draft if self.classes is None else refit(draft, data)
         variance = (data.unit_variance / self.shots + data.jitter).mean(axis=0)
         decay = DecayData.of(data.means, data.noise)
+        held_out = validate(draft, fresh, data.jitter, model)
+        if earlier is not None and self.study.trained and _features(self.study.trained.model) == _features(model):
+            held_out = earlier.extended(held_out)
         self.study.trained = Trained(
             model=model,
-            held_out=validate(draft, fresh, data.jitter),
+            held_out=held_out,
             extrapolation=fit_extrapolation(self.options.extrapolator, self.state.factors, decay, variance),
             factors=self.state.factors,
             observables=self.study.observables,
@@ -224,11 +242,23 @@ class RidgeTrainer(Trainer):
             provenance=self.meter.device.provenance(),
             trained_at=time.time(),
         )
-        return self.study.trained
+        return self.study.trained, held_out
 
 
-def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray) -> Validation:
-    """Hold a model against data in which every point was measured twice."""
-    halves = fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
+def _features(model: object) -> list[tuple[Monomial, ...]]:
+    return [block.monomials for block in model.blocks] if isinstance(model, RidgeModel) else []
+
+
+def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray, refitted: RidgeModel | None = None) -> Validation:
+    """Hold a model against data in which every point was measured twice.
+
+    If it was then ``refitted`` to those data too, the variance that this removes no longer counts as error.
+    """
+    points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
     noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
-    return Validation.of(*model.predict_terms(fresh.points[::2]), halves, noise, np.any(jitter, axis=1))
+    validation = Validation.of(*model.predict_terms(points), halves, noise, np.any(jitter, axis=1))
+    if refitted is None:
+        return validation
+    remaining = refitted.predict_terms(points)[1] - refitted.floor + model.floor
+    removed = np.maximum(validation.uncertainty - remaining, 0)
+    return replace(validation, uncertainty=validation.uncertainty - removed, noise=validation.noise + removed)

@@ -16,6 +16,7 @@ from .features import Angle, Monomial
 
 MAX_PATH_FEATURES = 512
 _FEW_PATHS = 16
+_MAX_SUMS = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Structure:
         frequencies = np.zeros((1, len(parameters)))
         for (slopes, _), count in self.cone:
             step = np.array([dict(slopes).get(index, 0.0) for index in parameters])
-            if 2 * count + 1 > MAX_FEATURES:
+            if 2 * count + 1 > min(MAX_FEATURES, _MAX_SUMS // len(frequencies)):
                 return None
             reached = frequencies[:, None] + np.arange(-count, count + 1)[:, None] * step
             frequencies = np.unique(reached.reshape(-1, len(parameters)).round(9) + 0.0, axis=0)

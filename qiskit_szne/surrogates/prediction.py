@@ -106,6 +106,10 @@ class RidgePredictor:
         common = shared_misfit(np.asarray(residuals)[levels], weights[levels].mean(axis=0))
         return max(common - float(self._floor[0, levels].mean()), 0.0)
 
+    def correlated_floor(self, levels: np.ndarray) -> float:
+        """How much of the last sum's misfit at the marked levels ``inflation`` already accounts for."""
+        return float(levels @ (np.maximum(self.inflation[-1] - 1, 0) * self._floor[-1, :, 0]))
+
     @property
     def chunk(self) -> int:
         """How many points to predict at once."""

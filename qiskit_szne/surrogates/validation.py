@@ -19,7 +19,7 @@ class Validation:
         uncertainty: The variances that it claimed for them.
         residuals: The mean of the two halves, less the prediction.
         scatter: Half their difference. It has the noise of the residuals, correlations included.
-        noise: The variance of that noise.
+        noise: The variance of that noise, and of whatever else is no fault of the final surrogate.
     """
 
     predictions: np.ndarray
@@ -41,6 +41,9 @@ class Validation:
         scatter = (halves[:, 0] - halves[:, 1]) / 2
         noise = np.where(np.reshape(jittery, (-1, 1)), np.maximum(noise, (scatter**2).mean(axis=0)), noise)
         return cls(predictions, uncertainty, halves.mean(axis=1) - predictions, scatter, noise)
+
+    def extended(self, other: Validation) -> Validation:
+        return Validation(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
 
     def select(self, columns: np.ndarray) -> Validation:
         return Validation(*(getattr(self, item.name)[:, :, columns] for item in fields(self)))

@@ -39,6 +39,7 @@ class GlobalDepolarizingEstimator(BaseEstimatorV2):
     """
 
     default_precision = 1 / 64
+    _draws_terms_independently = True
 
     def __init__(
         self, circuit: QuantumCircuit, rate: float = 0.05, *, coherent: float = 0.0, seed: int | None = None

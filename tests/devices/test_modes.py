@@ -185,3 +185,19 @@ def test_a_dask_cluster_gives_the_same_results():
 def test_an_executor_needs_a_simulator():
     with ThreadPoolExecutor(1) as pool, pytest.raises(ValueError, match="local simulator"):
         SurrogateEstimator(Damped(), {"executor": pool})
+
+
+def test_a_call_over_several_circuits_that_would_pass_the_cap_is_not_begun():
+    estimator = SurrogateEstimator(Spy(), {"strategy": "zne", "max_shots": 30_000})
+    with pytest.raises(ShotLimitError, match="needs 49,152"):
+        estimator.run([(CIRCUIT, H, [0, 0]), (*ising(2), [0, 0])]).result()
+    assert estimator.usage.shots == 0
+
+
+def test_a_wrapped_estimator_gives_the_covariance_of_a_long_chain():
+    pub = (ising(14)[0], chain(14, X=1), [0.3, 0.2])
+    sampled, wrapped = (
+        ask(SurrogateEstimator(mode, {"seed": 0}), *pub).data.stds
+        for mode in (AerSimulator(), BackendEstimatorV2(backend=AerSimulator()))
+    )
+    assert wrapped == pytest.approx(sampled, rel=0.08)

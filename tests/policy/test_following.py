@@ -136,3 +136,11 @@ def test_memory_is_bounded(monkeypatch):
     ask(estimator, *DEEP, around(60, 0.3))
     ((track,),) = (state.tracks.values() for state in estimator._engine.registry.states.values())
     assert len(track.lowest) == 20
+
+
+def test_an_observable_asked_twice_at_a_point_is_remembered_once():
+    stds = []
+    for observables in ([DEEP[1]], [DEEP[1]] * 3):
+        estimator = SurrogateEstimator(Damped(0.005), {"seed": 0})
+        stds.append([ask(estimator, DEEP[0], observables, CENTRE).data.stds[0] for _ in range(4)])
+    np.testing.assert_allclose(*stds)

@@ -73,9 +73,10 @@ def test_known_terms_are_free_and_new_terms_or_gates_are_not():
 
 def test_more_terms_are_trained_without_paying_for_the_old_ones_again():
     (circuit, hamiltonian), points = ising(), uniform(20)
-    estimator, first = trained(Damped(), circuit, hamiltonian)
+    estimator, _ = trained(Damped(), circuit, hamiltonian)
     larger = hamiltonian + SparsePauliOp("IYZ", 0.7)
-    assert 0 < estimator.train(circuit, larger).shots < first.shots
+    assert estimator.plan(circuit, larger).shots == estimator.plan(circuit, "IYZ").shots
+    assert estimator.train(circuit, larger).shots > 0
     result = ask(estimator, circuit, larger, points)
     assert labels(result) == {"surrogate"}
     assert rmse(result.data.evs, exact(circuit, larger, points)) < 0.03
@@ -197,3 +198,19 @@ def test_progress_shows_only_on_a_terminal(interactive, monkeypatch):
     monkeypatch.setattr(studies, "_PROGRESS_DELAY", 0)
     trained(Damped(), *ising())
     assert ("Training" in stream.getvalue()) == interactive
+
+
+def test_a_misfit_too_small_for_any_one_term_is_caught_in_their_sum():
+    def common_ripple(values, points, gates):
+        return values + 0.015 * np.sin(1e3 * points[:, :1])
+
+    (circuit, _), hamiltonian = ising(5), chain(5, ZZ=1, X=1)
+    for seed in range(3):
+        estimator, _ = trained(Damped(seed=seed, distort=common_ripple), circuit, hamiltonian, seed=seed)
+        assert "global" not in labels(ask(estimator, circuit, hamiltonian, uniform(3)), "method")
+
+
+def test_a_training_set_that_would_not_fit_in_memory_is_refused():
+    options = {"surrogate": {"kind": "regression", "features": 4096}, "training": {"points": 20_000}}
+    with pytest.raises(ValueError, match="at most 2,730.*fit in memory"):
+        SurrogateEstimator(Damped(), options).train(*ising())

@@ -1,0 +1,41 @@
+"""Imports run one way, and the public names are the documented ones."""
+
+import ast
+from pathlib import Path
+
+import qiskit_szne
+
+PACKAGE = Path(qiskit_szne.__file__).parent
+LAYERS = [
+    {"errors", "seeding", "cache", "reports", "extrapolation"},
+    {"paulis", "options"},
+    {"surrogates", "storage", "observables"},
+    {"circuits", "pubs"},
+    {"devices"},
+    {"policy", "job"},
+    {"batching"},
+    {"estimator", "testing"},
+    {"gradient", "plotting"},
+    {"__init__", "__main__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def test_a_part_imports_only_from_layers_below_it():
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                assert HEIGHT[node.module.split(".")[0]] < HEIGHT[parts[0]], f"{path} imports {node.module}"
+
+
+def test_the_public_names_are_documented():
+    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in qiskit_szne.__all__ if name not in manual] == []
+    options = qiskit_szne.SurrogateOptions()
+    names = [
+        f"{name}.{inner}" if inner else name
+        for name, value in vars(options).items()
+        for inner in getattr(value, "__dataclass_fields__", [""])
+    ]
+    assert [name for name in names if f"`{name}`" not in manual] == []
