@@ -2,7 +2,7 @@
 
 import numpy as np
 from hypothesis import strategies as st
-from qiskit.circuit import ParameterVector, QuantumCircuit
+from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 
@@ -31,6 +31,14 @@ def ghz(qubits):
     circuit.rz(x[0], range(qubits))
     circuit.h(range(qubits))
     return circuit, SparsePauliOp("Z" * qubits)
+
+
+def pair():
+    """cos(a/2)|00> + sin(a/2)|11>."""
+    circuit = QuantumCircuit(2)
+    circuit.ry(Parameter("a"), 0)
+    circuit.cx(0, 1)
+    return circuit
 
 
 def uniform(count, parameters=2, seed=0, radius=np.pi):

@@ -124,9 +124,10 @@ class Dispatcher:
         """Submit the jobs together, then collect all that succeed before reporting one that failed."""
         self.ledger.require(sum(self._cost(device, request, job).shots for job in jobs))
         window = len(jobs)
-        if device.reseedable and self.options.executor is None:
-            # A simulator's jobs die with the process, so with a store each is written before the next starts.
-            window = _SIMULATOR_JOBS_IN_FLIGHT if self.journal.store is None else 1
+        if self.options.executor is None and device.service is None and self.journal.store is not None:
+            window = 1  # these jobs cannot be fetched after a crash, so each is written before the next starts
+        elif self.options.executor is None and device.reseedable:
+            window = _SIMULATOR_JOBS_IN_FLIGHT
         waiting, flying = deque(jobs), deque[tuple[list[int], Submitted]]()
         failure: Exception | None = None
         while flying or (waiting and failure is None):

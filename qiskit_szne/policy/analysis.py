@@ -16,6 +16,7 @@ from ..surrogates.features import Angle
 from ..surrogates.fitting import Classes
 from ..surrogates.local import Track
 
+_FEW_ANGLES = 8
 _CONE_WORK = 300_000
 
 
@@ -38,7 +39,9 @@ def classify(family: Family, terms: tuple[Term, ...], *, insist: bool) -> Classe
             monomials = None
             if paths is not None and len(paths) <= MAX_PATH_FEATURES:
                 monomials = tuple(sorted(tuple(sorted((angles[f // 2], bool(f % 2)) for f in p)) for p in paths))
-            known[cone] = Structure(monomials, tuple(sorted((angles[a], n) for a, n in cone.counts.items())))
+            counts = cone.counts
+            others = tuple(a for i, a in enumerate(angles) if i not in counts) if len(angles) <= _FEW_ANGLES else ()
+            known[cone] = Structure(monomials, tuple(sorted((angles[a], n) for a, n in counts.items())), others)
         if not known[cone].learnable:
             if not insist:
                 return None

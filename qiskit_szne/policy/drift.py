@@ -12,11 +12,11 @@ from ..devices.meter import Meter
 from ..options import SurrogateOptions
 from ..paulis import group_terms
 from ..surrogates.ridge import RidgeModel
+from .ridge_training import RidgeTrainer, validate
 from .schedule import adapted_check, check_size
 from .shadow_training import ShadowTrainer
 from .state import FamilyState, Study
 from .trained import Trained
-from .training import RidgeTrainer, validate
 
 logger = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from ..options import SurrogateOptions
 from ..paulis import group_terms, hash_terms
 from .predicting import Remainder
 from .query import Item, Query, price_of, terms_of
+from .ridge_training import RidgeTrainer
 from .schedule import LEAST_CALLS
 from .state import Demand, FamilyState
 from .studies import TRAINED, find_trainer, is_settled, run_training
-from .training import RidgeTrainer
 
 
 def worth_training(state: FamilyState, left: Remainder, precision: float) -> list[Item]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,8 +15,7 @@ from ..devices.ledger import Cost
 from ..paulis import Group, make_term
 from ..surrogates.features import Angle
 from ..surrogates.kernel import HeldOutShadows, KernelModel, Shadows
-from .trained import Trained
-from .training import Trainer
+from .trainer import Trainer
 
 _CHECK_BASES = 32
 _MAX_BITS = 1 << 28
@@ -63,21 +61,8 @@ class ShadowTrainer(Trainer):
         if self.costs()[0].shots > allowance:
             return
         model, readout = self.state.notes.get(("shadows", id(self.study)), self._learn)
-        extrapolator = self.options.extrapolator
-        self.study.trained = Trained(
-            model=model,
-            held_out=self.hold_out(self.rng("check")),
-            extrapolation=extrapolator if isinstance(extrapolator, str) else "auto",
-            factors=self.state.factors,
-            observables=self.study.observables,
-            domain=self.study.domain,
-            precision=self.precision,
-            threshold=self.options.validation.threshold,
-            demoted=np.zeros(len(self.state.factors), dtype=bool),
-            readout=readout,
-            provenance=self.meter.device.provenance(),
-            trained_at=time.time(),
-        )
+        name = self.options.extrapolator if isinstance(self.options.extrapolator, str) else "auto"
+        self.adopt(model, self.hold_out(self.rng("check")), name, readout)
         self.study.finished_at = 0.0  # its size does not depend on the precision
 
     def _learn(self) -> tuple[KernelModel, np.ndarray]:

@@ -14,10 +14,10 @@ from ..paulis import Observable, all_terms, hash_terms
 from ..surrogates.domain import Domain
 from ..surrogates.kernel import MAX_WEIGHT
 from .analysis import classify, domain_of
+from .ridge_training import RidgeTrainer
 from .schedule import LEAST_ROOM, most_rows
 from .shadow_training import ShadowTrainer
 from .state import FamilyState, Study
-from .training import RidgeTrainer
 
 AnyTrainer = RidgeTrainer | ShadowTrainer
 

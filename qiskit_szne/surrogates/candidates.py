@@ -26,10 +26,12 @@ class Structure:
     Attributes:
         paths: The monomials of its Pauli paths; None if there are too many.
         cone: Each angle in its light cone, with the number of rotations that it drives there.
+        others: Angles outside the cone, which only a faulty gate can bring into play.
     """
 
     paths: tuple[Monomial, ...] | None
     cone: tuple[tuple[Angle, int], ...]
+    others: tuple[Angle, ...] = ()
 
     @cached_property
     def fourier(self) -> tuple[Monomial, ...] | None:
@@ -76,7 +78,7 @@ class Structure:
         sources: list[Iterator[Monomial]] = []
         if wide:
             angles = [angle for angle, _ in self.cone]
-            sources.append(_relatives(current, angles))
+            sources.append(_relatives(current, [*angles, *self.others]))
             if 3 ** len(angles) <= MAX_FEATURES:
                 choices = [((), ((angle, False),), ((angle, True),)) for angle in sorted(angles)]
                 sources.append(sum(parts, ()) for parts in product(*choices))

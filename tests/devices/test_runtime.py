@@ -19,17 +19,10 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_szne import NoDeviceError, SurrogateEstimator, SurrogateWarning
 from qiskit_szne.devices.runtime import RuntimeDevice
 
-from ..problems import ask, exact, labels, rmse, uniform
+from ..problems import ask, exact, labels, pair, rmse, uniform
 from .service import Service, open_session
 
 FEW_TWIRLS = {"twirling": {"num_randomizations": 2}}
-
-
-def pair():
-    circuit = QuantumCircuit(2)
-    circuit.ry(Parameter("a"), 0)
-    circuit.cx(0, 1)
-    return circuit
 
 
 def small_backend():

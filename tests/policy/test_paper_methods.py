@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.primitives import StatevectorEstimator
 from qiskit_aer.primitives import SamplerV2
 
 from qiskit_szne import SurrogateEstimator
 
 from ..fakes import Damped, Spy, totals
-from ..problems import ask, exact, ising, labels, rmse, uniform
+from ..problems import ask, exact, ising, labels, pair, rmse, uniform
 
 
 def regression(truncation, threshold=None, **training):
@@ -77,15 +76,8 @@ KERNEL = {
 }
 
 
-def entangled_pair():
-    circuit = QuantumCircuit(2)
-    circuit.ry(Parameter("a"), 0)
-    circuit.cx(0, 1)
-    return circuit
-
-
 def test_shadows_answer_observables_that_nobody_named():
-    circuit, backend, points = entangled_pair(), Spy(), uniform(40, 1)
+    circuit, backend, points = pair(), Spy(), uniform(40, 1)
     estimator = SurrogateEstimator(backend, KERNEL)
     plan, report = estimator.plan(circuit, "IZ"), estimator.train(circuit, "IZ")
     assert report.passed
@@ -101,8 +93,8 @@ def test_shadows_answer_observables_that_nobody_named():
 def test_without_a_threshold_shadows_too_noisy_for_the_precision_are_not_used():
     options = KERNEL | {"training": {"points": 20, "shots": 20}, "validation": {"points": 4}}
     estimator = SurrogateEstimator(SamplerV2(), options)
-    estimator.train(entangled_pair(), "IZ")
-    assert labels(ask(estimator, entangled_pair(), "IZ", [0.3])) == {"measured"}
+    estimator.train(pair(), "IZ")
+    assert labels(ask(estimator, pair(), "IZ", [0.3])) == {"measured"}
 
 
 def test_shadows_need_single_shots():

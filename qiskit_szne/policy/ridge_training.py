@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import logging
 import math
-import time
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..devices.ledger import Cost
-from ..devices.meter import Meter
 from ..extrapolation import DecayData, fit_extrapolation
-from ..options import SurrogateOptions
-from ..paulis import Term, all_terms, group_terms
+from ..paulis import group_terms
 from ..seeding import derive_seed
 from ..surrogates.candidates import truncated_monomials
 from ..surrogates.dataset import Dataset
@@ -24,7 +21,6 @@ from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
 from .analysis import angle_counts
-from .query import shots_for
 from .schedule import (
     FEW_PARAMETERS,
     Round,
@@ -35,58 +31,15 @@ from .schedule import (
     schedule,
     shortfall,
 )
-from .state import FamilyState, Study
 from .trained import Trained
+from .trainer import Trainer
 
 logger = logging.getLogger(__name__)
 
 _MAX_CHECKS = 3
+_TYPICAL_MOST_ROUNDS = 8
 _PROBES = 256
 _DESIGNED_CLASSES = 64
-
-
-@dataclass
-class Trainer:
-    """What every kind of training needs."""
-
-    state: FamilyState
-    study: Study
-    meter: Meter
-    options: SurrogateOptions
-    precision: float
-
-    @cached_property
-    def terms(self) -> tuple[Term, ...]:
-        return all_terms(self.study.observables)
-
-    @property
-    def shots(self) -> int:
-        return shots_for(self.precision)
-
-    def rng(self, *purpose: object) -> np.random.Generator:
-        """A stream that a retry of the same round, or a resumed run, gets again."""
-        keys = [observable.key for observable in self.study.observables]
-        place = (keys, self.study.domain.lows, self.study.domain.highs, self.study.rounds)
-        return np.random.default_rng(derive_seed(self.state.seed, *place, *purpose))
-
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Points from the user's training distribution."""
-        distribution, domain = self.options.training.distribution, self.study.domain
-        if not callable(distribution):
-            return domain.normal(count, rng) if distribution == "normal" else domain.uniform(count, rng)
-        points = np.asarray(distribution(rng, count), dtype=float)
-        if points.shape != (count, len(domain.lows)) or not np.isfinite(points).all():
-            raise ValueError(
-                f"training.distribution must return finite points of shape {(count, len(domain.lows))}, "
-                f"got shape {points.shape}."
-            )
-        points = points[:, self.state.order]
-        if not (inside := domain.contains(points)).all():
-            raise ValueError(
-                f"training.distribution must stay within the bounds, but {np.sum(~inside)} of {count} points "
-                "are outside. Widen the bounds or narrow the distribution."
-            )
-        return points
 
 
 @dataclass
@@ -117,10 +70,11 @@ class RidgeTrainer(Trainer):
         done = plan.check.rows * plan.check.shots
         done += plan.first.rows * plan.first.shots if data is None else int(data.shots.sum())
         totals = []
-        for total in (plan.expected, plan.most):
-            rows = min(math.ceil(max(total - done, 0) / plan.first.shots), plan.most_rows)
-            more = self.cost(Round(rows, 0, math.ceil((total - done) / rows))) if rows else Cost()
-            totals.append(least.plus(more))
+        for total, rounds in ((plan.expected, 1), (plan.most, _TYPICAL_MOST_ROUNDS)):
+            each = max(total - done, 0) / rounds
+            rows = min(math.ceil(each / plan.first.shots), plan.most_rows // rounds)
+            more = self.cost(Round(rows, 0, math.ceil(each / rows))) if rows else Cost()
+            totals.append(least.plus(more, rounds))
         return least, totals[0], totals[1]
 
     def run(self, allowance: float = math.inf) -> None:
@@ -228,21 +182,8 @@ class RidgeTrainer(Trainer):
         held_out = validate(draft, fresh, data.jitter, model)
         if earlier is not None and self.study.trained and _features(self.study.trained.model) == _features(model):
             held_out = earlier.extended(held_out)
-        self.study.trained = Trained(
-            model=model,
-            held_out=held_out,
-            extrapolation=fit_extrapolation(self.options.extrapolator, self.state.factors, decay, variance),
-            factors=self.state.factors,
-            observables=self.study.observables,
-            domain=self.study.domain,
-            precision=self.precision,
-            threshold=self.options.validation.threshold,
-            demoted=np.zeros(len(self.state.factors), dtype=bool),
-            readout=readout,
-            provenance=self.meter.device.provenance(),
-            trained_at=time.time(),
-        )
-        return self.study.trained, held_out
+        extrapolation = fit_extrapolation(self.options.extrapolator, self.state.factors, decay, variance)
+        return self.adopt(model, held_out, extrapolation, readout), held_out
 
 
 def _features(model: object) -> list[tuple[Monomial, ...]]:
