@@ -8,13 +8,7 @@ from pathlib import Path
 from . import device, figures, paper, speed, vqe
 from .common import Settings
 
-SUITES = {
-    "paper": (paper, 5),
-    "figures": (figures, 1),
-    "vqe": (vqe, 3),
-    "device": (device, 3),
-    "speed": (speed, 1),
-}
+SUITES = {"paper": (paper, 5), "figures": (figures, 1), "vqe": (vqe, 3), "device": (device, 3), "speed": (speed, 1)}
 
 
 def main() -> None:

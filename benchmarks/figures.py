@@ -42,10 +42,7 @@ def _training_size(ax: Axes, problem: workloads.Problem, points: np.ndarray, siz
 
 
 def _residuals(ax: Axes, problem: workloads.Problem, points: np.ndarray, extrapolator: str, measured: int) -> None:
-    for strategy, label, count in (
-        ("zne", "conventional ZNE", measured),
-        ("surrogate", "surrogate", len(points)),
-    ):
+    for strategy, label, count in (("zne", "conventional ZNE", measured), ("surrogate", "surrogate", len(points))):
         estimator = _estimator(problem, 0.05, 10**6, strategy=strategy, extrapolator=extrapolator)
         evs = estimator.run([(problem.circuit, problem.observable, points[:count])]).result()[0].data.evs
         residuals = evs - problem.exact(points[:count])

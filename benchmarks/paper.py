@@ -68,11 +68,7 @@ WORKLOADS = {
     **{
         f"hea6 {hamiltonian} {name}": _hea(hamiltonian, **noise)
         for hamiltonian in ("ising", "heisenberg")
-        for name, noise in (
-            ("DP", {}),
-            ("DP+TM", {"thermal": True}),
-            ("DP+TM+CO", {"thermal": True, "coherent": True}),
-        )
+        for name, noise in (("DP", {}), ("DP+TM", {"thermal": True}), ("DP+TM+CO", {"thermal": True, "coherent": True}))
     },
 }
 
@@ -101,10 +97,7 @@ def options_for(workload: Workload, method: str, quick: bool) -> dict[str, Any]:
         "default": {},
         "zne": {"strategy": "zne"},
         "paper's settings": always,
-        "paper's features": {
-            **always,
-            "surrogate": {"kind": "regression", "truncation": workload.truncation},
-        },
+        "paper's features": {**always, "surrogate": {"kind": "regression", "truncation": workload.truncation}},
         "paper's kernel": {
             **PAPER,
             "surrogate": {"kind": "kernel", "truncation": 2, "bases": 2},
@@ -118,11 +111,7 @@ def run_method(name: str, method: str, seed: int, quick: bool) -> Outcome:
     """Where every call is measured, a part of the points gives the error, and the cost is scaled to all."""
     workload = sized(name, quick)
     problem = workload.make(workload.qubits)
-    options = {
-        "seed": seed,
-        "default_precision": workload.shots**-0.5,
-        **options_for(workload, method, quick),
-    }
+    options = {"seed": seed, "default_precision": workload.shots**-0.5, **options_for(workload, method, quick)}
     estimator = SurrogateEstimator(workload.device(problem), options)
     points = test_points(workload, problem, seed)
     trained = estimator.train(problem.circuit, problem.observable)

@@ -143,11 +143,5 @@ def _explosion() -> tuple[str, str]:
 
 def main(settings: Settings) -> None:
     small, large = (10, 100) if settings.quick else (100, 1000)
-    rows = [
-        *_answers(settings.quick),
-        *_hundred_qubits(small),
-        _scaling(small),
-        _scaling(large),
-        _explosion(),
-    ]
+    rows = [*_answers(settings.quick), *_hundred_qubits(small), _scaling(small), _scaling(large), _explosion()]
     show("speed", ["what", "measured"], rows)

@@ -68,10 +68,7 @@ def run_case(name: str, method: str, seed: int, calls: int) -> Outcome:
     backend = noisy_simulator(depolarizing=(0.0005, 0.004), thermal=(20_000, 15_000))
     circuit = problem.circuit
     if method == "unmitigated":
-        estimator, circuit = (
-            BackendEstimatorV2(backend=backend),
-            transpile(circuit, backend, optimization_level=1),
-        )
+        estimator, circuit = (BackendEstimatorV2(backend=backend), transpile(circuit, backend, optimization_level=1))
     else:
         estimator = SurrogateEstimator(backend, {"strategy": method, "seed": seed})
     rng, answers = np.random.default_rng(seed), []

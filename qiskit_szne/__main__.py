@@ -60,10 +60,7 @@ def main() -> None:
         rows.append((name, f"{energy:.3f} ± {std:.3f}", f"{energy - best:+.3f}", f"{estimator.usage.shots:,}"))
     print(
         tabulate(
-            rows,
-            ("", "energy", "error", "shots"),
-            disable_numparse=True,
-            colalign=("left", "left", "right", "right"),
+            rows, ("", "energy", "error", "shots"), disable_numparse=True, colalign=("left", "left", "right", "right")
         )
     )
     saving = estimator.usage.saving

@@ -29,12 +29,7 @@ def read_observables(value: Any, num_qubits: int) -> tuple[list[Observable], tup
         coeffs, letters, indices, boundaries = (np.asarray(part) for part in parts)
         _check_finite(observable)
         observables.append(
-            _expand(
-                coeffs.real.tobytes(),
-                letters.tobytes(),
-                indices.tobytes(),
-                boundaries.astype(np.int64).tobytes(),
-            )
+            _expand(coeffs.real.tobytes(), letters.tobytes(), indices.tobytes(), boundaries.astype(np.int64).tobytes())
         )
     return observables, array.shape
 

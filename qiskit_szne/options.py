@@ -211,11 +211,7 @@ class SurrogateOptions:
             ("store", (str, os.PathLike, type(None)), "a folder's path"),
             ("readout_mitigation", (bool, type(None)), "True, False or None"),
             ("runtime", (Mapping,), "a dict of Runtime's estimator options"),
-            (
-                "executor",
-                (Executor, type(None)),
-                "a concurrent.futures.Executor (Dask: client.get_executor())",
-            ),
+            ("executor", (Executor, type(None)), "a concurrent.futures.Executor (Dask: client.get_executor())"),
         ):
             if not isinstance(getattr(self, name), kinds):
                 raise TypeError(f"{name} must be {wanted}, got {getattr(self, name)!r}.")

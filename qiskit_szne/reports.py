@@ -118,12 +118,7 @@ class TrainingReport(_Tabular):
 
     def _tables(self) -> list[tuple[tuple[str, ...], Rows]]:
         levels: Rows = [
-            (
-                f"{factor:.4g}",
-                f"{error:.2e}",
-                f"{threshold:.2e}",
-                "passed: predicted" if ok else "failed: measured",
-            )
+            (f"{factor:.4g}", f"{error:.2e}", f"{threshold:.2e}", "passed: predicted" if ok else "failed: measured")
             for factor, error, threshold, ok in self.levels
         ]
         facts: Rows = [("cost", f"{self.shots:,} shots, {self.circuits:,} circuits, {self.jobs:,} jobs")]
@@ -141,10 +136,7 @@ class TrainingReport(_Tabular):
             ]
         if self.note:
             facts.append(("note", self.note))
-        return [
-            (("noise factor", "error (MSE)", "threshold", "verdict"), levels * (self.age is not None)),
-            ((), facts),
-        ]
+        return [(("noise factor", "error (MSE)", "threshold", "verdict"), levels * (self.age is not None)), ((), facts)]
 
 
 class Range(NamedTuple):

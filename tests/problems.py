@@ -61,19 +61,7 @@ def labels(result, key="source"):
     return set(result.metadata[key].ravel().tolist())
 
 
-_FIXED = {
-    "h": 1,
-    "s": 1,
-    "t": 1,
-    "sx": 1,
-    "sdg": 1,
-    "y": 1,
-    "cx": 2,
-    "cz": 2,
-    "ecr": 2,
-    "swap": 2,
-    "iswap": 2,
-}
+_FIXED = {"h": 1, "s": 1, "t": 1, "sx": 1, "sdg": 1, "y": 1, "cx": 2, "cz": 2, "ecr": 2, "swap": 2, "iswap": 2}
 _ROTATIONS = {"rx": 1, "ry": 1, "rz": 1, "p": 1, "rzz": 2, "rxx": 2, "rzx": 2, "cry": 2, "cp": 2}
 
 

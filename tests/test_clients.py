@@ -81,9 +81,7 @@ def test_adapt_vqe(estimator):
 def test_scipy_on_a_hand_written_cost(estimator):
     circuit = real_amplitudes(2, reps=1)
     result = minimize(
-        lambda x: float(ask(estimator, circuit, PAIR, x).data.evs),
-        np.array([2.0, -0.5, 0.0, -1.0]),
-        method="COBYLA",
+        lambda x: float(ask(estimator, circuit, PAIR, x).data.evs), np.array([2.0, -0.5, 0.0, -1.0]), method="COBYLA"
     )
     assert result.fun == pytest.approx(exact(circuit, PAIR, result.x), abs=0.06)
     assert result.fun < SPECTRUM[0] + 0.15

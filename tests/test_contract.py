@@ -157,12 +157,7 @@ def test_status_timeout_and_cancel():
     assert len(first.result()) == 1
     with pytest.raises(CancelledError, match="cancelled"):
         second.result()
-    assert (first.done(), first.cancel(), second.cancelled(), second.in_final_state()) == (
-        True,
-        False,
-        True,
-        True,
-    )
+    assert (first.done(), first.cancel(), second.cancelled(), second.in_final_state()) == (True, False, True, True)
     ask(estimator, *pub)
     assert len(backend.seen) == 2
 

@@ -43,8 +43,7 @@ def test_auto_stays_near_zero_on_values_near_zero(values, std):
 
 
 @pytest.mark.parametrize(
-    ("values", "expected"),
-    [([0.4, 0.4, 0.4], 0.4), ([0, 0, 0], 0), ([0.1, 0, -0.1], 0.15), ([0.9, 0.7, 0.5], 1.0)],
+    ("values", "expected"), [([0.4, 0.4, 0.4], 0.4), ([0, 0, 0], 0), ([0.1, 0, -0.1], 0.15), ([0.9, 0.7, 0.5], 1.0)]
 )
 def test_auto_on_flat_straight_and_sign_changing_data(values, expected):
     assert extrapolate("auto", values)[0] == pytest.approx(expected, abs=1e-6)

@@ -46,10 +46,7 @@ UNUSUAL = {
 
 @pytest.mark.parametrize("name", UNUSUAL)
 def test_unusual_circuits(name):
-    circuit, observable = (
-        UNUSUAL[name],
-        SparsePauliOp(["IIZ", "IXX", "ZII", "IZI", "III"], [1, 0.5, 0.3, -0.4, 2]),
-    )
+    circuit, observable = (UNUSUAL[name], SparsePauliOp(["IIZ", "IXX", "ZII", "IZI", "III"], [1, 0.5, 0.3, -0.4, 2]))
     points = uniform(5, circuit.num_parameters, radius=6)
     estimator = SurrogateEstimator(Spy(depolarizing=(0.0005, 0.002)), {"strategy": "surrogate", "seed": 3})
     result = ask(estimator, circuit, observable, points)
@@ -69,8 +66,7 @@ def test_angles_that_are_not_affine_are_measured(angle):
 
 
 @pytest.mark.parametrize(
-    ("step", "observable", "truth"),
-    [(("reset", 0), "IZZ", np.cos), (("measure", 0, 0), "IXX", np.zeros_like)],
+    ("step", "observable", "truth"), [(("reset", 0), "IZZ", np.cos), (("measure", 0, 0), "IXX", np.zeros_like)]
 )
 def test_resets_and_mid_circuit_measurements(step, observable, truth):
     circuit, backend = build(("ry", A, 0), ("cx", 0, 1), step, ("cz", 0, 2)), Spy()

@@ -39,10 +39,7 @@ def prepare(circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, s
     plain = _cleaned(_unrolled(renamed, gates))
     if gates.first_unsupported(plain) is None:
         return Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
-    how: dict[str, Any] = {
-        "basis_gates": sorted(gates.names & STANDARD.keys()),
-        "coupling_map": gates.coupling,
-    }
+    how: dict[str, Any] = {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
     if target is not None:
         how = {"target": _without_rzz(target) if gates.bounds_rzz else target}
     try:

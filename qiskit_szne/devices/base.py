@@ -16,6 +16,7 @@ from ..paulis import Group, Term
 from ..seeding import digest
 from . import backends
 from .readout import Calibration
+from .reseeding import can_reseed
 
 Record = dict[str, np.ndarray]
 """What one run gave: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``."""
@@ -98,16 +99,33 @@ class Device(ABC):
     calibrates: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
 
-    exact = False
-    """Whether precision 0 means exact values."""
     gives_bits = False
     """Whether single shots can be read."""
-    reseedable = False
-    """Whether the runner is a local simulator whose seed this library can set."""
-    runs_per_job = None
-    one_pub_per_job = False
     limits_shots = True
     """Whether the default ``max_shots_per_job`` applies."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether precision 0 means exact values."""
+        return False
+
+    @property
+    def reseedable(self) -> bool:
+        """Whether the runner is a local simulator whose seed this library can set."""
+        return can_reseed(self.runner)
+
+    @property
+    def runs_per_job(self) -> int | None:
+        return None
+
+    @property
+    def one_pub_per_job(self) -> bool:
+        return False
+
+    @property
+    def bills_failures(self) -> bool:
+        """Whether a job that failed may still have been paid for."""
+        return self.service is not None or not (self.backend is None or backends.is_simulator(self.backend))
 
     @cached_property
     def gates(self) -> NativeGates:

@@ -140,7 +140,7 @@ class Dispatcher:
                 try:
                     self._collect(device, request, members, job, entry)
                 except Exception:
-                    if job.job_id is None:  # a failed job on a service may still be billed
+                    if not device.bills_failures:
                         self.ledger.ran = self.ledger.ran.plus(self._cost(device, request, members), -1)
                     raise
             except Exception as error:

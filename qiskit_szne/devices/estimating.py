@@ -13,7 +13,7 @@ from qiskit.quantum_info import SparseObservable
 from ..paulis import letters, support
 from .backends import is_instance
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import can_reseed, draws_terms_independently, is_aer_estimator, run_seeded
+from .reseeding import draws_terms_independently, is_aer_estimator, run_seeded
 
 
 class EstimatorDevice(Device):
@@ -26,15 +26,11 @@ class EstimatorDevice(Device):
     limits_shots = False
 
     @property
-    def reseedable(self) -> bool:  # type: ignore[override]
-        return can_reseed(self.runner)
-
-    @property
-    def exact(self) -> bool:  # type: ignore[override]
+    def exact(self) -> bool:
         return self._adds_gaussian_noise or getattr(self.runner, "default_precision", None) == 0
 
     @property
-    def one_pub_per_job(self) -> bool:  # type: ignore[override]
+    def one_pub_per_job(self) -> bool:
         return is_aer_estimator(self.runner)  # it starts every PUB from the same seed
 
     @property

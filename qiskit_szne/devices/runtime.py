@@ -45,7 +45,7 @@ class RuntimeDevice(EstimatorDevice):
         return backends.native_gates(self.backend, merges=True)
 
     @property
-    def one_pub_per_job(self) -> bool:  # type: ignore[override]
+    def one_pub_per_job(self) -> bool:
         # Local mode starts every PUB of a seeded job from the same state.
         return self._options.simulator.seed_simulator is not None and backends.is_simulator(self.backend)
 

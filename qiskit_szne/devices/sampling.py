@@ -11,7 +11,7 @@ from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, Quant
 from ..paulis import letters
 from .backends import is_simulator
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import can_reseed, run_seeded
+from .reseeding import run_seeded
 
 _REGISTER = "szne"
 
@@ -48,11 +48,11 @@ class BackendDevice(_Sampling):
     """Any ``BackendV2``."""
 
     @property
-    def reseedable(self) -> bool:  # type: ignore[override]
+    def reseedable(self) -> bool:
         return is_simulator(self.backend)
 
     @property
-    def runs_per_job(self) -> int | None:  # type: ignore[override]
+    def runs_per_job(self) -> int | None:
         return self.backend.max_circuits
 
     def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
@@ -67,10 +67,7 @@ class BackendDevice(_Sampling):
             records = []
             for i, run in enumerate(runs):
                 counts = result.data(i)["counts"]
-                skip, width = (
-                    request.templates[run.template].num_clbits,
-                    len(request.groups[run.group].qubits),
-                )
+                skip, width = (request.templates[run.template].num_clbits, len(request.groups[run.group].qubits))
                 size = (width + 7) // 8
                 packed = b"".join((_number(key) >> skip).to_bytes(size, "little") for key in counts)
                 rows = np.frombuffer(packed, np.uint8).reshape(-1, size)
@@ -87,10 +84,6 @@ def _number(key: str | int) -> int:
 
 class SamplerDevice(_Sampling):
     """Any ``BaseSamplerV2``."""
-
-    @property
-    def reseedable(self) -> bool:  # type: ignore[override]
-        return can_reseed(self.runner)
 
     def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
         pubs = [(circuit,) for circuit in self._circuits(request, runs)]

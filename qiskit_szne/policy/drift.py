@@ -64,8 +64,7 @@ def recheck(
     study.trained = _ruling(old, replace(new, demoted=np.zeros_like(old.demoted)))
     if study.trained.demoted.any():
         logger.warning(
-            "The device has drifted: noise factors %s are measured again.",
-            state.factors[study.trained.demoted],
+            "The device has drifted: noise factors %s are measured again.", state.factors[study.trained.demoted]
         )
         state.forget_path()
     return True
@@ -84,9 +83,7 @@ def _ruling(old: Trained, new: Trained) -> Trained:
         validation, _, jitter = new.evidence(observable.terms)
         coeffs = observable.coeffs
         allowed = old.threshold or old.precision**2 * (coeffs @ coeffs) + jitter @ coeffs**2
-        changed |= (
-            np.array([validation.misfit(one[:, None] * coeffs)[0] > 0 for one in np.eye(len(watched))]) & ~after.passed
-        )
+        changed |= (validation.level_misfits(coeffs)[0] > 0) & ~after.passed
         if old.threshold is None:
             shift, noise = validation.gain_error(coeffs)
             changed |= (shift > 4 * noise) & (shift**2 > allowed / 2)

@@ -41,12 +41,7 @@ _FULL = math.inf
 
 
 def follow(
-    state: FamilyState,
-    meter: Meter | None,
-    query: Query,
-    items: list[Item],
-    extrapolator: Any,
-    answers: Answers,
+    state: FamilyState, meter: Meter | None, query: Query, items: list[Item], extrapolator: Any, answers: Answers
 ) -> None:
     """Answer ``items``. With no meter, raise :class:`NoDeviceError` unless all can be predicted."""
     for points, parts in waves(items, len(state.factors), _WAVE):

@@ -22,11 +22,7 @@ _REPETITION_DELAY = 250e-6
 
 
 def make_plan(
-    state: FamilyState,
-    meter: Meter,
-    trainer: AnyTrainer | str,
-    observables: list[Observable],
-    precision: float,
+    state: FamilyState, meter: Meter, trainer: AnyTrainer | str, observables: list[Observable], precision: float
 ) -> Plan:
     levels, shots, terms = len(state.factors), shots_for(precision), all_terms(observables)
     call = meter.cost(len(group_terms(terms)) * levels, levels, shots, shots).shots
@@ -78,7 +74,8 @@ def make_report(
     verdicts = [trained.verdict(precision) for trained in surrogates]
     rows = []
     for i, factor in enumerate(state.factors):
-        worst = max(verdicts, key=lambda v, i=i: (not v.passed[i], v.errors[i] - v.thresholds[i]))  # type: ignore[misc]
+        badness = [(not each.passed[i], each.errors[i] - each.thresholds[i]) for each in verdicts]
+        worst = verdicts[badness.index(max(badness))]
         rows.append(Level(float(factor), float(worst.errors[i]), float(worst.thresholds[i]), bool(worst.passed[i])))
     observables = [observable for trained in surrogates for observable in trained.observables]
     curves = [trained.evidence(trained.terms).extrapolation for trained in surrogates]

@@ -21,22 +21,13 @@ from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
 from .analysis import angle_counts
-from .schedule import (
-    FEW_PARAMETERS,
-    Round,
-    Schedule,
-    Shortfall,
-    adapted_check,
-    next_round,
-    schedule,
-    shortfall,
-)
+from .schedule import FEW_PARAMETERS, Round, Schedule, Shortfall, adapted_check, next_round, schedule, shortfall
 from .trained import Trained
 from .trainer import Trainer
 
 logger = logging.getLogger(__name__)
 
-_MAX_CHECKS = 3
+_MAX_CHECKS = 4
 _TYPICAL_MOST_ROUNDS = 8
 _PROBES = 256
 _DESIGNED_CLASSES = 64

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Trained:
 
     Attributes:
         extrapolation: Of the model's terms. A kernel model has no fixed terms, and only names the method.
-        observables: Those that it was trained for; the verdict is that of the worst.
+        observables: Those that it was trained for, and that the verdict is about.
         precision: The one that it was trained for.
         threshold: The user's η, which overrides the precision.
         demoted: ``(levels,)`` marks the levels that a later check found to have drifted.
@@ -87,7 +88,7 @@ class Trained:
         return self._cache.get(precision, lambda: self._judge(precision))
 
     def _judge(self, precision: float) -> Verdict:
-        rows = [self._cache.get(("errors", o.key), lambda o=o: self._errors(o)) for o in self.observables]  # type: ignore[misc]
+        rows = [self._cache.get(("errors", o.key), partial(self._errors, o)) for o in self.observables]
         errors, jitter = np.array(rows).transpose(1, 0, 2)
         thresholds = np.full_like(errors, self.threshold or 0.0)
         if self.threshold is None:
@@ -96,10 +97,7 @@ class Trained:
         if len(rows) > 1 and self.threshold is None:
             # Of many noisy errors one is always large by chance; a clear misfit is caught when it is asked for.
             scale = thresholds.mean(axis=0) / np.maximum(thresholds, 1e-300)
-            errors, thresholds = (
-                (errors * scale).mean(axis=0, keepdims=True),
-                thresholds.mean(axis=0, keepdims=True),
-            )
+            errors, thresholds = ((errors * scale).mean(axis=0, keepdims=True), thresholds.mean(axis=0, keepdims=True))
         worst, levels = (errors - thresholds).argmax(axis=0), np.arange(len(self.factors))
         errors, thresholds = errors[worst, levels], thresholds[worst, levels]
         return Verdict(errors, thresholds, (errors <= thresholds) & (thresholds > 0) & ~self.demoted)
@@ -150,9 +148,7 @@ class Reader:
             self.predictor = RidgePredictor(trained.model, terms, sums, errors)
         self._offset = offset_variance(terms, weights.sum(axis=0), trained.readout)
         self._norms, self._jitter = (weights**2).sum(axis=1), (weights**2 * jitter).sum(axis=1)
-        self._level_misfits = np.array(
-            [self._validation.misfit(one[:, None] * coeffs)[0] for one in np.eye(len(weights))]
-        )
+        self._level_misfits = self._validation.level_misfits(coeffs)[0]
         self._misfits: Cache[tuple[float, float]] = Cache(16)
 
     def _misfit(self, levels: np.ndarray) -> tuple[float, float]:

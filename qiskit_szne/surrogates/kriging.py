@@ -25,11 +25,7 @@ def product_kernel(angles: np.ndarray, shares: np.ndarray, powers: np.ndarray) -
 
 
 def krige(
-    kernels: Sequence[np.ndarray],
-    amplitudes: np.ndarray,
-    fixed: np.ndarray,
-    noise: np.ndarray,
-    values: np.ndarray,
+    kernels: Sequence[np.ndarray], amplitudes: np.ndarray, fixed: np.ndarray, noise: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Predict the last of n + 1 points from noisy ``values`` at the others.
 

@@ -64,10 +64,7 @@ class RidgePredictor:
             cells.append(_cells(own, own))
             covariances.append(np.array([fit.covariance(each**2) for each in part]).reshape(sums * levels, -1))
             by_term.append(
-                (
-                    _cells(own, np.maximum(place[block.columns], 0)),
-                    np.einsum("lkt,lt->kt", block.weights, part[-1]),
-                )
+                (_cells(own, np.maximum(place[block.columns], 0)), np.einsum("lkt,lt->kt", block.weights, part[-1]))
             )
         where = tuple(np.concatenate(cells, axis=1))
         matrices = [sparse.csr_array((row, where), (size, size)) for row in np.concatenate(covariances, axis=1)]

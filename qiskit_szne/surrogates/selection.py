@@ -30,8 +30,8 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     levels, terms = noise.shape
     freedom = levels * min(terms, 4)
     threshold = chdtri(freedom, _FALSE_PICK / len(candidates)) * levels * terms / freedom
-    if data.jitter.any():  # known from few repeats, and common to all terms
-        threshold *= 6
+    margin = 6 if data.jitter.any() else 1  # jitter is known from few repeats, and common to all terms
+    threshold *= margin
     if targets.shape[1] > rows:
         targets = np.asarray(np.linalg.qr(targets.T, mode="r")).T
 
@@ -42,7 +42,8 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     features -= known @ (known.T @ features)
     targets = targets - known @ (known.T @ targets)
     chosen = _forward(features.copy(), targets, sizes, threshold, room)
-    return [candidates[i] for i in _backward(features, targets, chosen, threshold)]
+    luck = chdtri(1, 1 / (2 * len(candidates)))
+    return [candidates[i] for i in _backward(features, targets, chosen, threshold, 2 * margin * levels * terms, luck)]
 
 
 def _forward(features: np.ndarray, targets: np.ndarray, sizes: np.ndarray, threshold: float, room: int) -> list[int]:
@@ -63,12 +64,20 @@ def _forward(features: np.ndarray, targets: np.ndarray, sizes: np.ndarray, thres
     return chosen
 
 
-def _backward(features: np.ndarray, targets: np.ndarray, chosen: list[int], threshold: float) -> list[int]:
-    """Drop early picks that later ones have made needless."""
+def _backward(
+    features: np.ndarray, targets: np.ndarray, chosen: list[int], threshold: float, noise: float, luck: float
+) -> list[int]:
+    """Drop picks that later ones have made needless, or that only nibble at a misfit which no candidate fits.
+
+    ``noise`` is the most residual power per row that noise explains. The best of the candidates takes ``luck``
+    times the power beyond that by chance.
+    """
     while chosen:
         solver = np.linalg.pinv(features[:, chosen])
-        losses = ((solver @ targets) ** 2).sum(axis=1) / (solver**2).sum(axis=1)
-        if losses.min() >= threshold:
+        weights = solver @ targets
+        losses = (weights**2).sum(axis=1) / (solver**2).sum(axis=1)
+        left = ((targets - features[:, chosen] @ weights) ** 2).sum() / (len(targets) - len(chosen))
+        if losses.min() >= threshold + luck * max(left - noise, 0):
             break
         chosen.pop(int(losses.argmin()))
     return chosen

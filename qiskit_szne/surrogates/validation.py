@@ -65,8 +65,11 @@ class Validation:
         Where the terms' errors clearly add up in the sum, the sum's error stands instead.
         """
         termwise = np.maximum(((self.residuals**2 - self.noise) @ coeffs**2).mean(axis=0), 0)
-        levels = np.eye(self.residuals.shape[1])
-        return np.maximum(termwise, [self.misfit(level[:, None] * coeffs)[1] for level in levels])
+        return np.maximum(termwise, self.level_misfits(coeffs)[1])
+
+    def level_misfits(self, coeffs: np.ndarray) -> np.ndarray:
+        """``(2, levels)``: :meth:`misfit` of the sum at each level alone."""
+        return np.array([self.misfit(level[:, None] * coeffs) for level in np.eye(self.residuals.shape[1])]).T
 
     def misfit(self, weights: np.ndarray) -> tuple[float, float]:
         """Error variance beyond what the surrogate claims, of a sum with ``(levels, terms)`` weights.

@@ -177,7 +177,7 @@ def test_threads_give_the_same_results(mode):
 def test_a_dask_cluster_gives_the_same_results():
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
-        values, (_, _, jobs) = outcome = trained_values(noisy_simulator(), client.get_executor(pure=False))
+        values, (_, _, jobs) = outcome = trained_values(noisy_simulator(), client.get_executor())
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) == jobs > 1
     assert outcome == trained_values(noisy_simulator(), None)
 

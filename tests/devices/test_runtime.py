@@ -9,11 +9,7 @@ from qiskit import transpile
 from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_ibm_runtime import Batch, EstimatorV2, IBMBackend, SamplerV2, Session
-from qiskit_ibm_runtime.exceptions import (
-    RuntimeInvalidStateError,
-    RuntimeJobFailureError,
-    RuntimeJobMaxTimeoutError,
-)
+from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError, RuntimeJobFailureError, RuntimeJobMaxTimeoutError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import NoDeviceError, SurrogateEstimator, SurrogateWarning
@@ -106,11 +102,7 @@ def test_runtimes_primitives_as_the_mode(primitive, service):
 
 
 def test_a_seed_for_local_mode_is_reproducible_and_differs_between_levels():
-    options = {
-        "seed": 1,
-        "runtime": {"simulator": {"seed_simulator": 5}, **FEW_TWIRLS},
-        "readout_mitigation": False,
-    }
+    options = {"seed": 1, "runtime": {"simulator": {"seed_simulator": 5}, **FEW_TWIRLS}, "readout_mitigation": False}
     backend = GenericBackendV2(2, ["rz", "sx", "x", "cx"], noise_info=False)
     first, again = (
         ask(SurrogateEstimator(Session(backend=backend), options), pair(), "ZI", [1.5]).data.evs_noise_factors

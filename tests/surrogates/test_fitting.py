@@ -51,9 +51,7 @@ def test_plain_ridge_solves_the_papers_objective():
 def test_selection_finds_one_frequency_among_two_hundred(seed):
     points = uniform(24, 1, seed)
     model = fit_structured(
-        TERM,
-        dataset(points, np.cos(100 * points[:, 0]), 4000, seed),
-        {Structure(None, ((X, 100),)): np.array([0])},
+        TERM, dataset(points, np.cos(100 * points[:, 0]), 4000, seed), {Structure(None, ((X, 100),)): np.array([0])}
     )
     assert model.blocks[0].monomials == ((), (((((0, 100.0),), 0.0), False),))
 
