@@ -103,9 +103,10 @@ def run_method(name: str, seed: int, calls: int, share: float) -> Outcome:
 def main(settings: Settings) -> None:
     calls = 5 if settings.quick else 200
     names = settings.chosen(METHODS)
-    tasks = {
-        name: [(name, seed, calls, 1.0 if "default" in name else 0.2) for seed in settings.seeds] for name in names
-    }
+    tasks = {}
+    for name in names:
+        seeds = settings.seeds[:1] if "Session" in name else settings.seeds  # local mode takes a second per call
+        tasks[name] = [(name, seed, calls, 1.0 if "default" in name else 0.2) for seed in seeds]
     results = run_all(run_method, [task for name in reversed(names) for task in tasks[name]])
     runs = {name: [results[task] for task in tasks[name]] for name in names}
     peer = np.mean([outcome.shots for outcome in runs[PEER]]) if PEER in runs else np.nan

@@ -94,18 +94,19 @@ def run_case(name: str, method: str, seed: int, calls: int) -> Outcome:
 def main(settings: Settings) -> None:
     names = settings.chosen(list(CASES)[:1] + list(CASES)[5:6] if settings.quick else CASES)
     calls = 60 if settings.quick else 400
-    tasks = [(name, method, seed, calls) for name in reversed(names) for method in METHODS for seed in settings.seeds]
+    seeds = dict.fromkeys(METHODS, settings.seeds) | {"unmitigated": settings.seeds[:1]}
+    tasks = [(name, method, seed, calls) for name in names for method in METHODS for seed in seeds[method]]
     results = run_all(run_case, tasks)
     rows, savings = [], []
     for name in names:
-        runs = {method: [results[name, method, seed, calls] for seed in settings.seeds] for method in METHODS}
+        runs = {method: [results[name, method, seed, calls] for seed in seeds[method]] for method in METHODS}
         for method, outcomes in runs.items():
             # Per point evaluated, as COBYLA's count differs a little between runs.
             rates = [np.mean([o.shots / len(o.errors) for o in runs[each]]) for each in ("zne", method)]
             finals = [outcome.final for outcome in outcomes]
             label = f"{name} ({CASES[name][0]().circuit.num_parameters})" if method == METHODS[0] else ""
             accuracy = [f"{pooled_mse(outcomes) ** 0.5:.4f}", coverage(outcomes)]
-            final = f"{np.mean(finals):.3f} ± {np.std(finals):.3f}"
+            final = f"{np.mean(finals):.3f}" + (f" ± {np.std(finals, ddof=1):.3f}" if len(finals) > 1 else "")
             rows.append([label, method, *costs(outcomes), f"{rates[0] / rates[1]:.1f}×", *accuracy, final])
         savings.append(rates[0] / rates[1])
     header = [

@@ -54,8 +54,8 @@ class SurrogateJob(BasePrimitiveJob):
         """Wait for the result. After ``timeout`` seconds this raises, and the job goes on."""
         try:
             ended = self._ended.wait(timeout)
-        except KeyboardInterrupt:  # or the job would go on spending shots behind the user's back
-            self.cancel()
+        except KeyboardInterrupt:  # spend nothing more behind the user's back, but keep what is under way
+            self._cancellation.stop_submitting()
             raise
         if not ended:
             raise _Timeout(f"Job {self.job_id()} has not ended after {timeout} s. Call result() again, or cancel().")

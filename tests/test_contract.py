@@ -174,6 +174,23 @@ def test_cancelling_a_running_job_stops_further_submissions():
     assert len(backend.seen) == 1
 
 
+def test_an_interrupt_stops_further_submissions(monkeypatch):
+    def interrupt(timeout):
+        raise KeyboardInterrupt
+
+    backend = Spy()
+    backend.before_run = gate = Gate()
+    estimator = SurrogateEstimator(backend, {"strategy": "surrogate"})
+    job = estimator.run([(*ising(), [0.1, 0.2])])
+    assert gate.reached.wait(60)
+    monkeypatch.setattr(job._ended, "wait", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        job.result()
+    gate.opened.set()
+    estimator.plan(*ising())  # waits for the worker
+    assert estimator.usage.jobs == len(backend.seen) == 1
+
+
 def test_a_device_error_reaches_the_caller():
     backend = Spy()
     backend.before_run = lambda: 1 / 0

@@ -28,13 +28,16 @@ class Cancellation:
     """Lets another thread stop the work of one call, and the device jobs that it is waiting for."""
 
     def __init__(self) -> None:
-        self._requested = False
+        self._requested = self._stopped = False
         self._lock = threading.Lock()
         self._jobs: list[Submitted] = []
 
+    def stop_submitting(self) -> None:
+        self._stopped = True
+
     def request(self) -> None:
         with self._lock:
-            self._requested = True
+            self._requested = self._stopped = True
             jobs, self._jobs = self._jobs, []
         for job in jobs:
             with suppress(Exception):  # providers raise for a job that has ended meanwhile
@@ -51,7 +54,7 @@ class Cancellation:
             self._jobs = [other for other in self._jobs if other is not job]
 
     def check(self) -> None:
-        if self._requested:
+        if self._stopped:
             raise CancelledError
 
 

@@ -20,8 +20,8 @@ from ..surrogates.validation import Validation
 from .readout_error import offset_variance, scale_errors
 
 _THRESHOLD = 1.5
-"""A level's allowed error, over the variance of measuring it. Extrapolation multiplies that variance by at
-least this much, while a misfit that the levels share passes through unchanged."""
+"""A level's allowed error, over the variance of measuring it. Extrapolation multiplies that variance by
+about this much, while a misfit that the levels share passes through unchanged."""
 
 
 class Verdict(NamedTuple):
