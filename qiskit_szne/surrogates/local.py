@@ -160,7 +160,11 @@ class Track:
         return distances + 1e-6 * np.arange(len(memory), 0, -1)
 
     def _kernels(self, memory: Memory, angles: np.ndarray) -> list[np.ndarray]:
-        """Rotations that share an angle may add up in step, which shortens the length scale."""
+        """The kernels that the data choose among.
+
+        Rotations that share an angle may add up in step, which shortens the length scale. The last kernel has a
+        rough part: around an optimum the slopes vanish, and a smooth kernel then underrates the curvature.
+        """
         kernel = product_kernel(np.vstack([memory.angles, angles]), self.shares, self.powers)
         most = int(self.powers.max(initial=1))
-        return [kernel**power for power in sorted({1, min(4, most), most})]
+        return [kernel**power for power in sorted({1, min(4, most), most})] + [kernel + 0.3 * kernel**8]

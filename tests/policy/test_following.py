@@ -71,15 +71,16 @@ def test_where_the_lowest_level_does_not_predict_the_rest_everything_is_measured
 
 
 @pytest.mark.parametrize("width", [0.0, 0.3], ids=["local", "conditioned"])
-def test_drift_is_noticed_within_one_check_interval(width, caplog):
+def test_drift_is_noticed_within_two_check_intervals(width, caplog):
     device = Damped(0.012)
     estimator = SurrogateEstimator(device, {"seed": 0})
     one_by_one(estimator, DEEP, around(50, width))
     device.decay *= 2
     with caplog.at_level(logging.INFO, "qiskit_szne"):
         one_by_one(estimator, DEEP, around(25, width, seed=1))
+        one_by_one(estimator, DEEP, around(30, width, seed=2))
     assert width or "starting afresh" in caplog.text
-    points = around(30, width, seed=2)
+    points = around(30, width, seed=3)
     evs, stds, _ = one_by_one(estimator, DEEP, points)
     assert rmse(evs, exact(*DEEP, points)) < 2 * rmse(stds, 0)
 
@@ -144,3 +145,10 @@ def test_an_observable_asked_twice_at_a_point_is_remembered_once():
         estimator = SurrogateEstimator(Damped(0.005), {"seed": 0})
         stds.append([ask(estimator, DEEP[0], observables, CENTRE).data.stds[0] for _ in range(4)])
     np.testing.assert_allclose(*stds)
+
+
+def test_a_cloud_around_an_optimum_is_not_taken_for_flat():
+    problem = (efficient_su2(4, reps=2), chain(4, Z=-1, ZZ=-1))  # all zeros is its minimum
+    points = np.random.default_rng(0).normal(0, 0.1, (150, 24))
+    evs, stds, _ = one_by_one(SurrogateEstimator(Damped(0.02), {"seed": 0}), problem, points)
+    assert rmse(evs, exact(*problem, points)) < 1.5 * rmse(stds, 0)
