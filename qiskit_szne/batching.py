@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
+from .errors import SurrogateWarning
 from .extrapolation import apply_factory, name_of
 from .paulis import Observable
 from .policy.query import METHOD_NAMES, SOURCES, Answers, Item, Method, Query
@@ -18,7 +21,7 @@ from .pubs import Pub
 
 @dataclass
 class _Member:
-    position: int
+    position: Hashable
     shape: tuple[int, ...]
     rows: slice
     constants: np.ndarray
@@ -37,11 +40,10 @@ class Batch:
     _size: int = 0
     _count: int = 0
 
-    def add(self, position: int, pub: Pub, points: np.ndarray) -> None:
+    def add(self, position: Hashable, pub: Pub, points: np.ndarray) -> None:
         """``points`` are the PUB's, in the family's order."""
         size = math.prod(pub.shape)
-        point_of = _spread(len(points), pub.points_shape, pub.shape)
-        observable_of = _spread(len(pub.observables), pub.observables_shape, pub.shape)
+        point_of, observable_of = pub.indices()
         by_observable = np.argsort(observable_of, kind="stable").reshape(len(pub.observables), -1) if size else ()
         for observable, rows in zip(pub.observables, by_observable, strict=False):
             _, at, places = self._wanted.setdefault(observable.key, (observable, [], []))
@@ -58,7 +60,7 @@ class Batch:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
         return Query(np.concatenate(self._points), items, self._size, self.precision)
 
-    def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[int, PubResult]:
+    def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
         """By position in the call. The ``shots`` are shared out by how much was measured for each PUB."""
         efforts = [int(answers.measured[member.rows].sum()) for member in self._members] if shots else []
         if not any(efforts):
@@ -78,9 +80,22 @@ class Batch:
         levels, level_variances = answers.levels[rows], answers.level_variances[rows]
         values += member.constants
         levels += member.constants[:, None]
+        curves = tuple(sorted(answers.forms))
         if not isinstance(extrapolator, str) and factors[0] < factors[-1]:
+            failures = []
             for i in np.flatnonzero(methods != Method.EXACT):
-                values[i], variances[i] = apply_factory(extrapolator, factors, levels[i], level_variances[i])
+                try:
+                    values[i], variances[i] = apply_factory(extrapolator, factors, levels[i], level_variances[i])
+                except Exception as error:  # the shots are spent, and the built-in curve has its answer ready
+                    failures.append(error)
+            if failures:
+                warnings.warn(
+                    f"The {name_of(extrapolator)} failed on {len(failures)} of {len(values)} values ({failures[0]}). "
+                    "Those are extrapolated as by 'auto'. An exponential factory is steadier with an asymptote.",
+                    SurrogateWarning,
+                    stacklevel=2,
+                )
+            curves = curves if failures else ()
         sources = SOURCES
         if not self.state.studies:  # an identity needs no shots; it takes the label of the values around it
             sources = np.array(["measured", *SOURCES[1:]])
@@ -96,16 +111,11 @@ class Batch:
             "shots": shots,
             "noise_factors": tuple(factors.tolist()),
             "extrapolator": name_of(extrapolator),
-            "curves": tuple(sorted(answers.forms)) if isinstance(extrapolator, str) else (),
+            "curves": curves,
             "source": sources[methods].reshape(shape),
-            "method": METHOD_NAMES[methods].reshape(shape),
+            # Objects take a sixth of the memory, but Runtime's decoder takes a lone one for an encoded array.
+            "method": METHOD_NAMES[methods].astype(object if shape and len(methods) else str).reshape(shape),
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
             "circuit_metadata": member.circuit_metadata,
         }
         return PubResult(data, metadata)
-
-
-def _spread(count: int, own: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
-    """For each value of a PUB, the flat index into an array of shape ``own``."""
-    index = np.arange(count)
-    return index if own == shape else np.broadcast_to(index.reshape(own), shape).ravel()

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 V = TypeVar("V")
 
@@ -23,6 +23,12 @@ class Cache(Generic[V]):
         if len(self._items) > self._size:
             self._items.popitem(last=False)
         return value
+
+    def pop(self, key: Hashable, default: V) -> V:
+        return self._items.pop(key, default)
+
+    def items(self) -> list[tuple[Any, V]]:
+        return list(self._items.items())
 
     def clear(self) -> None:
         self._items.clear()

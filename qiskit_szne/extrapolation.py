@@ -8,18 +8,23 @@ zero, and an error in ``k`` enters at second order only.
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+from .errors import SurrogateWarning
 
 NAMES = ("auto", "linear", "quadratic", "richardson", "exponential")
 _VARIANCE_FLOOR = 1e-12
 _GRID = np.linspace(0.0, 1.0, 129)
 
 
-def check_extrapolator(extrapolator: Any, levels: int) -> None:
-    """Raise unless ``extrapolator`` is known and can work with ``levels`` noise factors."""
+def check_extrapolator(extrapolator: Any, factors: Sequence[float]) -> None:
+    """Raise unless ``extrapolator`` is known and can work with these noise factors."""
+    levels = len(factors)
     rule = f"extrapolator must be one of {', '.join(map(repr, NAMES))} or a Mitiq factory"
     if isinstance(extrapolator, str):
         if extrapolator not in NAMES:
@@ -29,14 +34,35 @@ def check_extrapolator(extrapolator: Any, levels: int) -> None:
         return
     if isinstance(extrapolator, type) or not hasattr(extrapolator, "extrapolate"):
         raise TypeError(f"{rule} such as RichardsonFactory([1, 3, 5]), got {extrapolator!r}.")
-    factors = np.arange(1.0, levels + 1)
     try:
-        _reduce(extrapolator, factors, np.exp(-0.1 * factors))
+        with warnings.catch_warnings(action="ignore"):
+            _reduce(extrapolator, np.array(factors), np.exp(-0.5 * np.array(factors) / factors[-1]))
     except Exception as error:
         raise ValueError(
-            f"The extrapolator {name_of(extrapolator)} fails on {levels} noise_factors ({error}). "
-            "Give more factors or another factory."
+            f"The extrapolator {name_of(extrapolator)} fails on the {levels} noise_factors {tuple(factors)} "
+            f"({error}). Give more or other factors, or another factory."
         ) from error
+
+
+def warn_of_own_settings(extrapolator: Any, factors: Sequence[float]) -> None:
+    """A factory only fits here. Say so if it was set up to choose other factors, or its own shots."""
+    if isinstance(extrapolator, str):
+        return
+    own = getattr(extrapolator, "_scale_factors", None)
+    if own is not None and sorted(map(float, own)) != list(factors):
+        unused, fix = f"its own scale factors {tuple(own)}", f"Pass noise_factors={tuple(sorted(own))} to use them"
+    elif hasattr(extrapolator, "is_converged"):
+        unused, fix = "its adaptive choice of scale factors", "Use an ExpFactory with those factors"
+    elif getattr(extrapolator, "_shot_list", None):
+        unused, fix = "its shot_list", "Leave that out, and set the precision"
+    else:
+        return
+    warnings.warn(
+        f"The {name_of(extrapolator)} is applied to equal shots at noise_factors {tuple(factors)}, and not to "
+        f"{unused}. {fix}.",
+        SurrogateWarning,
+        stacklevel=3,
+    )
 
 
 def name_of(extrapolator: Any) -> str:
@@ -184,4 +210,6 @@ def apply_factory(factory: Any, factors: np.ndarray, values: np.ndarray, varianc
     for step in np.diag(np.sqrt(variances)):
         if step.any():
             variance += sum((_reduce(factory, factors, values + s) - centre) ** 2 for s in (step, -step)) / 2
+    if not np.isfinite([centre, variance]).all():
+        raise ArithmeticError(f"it returned {centre} ± {variance**0.5}")
     return centre, variance

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import Parameter, QuantumCircuit
 
+from .circuits.expansion import NeedsValues, expand, in_standard_gates
 from .estimator import SurrogateEstimator
 
 try:
@@ -55,8 +56,47 @@ class SurrogateGradient(ParamShiftEstimatorGradient):
             for wanted, slopes in zip(parameters, gradients, strict=True)
         ]
         if rest := [i for i, slopes in enumerate(gradients) if slopes is None]:
-            columns = ([column[i] for i in rest] for column in (circuits, observables, parameter_values, parameters))
-            shifted = super()._run(*columns, precision=[precisions[i] for i in rest])
-            for i, slopes in zip(rest, shifted.gradients, strict=True):
+            calls = [(circuits[i], observables[i], parameter_values[i], parameters[i], precisions[i]) for i in rest]
+            for i, slopes in zip(rest, self._by_shifts(calls), strict=True):
                 gradients[i] = slopes
         return EstimatorGradientResult(gradients, metadata, precisions[0] if single and precisions else precisions)
+
+    def _by_shifts(self, calls: list[tuple[QuantumCircuit, Any, Any, Sequence[Parameter], float]]) -> list[np.ndarray]:
+        """Qiskit's rule, in one call of the estimator.
+
+        It knows gates, and the circuits that it has seen, by their names alone. So each circuit is written in
+        standard gates, and goes through a helper of its own that has seen no other.
+        """
+        found, shifted = [], []
+        for circuit, observable, values, wanted, precision in calls:
+            plain = _plain(circuit)
+            given = dict(zip(circuit.parameters, values, strict=True))
+            live = [parameter for parameter in wanted if parameter in plain.parameters]
+            own = [plain], [[given[parameter] for parameter in plain.parameters]], [live]
+            helper = ParamShiftEstimatorGradient(self._estimator)
+            found.append((helper, own, live, wanted))
+            if live:
+                (untied,), (point,), (moved,) = helper._preprocess(*own, self.SUPPORTED_GATES)
+                shifted.append((untied, observable, point, moved, precision))
+        *columns, precisions = map(list, zip(*shifted, strict=True)) if shifted else [[]]
+        results = iter(self._run_unique(*columns, precision=precisions).gradients if shifted else ())
+        gradients = []
+        for helper, own, live, wanted in found:
+            slopes = {}
+            if live:
+                result = EstimatorGradientResult([next(results)], [{}], None)
+                slopes = dict(zip(live, helper._postprocess(result, *own).gradients[0], strict=True))
+            gradients.append(np.array([slopes.get(parameter, 0.0) for parameter in wanted]))
+        return gradients
+
+
+def _plain(circuit: QuantumCircuit) -> QuantumCircuit:
+    try:
+        plain = in_standard_gates(expand(circuit))
+    except NeedsValues as error:
+        raise ValueError(
+            f"The parameter-shift rule needs gates that are defined with their parameters unbound, but '{error}' "
+            "is not. Bind that gate's parameters first, or use FiniteDiffEstimatorGradient."
+        ) from None
+    plain.global_phase = 0
+    return plain

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor
+from contextlib import suppress
+from typing import Any
 
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobError, JobStatus, JobTimeoutError
@@ -30,7 +33,20 @@ class SurrogateJob(BasePrimitiveJob):
         self._outcome: PrimitiveResult | BaseException = _Cancelled(f"Job {self.job_id()} was cancelled.")
         self._lock, self._ended = threading.Lock(), threading.Event()
         self._cancellation = Cancellation()
+        self._process = os.getpid()
         worker.submit(self._run, work)
+
+    def __getstate__(self) -> tuple[str, JobStatus, Any]:
+        """As with Qiskit's jobs, a copy waits for the outcome."""
+        with suppress(Exception):
+            self.result()
+        return self.job_id(), self._status, self._outcome
+
+    def __setstate__(self, state: tuple[str, JobStatus, Any]) -> None:
+        job_id, self._status, self._outcome = state
+        super().__init__(job_id)
+        self._lock, self._ended, self._cancellation = threading.Lock(), threading.Event(), Cancellation()
+        self._ended.set()
 
     def _run(self, work: Callable[[Cancellation], PrimitiveResult]) -> None:
         with self._lock:
@@ -52,6 +68,10 @@ class SurrogateJob(BasePrimitiveJob):
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the result. After ``timeout`` seconds this raises, and the job goes on."""
+        if not self._ended.is_set() and self._process != os.getpid():
+            raise JobError(
+                f"Job {self.job_id()} runs in the parent process. Wait for it there, or call run again here."
+            )
         try:
             ended = self._ended.wait(timeout)
         except KeyboardInterrupt:  # spend nothing more behind the user's back, but keep what is under way

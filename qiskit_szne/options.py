@@ -7,13 +7,14 @@ import math
 import os
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields
+from dataclasses import FrozenInstanceError, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .extrapolation import check_extrapolator
+from .hints import how_to_set, instead_of
 
 DEFAULT_SHOTS_PER_JOB = 5_000_000
 MAX_TRAINING_POINTS = 20_000
@@ -64,10 +65,32 @@ def coerce_options(cls: type[T], value: Any, prefix: str = "") -> T:
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f"Did you mean '{prefix}{close[0]}'?" if close else f"Choose from {', '.join(known)}."
+            hint = (None if prefix else instead_of(name, value[name])) or hint
             raise ValueError(f"Unknown option '{prefix}{name}'. {hint}")
     return cls(**value)
 
 
+def _frozen(prefix: str = "") -> Callable[[type[T]], type[T]]:
+    """Makes a frozen dataclass answer an assignment, or a name of Runtime's, with what to write instead."""
+
+    def refuse(self: Any, name: str, value: Any) -> None:
+        known = name in self.__dataclass_fields__
+        raise FrozenInstanceError(
+            f"Options are frozen, so '{prefix}{name}' cannot be set. {how_to_set(prefix + name, value, known)}"
+        )
+
+    def missing(self: Any, name: str) -> Any:
+        raise AttributeError(f"There is no option '{prefix}{name}'. {instead_of(prefix + name, ...) or ''}".strip())
+
+    def decorate(cls: type[T]) -> type[T]:
+        for name, method in (("__setattr__", refuse), ("__getattr__", missing)):
+            setattr(cls, name, method)
+        return cls
+
+    return decorate
+
+
+@_frozen("folding.")
 @dataclass(frozen=True, kw_only=True)
 class FoldingOptions:
     """How noise is amplified.
@@ -83,6 +106,7 @@ class FoldingOptions:
         _check_choice("folding.method", self.method, ("global", "local", "random"))
 
 
+@_frozen("surrogate.")
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions:
     """Which surrogate is trained.
@@ -110,6 +134,7 @@ class ModelOptions:
         object.__setattr__(self, "ridge", check_positive("surrogate.ridge", self.ridge))
 
 
+@_frozen("training.")
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions:
     """The training set. By default it grows in rounds until the surrogate validates.
@@ -133,6 +158,7 @@ class TrainingOptions:
             _check_choice("training.distribution", self.distribution, ("uniform", "normal"))
 
 
+@_frozen("validation.")
 @dataclass(frozen=True, kw_only=True)
 class ValidationOptions:
     """When a noise level's surrogate may stand in for the device.
@@ -155,6 +181,7 @@ class ValidationOptions:
         _check_count(self, "validation.every", 1)
 
 
+@_frozen()
 @dataclass(frozen=True, kw_only=True)
 class SurrogateOptions:
     """Options of a :class:`SurrogateEstimator`. The nested groups may be given as dicts.
@@ -202,7 +229,7 @@ class SurrogateOptions:
             object.__setattr__(self, name, coerce_options(cls, getattr(self, name), f"{name}."))
         object.__setattr__(self, "default_precision", check_precision(self.default_precision))
         object.__setattr__(self, "noise_factors", _check_factors(self.noise_factors))
-        check_extrapolator(self.extrapolator, len(self.noise_factors))
+        check_extrapolator(self.extrapolator, self.noise_factors)
         _check_choice("strategy", self.strategy, ("auto", "surrogate", "zne"))
         _check_count(self, "seed", 0)
         _check_count(self, "max_shots", 0)

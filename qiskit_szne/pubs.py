@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from .observables import read_observables
 from .options import check_precision
@@ -29,6 +31,15 @@ class Pub:
     shape: tuple[int, ...]
     precision: float
 
+    def indices(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each value, flat, the number of its point and that of its observable."""
+        return _spread(self.points_shape, self.shape), _spread(self.observables_shape, self.shape)
+
+
+def _spread(own: tuple[int, ...], shape: tuple[int, ...]) -> np.ndarray:
+    index = np.arange(math.prod(own))
+    return index if own == shape else np.broadcast_to(index.reshape(own), shape).ravel()
+
 
 def check_circuit(circuit: Any) -> QuantumCircuit:
     if not isinstance(circuit, QuantumCircuit):
@@ -40,6 +51,11 @@ def read_pub(pub: Any, precision: float) -> Pub:
     """``precision`` serves where the PUB has none of its own."""
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
+    if _is_for_a_sampler(pub):
+        raise ValueError(
+            "An estimator's PUB must have observables, but this one has none, as a sampler's has. QAOA and "
+            "SamplingVQE need a sampler; to mitigate a QAOA circuit use VQE(estimator, qaoa_ansatz(cost), optimizer)."
+        )
     if isinstance(pub, QuantumCircuit | str) or not isinstance(pub, Sequence) or not 2 <= len(pub) <= 4:
         raise ValueError(
             f"A PUB must be (circuit, observables[, values[, precision]]), got a {type(pub).__name__}. "
@@ -59,6 +75,19 @@ def read_pub(pub: Any, precision: float) -> Pub:
     points = points.reshape(math.prod(points_shape), points.shape[-1])
     precision = precision if own is None else check_precision(own)
     return Pub(circuit, observables, observables_shape, points, points_shape, shape, precision)
+
+
+def _is_for_a_sampler(pub: Any) -> bool:
+    if isinstance(pub, SamplerPub | QuantumCircuit):
+        return isinstance(pub, SamplerPub) or "measure" in pub.count_ops()
+    if not isinstance(pub, tuple | list) or not pub or not isinstance(pub[0], QuantumCircuit):
+        return False
+    second = pub[1] if len(pub) > 1 else None
+    while isinstance(second, list | tuple) and second:
+        second = second[0]
+    if isinstance(second, np.ndarray):
+        return second.dtype.kind in "fi" and second.size > 0
+    return second is None or isinstance(second, Real)
 
 
 def _read_values(values: Any, circuit: QuantumCircuit) -> np.ndarray:

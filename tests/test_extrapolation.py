@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mitiq.zne import inference
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.extrapolation import DecayData, apply_factory, curve_weights, fit_extrapolation
@@ -20,7 +19,7 @@ def extrapolate(name, values, factors=FACTORS, std=1e-6):
 
 
 @given(st.lists(st.floats(-1, 1), min_size=4, max_size=4))
-def test_polynomials_match_mitiq(values):
+def test_polynomials_match_mitiq(inference, values):
     factors = np.array([1, 2, 3.5, 5])
     for name, order in (("linear", 1), ("quadratic", 2), ("richardson", 3)):
         theirs = inference.PolyFactory.extrapolate(factors, values, order)
@@ -70,7 +69,7 @@ def test_auto_leaves_the_exponential_where_the_data_reject_it():
     assert abs(auto - 1) < abs(extrapolate("exponential", values)[0][0] - 1) / 2
 
 
-def test_a_factorys_variance_is_propagated():
+def test_a_factorys_variance_is_propagated(inference):
     value, variance = apply_factory(
         inference.RichardsonFactory([1, 3, 5]), FACTORS, np.array([0.9, 0.7, 0.6]), np.full(3, 1e-4)
     )
@@ -80,10 +79,10 @@ def test_a_factorys_variance_is_propagated():
 
 @pytest.mark.parametrize("strategy", ["zne", "surrogate", "auto"])
 @pytest.mark.parametrize(
-    "factory", [inference.PolyFactory([1, 3, 5], 2), inference.ExpFactory([1, 3, 5], asymptote=0.0)]
+    "factory", [lambda m: m.PolyFactory([1, 3, 5], 2), lambda m: m.ExpFactory([1, 3, 5], asymptote=0.0)]
 )
-def test_a_mitiq_factory_as_the_option(factory, strategy):
-    circuit, _ = ising()
+def test_a_mitiq_factory_as_the_option(inference, factory, strategy):
+    circuit, factory = ising()[0], factory(inference)
     points = uniform(5, radius=0.2)
     options = {"extrapolator": factory, "strategy": strategy, "seed": 0}
     result = ask(SurrogateEstimator(Damped(), options), circuit, "IXI", points)

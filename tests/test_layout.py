@@ -7,13 +7,14 @@ import qiskit_szne
 
 PACKAGE = Path(qiskit_szne.__file__).parent
 LAYERS = [
-    {"errors", "seeding", "cache", "reports", "extrapolation"},
+    {"errors", "seeding", "cache", "reports", "hints", "worker"},
+    {"extrapolation"},
     {"paulis", "options"},
     {"surrogates", "storage", "observables"},
     {"circuits", "pubs"},
     {"devices"},
     {"policy", "job"},
-    {"batching"},
+    {"batching", "binding"},
     {"estimator", "testing"},
     {"gradient", "plotting"},
     {"__init__", "__main__"},

@@ -1,4 +1,9 @@
-"""A circuit's family: its structure, whatever the object and the names of its parameters."""
+"""A circuit's family: what it will run, whatever the object and the names of its parameters.
+
+Each operation is described by what :mod:`.expansion` runs for it: a standard gate by its name, a few of Qiskit's
+classes by the arguments that fix them, and all else by its body. Keys stand in users' files, so a description is
+only ever extended, and only for circuits that it would otherwise confuse.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +11,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import AnnotatedOperation, Parameter, ParameterExpression, QuantumCircuit
+from qiskit.circuit import (
+    AnnotatedOperation,
+    InverseModifier,
+    Parameter,
+    ParameterExpression,
+    PowerModifier,
+    QuantumCircuit,
+)
 from qiskit.circuit.library import PauliEvolutionGate
 from qiskit.quantum_info import Clifford
 
 from ..seeding import digest
+from .expansion import STANDARD, acts_like, definition_of, is_container, is_library, matrix_of
+
+_FIXED_BY_PARAMS = ("unitary", "initialize", "state_preparation")
 
 
 @dataclass(frozen=True)
@@ -42,9 +57,10 @@ class _Walk:
         self.number: dict[Parameter, int] = {}
         self._texts: dict[tuple[str, frozenset[Parameter]], str] = {}
 
-    def circuit(self, circuit: QuantumCircuit) -> list[Any]:
+    def circuit(self, circuit: QuantumCircuit, *, phased: bool = False, buried: bool = False) -> list[Any]:
+        """``phased`` under a modifier that makes global phases count; ``buried`` inside other than containers."""
         index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
-        rows = []
+        rows: list[Any] = []
         for item in circuit.data:
             row: list[Any] = [[index[qubit] for qubit in item.qubits]]
             if item.is_standard_gate():
@@ -54,26 +70,36 @@ class _Walk:
                     f"Control flow cannot be folded, and the circuit has a '{item.name}'. Unroll or remove it."
                 )
             else:
-                row += self._operation(item.operation)
+                row += self._operation(item.operation, phased, buried)
             rows.append(row)
+        if phased and circuit.global_phase != 0:
+            rows.append(["phase", self._value(circuit.global_phase)])
         return rows
 
-    def _operation(self, operation: Any) -> list[Any]:
+    def _operation(self, operation: Any, phased: bool, buried: bool) -> list[Any]:
         if isinstance(operation, AnnotatedOperation):
-            return [repr(operation.modifiers), *self._operation(operation.base_op)]
+            phased = phased or not all(map(_keeps_phase_global, operation.modifiers))
+            return [repr(operation.modifiers), *self._operation(operation.base_op, phased, True)]
         if isinstance(operation, Clifford):
             return ["clifford", digest(operation.tableau)]
-        if isinstance(operation, PauliEvolutionGate):
+        library = is_library(operation)
+        if library and isinstance(operation, PauliEvolutionGate):
             operators = operation.operator if isinstance(operation.operator, list) else [operation.operator]
             terms = [[(p, list(q), self._value(c)) for p, q, c in op.to_sparse_list()] for op in operators]
-            settings = {k: v for k, v in vars(operation.synthesis).items() if isinstance(v, int | float | str)}
+            settings = {k: v for k, v in vars(operation.synthesis).items() if v is not None}
             return [terms, type(operation.synthesis).__name__, settings, self._value(operation.params[0])]
-        if operation.name in ("unitary", "initialize", "state_preparation") and operation.params:
+        if library and operation.name in _FIXED_BY_PARAMS and operation.params:
             return [operation.name, operation.label, *map(self._value, operation.params)]
         # Qiskit numbers the names of unnamed subcircuits per process, so a defined gate counts by its body.
-        if (definition := getattr(operation, "definition", None)) is not None:
-            return [self.circuit(definition)]
-        return [operation.name, getattr(operation, "unit", None), *map(self._value, operation.params)]
+        if (definition := definition_of(operation)) is not None:
+            buried = buried or not is_container(operation)
+            body = [self.circuit(definition, phased=phased, buried=buried)]
+            # Files of 0.1.0 may hold the standard gate's answers under the plain key of such a gate.
+            named = buried and not library and operation.name in STANDARD
+            return [*body, "own"] if named and not acts_like(operation, STANDARD[operation.name]) else body
+        row = [operation.name, getattr(operation, "unit", None), *map(self._value, operation.params)]
+        matrix = None if library else matrix_of(operation)
+        return row if matrix is None else [*row, operation.label, digest(matrix)]
 
     def _value(self, value: Any) -> Any:
         if isinstance(value, Parameter):
@@ -82,7 +108,12 @@ class _Walk:
             return self._expression(value) if value.parameters else self._value(value.numeric())
         if isinstance(value, str):
             return repr(value)
-        array = np.asarray(value, dtype=complex) if not isinstance(value, float) else np.float64(value)
+        try:
+            array = np.asarray(value, dtype=complex) if not isinstance(value, float) else np.float64(value)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"Gate parameters and delays must be numbers or Parameters, but the circuit has {value!r}. Replace it."
+            ) from None
         if not np.isfinite(array).all():
             raise ValueError(f"Gate parameters must be finite, but the circuit has {value!r}.")
         return float(array) if isinstance(value, float) else digest(np.asarray(array))
@@ -95,3 +126,9 @@ class _Walk:
             renamed = value.subs({p: Parameter(f"\0p{self.number[p]}") for p in key[1]})
             self._texts[key] = str(renamed)
         return self._texts[key]
+
+
+def _keeps_phase_global(modifier: Any) -> bool:
+    """A control makes a phase relative, and a fractional power takes another root of it."""
+    whole_power = isinstance(modifier, PowerModifier) and isinstance(modifier.power, int | float)
+    return isinstance(modifier, InverseModifier) or (whole_power and modifier.power % 1 == 0)

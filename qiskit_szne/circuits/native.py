@@ -6,15 +6,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import CircuitInstruction, Gate, Qubit
-from qiskit.circuit.library import HGate, RZGate, SdgGate, SXGate, XGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import HGate, RZGate, SdgGate, SXGate, UnitaryGate, XGate
 from qiskit.transpiler import CouplingMap, Target
 
-STANDARD = get_standard_gate_name_mapping()
+from .expansion import STANDARD, acts_like, is_container
+from .noise_map import NoiseMap, Qubits, located, noise_key
+
 PASSIVE = frozenset({"barrier", "delay", "measure", "reset"})
 VIRTUAL = frozenset({"rz", "p", "u1"})
+_BOXABLE = frozenset({"rz", "rx", "sx", "x", "h", "id", "cx", "cz", "ecr"})
+"""On a simulator Runtime's twirling refuses other gates, or gives wrong values, as it does for ``u``."""
 _SMALL_GATES = frozenset(name for name, gate in STANDARD.items() if 1 <= gate.num_qubits <= 2)
 
 
@@ -24,13 +29,17 @@ class NativeGates:
 
     Attributes:
         target: None if the device takes any standard gate.
-        noisy: The gates that carry noise, where a simulator's noise model tells.
+        noise: Where noise acts, if a simulator's noise model tells.
         merges_single_qubit_gates: Whether the device merges runs of one-qubit gates, folds included.
+        single_trajectory: Whether it draws the outcome of a reset once for all shots.
+        boxed: Whether Runtime rewrites the circuits for twirling.
     """
 
     target: Target | None = None
-    noisy: frozenset[str] | None = None
+    noise: NoiseMap | None = None
     merges_single_qubit_gates: bool = False
+    single_trajectory: bool = False
+    boxed: bool = False
     _translations: dict[str, list[Gate]] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -54,20 +63,37 @@ class NativeGates:
         names = frozenset(self.target.operation_names)
         if self.has_topology:
             return names | {"barrier"}
-        return names & (_SMALL_GATES | (self.noisy or frozenset())) | PASSIVE
+        if self.boxed:
+            return names & _BOXABLE | {"rz", "sx"} | PASSIVE
+        return names & (_SMALL_GATES | (self.noise.keys if self.noise else frozenset())) | PASSIVE
 
     @property
     def bounds_rzz(self) -> bool:
         """Hardware with fractional gates takes ``rzz`` angles in [0, π/2] only."""
         return self.has_topology and "rzz" in self.names
 
+    def knows(self, operation: Any) -> bool:
+        """Whether an operation that is not of Qiskit's library is what the device takes its name for."""
+        if operation.name in STANDARD:
+            return not is_container(operation) and acts_like(operation, STANDARD[operation.name])
+        if self.target is None or not self.has_topology or operation.name not in self.target:
+            return False
+        native = self.target.operation_from_name(operation.name)
+        return isinstance(native, type) or type(native) is type(operation) or acts_like(operation, native)
+
+    def runs(self, item: CircuitInstruction) -> bool:
+        """Whether its kind may be sent. On a simulator that includes any gate whose label brings noise."""
+        if item.name in self.names:
+            return True
+        noise = None if self.has_topology or self.boxed else self.noise
+        return noise is not None and item.label in noise.keys and noise.can_label(item)
+
     def first_unsupported(self, circuit: QuantumCircuit) -> str | None:
         """A description of the first instruction that the device cannot run as it stands."""
-        for item in circuit.data:
+        for item, qubits in located(circuit):
             if item.name == "barrier":
                 continue
-            qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
-            allowed = item.name in self.names
+            allowed = self.runs(item)
             if allowed and self.target is not None and self.has_topology:
                 allowed = self.target.instruction_supported(item.name, qubits)
             elif allowed and self.coupling is not None and len(qubits) == 2:
@@ -76,8 +102,38 @@ class NativeGates:
                 return f"'{item.name}' on qubits {qubits}"
         return None
 
-    def inverse(self, item: CircuitInstruction) -> list[CircuitInstruction]:
-        """Native instructions that undo ``item``, up to a phase. Waiting is its own inverse."""
+    def inverse(self, item: CircuitInstruction, qubits: Qubits) -> list[CircuitInstruction]:
+        """Native instructions that undo ``item``, up to a phase, and bring its noise where a model has any.
+
+        A model with noise on ``s`` may have none on ``sdg``. Such an inverse gets the gate's key as its label.
+        """
+        noise, key = self.noise, noise_key(item)
+        if noise is None or item.name in PASSIVE:
+            return self._inverse(item)
+        parts = self._inverse(item)
+        if item in parts or (not item.label and (not noise.acts(key, qubits) or self.has_noise(parts, item, qubits))):
+            return parts
+        candidates = [item.operation.inverse()]
+        if not item.is_parameterized() and hasattr(item.operation, "__array__"):
+            candidates.append(UnitaryGate(item.operation.to_matrix().conj().T))
+        for candidate in candidates:
+            labelled = candidate.to_mutable()
+            labelled.label = key
+            if self.runs(part := CircuitInstruction(labelled, item.qubits)):
+                return [part]
+        return parts
+
+    def has_noise(self, parts: list[CircuitInstruction], item: CircuitInstruction, qubits: Qubits) -> bool:
+        """Whether the model acts on one of ``parts`` that is as wide as ``item``, which is on ``qubits``."""
+        number = dict(zip(item.qubits, qubits, strict=True))
+        wide = (part for part in parts if len(part.qubits) == len(qubits))
+        noise = self.noise
+        return noise is not None and any(
+            noise.acts(noise_key(p), tuple(map(number.__getitem__, p.qubits))) for p in wide
+        )
+
+    def _inverse(self, item: CircuitInstruction) -> list[CircuitInstruction]:
+        """Waiting is its own inverse."""
         if item.name in PASSIVE:
             return [item]
         if item.name == "sx" and "rz" in self.names:

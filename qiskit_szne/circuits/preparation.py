@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction, ParameterVector
-from qiskit.transpiler import Target, TranspilerError
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, ParameterVector
+from qiskit.transpiler import Target
+from qiskit.utils import apply_prefix
 
 from .angles import affine
-from .native import STANDARD, NativeGates
+from .expansion import STANDARD, check_needs_no_values, expand
+from .keeping_noise import transpile_keeping_noise
+from .native import NativeGates
+from .noise_map import located
 
 
 @dataclass(frozen=True)
@@ -35,24 +41,46 @@ def prepare(circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, s
             f"{target.num_qubits}. Choose a larger backend."
         )
     names, vector = list(circuit.parameters), ParameterVector("x", len(order))
-    renamed = circuit.assign_parameters({names[j]: vector[i] for i, j in enumerate(order)})
-    plain = _cleaned(_unrolled(renamed, gates))
+    renaming = {names[j]: vector[i] for i, j in enumerate(order)}
+    plain = _cleaned(expand(circuit, gates.knows)).assign_parameters(renaming, strict=False)
     if gates.first_unsupported(plain) is None:
         return Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
-    how: dict[str, Any] = {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
-    if target is not None:
-        how = {"target": _without_rzz(target) if gates.bounds_rzz else target}
+    native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed))
+    layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
+    return Prepared(_cleaned(native), tuple(layout))
+
+
+def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, **how: Any) -> QuantumCircuit:
+    if gates.has_topology:
+        how["target"] = _without_rzz(gates.target) if gates.bounds_rzz else gates.target
+    else:
+        how |= {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
+    # Without a target, gates are only unrolled. Level 1 never resynthesises two-qubit blocks, whose
+    # arbitrary angles would hide the circuit's Clifford structure from the search for features.
     try:
-        # Without a target, gates are only unrolled. Level 1 never resynthesises two-qubit blocks, whose
-        # arbitrary angles would hide the circuit's Clifford structure from the search for features.
-        level = int(gates.target is not None)
-        native = transpile(plain, optimization_level=level, seed_transpiler=seed, **how)
-    except TranspilerError as error:
+        return transpile(circuit, optimization_level=int(gates.target is not None), seed_transpiler=seed, **how)
+    except Exception as error:  # the synthesis of a gate may raise anything
+        check_needs_no_values(circuit, error)
+        if gates.has_topology:
+            _check_delays(circuit, gates.target)
         raise ValueError(
             f"Every gate must be native to the device or have a definition, but transpiling failed: {error}"
         ) from error
-    layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
-    return Prepared(_cleaned(native), tuple(layout))
+
+
+def _check_delays(circuit: QuantumCircuit, target: Target) -> None:
+    step = math.lcm(target.pulse_alignment, target.acquire_alignment)
+    for item, (qubit, *_) in (pair for pair in located(circuit) if pair[0].name == "delay"):
+        duration, unit = item.params[0], item.operation.unit
+        what = f"the circuit has a delay of {duration:g} {unit} on qubit {qubit}"
+        if "delay" not in target:
+            raise ValueError(f"This device has no delay instruction, but {what}. Remove it.")
+        ticks = duration if unit == "dt" or not target.dt else round(apply_prefix(duration, unit) / target.dt)
+        if ticks % step:
+            raise ValueError(
+                f"Delays on this device must be multiples of {step} dt, but {what}. "
+                f"Write delay({max(round(ticks / step), 1) * step}, {qubit})."
+            )
 
 
 def _without_rzz(target: Target) -> Target:
@@ -64,18 +92,6 @@ def _without_rzz(target: Target) -> Target:
         if name != "rzz" and not isinstance(operation := target.operation_from_name(name), type):
             reduced.add_instruction(operation, dict(target[name]), name=name)
     return reduced
-
-
-def _unrolled(circuit: QuantumCircuit, gates: NativeGates) -> QuantumCircuit:
-    """With the user's own gates replaced by their bodies. The transpiler would mistake one named ``cx``."""
-    result = circuit.copy_empty_like()
-    for item in circuit.data:
-        own = not item.is_standard_gate() and type(item.operation) in (Gate, Instruction)
-        if own and (item.name in STANDARD or item.name not in gates.names) and item.operation.definition is not None:
-            result.compose(_unrolled(item.operation.definition, gates), item.qubits, item.clbits, inplace=True)
-        else:
-            result._append(item)
-    return result
 
 
 def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -115,7 +131,7 @@ def to_record(prepared: Prepared) -> dict[str, Any] | None:
         if item.clbits or not (item.is_standard_gate() or item.name in ("barrier", "delay", "reset")):
             return None
         angles = [affine(value) for value in item.params]
-        if None in angles:
+        if None in angles or (item.name == "delay" and item.is_parameterized()):
             return None
         note = item.operation.unit if item.name == "delay" else item.label
         rows.append([item.name, [circuit.find_bit(qubit).index for qubit in item.qubits], angles, note])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,12 +14,15 @@ from qiskit import QuantumCircuit
 from ..circuits.native import NativeGates
 from ..paulis import Group, Term
 from ..seeding import digest
-from . import backends
+from . import backends, identity
 from .readout import Calibration
-from .reseeding import can_reseed
+from .reseeding import can_reseed, is_backend_primitive, is_statevector
+from .simulation import Simulation
 
 Record = dict[str, np.ndarray]
-"""What one run gave: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``."""
+"""What one run gave: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``.
+
+``ran`` is there if the device reports another number of shots than it was asked for."""
 
 
 class Run(NamedTuple):
@@ -57,11 +60,11 @@ class Request:
     related: Callable[[Sequence[Term]], list[tuple[int, int]] | None] | None = None
     calibration: Calibration | None = None
 
-    def content_hash(self) -> str:
+    def content_hash(self, variant: tuple[Any, ...] = ()) -> str:
         which = np.array([run[:2] for run in self.runs])
         values = np.concatenate([run.values for run in self.runs])
         terms = [[(hex(x), hex(z)) for x, z in group.terms] for group in self.groups]
-        return digest(self.name, terms, which, values, self.shots, self.output)
+        return digest(self.name, terms, which, values, self.shots, self.output, *variant)
 
 
 @dataclass(frozen=True)
@@ -98,11 +101,42 @@ class Device(ABC):
     session: Any = None
     calibrates: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
+    simulation: Simulation = field(init=False)
 
     gives_bits = False
     """Whether single shots can be read."""
-    limits_shots = True
-    """Whether the default ``max_shots_per_job`` applies."""
+
+    def __post_init__(self) -> None:
+        self.simulation = Simulation.of(self.runner, self.backend)
+        self._runtime_options = self._read_runtime_options()
+
+    def _read_runtime_options(self) -> Any:
+        if not backends.is_instance(self.runner, "qiskit_ibm_runtime", "EstimatorV2", "SamplerV2"):
+            return None
+        return self.runner.options.model_dump(exclude=dict.fromkeys(("resilience", "simulator"), {"layer_noise_model"}))
+
+    @property
+    def outdated(self) -> bool:
+        """Whether the user has since changed the simulator's noise, or the options of a Runtime primitive."""
+        same = self.simulation.holds_for(self.runner, self.backend)
+        return not same or self._read_runtime_options() != self._runtime_options
+
+    @property
+    def draws_shots(self) -> bool:
+        """Whether time and memory are known to grow with the shots, as they do not on a model of shot noise."""
+        return True
+
+    def limits(self, shots: int) -> bool:
+        """Whether the default ``max_shots_per_job`` applies to circuits of so many shots."""
+        return True
+
+    @property
+    def one_term_per_circuit(self) -> bool:
+        return False
+
+    def variant(self, request: Request) -> tuple[Any, ...]:
+        """Whatever else tells this way to run ``request`` from another, whose results must not be mixed in."""
+        return ()
 
     @property
     def exact(self) -> bool:
@@ -116,7 +150,9 @@ class Device(ABC):
 
     @property
     def runs_per_job(self) -> int | None:
-        return None
+        """Qiskit's backend primitives would cut a larger job themselves, and give every part the same seed."""
+        direct = self.runner is self.backend or is_backend_primitive(self.runner)
+        return self.backend.max_circuits if direct else None
 
     @property
     def one_pub_per_job(self) -> bool:
@@ -129,12 +165,15 @@ class Device(ABC):
 
     @cached_property
     def gates(self) -> NativeGates:
-        return backends.native_gates(self.backend)
+        if is_statevector(self.runner):
+            return NativeGates(single_trajectory=True)
+        gates = identity.native_gates(self.backend, self.simulation)
+        return gates if self._runtime_options is None else replace(gates, boxed=True)
 
     @cached_property
     def signature(self) -> str:
         """Differs between devices and between settings that change the data, but not with recalibration."""
-        return digest(backends.describe(self.backend), self.calibrates, self.settings)
+        return digest(identity.describe(self.backend, self.simulation), self.calibrates, self.settings)
 
     def provenance(self) -> Provenance:
         name = self.backend.name if self.backend is not None else type(self.runner).__name__
@@ -148,6 +187,10 @@ class Device(ABC):
     def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
         """The shots and circuits that one job really takes."""
         return runs * shots, runs
+
+    def exact_cost(self, request: Request, runs: Sequence[Run]) -> tuple[int, int]:
+        """As :meth:`job_cost`, for a job whose circuits are known."""
+        return self.job_cost(len(runs), request.shots, request.reference_shots, request.spread)
 
     def readout_variances(self, qubits: Sequence[int], request: Request) -> np.ndarray:
         """``(2, qubits)`` variances of the scale and the offset that readout correction leaves uncertain."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
@@ -13,12 +14,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import NoDeviceError
+from ..errors import NoDeviceError, SurrogateWarning
 from ..options import SurrogateOptions
 from ..seeding import derive_seed, digest
 from ..storage.journal import Entry, Journal
 from .base import Device, Record, Request, Run, Submitted
-from .ledger import Cost, Ledger
+from .ledger import Cost, Ledger, check_call_size
+from .simulation import build_own_noise
 from .splitting import job_shape, join, level_sets, pack
 
 _SIMULATOR_JOBS_IN_FLIGHT = 16
@@ -77,6 +79,8 @@ class Dispatcher:
 
         ``before_spending`` may amend the request's calibration once it is clear that jobs must be sent.
         """
+        if device.draws_shots:
+            check_call_size(len(request.runs) * request.shots)
         sets = level_sets(request.runs)
         shape = job_shape(
             device,
@@ -89,7 +93,8 @@ class Dispatcher:
         )
         origin = [i for stretch in sets for _ in range(shape.pieces) for i in stretch]
         request = replace(request, runs=[request.runs[i] for i in origin], shots=shape.shots)
-        with self.journal.open(digest(device.signature, self.options.seed, request.content_hash())) as entry:
+        content = request.content_hash(device.variant(request))
+        with self.journal.open(digest(device.signature, self.options.seed, content)) as entry:
             self._recover(device, request, entry)
             missing = [i for i in range(len(origin)) if i not in entry.records]
             if missing:
@@ -112,7 +117,7 @@ class Dispatcher:
 
     @staticmethod
     def _cost(device: Device, request: Request, members: Sequence[int]) -> Cost:
-        return Cost(*device.job_cost(len(members), request.shots, request.reference_shots, request.spread), 1)
+        return Cost(*device.exact_cost(request, [request.runs[i] for i in members]), 1)
 
     def _recover(self, device: Device, request: Request, entry: Entry) -> None:
         """Collect the jobs that an interrupted run had submitted."""
@@ -121,38 +126,48 @@ class Dispatcher:
             if job is None:
                 entry.note_ended(job_id, {})
             else:
-                self._collect(device, request, members, job, entry)
+                self._collect(self._cost(device, request, members), members, job, entry, own=False)
 
     def _execute(self, device: Device, request: Request, jobs: list[list[int]], entry: Entry) -> None:
         """Submit the jobs together, then collect all that succeed before reporting one that failed."""
         self.ledger.require(sum(self._cost(device, request, job).shots for job in jobs))
+        build_own_noise(device.runner, device.backend)
         window = len(jobs)
         if self.options.executor is None and device.service is None and self.journal.store is not None:
             window = 1  # these jobs cannot be fetched after a crash, so each is written before the next starts
         elif self.options.executor is None and device.reseedable:
             window = _SIMULATOR_JOBS_IN_FLIGHT
-        waiting, flying = deque(jobs), deque[tuple[list[int], Submitted]]()
+        waiting, flying = deque(jobs), deque[tuple[list[int], Cost, Submitted]]()
         failure: Exception | None = None
         while flying or (waiting and failure is None):
             try:
                 if waiting and failure is None and len(flying) < window:
                     members = waiting.popleft()
-                    flying.append((members, self._submit(device, request, members, entry)))
+                    cost = self._cost(device, request, members)
+                    flying.append((members, cost, self._submit(device, request, members, cost, entry)))
                     continue
-                members, job = flying.popleft()
+                members, cost, job = flying.popleft()
                 try:
-                    self._collect(device, request, members, job, entry)
+                    self._collect(cost, members, job, entry, own=True)
                 except Exception:
                     if not device.bills_failures:
-                        self.ledger.ran = self.ledger.ran.plus(self._cost(device, request, members), -1)
+                        self.ledger.ran = self.ledger.ran.plus(cost, -1)
                     raise
             except Exception as error:
                 failure = failure or error
         if failure is not None:
             raise failure
 
-    def _submit(self, device: Device, request: Request, members: list[int], entry: Entry) -> Submitted:
+    def _submit(self, device: Device, request: Request, members: list[int], cost: Cost, entry: Entry) -> Submitted:
         self.cancellation.check()
+        self.ledger.require(cost.shots)
+        if device.runner is not device.backend and self.options.executor is None and device.outdated:
+            warnings.warn(
+                "The primitive's noise or options were changed while a call was running, so its results mix "
+                "the two settings. Wait for job.result() before you change them.",
+                SurrogateWarning,
+                stacklevel=2,
+            )
         entry.ensure_writable()
         runs = [request.runs[i] for i in members]
         seed = derive_seed(self.seed, "job", self.rounds, members[0])
@@ -161,17 +176,20 @@ class Dispatcher:
         else:
             future = self.options.executor.submit(_run_job, device, replace(request, runs=()), runs, seed)
             job = Submitted(future.result, future.cancel)
-        self.ledger.ran = self.ledger.ran.plus(self._cost(device, request, members))
+        self.ledger.ran = self.ledger.ran.plus(cost)
         if job.job_id is not None:
             entry.note_submitted(job.job_id, members)
         entry.inherited.difference_update(members)
         self.cancellation.watch(job)
         return job
 
-    def _collect(self, device: Device, request: Request, members: list[int], job: Submitted, entry: Entry) -> None:
+    def _collect(self, cost: Cost, members: list[int], job: Submitted, entry: Entry, *, own: bool) -> None:
         records = job.result()
         self.cancellation.release(job)
-        shots = self._cost(device, request, members).shots
+        shots = cost.shots
+        if all("ran" in record for record in records):
+            shots = round(sum(float(record.pop("ran")) for record in records))
+            self.ledger.ran = self.ledger.ran.plus(Cost(shots - cost.shots), int(own))
         share, rest = divmod(shots, len(members))
         for i, record in enumerate(records):
             record["paid"] = np.array(float(share + (i < rest)))

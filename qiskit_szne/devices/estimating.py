@@ -10,10 +10,13 @@ import numpy as np
 from qiskit.primitives import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
+from ..options import SurrogateOptions
 from ..paulis import letters, support
-from .backends import is_instance
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import draws_terms_independently, is_aer_estimator, run_seeded
+from .reseeding import draws_terms_independently, is_backend_primitive, is_statevector, run_seeded
+
+_MOST_SHOTS_AT_ONCE = 50_000_000
+"""A simulator holds every shot of a circuit in memory; so many take a few GB."""
 
 
 class EstimatorDevice(Device):
@@ -23,22 +26,42 @@ class EstimatorDevice(Device):
     too: they lie in the same basis, so they cost no shots.
     """
 
-    limits_shots = False
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._overruns: dict[int, int] = {}
 
     @property
     def exact(self) -> bool:
         return self._adds_gaussian_noise or getattr(self.runner, "default_precision", None) == 0
 
     @property
-    def one_pub_per_job(self) -> bool:
-        return is_aer_estimator(self.runner)  # it starts every PUB from the same seed
+    def draws_shots(self) -> bool:
+        return is_backend_primitive(self.runner)
+
+    def limits(self, shots: int) -> bool:
+        return self.draws_shots and shots > _MOST_SHOTS_AT_ONCE
+
+    @property
+    def one_term_per_circuit(self) -> bool:
+        return getattr(getattr(self.runner, "options", None), "abelian_grouping", True) is False
 
     @property
     def _adds_gaussian_noise(self) -> bool:
-        statevector = is_instance(self.runner, "qiskit.primitives", "StatevectorEstimator")
-        return statevector or is_aer_estimator(self.runner)
+        return is_statevector(self.runner)
+
+    def _samples(self, request: Request) -> int:
+        """How many random samples a value is the mean of, beside any Gaussian noise."""
+        return 0 if self._adds_gaussian_noise else request.shots
+
+    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
+        """An estimator that once took more shots than it was asked for is expected to do so again."""
+        guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
+        return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
 
     def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
+        return self.attach(self._start(self._pubs(request, runs), request, seed), request, runs)
+
+    def _pubs(self, request: Request, runs: Sequence[Run]) -> list[Any]:
         observables: dict[int, ObservablesArray] = {}
         pubs = []
         for members in _split_into_pubs(request, runs):
@@ -48,13 +71,13 @@ class EstimatorDevice(Device):
             used = [parameter.index for parameter in template.parameters]
             values = np.array([runs[i].values[used] for i in members])[:, None, :]
             pubs.append((template, observables[group], values) if used else (template, observables[group]))
-        return self.attach(self._start(pubs, request, seed), request, runs)
+        return pubs
 
     def _start(self, pubs: list[Any], request: Request, seed: int | None) -> Any:
         return run_seeded(self.runner, pubs, seed, precision=precision_for(request.shots))
 
     def _pairs(self, request: Request, group: int) -> list[tuple[int, int]] | None:
-        independent = self._adds_gaussian_noise or draws_terms_independently(self.runner)
+        independent = not self._samples(request) or draws_terms_independently(self.runner)
         if request.related is None or request.output != "covariance" or independent:
             return []
         return request.related(request.groups[group].terms)
@@ -79,11 +102,23 @@ class EstimatorDevice(Device):
                 stds = np.nan_to_num(np.asarray(getattr(pub_result.data, "stds", 0.0), dtype=float))
                 stds = stds.reshape(evs.shape) if stds.size == evs.size else np.zeros_like(evs)
                 pairs, size = self._pairs(request, group), len(request.groups[group].terms)
+                ran = self._reported_shots(pub_result, len(members), request.shots)
                 for i, values, errors in zip(members, evs, stds, strict=True):
-                    records[i] = self._record(request, values[:size], errors[:size], values[size:], pairs)
+                    records[i] = self._record(request, values[:size], errors[:size], values[size:], pairs) | ran
             return [records[i] for i in range(len(runs))]
 
         return self._submitted(job, read)
+
+    def _reported_shots(self, pub_result: Any, runs: int, asked: int) -> Record:
+        """A run's shots by the estimator's own word, if they are more than was asked for."""
+        shots = (getattr(pub_result, "metadata", None) or {}).get("shots")
+        if not asked or not isinstance(shots, int | np.integer):
+            return {}
+        if isinstance(getattr(self.runner, "options", None), SurrogateOptions):  # it reports the PUB's total
+            shots = shots / runs
+        if shots > asked:
+            self._overruns[asked] = max(math.ceil(shots), self._overruns.get(asked, 0))
+        return {"ran": np.array(float(shots))} if asked in self._overruns else {}
 
     def _record(
         self,
@@ -93,19 +128,20 @@ class EstimatorDevice(Device):
         products: np.ndarray,
         pairs: list[tuple[int, int]] | None,
     ) -> Record:
-        shots = request.shots
-        if not shots or self._adds_gaussian_noise:
-            variances = np.full(len(means), 1 / shots if shots else 0.0)
-        else:
-            # Reported errors are not taken on trust: none is below what the shots allow.
-            variances = np.maximum(stds**2, np.maximum(1 - means**2, 1 / shots) / shots)
+        samples, variances = self._samples(request), np.zeros(len(means))
+        if samples:
+            variances = np.maximum(1 - means**2, 1 / samples) / samples
+        if not self._adds_gaussian_noise:  # reported errors are not taken on trust: none is below what the shots allow
+            variances = np.maximum(stds**2, variances) * bool(samples)
+        elif request.shots:
+            variances += 1 / request.shots
         record = {"means": means, "variances": variances}
         if request.output == "covariance" and pairs is None:
             record["unknown_covariance"] = np.ones(1)
-        elif request.output == "covariance" and pairs and shots:
+        elif request.output == "covariance" and pairs:
             first, second = np.array(pairs).T
             limit = np.sqrt(variances[first] * variances[second])
-            shared = np.clip((products - means[first] * means[second]) / shots, -limit, limit)
+            shared = np.clip((products - means[first] * means[second]) / samples, -limit, limit)
             covariance = record["covariance"] = np.diag(variances)
             covariance[first, second] = covariance[second, first] = shared
         return record

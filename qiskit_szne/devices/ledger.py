@@ -8,7 +8,17 @@ from typing import NamedTuple
 
 from ..errors import ShotLimitError
 
+MAX_SHOTS_PER_CALL = 10**10
+"""On a device that draws its shots one by one: a month of hardware, or hours of a simulator."""
 _HISTORY = 1024
+
+
+def check_call_size(shots: int) -> None:
+    if shots > MAX_SHOTS_PER_CALL:
+        raise ValueError(
+            f"A call may take {MAX_SHOTS_PER_CALL:,} shots at most, but this one needs {shots:,} or more. "
+            "Ask for a coarser precision (shots grow as 1/precision²), or for fewer points in one call."
+        )
 
 
 class Cost(NamedTuple):

@@ -16,7 +16,7 @@ from ..circuits.family import Family
 from ..paulis import Group, Term, group_terms, make_term, positions
 from .base import Device, Record, Request, Run
 from .dispatch import Dispatcher
-from .ledger import Cost
+from .ledger import Cost, check_call_size
 from .readout import Calibration
 from .samples import Samples
 from .splitting import estimate_cost
@@ -42,6 +42,16 @@ class Meter:
         arguments = (self.dispatcher.options.max_shots_per_job, runs, levels, shots, reference_shots, spread)
         return self._costs.get(arguments, lambda: estimate_cost(self.device, *arguments))
 
+    def groups(self, terms: tuple[Term, ...]) -> tuple[Group, ...]:
+        """The circuits that the device runs to measure ``terms`` once."""
+        if self.device.one_term_per_circuit:
+            return tuple(Group(term, (term,)) for group in group_terms(terms) for term in group.terms)
+        return group_terms(terms)
+
+    def widths(self, terms: tuple[Term, ...]) -> np.ndarray:
+        """How many circuits the device runs for each basis of ``terms``."""
+        return np.array([len(group.terms) if self.device.one_term_per_circuit else 1 for group in group_terms(terms)])
+
     def cost_to_calibrate(self, family: Family, terms: tuple[Term, ...], reference_shots: int) -> Cost:
         qubits = {family.layout[q] for group in group_terms(terms) for q in group.qubits}
         if not self._uncalibrated(sorted(qubits), reference_shots):
@@ -50,6 +60,8 @@ class Meter:
 
     def require(self, shots: int) -> None:
         """Refuse work of several rounds before the first. With a store they may be paid for already."""
+        if self.device.draws_shots:
+            check_call_size(shots)
         if not self.dispatcher.journal.may_hold_results:
             self.ledger.require(shots)
 
@@ -68,7 +80,8 @@ class Meter:
             wanted: ``(points, bases, levels)`` marks the circuits to run, for an answer; these come with
                 covariances. Without it every circuit is run, for training.
         """
-        groups, levels = group_terms(terms), len(family.factors)
+        groups, levels = self.groups(terms), len(family.factors)
+        wanted = None if wanted is None else np.repeat(wanted, self.widths(terms), axis=1)
         shape = (len(points), len(groups), levels)
         places = np.argwhere(np.ones(shape, bool) if wanted is None else wanted).tolist()
         request = Request(

@@ -6,19 +6,34 @@ and flatter the extrapolation. They have no public way to seed one job, so this 
 
 from __future__ import annotations
 
+import os
 import threading
 import weakref
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from .backends import backend_behind, is_instance, is_simulator
+from .simulation import run_options
 
+_SEED = "seed_simulator"
 _locks: weakref.WeakKeyDictionary[Any, threading.Lock] = weakref.WeakKeyDictionary()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_locks.clear)
 
 
 def is_aer_estimator(primitive: Any) -> bool:
     return is_instance(primitive, "qiskit_aer.primitives", "EstimatorV2")
+
+
+def is_backend_primitive(primitive: Any) -> bool:
+    return is_instance(primitive, "qiskit.primitives", "BackendSamplerV2", "BackendEstimatorV2")
+
+
+def is_statevector(primitive: Any) -> bool:
+    return is_instance(primitive, "qiskit.primitives", "StatevectorEstimator", "StatevectorSampler")
 
 
 def draws_terms_independently(primitive: Any) -> bool:
@@ -27,19 +42,17 @@ def draws_terms_independently(primitive: Any) -> bool:
 
 
 def _draws_with_numpy(primitive: Any) -> bool:
-    statevector = is_instance(primitive, "qiskit.primitives", "StatevectorEstimator", "StatevectorSampler")
-    return statevector or draws_terms_independently(primitive)
+    return is_statevector(primitive) or draws_terms_independently(primitive)
 
 
 def _seed_slot(primitive: Any) -> tuple[dict[str, Any], str] | None:
     """The dictionary that holds the primitive's seed, and the key."""
     if is_aer_estimator(primitive):
-        return primitive.options.run_options, "seed_simulator"
+        return primitive.options.run_options, _SEED
     if _draws_with_numpy(primitive) or is_instance(primitive, "qiskit_aer.primitives", "SamplerV2"):
         return vars(primitive), "_seed"
-    generic = is_instance(primitive, "qiskit.primitives", "BackendSamplerV2", "BackendEstimatorV2")
-    if generic and is_simulator(backend_behind(primitive)):
-        return vars(primitive.options), "seed_simulator"
+    if is_backend_primitive(primitive) and is_simulator(backend_behind(primitive)):
+        return vars(primitive.options), _SEED
     return None
 
 
@@ -48,20 +61,37 @@ def can_reseed(primitive: Any) -> bool:
 
 
 def own_seed(runner: Any) -> int | None:
-    """The seed that the user gave the simulator itself, if any."""
+    """The seed that the user gave the simulator: on the primitive, in its ``run_options`` or on the backend."""
     slot = _seed_slot(runner)
-    seed = slot[0].get(slot[1]) if slot else getattr(getattr(runner, "options", None), "seed_simulator", None)
-    return int(seed) if isinstance(seed, int | np.integer) else None
+    owner = backend_behind(runner) if slot else runner
+    seeds = [slot[0].get(slot[1]), run_options(runner).get(_SEED)] if slot else []
+    seeds.append(getattr(getattr(owner, "options", None), _SEED, None))
+    return next((int(seed) for seed in seeds if isinstance(seed, int | np.integer)), None)
 
 
-def run_seeded(primitive: Any, pubs: list[Any], seed: int | None, **arguments: Any) -> Any:
-    """``primitive.run``. A job that was given a seed has ended by the time it is returned."""
+@contextmanager
+def _restored(options: dict[str, Any]) -> Iterator[None]:
+    before = dict(options)
+    try:
+        yield
+    finally:
+        options.update(before)
+        for name in options.keys() - before.keys():
+            del options[name]
+
+
+def run_seeded(
+    primitive: Any, pubs: list[Any], seed: int | None, overrides: Mapping[str, Any] | None = None, **arguments: Any
+) -> Any:
+    """``primitive.run``, with ``overrides`` of its run options. A job that was given a seed has ended on return."""
     slot = _seed_slot(primitive)
     if slot is None or seed is None:
         return primitive.run(pubs, **arguments)
-    holder, key = slot
-    with _locks.setdefault(primitive, threading.Lock()):
-        had, before = key in holder, holder.get(key)
+    (holder, key), given = slot, run_options(primitive)
+    with _locks.setdefault(primitive, threading.Lock()), _restored(given):
+        given.pop(_SEED, None)  # Qiskit's sampler would pass it on beside its own
+        given.update(overrides or {})
+        before = holder.get(key)
         # A generator moves on from one PUB to the next; a number would start each from the same state.
         holder[key] = np.random.default_rng(seed) if _draws_with_numpy(primitive) else seed
         try:
@@ -69,6 +99,4 @@ def run_seeded(primitive: Any, pubs: list[Any], seed: int | None, **arguments: A
             job.result()
         finally:
             holder[key] = before
-            if not had:
-                del holder[key]
     return job

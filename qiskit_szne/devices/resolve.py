@@ -11,15 +11,18 @@ from qiskit.providers import BackendV2
 
 from ..errors import SurrogateWarning
 from ..options import SurrogateOptions
-from .backends import backend_behind, has_readout_error, is_instance
+from .aer import AerEstimatorDevice
+from .backends import backend_behind, is_instance
 from .base import Device
 from .estimating import EstimatorDevice
+from .identity import has_readout_error
+from .reseeding import is_aer_estimator
 from .sampling import BackendDevice, SamplerDevice
 
 _RUNTIME = "qiskit_ibm_runtime"
 
 
-def resolve_device(mode: Any, options: SurrogateOptions) -> Device:
+def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False) -> Device:
     """The device for ``mode``. Call it on the user's thread, where an open session can be seen."""
     if mode is None and _RUNTIME not in sys.modules:
         raise ValueError(
@@ -37,18 +40,19 @@ def resolve_device(mode: Any, options: SurrogateOptions) -> Device:
             "Remove them, or pass Session(backend=...) as the mode."
         )
     elif isinstance(mode, BackendV2):
-        device = BackendDevice(mode, mode, calibrates=_calibrates(mode, options))
+        device = BackendDevice(mode, mode)
     elif isinstance(mode, BaseSamplerV2):
-        links = _runtime_links(mode)
-        calibrates = _calibrates(links["backend"], options)
-        device = SamplerDevice(mode, **links, calibrates=calibrates, settings=_settings(mode))
+        device = SamplerDevice(mode, **_runtime_links(mode), settings=_settings(mode))
     elif isinstance(mode, BaseEstimatorV2):
-        device = _wrap(mode, options)
+        device = _wrap(mode, options, quiet)
     else:
         raise TypeError(
             "mode must be a BackendV2, Session, Batch, BaseSamplerV2 or BaseEstimatorV2, "
             f"got {mode!r}. For Aer, pass AerSimulator(noise_model=...)."
         )
+    if device.gives_bits:
+        wanted = options.readout_mitigation
+        device.calibrates = has_readout_error(device.backend, device.simulation) if wanted is None else wanted
     if options.surrogate.kind == "kernel" and not device.gives_bits:
         raise ValueError(
             f"The kernel surrogate needs single shots, which a {type(device.runner).__name__} does not give. "
@@ -62,11 +66,7 @@ def resolve_device(mode: Any, options: SurrogateOptions) -> Device:
     return device
 
 
-def _calibrates(backend: Any, options: SurrogateOptions) -> bool:
-    return has_readout_error(backend) if options.readout_mitigation is None else options.readout_mitigation
-
-
-def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions) -> Device:
+def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) -> Device:
     if options.readout_mitigation:
         raise ValueError(
             f"readout_mitigation=True needs single shots, but a {type(estimator).__name__} is run as it is. "
@@ -78,14 +78,15 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions) -> Device:
         device: Device = RuntimeDevice(estimator, **_runtime_links(estimator))
         extrapolates = estimator.finalize_options().resilience.zne_mitigation
     else:
-        device = EstimatorDevice(estimator, backend_behind(estimator), settings=_settings(estimator))
+        kind = AerEstimatorDevice if is_aer_estimator(estimator) else EstimatorDevice
+        device = kind(estimator, backend_behind(estimator), settings=_settings(estimator))
         own = getattr(estimator, "options", None)
         extrapolates = (
             getattr(own, "resilience_level", None) == 2
             or getattr(getattr(own, "resilience", None), "zne_mitigation", None) is True
             or isinstance(own, SurrogateOptions)
         )
-    if extrapolates:
+    if extrapolates and not quiet:
         warnings.warn(
             "The wrapped estimator already does ZNE, so values would be extrapolated twice at a multiple of "
             "the cost. Turn its ZNE off (resilience_level=1), or pass its backend as the mode.",

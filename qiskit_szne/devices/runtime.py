@@ -5,17 +5,18 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import qiskit_ibm_runtime as ibm
 from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots
+from qiskit_ibm_runtime.executor_estimator.prepare import prepare
 
 from ..circuits.native import NativeGates
 from . import backends
-from .base import Request
+from .base import Record, Request, Run
 from .estimating import EstimatorDevice, precision_for
 
 _TRAINING_CALIBRATION = 2
@@ -32,17 +33,24 @@ class RuntimeDevice(EstimatorDevice):
 
     owned: bool = False
 
-    limits_shots = True
     exact = False
+    draws_shots = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self._options = self.runner.finalize_options()
         self.settings = self._options.model_dump(include={"twirling", "dynamical_decoupling", "execution"})
         self.settings["resilience"] = self._options.resilience.model_dump(exclude={"layer_noise_model"})
 
     @cached_property
     def gates(self) -> NativeGates:
-        return backends.native_gates(self.backend, merges=True)
+        return replace(super().gates, merges_single_qubit_gates=True)
+
+    def limits(self, shots: int) -> bool:
+        return True
+
+    def _reported_shots(self, pub_result: Any, runs: int, asked: int) -> Record:
+        return {}  # they are worked out beforehand
 
     @property
     def one_pub_per_job(self) -> bool:
@@ -70,6 +78,15 @@ class RuntimeDevice(EstimatorDevice):
             factors = self._options.resilience.zne.noise_factors
             runs *= 3 if isinstance(factors, str) else len(factors)
         return (runs * count + calibration) * each, runs + bool(calibration)
+
+    def exact_cost(self, request: Request, runs: Sequence[Run]) -> tuple[int, int]:
+        """Error cancellation multiplies the twirls of each circuit by its own overhead, which only Runtime knows."""
+        if not self._options.resilience.pec_mitigation:
+            return super().exact_cost(request, runs)
+        pubs, precision = self._pubs(request, runs), precision_for(request.shots)
+        program, _ = prepare(pubs, self.runner.options, precision, backend=self.backend)
+        circuits = len(runs) + bool(self._options.resilience.measure_mitigation)
+        return program.shots * sum(item.size() for item in program.items), circuits
 
     def readout_variances(self, qubits: Sequence[int], request: Request) -> np.ndarray:
         _, each, calibration = self._randomizations(request.shots, request.reference_shots, request.spread)

@@ -11,7 +11,8 @@ from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, Quant
 from ..paulis import letters
 from .backends import is_simulator
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import run_seeded
+from .reseeding import is_backend_primitive, run_seeded
+from .simulation import run_options
 
 _REGISTER = "szne"
 
@@ -51,19 +52,16 @@ class BackendDevice(_Sampling):
     def reseedable(self) -> bool:
         return is_simulator(self.backend)
 
-    @property
-    def runs_per_job(self) -> int | None:
-        return self.backend.max_circuits
-
     def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
-        seeding = {"seed_simulator": seed} if self.reseedable and seed is not None else {}
-        job = self.backend.run(self._circuits(request, runs), shots=request.shots, **seeding)
+        options = {"seed_simulator": seed} if self.reseedable and seed is not None else {}
+        if self.simulation.modelled and self.outdated:  # a call keeps the noise that was set when it was made
+            options["noise_model"] = self.simulation.noise
+        job = self.backend.run(self._circuits(request, runs), shots=request.shots, **options)
         return self.attach(job, request, runs)
 
     def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
         def read(result: Any) -> list[Record]:
-            if not result.success:
-                raise RuntimeError(f"The backend's job failed: {result.status}")
+            _check_success(result)
             records = []
             for i, run in enumerate(runs):
                 counts = result.data(i)["counts"]
@@ -78,6 +76,13 @@ class BackendDevice(_Sampling):
         return self._submitted(job, read)
 
 
+def _check_success(result: Any) -> None:
+    if not result.success:
+        reasons = [str(each.status) for each in result.results if not each.success and each.status]
+        more = f" ({len(reasons)} of {len(result.results)} circuits failed)" if len(reasons) > 1 else ""
+        raise RuntimeError(f"The backend's job failed: {reasons[0] if reasons else result.status}{more}")
+
+
 def _number(key: str | int) -> int:
     return int(key.replace(" ", ""), 16 if key.startswith("0x") else 2) if isinstance(key, str) else key
 
@@ -86,8 +91,15 @@ class SamplerDevice(_Sampling):
     """Any ``BaseSamplerV2``."""
 
     def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
-        pubs = [(circuit,) for circuit in self._circuits(request, runs)]
-        return self.attach(run_seeded(self.runner, pubs, seed, shots=request.shots), request, runs)
+        circuits = self._circuits(request, runs)
+        try:
+            job = run_seeded(self.runner, [(circuit,) for circuit in circuits], seed, shots=request.shots)
+        except ValueError:
+            # Qiskit's sampler trips over the empty result of a failed circuit, and drops the simulator's reason.
+            if is_backend_primitive(self.runner) and is_simulator(self.backend):
+                _check_success(self.backend.run(circuits, **run_options(self.runner) | {"shots": 1}).result())
+            raise
+        return self.attach(job, request, runs)
 
     def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
         def read(result: Any) -> list[Record]:

@@ -15,6 +15,7 @@ from .ledger import Cost
 _SIMULATOR_CHUNK = 64
 _SIMULATOR_CHUNKS = 16
 _MAX_RUNS_PER_JOB = 4096
+_MAX_PIECES = 100_000
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,18 @@ def job_shape(
         return device.job_cost(count, each, reference_shots, spread)[0]
 
     pieces, each, capacity = 1, shots, min(device.runs_per_job or _MAX_RUNS_PER_JOB, _MAX_RUNS_PER_JOB)
-    if shots and (device.limits_shots or limit != DEFAULT_SHOTS_PER_JOB):
+    if shots and (device.limits(shots) or limit != DEFAULT_SHOTS_PER_JOB):
         if cost(levels, 1) > limit:
             raise ValueError(
                 f"max_shots_per_job must hold one run of every noise factor, {cost(levels, 1):,} shots on "
                 f"this device, got {limit:,}. Raise it."
             )
         pieces = math.ceil(levels * shots / limit)
+        if pieces > _MAX_PIECES:
+            raise ValueError(
+                f"A circuit may be spread over {_MAX_PIECES:,} jobs at most, but {shots:,} shots would take "
+                f"{pieces:,}. Ask for a coarser precision, or raise max_shots_per_job."
+            )
         while cost(levels, each := math.ceil(shots / pieces)) > limit:
             pieces = max(pieces + 1, int(pieces * 1.02))
         capacity = min(capacity, (limit - cost(0, each)) // (cost(1, each) - cost(0, each)))

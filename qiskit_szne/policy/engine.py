@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import secrets
+import threading
 from collections import Counter
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..devices.base import Device
 from ..devices.dispatch import Dispatcher
 from ..devices.ledger import Cost, Ledger
 from ..devices.meter import Meter
+from ..devices.readout import Calibration
 from ..errors import NoDeviceError
 from ..options import SurrogateOptions
 from ..storage.journal import Journal
@@ -39,6 +41,7 @@ class Engine:
     def __init__(self, options: SurrogateOptions, seed: int | None) -> None:
         self.options = options
         store = None if options.store is None else Store(options.store)
+        self.seeded = seed is not None
         if seed is None:  # a store keeps one, or a rerun would ask for other points
             seed = secrets.randbits(63) if store is None else store.settle("seed", secrets.randbits(63))
         self.ledger = Ledger(options.max_shots)
@@ -46,12 +49,31 @@ class Engine:
         self.registry = Registry(options, store, seed)
         self.meter: Meter | None = None
 
+    def branch(self) -> None:
+        """Go on as a copy, or in a forked child: with no seed, the shots to come are independent of the original's."""
+        self.registry.lock = threading.RLock()
+        if not self.seeded and self.options.store is None:
+            self.dispatcher.seed = secrets.randbits(63)
+
     def attach(self, device: Device) -> None:
+        self._use(device)
+        self.registry.attach(device)
+
+    def resume(self, device: Device, calibration: Calibration) -> None:
+        """Use a copy of the device that everything here was in use with."""
+        self.meter, self.registry.device = Meter(device, self.dispatcher), device
+        self.meter.calibration = calibration
+
+    def switch(self, device: Device, keep: str | None) -> bool:
+        """As :meth:`Registry.switch`."""
+        self._use(device)
+        return self.registry.switch(device, keep)
+
+    def _use(self, device: Device) -> None:
         meter = Meter(device, self.dispatcher)
         if self.meter is not None and self.meter.device.signature == device.signature:
             meter.calibration = self.meter.calibration
         self.meter = meter
-        self.registry.attach(device)
 
     def require_meter(self, purpose: str) -> Meter:
         if self.meter is None:

@@ -23,13 +23,12 @@ from .analysis import new_track
 from .measuring import circuits_wanted, fill, waves
 from .query import Answers, Item, Method, Query, terms_of
 from .readout_error import readout_variance
-from .state import FamilyState
+from .state import WARM_UP, FamilyState
 
 logger = logging.getLogger(__name__)
 
 MAX_TRACKS = 64
 _WAVE = 256
-_WARM_UP = 3
 _FULL_PER_JOB = 8
 _LEAST_SHARE = 1 / 8
 _CHECK_SHARE = 1 / 2
@@ -95,7 +94,7 @@ class _Wave:
         for item, track in zip(self.items, self.tracks, strict=True):
             columns = positions(item.observable.terms, self.terms)
             split = Split(item.observable.coeffs, self.state.factors, self.extrapolation.select(columns))
-            warm = track.full is not None and len(track.full) >= _WARM_UP
+            warm = track.full is not None and len(track.full) >= WARM_UP
             forecasts = [track.forecast(self.angles[p], split) if warm and where[p] else None for p in item.points]
             self.leads.append(_Lead(item, track, columns, split, forecasts))
 
@@ -122,7 +121,9 @@ class _Wave:
         shots = max(math.ceil(self.shots * math.ceil(32 * share) / 32), min(self.shots, 32))
         measured = (shares > 0) | checks
         wanted = self._wanted(measured, full | checks)
-        cost = meter.cost(int(wanted.sum()), len(self.state.factors), shots, self.shots).shots
+        cost = meter.cost(
+            int(wanted.sum(axis=(0, 2)) @ meter.widths(self.terms)), len(self.state.factors), shots, self.shots
+        ).shots
         if not measured.any() or not (shares.any() or cost <= meter.ledger.left):
             return
         samples = meter.measure(self.state.ready, self.terms, self.points, shots, self.shots, wanted)

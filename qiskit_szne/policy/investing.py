@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..devices.meter import Meter
 from ..options import SurrogateOptions
-from ..paulis import group_terms, hash_terms
+from ..paulis import hash_terms
 from .predicting import Remainder
 from .query import Item, Query, price_of, terms_of
 from .ridge_training import RidgeTrainer
@@ -29,7 +29,7 @@ def consider_training(
     """Train within ``allowance`` shots, or return the reason not to."""
     auto, levels, terms = options.strategy == "auto", len(state.factors), terms_of(items)
     demand, price = demand_for(state, items), price_of(query, items, levels, meter).shots
-    if auto and max(price, demand.spent) < LEAST_CALLS * len(group_terms(terms)) * levels * query.shots:
+    if auto and max(price, demand.spent) < LEAST_CALLS * len(meter.groups(terms)) * levels * query.shots:
         return "the calls so far have cost less than any training would"
     try:
         trainer = find_trainer(state, meter, options, [item.observable for item in items], query.precision)

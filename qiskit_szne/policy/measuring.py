@@ -54,7 +54,7 @@ def measure(
     covers = [None] * len(full) + [found for _, found in partial]
     count, terms = len(state.factors), terms_of(items)
     levels = [np.ones(count, dtype=bool) if found is None else ~found.levels for found in covers]
-    runs = int(circuits_wanted(items, levels, terms, len(query.points)).sum())
+    runs = int(circuits_wanted(items, levels, terms, len(query.points)).sum(axis=(0, 2)) @ meter.widths(terms))
     calibration = meter.cost_to_calibrate(state.ready, terms, query.shots)
     meter.require(meter.cost(runs, count, query.shots, query.shots).shots + calibration.shots)
     for wave, parts in waves(items, count, 4096):

@@ -63,20 +63,21 @@ def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:
     return [i for i, group in enumerate(groups) if not own.isdisjoint(group.terms)]
 
 
-def _count_settings(items: Sequence[Item], points: int) -> int:
+def _count_settings(items: Sequence[Item], points: int, meter: Meter | None) -> int:
     """The circuits per noise level that conventional ZNE would run."""
     terms = terms_of(items)
+    widths = np.ones(len(group_terms(terms)), dtype=int) if meter is None else meter.widths(terms)
     if all(len(item.points) == points for item in items):
-        return points * len(group_terms(terms))
+        return points * int(widths.sum())
     needed = np.zeros((points, len(group_terms(terms))), dtype=bool)
     for item in items:
         needed[item.points[:, None], bases_of(item.observable, terms)] = True
-    return int(needed.sum())
+    return int(needed.sum(axis=0) @ widths)
 
 
 def price_of(query: Query, items: Sequence[Item], levels: int, meter: Meter | None) -> Cost:
     """What conventional ZNE takes for ``items``."""
-    runs = _count_settings(items, len(query.points)) * levels
+    runs = _count_settings(items, len(query.points), meter) * levels
     return Cost(runs * query.shots, runs, 1) if meter is None else meter.cost(runs, levels, query.shots, query.shots)
 
 

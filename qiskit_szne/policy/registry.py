@@ -9,11 +9,14 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
+from ..cache import Cache
 from ..circuits.family import Family
 from ..circuits.fingerprint import fingerprint
+from ..circuits.keeping_noise import warn_of_missing_noise
 from ..circuits.preparation import Prepared, from_record, prepare, to_record
 from ..devices.base import Device, Provenance
 from ..errors import NoDeviceError, SurrogateWarning
+from ..extrapolation import check_extrapolator
 from ..options import SurrogateOptions
 from ..seeding import derive_seed, digest
 from ..storage.store import Store
@@ -21,6 +24,8 @@ from .state import FamilyState
 
 MAX_FAMILIES = 128
 """Beyond it the least recently used are dropped, those with nothing learnt first, and never a trained one."""
+_SETTINGS_KEPT = 16
+"""How many earlier settings of a simulator keep what was learnt under them: a usual sweep of the noise."""
 
 
 class Registry:
@@ -31,6 +36,7 @@ class Registry:
         self.device: Device | None = None
         self.states: dict[str, FamilyState] = {}
         self.lock = threading.RLock()
+        self._set_aside: Cache[dict[str, FamilyState]] = Cache(_SETTINGS_KEPT)
 
     def find(self, circuit: QuantumCircuit) -> tuple[FamilyState, list[int]]:
         """The family, and where each of its parameters stands in ``circuit.parameters``."""
@@ -73,6 +79,9 @@ class Registry:
             # From the record even now, so that a restart or a loaded model runs identical expressions.
             prepared = revived(record) or prepared
         family = Family(prepared, device.gates, self.options.noise_factors, self.options.folding.method, seed)
+        warn_of_missing_noise(circuit, prepared.circuit, device.gates)
+        if family.factors[0] < family.factors[-1]:
+            check_extrapolator(self.options.extrapolator, family.factors.tolist())
         if state is None:
             state = FamilyState(key, len(order), seed, family.factors)
         elif state.studies and list(state.factors) != list(family.factors):
@@ -82,6 +91,26 @@ class Registry:
             )
         state.family, state.factors, state.record = family, family.factors, record
         return state
+
+    def switch(self, device: Device, keep: str | None) -> bool:
+        """Use ``device``, which is the present one with other settings, and only what was learnt under those.
+
+        The family ``keep`` is carried over, to be validated. Returns whether anything learnt was set aside.
+        """
+        with self.lock:
+            old, states, self.device = self.device, self.states, device
+            for state in states.values():
+                state.family = None
+            if old is None or old.signature == device.signature:
+                return False
+            self.states = self._set_aside.pop(device.signature, {})
+            if keep in states and not (keep in self.states and self.states[keep].studies):
+                self.states[keep] = state = states.pop(keep)
+                state.forget_path()
+                state.notes.clear()
+            if learnt := {key: state for key, state in states.items() if state.studies or state.tracks}:
+                self._set_aside.get(old.signature, lambda: learnt)
+            return any(state.studies or state.answers_locally for state in learnt.values())
 
     def attach(self, device: Device) -> None:
         """Use ``device`` from now on, and warn if what was learnt came from another, or an older calibration."""

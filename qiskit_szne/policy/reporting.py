@@ -10,7 +10,7 @@ from qiskit.exceptions import QiskitError
 
 from ..devices.ledger import Cost
 from ..devices.meter import Meter
-from ..paulis import Observable, all_terms, group_terms
+from ..paulis import Observable, all_terms
 from ..reports import Level, Plan, Range, TrainingReport
 from ..surrogates.ridge import RidgeModel
 from .query import shots_for
@@ -25,7 +25,7 @@ def make_plan(
     state: FamilyState, meter: Meter, trainer: AnyTrainer | str, observables: list[Observable], precision: float
 ) -> Plan:
     levels, shots, terms = len(state.factors), shots_for(precision), all_terms(observables)
-    call = meter.cost(len(group_terms(terms)) * levels, levels, shots, shots).shots
+    call = meter.cost(len(meter.groups(terms)) * levels, levels, shots, shots).shots
     if isinstance(trainer, str):
         none = Range(0, 0, 0)
         return Plan(none, none, none, none, none, call, f"nothing to train: {trainer}")

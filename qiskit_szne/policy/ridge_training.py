@@ -11,7 +11,6 @@ import numpy as np
 
 from ..devices.ledger import Cost
 from ..extrapolation import DecayData, fit_extrapolation
-from ..paulis import group_terms
 from ..seeding import derive_seed
 from ..surrogates.candidates import truncated_monomials
 from ..surrogates.dataset import Dataset
@@ -51,7 +50,7 @@ class RidgeTrainer(Trainer):
 
     def cost(self, step: Round) -> Cost:
         levels = len(self.state.factors)
-        runs = step.rows * len(group_terms(self.terms)) * levels
+        runs = step.rows * len(self.meter.groups(self.terms)) * levels
         return self.meter.cost(runs, levels, step.shots, self.shots, spread=True)
 
     def costs(self) -> tuple[Cost, Cost, Cost]:

@@ -21,6 +21,7 @@ from ..surrogates.features import Angle
 from ..surrogates.local import Track
 from .trained import Trained
 
+WARM_UP = 3
 _REMEMBERED_POINTS = 48
 _MAX_TERMS = 20_000
 
@@ -141,6 +142,10 @@ class FamilyState:
         if self.family is None:
             raise RuntimeError("The circuit has not been prepared for a device.")
         return self.family
+
+    @property
+    def answers_locally(self) -> bool:
+        return any(track.full is not None and len(track.full) >= WARM_UP for track in self.tracks.values())
 
     def forget_path(self) -> None:
         """Drop the local surrogates, which hold for one device in one condition."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import os
@@ -11,7 +12,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -24,8 +25,8 @@ _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
 T = TypeVar("T")
 
 
-def write(path: str | os.PathLike[str], content: Any, classes: Mapping[str, type]) -> None:
-    """Write ``content`` whole or not at all. It may hold arrays and the dataclasses in ``classes``."""
+def pack(content: Any, classes: Mapping[str, type]) -> bytes:
+    """The bytes of a file with ``content``, which may hold arrays and the dataclasses in ``classes``."""
     names = {cls: name for name, cls in classes.items()}
     blob = bytearray()
 
@@ -53,15 +54,22 @@ def write(path: str | os.PathLike[str], content: Any, classes: Mapping[str, type
             f"A saved model may hold {MAX_BYTES:,} bytes, {_MAX_DOCUMENT_BYTES:,} of them JSON; this one has "
             f"{len(blob):,} and {len(document):,}. Spread the circuits over several estimators."
         )
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DOCUMENT, document)
+        archive.writestr(_ARRAYS, blob)
+    return file.getvalue()
+
+
+def write(path: str | os.PathLike[str], data: bytes) -> None:
+    """Write the file whole or not at all."""
     target = Path(path).expanduser()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to '{path}': its folder does not exist. Create it first.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_DOCUMENT, document)
-                archive.writestr(_ARRAYS, blob)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(target)
@@ -69,10 +77,12 @@ def write(path: str | os.PathLike[str], content: Any, classes: Mapping[str, type
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], classes: Mapping[str, type], build: Callable[[Any], T]) -> T:
-    """``build(content)`` of a file that :func:`write` wrote. Any other is refused with a ``ValueError``."""
+def read(source: str | os.PathLike[str] | bytes, classes: Mapping[str, type], build: Callable[[Any], T]) -> T:
+    """``build(content)`` of a file from :func:`pack`, or of its bytes. Any other is refused with a ``ValueError``."""
+    path = "a copy" if isinstance(source, bytes) else source
     try:
-        document, blob = _unpack(Path(path).expanduser())
+        with io.BytesIO(source) if isinstance(source, bytes) else Path(source).expanduser().open("rb") as file:
+            document, blob = _unpack(file)
         return build(_decode(document["content"], blob, classes))
     except _Refused as refusal:
         raise ValueError(f"Cannot load '{path}': {refusal}") from None
@@ -88,15 +98,15 @@ class _Refused(Exception):
     pass
 
 
-def _unpack(path: Path) -> tuple[dict[str, Any], bytes]:
+def _unpack(file: BinaryIO) -> tuple[dict[str, Any], bytes]:
     foreign = _Refused("it is not a qiskit-szne model. Pass a file written by SurrogateEstimator.save.")
     oversized = _Refused(f"it is too large; a saved model holds {MAX_BYTES:,} bytes at most.")
-    if path.stat().st_size > MAX_BYTES:
+    start = file.read(2)
+    if file.seek(0, os.SEEK_END) > MAX_BYTES:
         raise oversized
-    with path.open("rb") as file:
-        if not b"PK".startswith(file.read(2)):
-            raise foreign
-    with zipfile.ZipFile(path) as archive:
+    if not b"PK".startswith(start):
+        raise foreign
+    with zipfile.ZipFile(file) as archive:
         sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
         if sum(sizes.values()) > MAX_BYTES or sizes.get(_DOCUMENT, 0) > _MAX_DOCUMENT_BYTES:
             raise oversized

@@ -23,7 +23,7 @@ class Journal:
 
     def __init__(self, store: Store | None) -> None:
         self.store = store
-        self._finished: Counter[str] = Counter()
+        self.finished: Counter[str] = Counter()
         self._unfinished: dict[str, Entry] = {}
         self._unwritten: list[Callable[[], None]] = []
 
@@ -34,7 +34,7 @@ class Journal:
     @contextmanager
     def open(self, content: str) -> Iterator[Entry]:
         """The entry of the next request with this content. After an error it is kept for a retry."""
-        key = digest(content, self._finished[content])
+        key = digest(content, self.finished[content])
         entry = self._unfinished.setdefault(key, Entry(self, key))
         try:
             with ExitStack() as stack:
@@ -47,7 +47,7 @@ class Journal:
                 del self._unfinished[key]
         self._unfinished.pop(key, None)
         if self.store is not None:
-            self._finished[content] += 1
+            self.finished[content] += 1
 
     def flush(self) -> None:
         while self._unwritten:

@@ -7,7 +7,7 @@ import os
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -65,9 +65,27 @@ class Store:
                 f"The store '{self.path}' cannot be used: {error}. Free some space or choose another folder."
             ) from error
 
-    def lock(self, request: str) -> FileLock:
-        """Held while a request is being measured. The system releases it when its process dies."""
-        return FileLock(self.folder / "locks" / request[:2])
+    @contextmanager
+    def lock(self, request: str) -> Iterator[None]:
+        """Held while a request is being measured. The system releases it when its process dies.
+
+        Each request has a file of its own, so a lock taken inside another never meets it. The file goes once the
+        request is finished, when whoever still waits on it has only to read.
+        """
+        lock = FileLock(path := self.folder / "locks" / request)
+        try:
+            lock.acquire()
+        except (OSError, NotImplementedError) as error:
+            raise StorageError(
+                f"A store needs a folder for lock files, but '{path.parent}' cannot be used: {error}. "
+                "Make it a folder that can be written, on a local disk, or choose another store."
+            ) from error
+        try:
+            yield
+        finally:
+            lock.release()
+        with suppress(OSError):
+            path.unlink()
 
     def fact(self, name: str) -> Any:
         with self._transaction("DEFERRED") as database:

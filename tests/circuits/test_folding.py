@@ -1,9 +1,7 @@
-import cirq
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mitiq.zne.scaling import fold_global
 from qiskit import QuantumCircuit, transpile
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator
@@ -39,6 +37,7 @@ def test_folded_circuits_are_native_and_keep_the_operator(circuit, method, entan
 
 @pytest.mark.parametrize("factor", [1.5, 2, 3, 4.2])
 def test_global_folding_is_mitiqs(factor):
+    fold_global, cirq = pytest.importorskip("mitiq.zne.scaling").fold_global, pytest.importorskip("cirq")
     pairs, line = [(0, 1), (1, 2), (0, 1), (1, 0), (2, 1)], cirq.LineQubit.range(3)
     circuit = QuantumCircuit(3)
     for pair in pairs:

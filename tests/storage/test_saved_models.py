@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mitiq.zne.inference import LinearFactory
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import NoDeviceError, SurrogateEstimator
@@ -79,7 +78,7 @@ def test_a_loaded_model_goes_on_with_a_device_on_the_same_qubits(tmp_path):
 def test_options_that_a_model_depends_on(tmp_path):
     with pytest.raises(ValueError, match="keeps the noise_factors"):
         SurrogateEstimator.load(MODEL, options={"noise_factors": (1, 2)})
-    factory = LinearFactory([1, 3, 5])
+    factory = pytest.importorskip("mitiq.zne.inference").LinearFactory([1, 3, 5])
     SurrogateEstimator(Damped(), {"extrapolator": factory}).save(tmp_path / "model")
     with pytest.raises(ValueError, match="made with a LinearFactory"):
         SurrogateEstimator.load(tmp_path / "model")

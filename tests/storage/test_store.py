@@ -12,6 +12,7 @@ import pytest
 
 from qiskit_szne import StorageError, SurrogateEstimator, SurrogateWarning
 from qiskit_szne.devices import meter
+from qiskit_szne.storage import journal
 from qiskit_szne.storage import store as store_module
 
 from ..fakes import Spy
@@ -166,3 +167,25 @@ def test_a_store_of_format_1_still_answers(tmp_path):
     values, usage = stored_call(tmp_path)
     assert usage.shots == 0
     assert values == pytest.approx(json.loads((FIXTURES / "answers-1.json").read_text())["store"])
+
+
+def test_a_calibration_inside_a_request_never_meets_its_lock(tmp_path, monkeypatch):
+    clock, digest = time.time, journal.digest
+    monkeypatch.setattr(journal, "digest", lambda *parts: "00" + digest(*parts))  # all keys begin alike
+    backend = Spy(readout=0.02)
+    estimator = SurrogateEstimator(backend, {"store": tmp_path, "strategy": "zne"})
+    ask(estimator, *PUB)
+    monkeypatch.setattr(time, "time", lambda: clock() + 7200)
+    ask(estimator, *PUB)
+    assert [len(circuits) for circuits, _ in backend.seen] == [2, 6, 2, 6]
+    assert not list((tmp_path / "locks").iterdir())
+
+
+def test_an_unusable_lock_folder_stops_the_call(tmp_path):
+    backend = Spy()
+    estimator = SurrogateEstimator(backend, {"store": tmp_path})
+    (tmp_path / "locks").rmdir()
+    (tmp_path / "locks").write_text("notes")
+    with pytest.raises(StorageError, match="lock files"):
+        ask(estimator, *PUB)
+    assert not backend.seen

@@ -13,11 +13,11 @@ from typing import Any
 import cirq
 from mitiq.zne.scaling import fold_all, fold_gates_at_random, fold_global
 
-Step = tuple[int, bool]
-"""A placeholder's number, and whether it is inverted."""
+from .plain_folds import Step
 
 _WIRE = cirq.LineQubit(0)
 _SLICE = 64
+"""Gates per call of ``fold_all``, whose time is quadratic in the depth."""
 
 
 class _Placeholder(cirq.Gate):
@@ -45,23 +45,17 @@ def _steps(circuit: cirq.Circuit) -> list[Step]:
     return [operation.gate.step for operation in circuit.all_operations()]
 
 
-def global_steps(count: int, factor: float) -> list[Step]:
+def whole(count: int, factor: float) -> list[Step]:
     """The order of ``count`` blocks after global folding."""
     return _steps(fold_global(_skeleton(range(count)), factor))
 
 
-def local_steps(numbers: Sequence[int], factor: float, seed: int | None) -> list[Step]:
-    """Each gate folded in place. Extra folds go to random gates, or without a seed to evenly spaced ones."""
-    if not numbers:
-        return []
-    if seed is not None:
-        return _steps(fold_gates_at_random(_skeleton(numbers), factor, seed=seed))
-    whole, fraction = divmod((factor - 1) / 2, 1)
-    extra = round(fraction * len(numbers))
-    chosen = {numbers[int((i + 0.5) * len(numbers) / extra)] for i in range(extra)}
-    steps = []
-    for folds, part in ((whole, [n for n in numbers if n not in chosen]), (whole + 1, sorted(chosen))):
-        # In slices, because `fold_all` is quadratic in the depth of the skeleton.
-        for start in range(0, len(part), _SLICE):
-            steps += _steps(fold_all(_skeleton(part[start : start + _SLICE]), 2 * folds + 1))
-    return steps
+def each(numbers: Sequence[int], folds: int) -> list[Step]:
+    """Every gate folded in place, ``folds`` times."""
+    slices = (numbers[start : start + _SLICE] for start in range(0, len(numbers), _SLICE))
+    return [step for part in slices for step in _steps(fold_all(_skeleton(part), 2 * folds + 1))]
+
+
+def at_random(numbers: Sequence[int], factor: float, seed: int) -> list[Step]:
+    """Every gate folded in place, and a random choice of them once more."""
+    return _steps(fold_gates_at_random(_skeleton(numbers), factor, seed=seed))

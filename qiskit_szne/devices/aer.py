@@ -1,0 +1,90 @@
+"""Aer's estimator, which computes values and adds Gaussian noise, but is exact only under some methods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit import ControlledGate
+
+from ..cache import Cache
+from ..seeding import derive_seed
+from .base import Request
+from .estimating import EstimatorDevice, precision_for
+from .reseeding import run_seeded
+from .simulation import run_options, simulated_gates
+
+_DENSE_QUBITS = 9
+"""Up to here Aer itself prefers a density matrix to its default of 1,024 trajectories."""
+_MOST_TRAJECTORIES = 1 << 14
+"""Seconds for each circuit. At a finer precision ``stds`` shows the shortfall."""
+
+
+class _Needs(NamedTuple):
+    """What a request's circuits call for.
+
+    Attributes:
+        sampled: Aer averages over random trajectories, so that its values scatter.
+        dense: The circuit is small enough for a density matrix, which gives their limit exactly and sooner.
+        bound: Aer ignores the values given for a controlled gate's parameters, so they are bound here.
+    """
+
+    sampled: bool
+    dense: bool
+    bound: bool
+
+
+@dataclass(eq=False)
+class AerEstimatorDevice(EstimatorDevice):
+    _needs: Cache[_Needs] = field(default_factory=lambda: Cache(64), init=False)
+
+    exact = True
+    one_pub_per_job = True  # it starts every PUB from the same seed
+    _adds_gaussian_noise = True
+
+    def _needs_of(self, request: Request) -> _Needs:
+        measured = frozenset(request.layout[q] for group in request.groups for q in group.qubits)
+        return self._needs.get((request.name, measured), lambda: self._examine(request, measured))
+
+    def _examine(self, request: Request, measured: frozenset[int]) -> _Needs:
+        circuit, method = request.templates[0], self.simulation.method
+        names = {name for template in request.templates for name in template.count_ops()} - {"barrier"}
+        active = {circuit.find_bit(q).index for item in circuit.data if item.name != "barrier" for q in item.qubits}
+        mixed = self.simulation.has_gate_noise or "reset" in names
+        small = len(active | measured) <= _DENSE_QUBITS and names <= simulated_gates("density_matrix")
+        dense = mixed and small and not self.simulation.approximations
+        bound = any(item.is_parameterized() and isinstance(item.operation, ControlledGate) for item in circuit.data)
+        return _Needs("measure" in names or (mixed and not dense and method != "density_matrix"), dense, bound)
+
+    def _samples(self, request: Request) -> int:
+        """A trajectory scatters at most as much as a shot does."""
+        if not self._needs_of(request).sampled:
+            return 0
+        usual = max(self.backend.options.shots, min(request.shots, _MOST_TRAJECTORIES))
+        return int(run_options(self.runner).get("shots") or usual)
+
+    def variant(self, request: Request) -> tuple[Any, ...]:
+        trajectories, bound = self._samples(request), self._needs_of(request).bound
+        return (trajectories, bound) if trajectories or bound else ()
+
+    def _start(self, pubs: list[Any], request: Request, seed: int | None) -> Any:
+        needs = self._needs_of(request)
+        overrides: dict[str, Any] = {"method": "density_matrix"} if needs.dense else {}
+        if needs.sampled:
+            overrides["shots"] = self._samples(request)
+
+        def run(part: Sequence[Any], own_seed: int | None) -> Any:
+            return run_seeded(self.runner, list(part), own_seed, overrides, precision=precision_for(request.shots))
+
+        if not needs.bound:
+            return run(pubs, seed)
+        ((circuit, observables, points),) = pubs
+        evs = [
+            run([(circuit.assign_parameters(point), observables)], derive_seed(seed or 0, i)).result()[0].data.evs
+            for i, (point,) in enumerate(points)
+        ]
+        result = [SimpleNamespace(data=SimpleNamespace(evs=np.array(evs)), metadata={})]
+        return SimpleNamespace(result=lambda: result, cancel=lambda: None)
