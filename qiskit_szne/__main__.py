@@ -14,9 +14,8 @@ from tabulate import tabulate
 from .estimator import SurrogateEstimator
 from .testing import noisy_simulator
 
-_QUBITS = 6
-_ITERATIONS = 40
-_SHOTS = 4096
+_QUBITS, _ITERATIONS, _SHOTS = 6, 40, 4096
+"""Small enough for half a minute, at the default precision's shots."""
 
 
 def _problem() -> tuple[QuantumCircuit, SparsePauliOp]:

@@ -5,39 +5,30 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, PrimitiveResult, PubResult
+from qiskit.primitives import BaseEstimatorV2, PrimitiveResult
 
-from .batching import Batch
-from .binding import bound_pubs, joined
 from .circuits.expansion import NeedsValues
 from .circuits.fingerprint import fingerprint
-from .devices.dispatch import Cancellation
-from .devices.ledger import check_call_size
 from .devices.portability import is_local
 from .devices.reseeding import own_seed
 from .devices.resolve import resolve_device
 from .errors import SurrogateWarning
-from .extrapolation import warn_of_own_settings
+from .extrapolation.factories import warn_of_own_settings
 from .hints import SETTABLE, how_to_set, instead_of
+from .inputs.pubs import check_circuit, read_pub
 from .job import SurrogateJob
-from .observables import read_observables
+from .learnt.lookup import Preview, preview
+from .measurement.cancellation import Cancellation
 from .options import SurrogateOptions, check_precision, coerce_options
-from .paulis import Observable
-from .policy import saving
-from .policy.drift import recheck
+from .policy import copying, explicit, saving
+from .policy.calls import PubCall
 from .policy.engine import Engine
-from .policy.predicting import Preview, preview
-from .policy.query import shots_for
-from .policy.reporting import current_surrogates, make_plan, make_report
-from .policy.state import FamilyState
-from .policy.studies import TRAINED, AnyTrainer, find_trainer, run_training
-from .pubs import Pub, check_circuit, read_bounds, read_pub
 from .reports import Plan, TrainingReport, Usage
 from .worker import Worker
 
@@ -65,7 +56,8 @@ class SurrogateEstimator(BaseEstimatorV2):
         warn_of_own_settings(checked.extrapolator, checked.noise_factors)
         device = resolve_device(mode, checked)
         self._start(Engine(checked, own_seed(device.runner) if checked.seed is None else checked.seed))
-        self._engine.attach(device)
+        self._engine.use(device)
+        self._engine.registry.attach(device)
         self._mode = device.session if mode is None else mode
 
     def _start(self, engine: Engine) -> None:
@@ -89,19 +81,20 @@ class SurrogateEstimator(BaseEstimatorV2):
         with self._exclusive():
             engine = self._engine
             return {
-                "model": saving.snapshot(engine),
-                "options": saving.unsaved_options(engine),
-                "mode": copied_mode(self._mode, engine.meter is not None and is_local(engine.meter.device)),
+                "model": copying.snapshot(engine),
+                "options": copying.unsaved_options(engine),
+                "mode": copied_mode(self._mode, engine.device is not None and is_local(engine.device)),
                 "attributes": {k: v for k, v in vars(self).items() if k not in ("_engine", "_mode", "_worker")},
             }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        engine, calibration = saving.restore(state["model"], state["options"])
+        engine, calibration = copying.restore(state["model"], state["options"])
         self._start(engine)
         self.__dict__.update(state["attributes"])
         if state["mode"] is not None:
             self._mode = state["mode"]
-            engine.resume(resolve_device(self._mode, engine.options, quiet=True), calibration)
+            engine.registry.device = device = resolve_device(self._mode, engine.options, quiet=True)
+            engine.use(device, calibration)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SurrogateEstimator:
         """As a pickle, except that a session, hardware and the executor are shared with the copy."""
@@ -153,7 +146,8 @@ class SurrogateEstimator(BaseEstimatorV2):
         device = resolve_device(mode, self.options)
         with self._exclusive():
             self._mode = device.session if mode is None else mode
-            self._engine.attach(device)
+            self._engine.use(device)
+            self._engine.registry.attach(device)
 
     @property
     def usage(self) -> Usage:
@@ -170,73 +164,28 @@ class SurrogateEstimator(BaseEstimatorV2):
         fallback = self.default_precision if precision is None else check_precision(precision)
         read = [read_pub(pub, fallback) for pub in pubs]
         self._refresh()
-        families: dict[int, tuple[FamilyState, list[int]]] = {}
-        batches: dict[tuple[str, float], Batch] = {}
-
-        def add(position: Hashable, pub: Pub) -> None:
-            if id(pub.circuit) not in families:
-                families[id(pub.circuit)] = self._engine.registry.find(pub.circuit)
-            state, order = families[id(pub.circuit)]
-            points = pub.points[:, order]
-            if state.family is not None:
-                state.family.check(points)
-            batches.setdefault((state.key, pub.precision), Batch(state, pub.precision)).add(position, pub, points)
-
-        parts: dict[int, list[tuple[np.ndarray, Pub]]] = {}
-        for position, pub in enumerate(read):
-            self._check_servable(pub)
-            try:
-                add(position, pub)
-            except NeedsValues:
-                parts[position] = bound_pubs(pub)
-                for number, (_, part) in enumerate(parts[position]):
-                    add((position, number), part)
+        call = PubCall(self._engine, read)
 
         def work(cancellation: Cancellation) -> PrimitiveResult:
-            results = self._answer(list(batches.values()), cancellation)
-            for position, own in parts.items():
-                found = [(rows, results[position, number]) for number, (rows, _) in enumerate(own)]
-                results[position] = joined(found, read[position].shape)
-            return PrimitiveResult([results[i] for i in range(len(read))], metadata={"version": 2})
+            with self._worker.lock:
+                self._engine.dispatcher.cancellation = cancellation
+                return call.result()
 
         return SurrogateJob(work, self._worker.thread)
-
-    def _check_servable(self, pub: Pub) -> None:
-        meter = self._engine.meter
-        if meter is None:
-            return
-        if not pub.precision and not meter.device.exact:
-            raise ValueError(
-                "precision must be above 0 on a device that takes shots, got 0. Leave it out, or pass 1/sqrt(shots)."
-            )
-        if meter.device.draws_shots and pub.observables and len(pub.points):
-            circuits = len(meter.groups(max((o.terms for o in pub.observables), key=len)))
-            check_call_size(shots_for(pub.precision) * circuits * len(self.options.noise_factors))
-
-    def _answer(self, batches: list[Batch], cancellation: Cancellation) -> dict[Hashable, PubResult]:
-        engine = self._engine
-        results: dict[Hashable, PubResult] = {}
-        with self._worker.lock:
-            engine.dispatcher.cancellation = cancellation
-            work = [(batch.state, batch.query()) for batch in batches]
-            engine.refuse_if_over_cap(work)
-            for batch, (state, query) in zip(batches, work, strict=True):
-                before = engine.ledger.ran.shots
-                answers = engine.answer(state, query)
-                results |= batch.results(answers, engine.ledger.ran.shots - before, self.options.extrapolator)
-        return results
 
     def _refresh(self, keep: QuantumCircuit | None = None) -> None:
         """Catch up with a fork, and with what the user has changed on the simulator. ``keep`` is to be validated."""
         engine = self._engine
         self._leave_parent()
-        if engine.meter is None or not engine.meter.device.outdated:
+        if engine.device is None or not engine.device.outdated:
             return
         with self._exclusive():
-            if not engine.meter.device.outdated:
+            if not engine.device.outdated:
                 return
             device = resolve_device(self._mode, self.options)
-            set_aside = engine.switch(device, None if keep is None else fingerprint(keep).key)
+            key = None if keep is None else fingerprint(keep).key
+            engine.use(device)
+            set_aside = engine.registry.switch(device, key)
         if set_aside:
             warnings.warn(
                 "The device's noise or settings have changed. What was learnt is set aside until they are changed "
@@ -248,7 +197,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def _leave_parent(self) -> None:
         if self._worker.forked:
             engine, self._worker = self._engine, Worker()
-            engine.options = engine.dispatcher.options = engine.options.updated({"executor": None})
+            engine.options, engine.dispatcher.executor = engine.options.updated({"executor": None}), None
             engine.branch()
 
     @contextmanager
@@ -259,37 +208,13 @@ class SurrogateEstimator(BaseEstimatorV2):
             self._engine.dispatcher.cancellation = Cancellation()
             yield
 
-    def _training(
-        self, circuit: QuantumCircuit, observables: Any, bounds: Any, precision: float | None
-    ) -> tuple[FamilyState, list[Observable], float, AnyTrainer | str]:
-        meter = self._engine.require_meter("Training")
-        precision = self.default_precision if precision is None else check_precision(precision)
-        if not precision:
-            raise ValueError("precision must be above 0 to train, got 0. Pass 1/sqrt(shots).")
-        wanted, _ = read_observables(observables, check_circuit(circuit).num_qubits)
-        wanted = list({observable.key: observable for observable in wanted if observable.terms}.values())
-        limits = read_bounds(bounds, circuit)
-        try:
-            state, order = self._engine.registry.find(circuit)
-        except NeedsValues as error:
-            unknown = FamilyState("", circuit.num_parameters, 0, np.array(self.options.noise_factors))
-            return unknown, wanted, precision, f"the gate '{error}' is defined only once it is bound"
-        trainer: AnyTrainer | str = "the observables are constants"
-        if self.options.strategy == "zne":
-            trainer = "strategy 'zne' always measures"
-        elif wanted:
-            limits = None if limits is None else limits[order]
-            trainer = find_trainer(state, meter, self.options, wanted, precision, limits, explicit=True)
-        return state, wanted, precision, trainer
-
     def plan(
         self, circuit: QuantumCircuit, observables: Any, bounds: Any = None, *, precision: float | None = None
     ) -> Plan:
         """What :meth:`train` would cost with these arguments. It spends nothing."""
         self._refresh()
         with self._exclusive():
-            state, wanted, precision, trainer = self._training(circuit, observables, bounds, precision)
-            return make_plan(state, self._engine.require_meter("A plan"), trainer, wanted, precision)
+            return explicit.Training.of(self._engine, circuit, observables, bounds, precision).plan()
 
     def train(
         self, circuit: QuantumCircuit, observables: Any, bounds: Any = None, *, precision: float | None = None
@@ -304,34 +229,16 @@ class SurrogateEstimator(BaseEstimatorV2):
         """
         self._refresh()
         with self._exclusive():
-            state, wanted, precision, trainer = self._training(circuit, observables, bounds, precision)
-            ledger, note = self._engine.ledger, ""
-            before, state.asked_to_train = ledger.ran, True
-            if isinstance(trainer, str):
-                note = trainer if trainer == TRAINED else f"nothing was trained: {trainer}"
-            else:
-                run_training(trainer)
-                ledger.mark()
-            return make_report(state, current_surrogates(state, wanted), precision, ledger.ran.plus(before, -1), note)
+            return explicit.Training.of(self._engine, circuit, observables, bounds, precision).run()
 
     def validate(self, circuit: QuantumCircuit) -> TrainingReport:
         """Measure a few fresh points, and demote the noise levels whose surrogates no longer hold."""
         try:
             self._refresh(check_circuit(circuit))
-            meter = self._engine.require_meter("Validation")
-            state, _ = self._engine.registry.find(circuit)
+            with self._exclusive():
+                return explicit.validate(self._engine, circuit)
         except NeedsValues as error:
             raise ValueError(f"validate needs a trained circuit, but none with a gate like '{error}' can be.") from None
-        with self._exclusive():
-            current, before = current_surrogates(state), meter.ledger.ran
-            if not current:
-                raise ValueError("validate needs a trained circuit, and this one is not. Call train first.")
-            for study in state.studies:
-                if study.trained in current:
-                    recheck(state, study, meter, self.options, replayable=False)
-            meter.ledger.mark()
-            precision = max(trained.precision for trained in current)
-            return make_report(state, current_surrogates(state), precision, meter.ledger.ran.plus(before, -1))
 
     def _predict(
         self, circuit: QuantumCircuit, observable: Any, values: Any, precision: float, *, slopes: bool = False
@@ -341,15 +248,15 @@ class SurrogateEstimator(BaseEstimatorV2):
         if len(pub.observables) != 1:
             raise ValueError(f"One observable is needed here, got an array of shape {pub.observables_shape}.")
         self._refresh()
-        nothing = Preview(*np.full((2, len(pub.points)), np.nan))
+        nothing = Preview.unknown(len(pub.points))
         try:
-            state, order = self._engine.registry.find(circuit)
+            family, order = self._engine.registry.find(circuit)
         except NeedsValues:
             return nothing
         if self.options.strategy == "zne" or not isinstance(self.options.extrapolator, str):
             return nothing
         with self._exclusive():
-            found = preview(state, pub.observables[0], pub.points[:, order], precision, slopes=slopes)
+            found = preview(family.training, pub.observables[0], pub.points[:, order], precision, slopes=slopes)
         return found if found.slopes is None else found._replace(slopes=found.slopes[:, np.argsort(order)])
 
     def save(self, path: str | os.PathLike[str]) -> None:

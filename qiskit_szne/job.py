@@ -13,7 +13,7 @@ from typing import Any
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobError, JobStatus, JobTimeoutError
 
-from .devices.dispatch import Cancellation
+from .measurement.cancellation import Cancellation
 
 
 class _Timeout(JobTimeoutError, TimeoutError):

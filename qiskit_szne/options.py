@@ -13,12 +13,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .extrapolation import check_extrapolator
+from .extrapolation.factories import check_extrapolator
 from .hints import how_to_set, instead_of
 
 DEFAULT_SHOTS_PER_JOB = 5_000_000
+"""Half of Runtime's limit of ten million executions."""
 MAX_TRAINING_POINTS = 20_000
+"""A hundred times the paper's, and about what a fit can hold in memory."""
 MAX_FEATURES = 4096
+"""Candidates per term: a fit or a selection among so many takes seconds."""
 
 T = TypeVar("T")
 
@@ -256,6 +259,11 @@ def check_precision(value: Any) -> float:
     if precision < 1e-12:
         raise ValueError(f"precision must be 0 or at least 1e-12, got {value!r}.")
     return precision
+
+
+def shots_for(precision: float) -> int:
+    """Shots per circuit of conventional ZNE at this precision; none for exact values."""
+    return math.ceil(1 / precision**2) if precision else 0
 
 
 def _check_factors(value: Any) -> tuple[float, ...]:

@@ -97,6 +97,10 @@ class Group:
         return padded([[place[q] for q in support(term)] for term in self.terms], len(place))
 
 
+def measured_qubits(groups: Iterable[Group]) -> list[int]:
+    return sorted({qubit for group in groups for qubit in group.qubits})
+
+
 def padded(rows: Sequence[Sequence[float]], fill: float) -> np.ndarray:
     """Ragged rows as a matrix with at least one column, of the type of ``fill``."""
     matrix = np.full((len(rows), max(1, max(map(len, rows), default=1))), fill)

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.extrapolation import DecayData, apply_factory, curve_weights, fit_extrapolation
+from qiskit_szne.extrapolation.curves import DecayData, curve_weights, fit_extrapolation
+from qiskit_szne.extrapolation.factories import apply_factory
 
 from .fakes import Damped
 from .problems import ask, exact, ising, uniform

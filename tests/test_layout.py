@@ -10,11 +10,14 @@ LAYERS = [
     {"errors", "seeding", "cache", "reports", "hints", "worker"},
     {"extrapolation"},
     {"paulis", "options"},
-    {"surrogates", "storage", "observables"},
-    {"circuits", "pubs"},
+    {"surrogates", "storage", "inputs"},
+    {"circuits"},
     {"devices"},
-    {"policy", "job"},
-    {"batching", "binding"},
+    {"measurement"},
+    {"learnt", "job"},
+    {"training"},
+    {"routes"},
+    {"policy"},
     {"estimator", "testing"},
     {"gradient", "plotting"},
     {"__init__", "__main__"},
@@ -40,3 +43,26 @@ def test_the_public_names_are_documented():
         for inner in getattr(value, "__dataclass_fields__", [""])
     ]
     assert [name for name in names if f"`{name}`" not in manual] == []
+
+
+def test_routes_and_training_never_see_a_device():
+    for path in (*PACKAGE.glob("routes/*.py"), *PACKAGE.glob("training/*.py")):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        modules = {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
+        assert not {m for m in modules if m.startswith(("devices", "measurement.runner", "measurement.jobs"))}, path
+
+
+def test_every_numeric_constant_says_why():
+    def is_number(node):
+        return all(isinstance(each, ast.BinOp | ast.operator) or _is_literal(each) for each in ast.walk(node))
+
+    def _is_literal(node):
+        return isinstance(node, ast.Constant) and isinstance(node.value, int | float)
+
+    bare = []
+    for path in PACKAGE.rglob("*.py"):
+        body = ast.parse(path.read_text(encoding="utf-8")).body
+        for node, following in zip(body, [*body[1:], None], strict=True):
+            if isinstance(node, ast.Assign) and is_number(node.value) and not isinstance(following, ast.Expr):
+                bare.append(f"{path.name}: {ast.unparse(node)}")
+    assert bare == []

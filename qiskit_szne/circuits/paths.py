@@ -11,8 +11,11 @@ from ..paulis import Term, bits, support
 from .rotations import RotationForm
 
 MAX_CONE = 2048
+"""Rotations. A longer cone has far more paths than could be learnt."""
 _MAX_LIVE_PATHS = 30_000
+"""Some sixty times the features allowed, as most live paths end in X or Y and drop out."""
 _MAX_STEPS = 600_000
+"""Gives up on a term within about a second."""
 
 Path = tuple[int, ...]
 """A monomial as sorted factors: ``2 * angle`` is that angle's cosine and ``2 * angle + 1`` its sine."""

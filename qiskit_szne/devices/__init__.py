@@ -1,1 +1,1 @@
-"""Everything that runs circuits, behind one protocol: terms × points × noise factors to means and variances."""
+"""Adapters for whatever runs circuits: backends, samplers, estimators and Runtime."""

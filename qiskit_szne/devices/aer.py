@@ -13,7 +13,7 @@ from qiskit.circuit import ControlledGate
 from ..cache import Cache
 from ..seeding import derive_seed
 from .base import Request
-from .estimating import EstimatorDevice, precision_for
+from .estimator import EstimatorDevice, precision_for
 from .reseeding import run_seeded
 from .simulation import run_options, simulated_gates
 
@@ -44,9 +44,10 @@ class AerEstimatorDevice(EstimatorDevice):
     exact = True
     one_pub_per_job = True  # it starts every PUB from the same seed
     _adds_gaussian_noise = True
+    needs_pairs = True
 
     def _needs_of(self, request: Request) -> _Needs:
-        measured = frozenset(request.layout[q] for group in request.groups for q in group.qubits)
+        measured = frozenset(request.qubits)
         return self._needs.get((request.name, measured), lambda: self._examine(request, measured))
 
     def _examine(self, request: Request, measured: frozenset[int]) -> _Needs:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,10 +12,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.native import NativeGates
-from ..paulis import Group, Term
+from ..paulis import Group, measured_qubits
 from ..seeding import digest
 from . import backends, identity
-from .readout import Calibration
 from .reseeding import can_reseed, is_backend_primitive, is_statevector
 from .simulation import Simulation
 
@@ -43,9 +42,9 @@ class Request:
         output: ``"moments"``, ``"covariance"`` (moments and covariance) or ``"bits"`` (every outcome).
         reference_shots: The shots that the precision stands for; readout calibration is sized by it.
         spread: Whether to cut the work into several jobs on a simulator, for an executor to share.
-        related: For devices that return only means: the pairs of a group's terms that may be correlated,
-            or None if there are too many to measure.
-        calibration: The readout correction to apply.
+        pairs: For a device that ``needs_pairs``: per group, the pairs of its terms that may be correlated, or
+            None if there are too many to measure.
+        signs: The readout correction: per qubit of the device, the values of the outcomes 0 and 1.
     """
 
     name: str
@@ -57,8 +56,18 @@ class Request:
     reference_shots: int
     output: str = "moments"
     spread: bool = False
-    related: Callable[[Sequence[Term]], list[tuple[int, int]] | None] | None = None
-    calibration: Calibration | None = None
+    pairs: Sequence[list[tuple[int, int]] | None] | None = None
+    signs: Mapping[int, np.ndarray] | None = None
+
+    @cached_property
+    def measured(self) -> list[int]:
+        """The qubits that the groups mention."""
+        return measured_qubits(self.groups)
+
+    @cached_property
+    def qubits(self) -> list[int]:
+        """The same, by their numbers on the device."""
+        return [self.layout[q] for q in self.measured]
 
     def content_hash(self, variant: tuple[Any, ...] = ()) -> str:
         which = np.array([run[:2] for run in self.runs])
@@ -105,6 +114,8 @@ class Device(ABC):
 
     gives_bits = False
     """Whether single shots can be read."""
+    price_changes = 0
+    """Goes up whenever :meth:`job_cost` has learnt better."""
 
     def __post_init__(self) -> None:
         self.simulation = Simulation.of(self.runner, self.backend)
@@ -129,6 +140,11 @@ class Device(ABC):
     def limits(self, shots: int) -> bool:
         """Whether the default ``max_shots_per_job`` applies to circuits of so many shots."""
         return True
+
+    @property
+    def needs_pairs(self) -> bool:
+        """Whether covariances come only from measuring the products of terms."""
+        return False
 
     @property
     def one_term_per_circuit(self) -> bool:
@@ -192,11 +208,9 @@ class Device(ABC):
         """As :meth:`job_cost`, for a job whose circuits are known."""
         return self.job_cost(len(runs), request.shots, request.reference_shots, request.spread)
 
-    def readout_variances(self, qubits: Sequence[int], request: Request) -> np.ndarray:
-        """``(2, qubits)`` variances of the scale and the offset that readout correction leaves uncertain."""
-        if request.calibration is None:
-            return np.zeros((2, len(qubits)))
-        return request.calibration.variances(qubits)
+    def readout_variances(self, request: Request) -> np.ndarray:
+        """``(2, request.qubits)`` variances of the scale and the offset that the device's own correction leaves."""
+        return np.zeros((2, len(request.qubits)))
 
     @abstractmethod
     def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:

@@ -14,10 +14,10 @@ from ..options import SurrogateOptions
 from .aer import AerEstimatorDevice
 from .backends import backend_behind, is_instance
 from .base import Device
-from .estimating import EstimatorDevice
+from .estimator import EstimatorDevice
 from .identity import has_readout_error
 from .reseeding import is_aer_estimator
-from .sampling import BackendDevice, SamplerDevice
+from .sampler import BackendDevice, SamplerDevice
 
 _RUNTIME = "qiskit_ibm_runtime"
 

@@ -17,7 +17,7 @@ from qiskit_ibm_runtime.executor_estimator.prepare import prepare
 from ..circuits.native import NativeGates
 from . import backends
 from .base import Record, Request, Run
-from .estimating import EstimatorDevice, precision_for
+from .estimator import EstimatorDevice, precision_for
 
 _TRAINING_CALIBRATION = 2
 """Readout calibration of a training job, in units of the shots that the precision stands for."""
@@ -88,11 +88,11 @@ class RuntimeDevice(EstimatorDevice):
         circuits = len(runs) + bool(self._options.resilience.measure_mitigation)
         return program.shots * sum(item.size() for item in program.items), circuits
 
-    def readout_variances(self, qubits: Sequence[int], request: Request) -> np.ndarray:
+    def readout_variances(self, request: Request) -> np.ndarray:
         _, each, calibration = self._randomizations(request.shots, request.reference_shots, request.spread)
-        variances = np.zeros((2, len(qubits)))
+        variances = np.zeros((2, len(request.qubits)))
         if calibration:  # twirled readout has a scale and no offset
-            scales = np.maximum([1 - 2 * backends.readout_error(self.backend, q) for q in qubits], 0.1)
+            scales = np.maximum([1 - 2 * backends.readout_error(self.backend, q) for q in request.qubits], 0.1)
             variances[0] = (scales**-2 - 1) / (calibration * each)
         return variances
 

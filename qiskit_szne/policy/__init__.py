@@ -1,1 +1,1 @@
-"""What to do with a call: predict, measure or train, and what that costs."""
+"""Which routes answer a call, within what budget, and the families seen so far."""

@@ -10,17 +10,17 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..cache import Cache
-from ..circuits.family import Family
-from ..circuits.fingerprint import fingerprint
+from ..circuits.fingerprint import Fingerprint, fingerprint
+from ..circuits.folded import FoldedCircuit
 from ..circuits.keeping_noise import warn_of_missing_noise
 from ..circuits.preparation import Prepared, from_record, prepare, to_record
 from ..devices.base import Device, Provenance
 from ..errors import NoDeviceError, SurrogateWarning
-from ..extrapolation import check_extrapolator
+from ..extrapolation.factories import check_extrapolator
+from ..learnt.family import Family, Preparation
 from ..options import SurrogateOptions
 from ..seeding import derive_seed, digest
 from ..storage.store import Store
-from .state import FamilyState
 
 MAX_FAMILIES = 128
 """Beyond it the least recently used are dropped, those with nothing learnt first, and never a trained one."""
@@ -34,63 +34,73 @@ class Registry:
     def __init__(self, options: SurrogateOptions, store: Store | None, seed: int) -> None:
         self.options, self.store, self.seed = options, store, seed
         self.device: Device | None = None
-        self.states: dict[str, FamilyState] = {}
+        self.families: dict[str, Family] = {}
         self.lock = threading.RLock()
-        self._set_aside: Cache[dict[str, FamilyState]] = Cache(_SETTINGS_KEPT)
+        self._set_aside: Cache[dict[str, Family]] = Cache(_SETTINGS_KEPT)
 
-    def find(self, circuit: QuantumCircuit) -> tuple[FamilyState, list[int]]:
+    def all(self) -> list[Family]:
+        with self.lock:
+            return list(self.families.values())
+
+    def find(self, circuit: QuantumCircuit) -> tuple[Family, list[int]]:
         """The family, and where each of its parameters stands in ``circuit.parameters``."""
         mark = fingerprint(circuit)
         with self.lock:
-            state = self.states.get(mark.key)
-            if self.device is not None and (state is None or state.family is None):
-                state = self._prepare(circuit, mark.key, mark.order, state, self.device)
-            if state is None:
+            family = self.families.get(mark.key)
+            if self.device is not None and (family is None or family.preparation.circuit is None):
+                family = self._prepare(circuit, mark, family, self.device)
+            if family is None:
                 raise NoDeviceError(
-                    f"This circuit is none of the {len(self.states)} in the loaded model, and there is no device "
-                    "to measure it on. Pass a mode to SurrogateEstimator.load."
+                    f"This circuit is none of the {len(self.families)} in the loaded model, and there is no device "
+                    "to measure it on. Pass a mode to SurrogateEstimator.load, or set `estimator.mode`."
                 )
-            self.states.pop(mark.key, None)
-            self.states[mark.key], state.order = state, mark.order
-            if len(self.states) > MAX_FAMILIES:
-                idle = [other for other in self.states.values() if not other.studies and other is not state]
+            self.families.pop(mark.key, None)
+            self.families[mark.key], family.preparation.order = family, mark.order
+            if len(self.families) > MAX_FAMILIES:
+                idle = [other for other in self.families.values() if not other.training.runs and other is not family]
                 if idle:
-                    del self.states[min(idle, key=lambda other: bool(other.tracks)).key]
-        return state, mark.order
+                    del self.families[min(idle, key=lambda other: other.has_learnt).key]
+        return family, mark.order
 
-    def _prepare(
-        self, circuit: QuantumCircuit, key: str, order: list[int], state: FamilyState | None, device: Device
-    ) -> FamilyState:
-        seed = derive_seed(self.seed, "family", key) if state is None else state.seed
-        name = f"circuit {digest(device.signature, seed, key)}" if self.store else ""
+    def _prepare(self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device) -> Family:
+        seed = derive_seed(self.seed, "family", mark.key) if family is None else family.seed
+        prepared, record = self._transpiled(circuit, mark, family, device, seed)
+        folded = FoldedCircuit(prepared, device.gates, self.options.noise_factors, self.options.folding.method, seed)
+        warn_of_missing_noise(circuit, prepared.circuit, device.gates)
+        if folded.factors[0] < folded.factors[-1]:
+            check_extrapolator(self.options.extrapolator, folded.factors.tolist())
+        preparation = Preparation(folded.factors, record, folded)
+        if family is None:
+            return Family(mark.key, len(mark.order), seed, preparation)
+        if family.training.runs and list(family.factors) != list(folded.factors):
+            raise ValueError(
+                f"A model holds for the noise factors it was trained at, {family.factors.tolist()}, but this "
+                f"device folds the circuit to {folded.factors.tolist()}. Train a new estimator for it."
+            )
+        family.preparation = preparation
+        return family
+
+    def _transpiled(
+        self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device, seed: int
+    ) -> tuple[Prepared, dict[str, Any] | None]:
+        """The circuit that earlier data came from, if the device can run it; otherwise a new one. And its record."""
+        name = f"circuit {digest(device.signature, seed, mark.key)}" if self.store else ""
 
         def revived(record: dict[str, Any] | None) -> Prepared | None:
-            prepared = None if record is None else from_record(record, len(order))
+            prepared = None if record is None else from_record(record, len(mark.order))
             return prepared if prepared and device.gates.first_unsupported(prepared.circuit) is None else None
 
-        record = (state.record if state else None) or (self.store.fact(name) if self.store else None)
-        if (prepared := revived(record)) is None:
-            prepared = prepare(circuit, order, device.gates, seed)
-            if state is not None and prepared.transpiled:  # its angles may come out in another order
-                state.forget_path()
-            record = to_record(prepared) if prepared.transpiled else None
-            if record and self.store and revived(kept := self.store.settle(name, record)):
-                record = kept  # another process may have come first
-            # From the record even now, so that a restart or a loaded model runs identical expressions.
-            prepared = revived(record) or prepared
-        family = Family(prepared, device.gates, self.options.noise_factors, self.options.folding.method, seed)
-        warn_of_missing_noise(circuit, prepared.circuit, device.gates)
-        if family.factors[0] < family.factors[-1]:
-            check_extrapolator(self.options.extrapolator, family.factors.tolist())
-        if state is None:
-            state = FamilyState(key, len(order), seed, family.factors)
-        elif state.studies and list(state.factors) != list(family.factors):
-            raise ValueError(
-                f"A model holds for the noise factors it was trained at, {state.factors.tolist()}, but this "
-                f"device folds the circuit to {family.factors.tolist()}. Train a new estimator for it."
-            )
-        state.family, state.factors, state.record = family, family.factors, record
-        return state
+        record = (family.preparation.record if family else None) or (self.store.fact(name) if self.store else None)
+        if (prepared := revived(record)) is not None:
+            return prepared, record
+        prepared = prepare(circuit, mark.order, device.gates, seed)
+        if family is not None and prepared.transpiled:  # its angles may come out in another order
+            family.forget_recent()
+        record = to_record(prepared) if prepared.transpiled else None
+        if record and self.store and revived(kept := self.store.settle(name, record)):
+            record = kept  # another process may have come first
+        # From the record even now, so that a restart or a loaded model runs identical expressions.
+        return revived(record) or prepared, record
 
     def switch(self, device: Device, keep: str | None) -> bool:
         """Use ``device``, which is the present one with other settings, and only what was learnt under those.
@@ -98,33 +108,33 @@ class Registry:
         The family ``keep`` is carried over, to be validated. Returns whether anything learnt was set aside.
         """
         with self.lock:
-            old, states, self.device = self.device, self.states, device
-            for state in states.values():
-                state.family = None
+            old, families, self.device = self.device, self.families, device
+            for family in families.values():
+                family.preparation.circuit = None
             if old is None or old.signature == device.signature:
                 return False
-            self.states = self._set_aside.pop(device.signature, {})
-            if keep in states and not (keep in self.states and self.states[keep].studies):
-                self.states[keep] = state = states.pop(keep)
-                state.forget_path()
-                state.notes.clear()
-            if learnt := {key: state for key, state in states.items() if state.studies or state.tracks}:
+            self.families = self._set_aside.pop(device.signature, {})
+            if keep in families and not (keep in self.families and self.families[keep].training.runs):
+                self.families[keep] = family = families.pop(keep)
+                family.forget_recent()
+                family.training.notes.clear()
+            if learnt := {key: family for key, family in families.items() if family.has_learnt}:
                 self._set_aside.get(old.signature, lambda: learnt)
-            return any(state.studies or state.answers_locally for state in learnt.values())
+            return any(family.training.runs or family.local.can_forecast for family in learnt.values())
 
     def attach(self, device: Device) -> None:
         """Use ``device`` from now on, and warn if what was learnt came from another, or an older calibration."""
         with self.lock:
-            learnt = [state for state in self.states.values() if state.studies or state.provenance]
-            now = device.provenance() if learnt else None
-            origins = {trained.provenance for state in learnt for trained in state.surrogates}
-            origins |= {state.provenance for state in learnt if state.provenance}
-            for state in self.states.values():
+            families = self.families.values()
+            origins = {surrogate.provenance for family in families for surrogate in family.training.surrogates}
+            origins |= {family.local.provenance for family in families if family.local.provenance}
+            now = device.provenance() if origins else None
+            for family in families:
                 if self.device is None or self.device.signature != device.signature:
-                    state.family = None
-                    state.notes.clear()
-                if now and state.provenance and state.provenance.signature != now.signature:
-                    state.forget_path()
+                    family.preparation.circuit = None
+                    family.training.notes.clear()
+                if now and family.local.provenance and family.local.provenance.signature != now.signature:
+                    family.forget_recent()
             self.device = device
         for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):
             warnings.warn(f"{message} Check it with estimator.validate(circuit).", SurrogateWarning, stacklevel=4)

@@ -8,41 +8,44 @@ from datetime import UTC, datetime
 import numpy as np
 from qiskit.exceptions import QiskitError
 
-from ..devices.ledger import Cost
-from ..devices.meter import Meter
+from ..circuits.folded import FoldedCircuit
+from ..devices.base import Device
+from ..learnt.family import Family
+from ..learnt.global_surrogate import GlobalSurrogate
+from ..measurement.ledger import Cost
+from ..options import shots_for
 from ..paulis import Observable, all_terms
 from ..reports import Level, Plan, Range, TrainingReport
 from ..surrogates.ridge import RidgeModel
-from .query import shots_for
-from .state import FamilyState
-from .studies import AnyTrainer
-from .trained import Trained
+from ..training.selection import AnyTrainer
+from ..training.trainer import Context
 
 _REPETITION_DELAY = 250e-6
+"""Seconds between shots where the backend does not say: that of most IBM devices."""
 
 
 def make_plan(
-    state: FamilyState, meter: Meter, trainer: AnyTrainer | str, observables: list[Observable], precision: float
+    context: Context, device: Device, trainer: AnyTrainer | str, observables: list[Observable], precision: float
 ) -> Plan:
-    levels, shots, terms = len(state.factors), shots_for(precision), all_terms(observables)
-    call = meter.cost(len(meter.groups(terms)) * levels, levels, shots, shots).shots
+    levels, shots, prices = len(context.family.factors), shots_for(precision), context.device
+    call = prices.cost(prices.circuits(all_terms(observables), levels), levels, shots, shots).shots
     if isinstance(trainer, str):
         none = Range(0, 0, 0)
         return Plan(none, none, none, none, none, call, f"nothing to train: {trainer}")
-    calibration = meter.cost_to_calibrate(state.ready, trainer.terms, shots)
+    calibration = trainer.calibration_cost()
     total, circuits, jobs = (Range(*row) for row in zip(*(c.plus(calibration) for c in trainer.costs()), strict=True))
-    seconds = _seconds_per_shot(state, meter)
+    seconds = _seconds_per_shot(context.family.circuit, device)
     time = None if seconds is None else Range(*(count * seconds for count in total))
     return Plan(total, circuits, jobs, time, Range(*(math.ceil(count / call) for count in total)), call)
 
 
-def _seconds_per_shot(state: FamilyState, meter: Meter) -> float | None:
+def _seconds_per_shot(folded: FoldedCircuit, device: Device) -> float | None:
     """The mean over noise levels of gates, readout and the wait before the next shot."""
-    backend, gates = meter.device.backend, meter.device.gates
+    backend, gates = device.backend, device.gates
     if not gates.has_topology:
         return None
     durations = []
-    for circuit in state.ready.circuits:
+    for circuit in folded.circuits:
         measured = circuit.copy()
         measured.measure_active()
         try:
@@ -53,38 +56,26 @@ def _seconds_per_shot(state: FamilyState, meter: Meter) -> float | None:
     return float(np.mean(durations)) + (getattr(configuration, "default_rep_delay", None) or _REPETITION_DELAY)
 
 
-def current_surrogates(state: FamilyState, observables: list[Observable] | None = None) -> list[Trained]:
-    """The newest surrogate of each term of the observables, or of all that were trained."""
-    if observables is None:
-        observables = [observable for study in state.studies for observable in study.observables]
-    left, found = set(all_terms(observables)), []
-    for trained in state.surrogates:
-        if covered := set(filter(trained.model.covers, left)):
-            found.append(trained)
-            left -= covered
-    return found
-
-
 def make_report(
-    state: FamilyState, surrogates: list[Trained], precision: float, cost: Cost, note: str = ""
+    family: Family, surrogates: list[GlobalSurrogate], precision: float, cost: Cost, note: str = ""
 ) -> TrainingReport:
     if not surrogates:
-        levels = tuple(Level(float(factor), math.nan, math.nan, False) for factor in state.factors)
+        levels = tuple(Level(float(factor), math.nan, math.nan, False) for factor in family.factors)
         return TrainingReport(levels, *cost, note=note)
-    verdicts = [trained.verdict(precision) for trained in surrogates]
+    verdicts = [surrogate.verdict(precision) for surrogate in surrogates]
     rows = []
-    for i, factor in enumerate(state.factors):
+    for i, factor in enumerate(family.factors):
         badness = [(not each.passed[i], each.errors[i] - each.thresholds[i]) for each in verdicts]
         worst = verdicts[badness.index(max(badness))]
         rows.append(Level(float(factor), float(worst.errors[i]), float(worst.thresholds[i]), bool(worst.passed[i])))
-    observables = [observable for trained in surrogates for observable in trained.observables]
-    curves = [trained.evidence(trained.terms).extrapolation for trained in surrogates]
+    observables = [observable for surrogate in surrogates for observable in surrogate.observables]
+    curves = [surrogate.evidence(surrogate.terms).extrapolation for surrogate in surrogates]
     amplification = max(float(np.linalg.norm(curve.weights, axis=0).max()) for curve in curves)
     size = max(float(np.abs(observable.coeffs).sum()) for observable in observables)
-    models = [trained.model for trained in surrogates]
-    oldest = min(surrogates, key=lambda trained: trained.trained_at)
+    models = [surrogate.model for surrogate in surrogates]
+    oldest = min(surrogates, key=lambda surrogate: surrogate.trained_at)
     calibrated_at = oldest.provenance.calibrated_at
-    if any(trained.demoted.any() for trained in surrogates):
+    if any(surrogate.demoted.any() for surrogate in surrogates):
         note = "the device has drifted since training"
     return TrainingReport(
         tuple(rows),

@@ -1,33 +1,34 @@
-"""What a saved model holds. The names and fields of the classes below are part of the file format."""
+"""Between live objects and the records of ``storage/model_schema.py``."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, astuple, replace
-from functools import partial
+from dataclasses import asdict, replace
 from typing import Any
 
 from ..devices.base import Provenance
-from ..devices.ledger import Cost
-from ..devices.readout import Calibration, QubitReadout
-from ..extrapolation import Extrapolation, name_of
+from ..extrapolation.curves import Extrapolation
+from ..extrapolation.factories import name_of
+from ..learnt.decay import DecayPool
+from ..learnt.family import Family, Preparation
+from ..learnt.global_surrogate import GlobalSurrogate
+from ..learnt.local_surrogates import LocalSurrogates
+from ..learnt.training_runs import TrainingRun, TrainingRuns
 from ..options import SurrogateOptions
 from ..paulis import Observable
 from ..storage import archive
+from ..storage.model_schema import FIELDS, Record
 from ..surrogates.dataset import Dataset
 from ..surrogates.domain import Domain
 from ..surrogates.kernel import HeldOutShadows, KernelModel, Shadows
-from ..surrogates.local import Memory, Track
+from ..surrogates.local import LocalSurrogate, Observations
 from ..surrogates.ridge import Block, RidgeModel
 from ..surrogates.validation import Validation
 from .engine import Engine
-from .state import DecayPool, Demand, FamilyState, Study
-from .trained import Trained
 
 _CLASSES: dict[str, type] = {
-    "family": FamilyState,
-    "study": Study,
-    "trained": Trained,
+    "study": TrainingRun,
+    "trained": GlobalSurrogate,
     "observable": Observable,
     "domain": Domain,
     "provenance": Provenance,
@@ -39,19 +40,54 @@ _CLASSES: dict[str, type] = {
     "kernel": KernelModel,
     "shadows": Shadows,
     "held-out shadows": HeldOutShadows,
-    "track": Track,
-    "memory": Memory,
+    "track": LocalSurrogate,
+    "memory": Observations,
     "decay pool": DecayPool,
 }
+"""The classes that have an attribute for each field of a record. Others need a translation, as a family does."""
+_KINDS = {cls: kind for kind, cls in _CLASSES.items()}
+_ATTRIBUTES = {("study", "trained"): "surrogate"}
+"""Where a field's attribute has another name."""
 _FIXED = ("noise_factors", "folding", "surrogate", "extrapolator")
 """Options that a model depends on, and that loading therefore cannot change."""
 
 
-def save(engine: Engine, path: str | os.PathLike[str]) -> None:
-    archive.write(path, archive.pack(_content(engine), _CLASSES))
+def to_record(value: Any) -> Record:
+    if not isinstance(value, Family):
+        kind = _KINDS[type(value)]
+        return Record(kind, {name: getattr(value, _ATTRIBUTES.get((kind, name), name)) for name in FIELDS[kind]})
+    fields = {
+        "key": value.key,
+        "num_parameters": value.num_parameters,
+        "seed": value.seed,
+        "factors": value.factors,
+        "record": value.preparation.record,
+        "angles": value.local.angles,
+        "studies": value.training.runs,
+        "tracks": value.local.by_observable,
+        "pool": value.decay,
+        "readout": value.local.readout,
+        "provenance": value.local.provenance,
+    }
+    return Record("family", fields)
 
 
-def _content(engine: Engine) -> dict[str, Any]:
+def from_record(record: Record) -> Any:
+    kind, fields = record.kind, record.fields
+    if kind != "family":
+        return _CLASSES[kind](**{_ATTRIBUTES.get((kind, name), name): value for name, value in fields.items()})
+    return Family(
+        fields["key"],
+        fields["num_parameters"],
+        fields["seed"],
+        Preparation(fields["factors"], fields["record"]),
+        TrainingRuns(fields["studies"]),
+        LocalSurrogates(fields["angles"], fields["tracks"], fields["readout"], fields["provenance"]),
+        fields["pool"],
+    )
+
+
+def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
     options = engine.options
     training = options.training
     if callable(training.distribution):
@@ -68,70 +104,28 @@ def _content(engine: Engine) -> dict[str, Any]:
         "training": asdict(training),
         "validation": asdict(options.validation),
     }
-    with engine.registry.lock:
-        families = [state for state in engine.registry.states.values() if state.studies or state.tracks]
     return {
         "options": settings,
         "uses_factory": not isinstance(options.extrapolator, str),
-        "rounds": engine.dispatcher.rounds,
+        "rounds": engine.dispatcher.requests,
         "families": families,
     }
 
 
-_COUNTERS = ("spent", "baseline", "since_check", "check_interval", "since_validation", "asked_to_train")
-
-
-def snapshot(engine: Engine) -> bytes:
-    """A saved model with every family and the progress of the run, so that a copy goes on as the original would."""
-    ledger, meter, dispatcher = engine.ledger, engine.meter, engine.dispatcher
-    with engine.registry.lock:
-        families = list(engine.registry.states.values())
-    progress = {
-        "seed": engine.registry.seed,
-        "seeded": engine.seeded,
-        "usage": [list(ledger.ran), ledger.reused_shots, list(ledger.zne), ledger.evaluations, ledger.history],
-        "requests": dict(dispatcher.journal.finished),
-        "calibration": {q: astuple(entry) for q, entry in meter.calibration.qubits.items()} if meter else {},
-        "counters": [{name: getattr(state, name) for name in _COUNTERS} for state in families],
-        "demands": [{key: astuple(demand) for key, demand in state.demands.items()} for state in families],
-    }
-    return archive.pack(_content(engine) | {"families": families, "progress": progress}, _CLASSES)
-
-
-def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
-    """The inverse of :func:`snapshot`, with no device yet. ``unsaved`` is as from :func:`unsaved_options`."""
-    content = archive.read(data, _CLASSES, dict)
-    progress = content["progress"]
-    engine = Engine(SurrogateOptions(**content["options"] | unsaved), progress["seed"])
-    engine.seeded, engine.dispatcher.rounds, ledger = progress["seeded"], content["rounds"], engine.ledger
-    ran, ledger.reused_shots, zne, ledger.evaluations, ledger.history = progress["usage"]
-    ledger.ran, ledger.zne = Cost(*ran), Cost(*zne)
-    engine.dispatcher.journal.finished.update(progress["requests"])
-    for state, counters, demands in zip(content["families"], progress["counters"], progress["demands"], strict=True):
-        vars(state).update(counters)
-        for key, demand in demands.items():
-            state.demands.get(key, partial(Demand, *demand))
-        engine.registry.states[state.key] = state
-    engine.branch()
-    return engine, Calibration({qubit: QubitReadout(*entry) for qubit, entry in progress["calibration"].items()})
-
-
-def unsaved_options(engine: Engine) -> dict[str, Any]:
-    """Those that a file does not hold, apart from the executor."""
-    options, store = engine.options, engine.registry.store
-    unsaved = {name: getattr(options, name) for name in ("max_shots", "readout_mitigation", "runtime", "extrapolator")}
-    return unsaved | {"store": store and store.folder, "training": dict(vars(options.training))}
+def save(engine: Engine, path: str | os.PathLike[str]) -> None:
+    families = [family for family in engine.registry.all() if family.has_learnt]
+    archive.write(path, archive.pack(content_of(engine, families), to_record))
 
 
 def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
     """An engine with no device. ``overrides`` supplies what a file does not hold: cap, store, factory."""
 
-    def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, dict[str, FamilyState]]:
+    def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, dict[str, Family]]:
         factory = content["options"].pop("extrapolator") if content["uses_factory"] else None
-        states = {state.key: state for state in content["families"]}
-        return SurrogateOptions(**content["options"]), factory, int(content["rounds"]), states
+        families = {family.key: family for family in content["families"]}
+        return SurrogateOptions(**content["options"]), factory, int(content["rounds"]), families
 
-    saved, factory, rounds, states = archive.read(path, _CLASSES, unpack)
+    saved, factory, requests, families = archive.read(path, from_record, unpack)
     if factory is not None and name_of(overrides.get("extrapolator", "")) != factory:
         raise ValueError(
             f"A Mitiq factory is code and is not saved, but '{path}' was made with a {factory}. "
@@ -145,5 +139,5 @@ def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
                 f"got {getattr(options, name)!r}. Leave that option out, or train a new estimator."
             )
     engine = Engine(options, options.seed)
-    engine.registry.states, engine.dispatcher.rounds = states, rounds
+    engine.registry.families, engine.dispatcher.requests = families, requests
     return engine

@@ -9,31 +9,35 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import fields
+from collections.abc import Callable
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 import numpy as np
 
+from . import model_schema
+from .model_schema import Record
+
 FORMAT = "qiskit-szne model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = model_schema.VERSION
 MAX_BYTES = 1 << 30
+"""A file is read into memory whole, so a damaged or foreign one must not claim more."""
 _MAX_DOCUMENT_BYTES = 64 << 20
+"""JSON takes about ten times its size once it is parsed."""
 _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
 
 T = TypeVar("T")
 
 
-def pack(content: Any, classes: Mapping[str, type]) -> bytes:
-    """The bytes of a file with ``content``, which may hold arrays and the dataclasses in ``classes``."""
-    names = {cls: name for name, cls in classes.items()}
+def pack(content: Any, to_record: Callable[[Any], Record]) -> bytes:
+    """The bytes of a file with ``content``. Any dataclass in it is written as ``to_record`` gives it."""
     blob = bytearray()
 
     def encode(value: Any) -> Any:
-        if type(value) in names:
-            state = {item.name: encode(getattr(value, item.name)) for item in fields(value) if item.init}
-            return {"type": names[type(value)], "fields": state}
+        if is_dataclass(value):
+            record = to_record(value).checked()
+            return {"type": record.kind, "fields": {name: encode(item) for name, item in record.fields.items()}}
         if isinstance(value, np.ndarray):
             start = len(blob)
             blob.extend(value.tobytes())
@@ -77,13 +81,14 @@ def write(path: str | os.PathLike[str], data: bytes) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(source: str | os.PathLike[str] | bytes, classes: Mapping[str, type], build: Callable[[Any], T]) -> T:
+def read(source: str | os.PathLike[str] | bytes, from_record: Callable[[Record], Any], build: Callable[[Any], T]) -> T:
     """``build(content)`` of a file from :func:`pack`, or of its bytes. Any other is refused with a ``ValueError``."""
     path = "a copy" if isinstance(source, bytes) else source
     try:
         with io.BytesIO(source) if isinstance(source, bytes) else Path(source).expanduser().open("rb") as file:
             document, blob = _unpack(file)
-        return build(_decode(document["content"], blob, classes))
+        content = _decode(document["content"], blob, lambda record: model_schema.migrated(record, document["version"]))
+        return build(_revive(content, from_record))
     except _Refused as refusal:
         raise ValueError(f"Cannot load '{path}': {refusal}") from None
     except (
@@ -128,18 +133,30 @@ def _unpack(file: BinaryIO) -> tuple[dict[str, Any], bytes]:
         return document, member(_ARRAYS)
 
 
-def _decode(value: Any, blob: bytes, classes: Mapping[str, type]) -> Any:
+def _decode(value: Any, blob: bytes, migrate: Callable[[Record], Record]) -> Any:
     match value:
         case list():
-            return [_decode(item, blob, classes) for item in value]
+            return [_decode(item, blob, migrate) for item in value]
         case {"type": name, "fields": state}:
-            return classes[name](**{key: _decode(item, blob, classes) for key, item in state.items()})
+            return migrate(Record(name, {key: _decode(item, blob, migrate) for key, item in state.items()}))
         case {"array": [dtype, shape, start]}:
             return np.frombuffer(blob, dtype, math.prod(shape), start).reshape(shape)
         case {"tuple": items}:
-            return tuple(_decode(items, blob, classes))
+            return tuple(_decode(items, blob, migrate))
         case {"dict": pairs}:
-            return dict(_decode(pairs, blob, classes))
+            return dict(_decode(pairs, blob, migrate))
         case {"hex": digits}:
             return int(digits, 16)
+    return value
+
+
+def _revive(value: Any, from_record: Callable[[Record], Any]) -> Any:
+    """With every record made an object, inner ones first. Tuples hold plain data only."""
+    match value:
+        case Record(kind, fields):
+            return from_record(Record(kind, _revive(fields, from_record)))
+        case list():
+            return [_revive(item, from_record) for item in value]
+        case dict():
+            return {key: _revive(item, from_record) for key, item in value.items()}
     return value

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -21,8 +21,10 @@ class Journal:
     results again, while a program that asks twice gets independent shots, and no batch counts twice.
     """
 
-    def __init__(self, store: Store | None) -> None:
-        self.store = store
+    def __init__(self, store: Store | None, baseline: bool) -> None:
+        """``baseline`` says that the requests are conventional ZNE's, which no release changes."""
+        self.store, self._baseline = store, baseline
+        self._earlier = set() if store is None else store.earlier_requests()
         self.finished: Counter[str] = Counter()
         self._unfinished: dict[str, Entry] = {}
         self._unwritten: list[Callable[[], None]] = []
@@ -32,22 +34,48 @@ class Journal:
         return self.store is not None or bool(self._unfinished)
 
     @contextmanager
-    def open(self, content: str) -> Iterator[Entry]:
-        """The entry of the next request with this content. After an error it is kept for a retry."""
-        key = digest(content, self.finished[content])
-        entry = self._unfinished.setdefault(key, Entry(self, key))
+    def open(self, contents: Sequence[str]) -> Iterator[list[Entry]]:
+        """The entries of the next requests with these contents. After an error all are kept for a retry."""
+        opened: Counter[str] = Counter()
+        keys = []
+        for content in contents:
+            keys.append(digest(content, self.finished[content] + opened[content]))
+            opened[content] += 1
+        entries = [self._unfinished.setdefault(key, Entry(self, key)) for key in keys]
         try:
             with ExitStack() as stack:
-                if self.store is not None:
-                    stack.enter_context(self.store.lock(key))
-                    entry.merge(*self.store.read(key))
-                yield entry
+                # In one order, so that two processes never wait for each other.
+                for entry in sorted(entries, key=lambda entry: entry.key):
+                    if self.store is not None:
+                        stack.enter_context(self.store.lock(entry.key))
+                        entry.merge(*self.store.read(entry.key))
+                yield entries
         finally:
-            if not entry.records and not entry.submitted:
-                del self._unfinished[key]
-        self._unfinished.pop(key, None)
+            for entry in entries:
+                if not entry.records and not entry.submitted:
+                    del self._unfinished[entry.key]
+        for key in keys:
+            self._unfinished.pop(key, None)
+        self._earlier.difference_update(keys)
         if self.store is not None:
-            self.finished[content] += 1
+            self.finished.update(opened)
+
+    def note_replayed(self, entry: Entry) -> None:
+        """A run that replays results of this release, or conventional ZNE's, is in step with the store."""
+        if self._baseline or entry.key not in self._earlier:
+            self._earlier.clear()
+
+    def warn_of_unused_results(self) -> None:
+        """Before paying: say, once, if this may be a rerun that an earlier release's results no longer serve."""
+        if self._earlier and self.store is not None:
+            count, self._earlier = len(self._earlier), set()
+            warnings.warn(
+                f"The store '{self.store.folder}' holds {count:,} measurement(s) by qiskit-szne 0.1.0 that this run "
+                "has not used. If it is a rerun, the method has changed since and new shots are about to be paid "
+                "for. Set max_shots=0 to see what can be replayed, or use another folder for a new program.",
+                SurrogateWarning,
+                stacklevel=2,
+            )
 
     def flush(self) -> None:
         while self._unwritten:

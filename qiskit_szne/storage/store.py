@@ -15,14 +15,9 @@ import numpy as np
 from filelock import FileLock
 
 from ..errors import StorageError
+from . import store_schema
 
-FORMAT_VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"SZNE")
-_TABLES = (
-    "facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "jobs (request TEXT, job_id TEXT, runs TEXT NOT NULL, PRIMARY KEY (request, job_id))",
-    "runs (request TEXT, run INTEGER, shapes TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (request, run))",
-)
+FORMAT_VERSION = store_schema.VERSION
 
 Arrays = dict[str, np.ndarray]
 
@@ -41,17 +36,17 @@ class Store:
             owner = database.execute("PRAGMA application_id").fetchone()[0]
             version = database.execute("PRAGMA user_version").fetchone()[0]
             if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
-                for table in _TABLES:
-                    database.execute(f"CREATE TABLE {table}")
-                database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-            elif owner != _APPLICATION_ID:
+                version = 0
+            elif owner != store_schema.APPLICATION_ID:
                 raise StorageError(f"'{self.path}' is not a qiskit-szne store. Choose another folder.")
             elif version > FORMAT_VERSION:
                 raise StorageError(
                     f"'{self.path}' has the newer format {version}; this release reads up to "
                     f"{FORMAT_VERSION}. Upgrade qiskit-szne."
                 )
+            for step in range(version, FORMAT_VERSION):
+                for statement in (*store_schema.MIGRATIONS[step], f"PRAGMA user_version = {step + 1}"):
+                    database.execute(statement)
 
     @contextmanager
     def _transaction(self, kind: str = "IMMEDIATE") -> Iterator[sqlite3.Connection]:
@@ -97,6 +92,11 @@ class Store:
         with self._transaction() as database:
             database.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
         return self.fact(name)
+
+    def earlier_requests(self) -> set[str]:
+        """Those that were made before the store was migrated from version 1."""
+        with self._transaction("DEFERRED") as database:
+            return {request for (request,) in database.execute("SELECT request FROM earlier")}
 
     def probe(self) -> None:
         """Raise unless the database can grow."""

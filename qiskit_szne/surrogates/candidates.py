@@ -15,8 +15,11 @@ from ..options import MAX_FEATURES
 from .features import Angle, Monomial
 
 MAX_PATH_FEATURES = 512
+"""Training costs a few calls per feature, so more would take thousands of calls to repay."""
 _FEW_PATHS = 16
+"""So few cost less to learn outright than a selection costs to run."""
 _MAX_SUMS = 1 << 19
+"""Frequencies listed at once, which bounds the memory of the search."""
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+_CLEAR_ALONE = 6
+"""Scatter between repeats, over shot noise, that six repeats of one level do not reach by chance."""
+_CLEAR_TOGETHER = 3.5
+"""The same for the mean over levels. A level then needs only twice its shot noise."""
+_LEAST_UNIT_VARIANCE = 0.001
+"""A term that is ±1 at every training point must not get an endless weight."""
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -42,7 +49,7 @@ class Dataset:
         spread = (self.means[second] - self.means[second - 1]) ** 2 / 2
         expected = (self.variances[second] + self.variances[second - 1]) / 2
         ratio = (spread / expected).mean(axis=(0, 2))
-        clear = (ratio > 6) | ((ratio > 2) & (ratio.mean() > 3.5))
+        clear = (ratio > _CLEAR_ALONE) | ((ratio > 2) & (ratio.mean() > _CLEAR_TOGETHER))
         excess = np.maximum(np.average(spread - expected, axis=0, weights=self.shots[second]), 0)
         return clear[:, None] * (excess + excess.mean(axis=1, keepdims=True)) / 2
 
@@ -54,7 +61,7 @@ class Dataset:
     @cached_property
     def unit_variance(self) -> np.ndarray:
         """``(levels, terms)`` typical variance of a single shot."""
-        return np.maximum((self.variances * self.shots[:, None, None]).mean(axis=0), 1e-3)
+        return np.maximum((self.variances * self.shots[:, None, None]).mean(axis=0), _LEAST_UNIT_VARIANCE)
 
     def weights(self, columns: np.ndarray) -> np.ndarray:
         """``(levels, rows)`` inverse variances, pooled over terms. A row's own would bias the fit."""

@@ -12,6 +12,11 @@ import numpy as np
 
 from .features import Angle, FeatureSet
 
+_SPREAD = 0.12
+"""Of points about a quarter turn, in quarter turns: monomials stay near their extremes, and slopes show."""
+_LARGEST_DENOMINATOR = 12
+"""Slopes in a more remote ratio have a common period too long to train on."""
+
 
 @dataclass(frozen=True)
 class Domain:
@@ -69,13 +74,13 @@ class Domain:
     def near_quarter_turns(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Points where long monomials are near their extremes, as they are at an optimum."""
         points, quarter = self.uniform(count, rng), (self.highs - self.lows) / 4
-        snapped = self.lows + quarter * (rng.integers(4, size=points.shape) + rng.normal(0, 0.12, points.shape))
+        snapped = self.lows + quarter * (rng.integers(4, size=points.shape) + rng.normal(0, _SPREAD, points.shape))
         return np.where(self.periodic, snapped, points)
 
 
 def _period(slopes: set[float]) -> float | None:
     slowest = min(slopes, default=1.0)
-    ratios = [Fraction(slope / slowest).limit_denominator(12) for slope in slopes]
+    ratios = [Fraction(slope / slowest).limit_denominator(_LARGEST_DENOMINATOR) for slope in slopes]
     if any(abs(ratio * slowest - slope) > 1e-9 * slope for ratio, slope in zip(ratios, slopes, strict=True)):
         return None
     return 2 * math.pi / slowest * math.lcm(*(ratio.denominator for ratio in ratios))

@@ -12,19 +12,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..extrapolation import Extrapolation
+from ..extrapolation.curves import Extrapolation
 from .kriging import krige, product_kernel
 
 MAX_POINTS = 1024
+"""Remembered per observable: more than a usual optimisation visits."""
 _MAX_ENTRIES = 1 << 18
+"""Numbers remembered per observable, 2 MB; with many terms it keeps fewer points."""
+_WARM_UP = 3
+"""Full measurements before the first forecast: the fewest that say anything about the gap's spread."""
 _FULL_POINTS = 32
+"""The gap is smooth, so few fix it, and old ones would hide drift."""
 _NEIGHBOURS = 80
+"""Kriging is cubic in them, and so many take a few milliseconds."""
 _AMPLITUDES = 2.0 ** np.arange(-3.5, 2.1, 0.5)
 _GAP_AMPLITUDES = 2.0 ** np.arange(-4.5, 0.1, 0.5)
+_ROUGH_SHARE = 0.3
+"""Of the rough kernel's variance: enough for the curvature at an optimum, and little cost elsewhere."""
+_ROUGH_POWER = 8
+"""It shortens the length scale about threefold."""
 
 
 @dataclass(frozen=True)
-class Memory:
+class Observations:
     """Measured points, oldest first.
 
     Attributes:
@@ -42,13 +52,15 @@ class Memory:
     def __len__(self) -> int:
         return len(self.shots)
 
-    def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Memory:
-        return Memory(self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows])
+    def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Observations:
+        return Observations(self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows])
 
 
-def _appended(old: Memory | None, new: Memory, capacity: int) -> Memory:
+def _appended(old: Observations | None, new: Observations, capacity: int) -> Observations:
     parts = [new] if old is None else [old, new]
-    return Memory(*(np.concatenate([getattr(p, f.name) for p in parts])[-capacity:] for f in fields(Memory)))
+    return Observations(
+        *(np.concatenate([getattr(p, f.name) for p in parts])[-capacity:] for f in fields(Observations))
+    )
 
 
 class Forecast(NamedTuple):
@@ -86,7 +98,7 @@ class Split:
 
 
 @dataclass
-class Track:
+class LocalSurrogate:
     """The memory of one observable. Its size, and so the time of a forecast, is bounded.
 
     Attributes:
@@ -97,14 +109,18 @@ class Track:
 
     shares: np.ndarray
     powers: np.ndarray
-    lowest: Memory | None = None
-    full: Memory | None = None
+    lowest: Observations | None = None
+    full: Observations | None = None
 
-    def add_lowest(self, new: Memory) -> None:
+    @property
+    def can_forecast(self) -> bool:
+        return self.full is not None and len(self.full) >= _WARM_UP
+
+    def add_lowest(self, new: Observations) -> None:
         capacity = int(np.clip(_MAX_ENTRIES // (new.means.shape[2] + len(self.shares)), 128, MAX_POINTS))
         self.lowest = _appended(self.lowest, new.take(slice(None), slice(1)), capacity)
 
-    def add_full(self, new: Memory) -> None:
+    def add_full(self, new: Observations) -> None:
         self.full = _appended(self.full, new, _FULL_POINTS)
 
     def forget(self) -> None:
@@ -154,12 +170,12 @@ class Track:
             + gap_variance * rest_noise / max((closest * split.gap**2).sum(), 1e-3 * first_noise),
         )
 
-    def _distances(self, memory: Memory, angles: np.ndarray) -> np.ndarray:
+    def _distances(self, memory: Observations, angles: np.ndarray) -> np.ndarray:
         """Newer points count as slightly nearer, so that a crowd of old ones cannot hide them."""
         distances = (1 - np.cos(memory.angles - angles)) @ (self.shares * self.powers)
         return distances + 1e-6 * np.arange(len(memory), 0, -1)
 
-    def _kernels(self, memory: Memory, angles: np.ndarray) -> list[np.ndarray]:
+    def _kernels(self, memory: Observations, angles: np.ndarray) -> list[np.ndarray]:
         """The kernels that the data choose among.
 
         Rotations that share an angle may add up in step, which shortens the length scale. The last kernel has a
@@ -167,4 +183,6 @@ class Track:
         """
         kernel = product_kernel(np.vstack([memory.angles, angles]), self.shares, self.powers)
         most = int(self.powers.max(initial=1))
-        return [kernel**power for power in sorted({1, min(4, most), most})] + [kernel + 0.3 * kernel**8]
+        return [kernel**power for power in sorted({1, min(4, most), most})] + [
+            kernel + _ROUGH_SHARE * kernel**_ROUGH_POWER
+        ]

@@ -15,7 +15,9 @@ from .features import Angle
 from .ridge import Regression, Shifts
 
 _PRIOR_STD = 0.15
+"""Radians: wide enough for any usable calibration, narrow enough for a linear step."""
 _MAX_ANGLES = 256
+"""The step holds a Jacobian by all angles in memory."""
 
 
 class OffsetStep(NamedTuple):

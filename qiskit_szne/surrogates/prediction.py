@@ -13,8 +13,11 @@ from .ridge import RidgeModel, design_matrices, shifts_for
 from .validation import shared_misfit
 
 _DENSE_FEATURES = 128
+"""Up to here a dense product is quicker than a sparse one."""
 _CHUNK_ENTRIES = 1 << 18
+"""Feature values computed at once: 2 MB, which stays in the cache."""
 _PROBES = 24
+"""Points over which the terms' correlation is averaged; it varies little between them."""
 
 
 class Prediction(NamedTuple):

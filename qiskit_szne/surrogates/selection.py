@@ -12,7 +12,13 @@ from .features import FeatureSet, Monomial
 from .ridge import Regression
 
 _FALSE_PICK = 0.02
+"""The chance that noise alone adds a feature. One too many costs little."""
 _MAX_ENTRIES = 1 << 24
+"""Of the candidates' design matrix: 128 MB."""
+_POINTS_PER_FEATURE = 2.5
+"""With fewer, a selection fits the noise."""
+_JITTER_MARGIN = 6
+"""Jitter is known from few repeats, and is common to all terms, so a pick must be this much clearer."""
 
 
 def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
@@ -20,7 +26,7 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     data = fit.data
     rows = len(data.points)
     candidates = candidates[: _MAX_ENTRIES // rows]
-    room = min(int((rows - data.repeats.sum()) / 2.5), MAX_PATH_FEATURES) - len(fit.monomials)
+    room = min(int((rows - data.repeats.sum()) / _POINTS_PER_FEATURE), MAX_PATH_FEATURES) - len(fit.monomials)
     if room < 1 or not candidates:
         return []
     root = np.sqrt((fit.row_weights / fit.row_weights.mean(axis=1, keepdims=True)).mean(axis=0))[:, None]
@@ -30,7 +36,7 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     levels, terms = noise.shape
     freedom = levels * min(terms, 4)
     threshold = chdtri(freedom, _FALSE_PICK / len(candidates)) * levels * terms / freedom
-    margin = 6 if data.jitter.any() else 1  # jitter is known from few repeats, and common to all terms
+    margin = _JITTER_MARGIN if data.jitter.any() else 1
     threshold *= margin
     if targets.shape[1] > rows:
         targets = np.asarray(np.linalg.qr(targets.T, mode="r")).T

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 _FALSE_ALARM = 2e-4
+"""Per test. Each level and observable has its own, and a false alarm has all later calls measured."""
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from qiskit.quantum_info import Pauli
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveExpectationValue
 
+from ..inputs.observables import read_observables
 from ..job import SurrogateJob
-from ..observables import read_observables
 from ..paulis import Term, all_terms, letters, positions, support
 
 

@@ -86,8 +86,7 @@ UNCHANGED = {
     "linear": lambda: lib.LinearFunction([[1, 1], [0, 1]]),
     "pauli": lambda: lib.PauliGate("XY"),
     "multiplexed": lambda: lib.UCRYGate([0.3, 0.9]),
-    "hamiltonian": lambda: lib.HamiltonianGate(TERMS.to_matrix(), 0.3),
-    "unitary": lambda: lib.UnitaryGate(random_unitary(4, seed=1)),
+    "unitary": lambda: lib.UnitaryGate(np.kron([[0.6, 0.8j], [0.8j, 0.6]], [[0, 1], [1, 0]])),
     "preparation": lambda: lib.StatePreparation([0.6, 0.8]),
     "inverse preparation": lambda: lib.StatePreparation([0.6, 0.8]).inverse(),
     "clifford": lambda: random_clifford(2, seed=3),
@@ -128,7 +127,13 @@ SEPARATED = {
     "as barrier": lambda: Defined("barrier", standard("h")),
     "as measure": lambda: Defined("measure", standard("h")),
 }
-OPERATIONS = UNCHANGED | SEPARATED
+ROUNDED = {
+    "hamiltonian": lambda: lib.HamiltonianGate(TERMS.to_matrix(), 0.3),
+    "random unitary": lambda: lib.UnitaryGate(random_unitary(4, seed=1)),
+}
+"""Their matrices, and so their keys, depend on the build of NumPy."""
+
+OPERATIONS = UNCHANGED | SEPARATED | ROUNDED
 MODIFIERS = [[], [InverseModifier()], [PowerModifier(2)], [ControlModifier(1)], [ControlModifier(1, 0)]]
 
 

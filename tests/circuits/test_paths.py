@@ -5,19 +5,19 @@ import pytest
 from hypothesis import given
 from qiskit.circuit.library import efficient_su2
 
-from qiskit_szne.circuits.family import Family
+from qiskit_szne.circuits.folded import FoldedCircuit
 from qiskit_szne.circuits.native import NativeGates
 from qiskit_szne.circuits.preparation import prepare
-from qiskit_szne.observables import read_observables
-from qiskit_szne.policy.analysis import classify, domain_of
+from qiskit_szne.inputs.observables import read_observables
 from qiskit_szne.surrogates.features import FeatureSet
+from qiskit_szne.training.structure import classify, domain_of
 
 from ..problems import chain, circuits, exact, ghz, ising, paulis, uniform
 
 
 def family_of(circuit):
     gates = NativeGates()
-    return Family(prepare(circuit, range(circuit.num_parameters), gates, 0), gates, (1, 3), "global", 0)
+    return FoldedCircuit(prepare(circuit, range(circuit.num_parameters), gates, 0), gates, (1, 3), "global", 0)
 
 
 def structures(circuit, observable):

@@ -81,12 +81,12 @@ def test_bad_runtime_options(given, message):
 def test_an_ibm_backend_goes_through_runtime_and_joins_the_open_session(service):
     fake = FakeManilaV2()
     backend = IBMBackend(fake.configuration(), service, api_client=None)
-    device = SurrogateEstimator(backend)._engine.meter.device
+    device = SurrogateEstimator(backend)._engine.device
     assert isinstance(device, RuntimeDevice)
     assert (device.service, device.session, device.reseedable) == (service, None, False)
     with open_session(service) as session:
         session._backend = backend
-        assert SurrogateEstimator(backend)._engine.meter.device.session is session
+        assert SurrogateEstimator(backend)._engine.device.session is session
 
 
 def test_a_wrapped_estimator_that_already_extrapolates_is_warned_of():

@@ -1,6 +1,6 @@
 """Writes the fixtures of the current formats: ``python -m tests.storage.make_fixtures``.
 
-Run it once for each new format version. Files of released versions must never be written again.
+Run it once for each new format version. It writes only the files that are missing.
 """
 
 import json
@@ -52,12 +52,13 @@ def learn(kind):
 
 
 if __name__ == "__main__":
-    expected = {}
-    for kind in pubs():
-        path = FIXTURES / f"{kind}-{archive.FORMAT_VERSION}.szne"
-        learn(kind).save(path)
-        expected[kind] = answers(SurrogateEstimator.load(path), kind)
-    with tempfile.TemporaryDirectory() as folder:
-        expected["store"] = stored_call(folder)[0]
-        shutil.copy(Path(folder) / "measurements.sqlite", FIXTURES / f"store-{store.FORMAT_VERSION}.sqlite")
-    (FIXTURES / f"answers-{archive.FORMAT_VERSION}.json").write_text(json.dumps(expected, indent=1) + "\n")
+    if not (path := FIXTURES / f"store-{store.FORMAT_VERSION}.sqlite").exists():
+        with tempfile.TemporaryDirectory() as folder:
+            stored_call(folder)
+            shutil.copy(Path(folder) / "measurements.sqlite", path)
+    if not (listing := FIXTURES / f"answers-{archive.FORMAT_VERSION}.json").exists():
+        expected = {}
+        for kind in pubs():
+            learn(kind).save(path := FIXTURES / f"{kind}-{archive.FORMAT_VERSION}.szne")
+            expected[kind] = answers(SurrogateEstimator.load(path), kind)
+        listing.write_text(json.dumps(expected, indent=1) + "\n")

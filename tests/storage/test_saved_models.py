@@ -71,8 +71,8 @@ def test_a_loaded_model_goes_on_with_a_device_on_the_same_qubits(tmp_path):
     loaded = SurrogateEstimator.load(tmp_path / "model", FakeManilaV2(), {"max_shots": 10**5})
     assert labels(ask(loaded, circuit, ["IX", "ZZ"], [0.1, 0.2])) == {"surrogate", "measured"}
     assert loaded.max_shots == 10**5
-    (ours,), (theirs,) = (each._engine.registry.states.values() for each in (loaded, estimator))
-    assert ours.family.key == theirs.family.key
+    (ours,), (theirs,) = (each._engine.registry.all() for each in (loaded, estimator))
+    assert ours.circuit.key == theirs.circuit.key
 
 
 def test_options_that_a_model_depends_on(tmp_path):

@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 
 from qiskit_szne import StorageError, SurrogateEstimator, SurrogateWarning
-from qiskit_szne.devices import meter
 from qiskit_szne.storage import journal
 from qiskit_szne.storage import store as store_module
 
@@ -101,7 +100,7 @@ def test_an_old_readout_calibration_serves_old_jobs_only(tmp_path, monkeypatch):
     options = {"store": tmp_path, "strategy": "zne", "seed": 0}
     ask(SurrogateEstimator(Spy(readout=0.02), options), *PUB)
     clock = time.time
-    monkeypatch.setattr(meter.time, "time", lambda: clock() + 86_400)
+    monkeypatch.setattr(time, "time", lambda: clock() + 86_400)
     backend = Spy(readout=0.02)
     estimator = SurrogateEstimator(backend, options)
     ask(estimator, *PUB)

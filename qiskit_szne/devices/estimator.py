@@ -1,0 +1,168 @@
+"""Devices that return expectation values: any ``BaseEstimatorV2``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import ObservablesArray
+from qiskit.quantum_info import SparseObservable
+
+from ..options import SurrogateOptions
+from ..paulis import letters, support
+from .base import Device, Record, Request, Run, Submitted
+from .reseeding import draws_terms_independently, is_backend_primitive, is_statevector, run_seeded
+
+_MOST_SHOTS_AT_ONCE = 50_000_000
+"""A simulator holds every shot of a circuit in memory; so many take a few GB."""
+
+
+class EstimatorDevice(Device):
+    """Sends one PUB per noise level and basis, with each term as an observable of its own.
+
+    An estimator reports no covariance. Where it is wanted, the products of pairs of terms are asked for
+    too: they lie in the same basis, so they cost no shots.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._overruns: dict[int, int] = {}
+
+    @property
+    def exact(self) -> bool:
+        return self._adds_gaussian_noise or getattr(self.runner, "default_precision", None) == 0
+
+    @property
+    def draws_shots(self) -> bool:
+        return is_backend_primitive(self.runner)
+
+    def limits(self, shots: int) -> bool:
+        return self.draws_shots and shots > _MOST_SHOTS_AT_ONCE
+
+    @property
+    def needs_pairs(self) -> bool:
+        return not (self._adds_gaussian_noise or draws_terms_independently(self.runner))
+
+    @property
+    def one_term_per_circuit(self) -> bool:
+        return getattr(getattr(self.runner, "options", None), "abelian_grouping", True) is False
+
+    @property
+    def _adds_gaussian_noise(self) -> bool:
+        return is_statevector(self.runner)
+
+    def _samples(self, request: Request) -> int:
+        """How many random samples a value is the mean of, beside any Gaussian noise."""
+        return 0 if self._adds_gaussian_noise else request.shots
+
+    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
+        """An estimator that once took more shots than it was asked for is expected to do so again."""
+        guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
+        return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
+
+    def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
+        return self.attach(self._start(self._pubs(request, runs), request, seed), request, runs)
+
+    def _pubs(self, request: Request, runs: Sequence[Run]) -> list[Any]:
+        observables: dict[int, ObservablesArray] = {}
+        pubs = []
+        for members in _split_into_pubs(request, runs):
+            template, group = request.templates[runs[members[0]].template], runs[members[0]].group
+            if group not in observables:
+                observables[group] = self._observables(request, group, template.num_qubits)
+            used = [parameter.index for parameter in template.parameters]
+            values = np.array([runs[i].values[used] for i in members])[:, None, :]
+            pubs.append((template, observables[group], values) if used else (template, observables[group]))
+        return pubs
+
+    def _start(self, pubs: list[Any], request: Request, seed: int | None) -> Any:
+        return run_seeded(self.runner, pubs, seed, precision=precision_for(request.shots))
+
+    def _pairs(self, request: Request, group: int) -> list[tuple[int, int]] | None:
+        return request.pairs[group] if request.pairs is not None and self._samples(request) else []
+
+    def _observables(self, request: Request, group: int, width: int) -> ObservablesArray:
+        terms = list(request.groups[group].terms)
+        terms += [(terms[i][0] ^ terms[j][0], terms[i][1] ^ terms[j][1]) for i, j in self._pairs(request, group) or ()]
+        array = np.empty(len(terms), dtype=object)
+        for i, term in enumerate(terms):
+            qubits = [request.layout[q] for q in support(term)]
+            array[i] = SparseObservable.from_sparse_list([(letters(term), qubits, 1.0)], width)
+        return ObservablesArray(array, validate=False)
+
+    def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
+        def read(result: Any) -> list[Record]:
+            records: dict[int, Record] = {}
+            for members, pub_result in zip(_split_into_pubs(request, runs), result, strict=True):
+                group = runs[members[0]].group
+                evs = np.asarray(pub_result.data.evs, dtype=float).reshape(len(members), -1)
+                if not np.isfinite(evs).all():
+                    raise RuntimeError("The wrapped estimator returned values that are not finite.")
+                stds = np.nan_to_num(np.asarray(getattr(pub_result.data, "stds", 0.0), dtype=float))
+                stds = stds.reshape(evs.shape) if stds.size == evs.size else np.zeros_like(evs)
+                pairs, size = self._pairs(request, group), len(request.groups[group].terms)
+                ran = self._reported_shots(pub_result, len(members), request.shots)
+                for i, values, errors in zip(members, evs, stds, strict=True):
+                    records[i] = self._record(request, values[:size], errors[:size], values[size:], pairs) | ran
+            return [records[i] for i in range(len(runs))]
+
+        return self._submitted(job, read)
+
+    def _reported_shots(self, pub_result: Any, runs: int, asked: int) -> Record:
+        """A run's shots by the estimator's own word, if they are more than was asked for."""
+        shots = (getattr(pub_result, "metadata", None) or {}).get("shots")
+        if not asked or not isinstance(shots, int | np.integer):
+            return {}
+        if isinstance(getattr(self.runner, "options", None), SurrogateOptions):  # it reports the PUB's total
+            shots = shots / runs
+        if shots > self._overruns.get(asked, asked):
+            self._overruns[asked] = math.ceil(shots)
+            self.price_changes += 1
+        return {"ran": np.array(float(shots))} if asked in self._overruns else {}
+
+    def _record(
+        self,
+        request: Request,
+        means: np.ndarray,
+        stds: np.ndarray,
+        products: np.ndarray,
+        pairs: list[tuple[int, int]] | None,
+    ) -> Record:
+        samples, variances = self._samples(request), np.zeros(len(means))
+        if samples:
+            variances = np.maximum(1 - means**2, 1 / samples) / samples
+        if not self._adds_gaussian_noise:  # reported errors are not taken on trust: none is below what the shots allow
+            variances = np.maximum(stds**2, variances) * bool(samples)
+        elif request.shots:
+            variances += 1 / request.shots
+        record = {"means": means, "variances": variances}
+        if request.output == "covariance" and pairs is None:
+            record["unknown_covariance"] = np.ones(1)
+        elif request.output == "covariance" and pairs:
+            first, second = np.array(pairs).T
+            limit = np.sqrt(variances[first] * variances[second])
+            shared = np.clip((products - means[first] * means[second]) / samples, -limit, limit)
+            covariance = record["covariance"] = np.diag(variances)
+            covariance[first, second] = covariance[second, first] = shared
+        return record
+
+
+def precision_for(shots: int) -> float:
+    """The precision from which an estimator works out exactly ``shots``; 0 for exact values."""
+    if not shots:
+        return 0.0
+    precision = shots**-0.5
+    while math.ceil(1 / precision**2) > shots:
+        precision = math.nextafter(precision, math.inf)
+    return precision
+
+
+def _split_into_pubs(request: Request, runs: Sequence[Run]) -> list[list[int]]:
+    """Which runs share a PUB. A circuit without parameters cannot be repeated within one."""
+    pubs: dict[tuple[int, ...], list[int]] = {}
+    for i, run in enumerate(runs):
+        alone = not request.templates[run.template].num_parameters
+        pubs.setdefault((run.template, run.group, i if alone else -1), []).append(i)
+    return list(pubs.values())

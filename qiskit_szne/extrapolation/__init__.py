@@ -1,0 +1,1 @@
+"""From values at several noise factors to zero noise, on arrays alone."""

@@ -1,0 +1,88 @@
+"""From the observables that Qiskit accepts to sums of Pauli terms."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import ObservablesArray
+from qiskit.quantum_info import PauliList, SparseObservable, SparsePauliOp
+
+from ..paulis import Observable, Term, make_term
+
+_MAX_PROJECTOR_TERMS = 1 << 14
+"""A projector on 14 qubits, which expands in well under a second."""
+
+
+def read_observables(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[int, ...]]:
+    """The observables, flat, and their array's shape."""
+    if type(value) is SparsePauliOp and value.num_qubits == num_qubits and value.coeffs.dtype == complex:
+        arrays = (value.paulis.z, value.paulis.x, value.paulis.phase.astype(np.int8), value.coeffs)
+        return [_read_sum(*(array.tobytes() for array in arrays), num_qubits)], ()
+    return _read_array(value, num_qubits)
+
+
+@lru_cache(maxsize=64)
+def _read_sum(z: bytes, x: bytes, phases: bytes, coeffs: bytes, num_qubits: int) -> Observable:
+    """By content. Qiskit's coercion would otherwise take a sixth of the time of a predicted value."""
+    factors = np.frombuffer(coeffs, complex)
+    bits = (np.frombuffer(each, bool).reshape(len(factors), num_qubits).copy() for each in (z, x))
+    paulis = PauliList.from_symplectic(*bits, np.frombuffer(phases, np.int8).astype(int))
+    _check_finite(dict(enumerate(factors)))
+    return _read_array(SparsePauliOp(paulis, factors), num_qubits)[0][0]
+
+
+def _read_array(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[int, ...]]:
+    _check_finite(value)
+    array = ObservablesArray.coerce(value)
+    observables = []
+    for observable in array.sparse_observables_array().ravel():
+        if observable.num_qubits != num_qubits:
+            raise ValueError(
+                f"An observable must have the circuit's {num_qubits} qubits, got {observable.num_qubits}. For a "
+                "transpiled circuit use observable.apply_layout(circuit.layout)."
+            )
+        parts = (observable.coeffs, observable.bit_terms, observable.indices, observable.boundaries)
+        coeffs, letters, indices, boundaries = (np.asarray(part) for part in parts)
+        _check_finite(observable)
+        observables.append(
+            _expand(coeffs.real.tobytes(), letters.tobytes(), indices.tobytes(), boundaries.astype(np.int64).tobytes())
+        )
+    return observables, array.shape
+
+
+def _check_finite(value: Any) -> None:
+    """Before Qiskit simplifies the observable, which drops a NaN without a word."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        for item in value.flat if isinstance(value, np.ndarray) else value:
+            _check_finite(item)
+    elif isinstance(value, SparsePauliOp | SparseObservable | dict):
+        coeffs = np.asarray(list(value.values()) if isinstance(value, dict) else value.coeffs)
+        if coeffs.dtype != object and not np.isfinite(coeffs).all():
+            raise ValueError(f"An observable's coefficients must be finite, got {coeffs[~np.isfinite(coeffs)][0]}.")
+
+
+@lru_cache(maxsize=1024)
+def _expand(coeffs: bytes, letters: bytes, indices: bytes, boundaries: bytes) -> Observable:
+    """By content, so that an observable changed in place is read anew."""
+    qubits, edges = np.frombuffer(indices, np.uint32).tolist(), np.frombuffer(boundaries, np.int64).tolist()
+    total: dict[Term, float] = {}
+    for coeff, start, end in zip(np.frombuffer(coeffs).tolist(), edges, edges[1:], strict=False):
+        parts = {(0, 0): coeff}
+        for code, qubit in zip(letters[start:end], qubits[start:end], strict=True):
+            # Qiskit's code: the low two bits name the axis, the high two mark a projector on +1 or on -1.
+            x, z = make_term("IZXY"[code & 3], [qubit])
+            sign = {0: 1.0, 2: 0.5, 1: -0.5}[code >> 2]
+            longer = {(a | x, b | z): sign * value for (a, b), value in parts.items()}
+            parts = longer | {term: value / 2 for term, value in parts.items()} if code >> 2 else longer
+            if len(parts) > _MAX_PROJECTOR_TERMS:
+                raise ValueError(
+                    f"A projector on n qubits is 2^n Pauli terms, and {_MAX_PROJECTOR_TERMS:,} is the most; one "
+                    f"here spans {end - start} qubits. Use a sampler for so wide a projector."
+                )
+        for term, value in parts.items():
+            total[term] = total.get(term, 0.0) + value
+    constant = total.pop((0, 0), 0.0)
+    terms = tuple(sorted(term for term, value in total.items() if value))
+    return Observable(terms, np.array([total[term] for term in terms]), constant)

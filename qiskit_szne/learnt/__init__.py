@@ -1,0 +1,1 @@
+"""What is known about a family, as small records with one owner each."""

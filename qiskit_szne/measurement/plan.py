@@ -1,0 +1,53 @@
+"""The measurement plan: everything that one round runs, of any families and with any shots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..devices.base import Device, Request
+from .ledger import Account, Cost
+from .needs import Need
+from .readout import Calibration, calibration_request
+from .splitting import request_cost
+
+
+class Order(NamedTuple):
+    """A request, who pays for it, and whether it needs a new readout calibration."""
+
+    request: Request
+    account: Account
+    recalibrate: bool = False
+
+
+@dataclass(frozen=True)
+class MeasurementPlan:
+    """``sizes`` says how many of the orders belong to each need."""
+
+    orders: list[Order]
+    sizes: list[int]
+
+    @classmethod
+    def of(cls, needs: Sequence[tuple[Need, Account]], device: Device) -> MeasurementPlan:
+        parts = [[Order(r, account, need.recalibrate) for r in need.requests(device)] for need, account in needs]
+        return cls([order for part in parts for order in part], list(map(len, parts)))
+
+    def calibrations(self, device: Device, known: Calibration) -> list[Order]:
+        """The calibrations that have to come first. The first order that needs a qubit pays for it."""
+        found, planned = [], dict[int, int]()
+        for order in self.orders if device.calibrates else ():
+            request = order.request
+            qubits = request.qubits if order.recalibrate else known.lacks(request.qubits, request.reference_shots)
+            if qubits := [q for q in qubits if planned.get(q, -1) < request.reference_shots]:
+                found.append(order._replace(request=calibration_request(device, qubits, request)))
+                planned |= dict.fromkeys(qubits, found[-1].request.shots)
+        return found
+
+
+def total_cost(orders: Sequence[Order], device: Device, job_limit: int) -> Cost:
+    """What the orders take if none of them is found in the store."""
+    total = Cost()
+    for order in orders:
+        total = total.plus(request_cost(device, job_limit, order.request))
+    return total

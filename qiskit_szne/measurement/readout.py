@@ -1,0 +1,88 @@
+"""Readout mitigation, one qubit at a time.
+
+A qubit whose Z has the value z reads ``scale * z + offset`` on average. Undoing that in every shot gives
+unbiased terms of any weight, with their covariance, as long as the qubits' errors are independent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..devices.base import Device, Record, Request, Run
+from ..paulis import Group, make_term
+
+_MIN_SCALE = 0.1
+"""Below it the correction would multiply the variance a hundredfold for each qubit of a term."""
+_LIFE = 3600.0
+"""Seconds. IBM, too, measures the readout error about hourly."""
+_SHOTS = 2
+"""Per circuit, in units of those that the precision stands for: then the calibration adds little to the error."""
+_LEAST_SHOTS = 256
+"""Fewer would often see no error at all."""
+
+
+def calibration_shots(reference_shots: int) -> int:
+    return max(_SHOTS * reference_shots, _LEAST_SHOTS)
+
+
+def calibration_request(device: Device, qubits: list[int], work: Request) -> Request:
+    """All zeros and all ones on the device's ``qubits``, precise enough for ``work``."""
+    zeros, ones = (QuantumCircuit(work.templates[0].num_qubits) for _ in range(2))
+    for qubit in qubits:
+        for item in device.gates.on("x", ones.qubits[qubit]):
+            ones._append(item)
+    count, shots = len(qubits), calibration_shots(work.reference_shots)
+    group = Group(make_term("Z" * count, range(count)), tuple(make_term("Z", [i]) for i in range(count)))
+    runs = [Run(template, 0, np.zeros(0)) for template in (0, 1)]
+    return Request(f"readout {qubits}", [zeros, ones], qubits, [group], runs, shots, work.reference_shots)
+
+
+@dataclass(frozen=True)
+class QubitReadout:
+    scale: float
+    offset: float
+    variance: float
+    """Of ``scale``, and equally of ``offset``."""
+    shots: int
+    taken_at: float
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The readout of each calibrated qubit, by its number on the device."""
+
+    qubits: dict[int, QubitReadout] = field(default_factory=dict)
+
+    def lacks(self, qubits: Sequence[int], reference_shots: int) -> list[int]:
+        """Those of ``qubits`` that are not calibrated, or too coarsely."""
+        return [q for q in qubits if q not in self.qubits or self.qubits[q].shots < reference_shots]
+
+    def is_stale(self, qubits: Sequence[int], now: float) -> bool:
+        return any(self.qubits[q].taken_at < now - _LIFE for q in qubits)
+
+    def updated(self, request: Request, records: Sequence[Record]) -> Calibration:
+        """With the results of a :func:`calibration_request` added."""
+        means, variances = (np.array([record[name] for record in records]) for name in ("means", "variances"))
+        qubits, shots, taken_at = request.layout, request.shots, min(float(record["taken_at"]) for record in records)
+        entries = dict(self.qubits)
+        for qubit, (zero, one), variance in zip(qubits, means.T, variances.sum(axis=0) / 4, strict=True):
+            if zero - one < 2 * _MIN_SCALE:
+                raise RuntimeError(
+                    f"Readout mitigation needs qubits that tell 0 from 1, but qubit {qubit} reads "
+                    f"<Z> = {zero:.2f} and {one:.2f}. Avoid that qubit, or set readout_mitigation=False."
+                )
+            entries[qubit] = QubitReadout((zero - one) / 2, (zero + one) / 2, variance, shots, taken_at)
+        return Calibration(entries)
+
+    def signs(self, qubits: Sequence[int]) -> np.ndarray:
+        """``(2, qubits)`` corrected values of the outcomes 0 and 1."""
+        scale, offset = np.array([(self.qubits[q].scale, self.qubits[q].offset) for q in qubits]).T
+        return (np.array([[1.0], [-1.0]]) - offset) / scale
+
+    def variances(self, qubits: Sequence[int]) -> np.ndarray:
+        """``(2, qubits)`` variances of the corrected Z's scale and offset."""
+        return np.tile([self.qubits[q].variance / self.qubits[q].scale ** 2 for q in qubits], (2, 1))

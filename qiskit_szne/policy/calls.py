@@ -1,0 +1,66 @@
+"""From the PUBs of one call to queries, and from their answers to its result."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+from qiskit.primitives import PrimitiveResult, PubResult
+
+from ..circuits.expansion import NeedsValues
+from ..inputs.pubs import Pub
+from ..learnt.family import Family
+from ..measurement.ledger import check_call_size
+from ..options import shots_for
+from .batching import Batch
+from .binding import bound_pubs, joined
+from .engine import Engine
+
+
+class PubCall:
+    """It is made on the caller's thread, which refuses bad input, and answered on the worker's."""
+
+    def __init__(self, engine: Engine, pubs: list[Pub]) -> None:
+        self._engine, self._pubs = engine, pubs
+        self._families: dict[int, tuple[Family, list[int]]] = {}
+        self._batches: dict[tuple[str, float], Batch] = {}
+        self._bound: dict[int, list[tuple[np.ndarray, Pub]]] = {}
+        for position, pub in enumerate(pubs):
+            self._check_servable(pub)
+            try:
+                self._add(position, pub)
+            except NeedsValues:
+                self._bound[position] = bound_pubs(pub)
+                for number, (_, part) in enumerate(self._bound[position]):
+                    self._add((position, number), part)
+
+    def _check_servable(self, pub: Pub) -> None:
+        device, prices = self._engine.device, self._engine.prices
+        if device is None or prices is None:
+            return
+        if not pub.precision and not device.exact:
+            raise ValueError(
+                "precision must be above 0 on a device that takes shots, got 0. Leave it out, or pass 1/sqrt(shots)."
+            )
+        if device.draws_shots and any(observable.terms for observable in pub.observables) and len(pub.points):
+            check_call_size(shots_for(pub.precision) * len(self._engine.options.noise_factors))
+
+    def _add(self, position: Hashable, pub: Pub) -> None:
+        if id(pub.circuit) not in self._families:
+            self._families[id(pub.circuit)] = self._engine.registry.find(pub.circuit)
+        family, order = self._families[id(pub.circuit)]
+        points = pub.points[:, order]
+        if family.preparation.circuit is not None:
+            family.circuit.check(points)
+        self._batches.setdefault((family.key, pub.precision), Batch(family, pub.precision)).add(position, pub, points)
+
+    def result(self) -> PrimitiveResult:
+        batches, extrapolator = list(self._batches.values()), self._engine.options.extrapolator
+        found = self._engine.answer([(batch.family, batch.query()) for batch in batches])
+        results: dict[Hashable, PubResult] = {}
+        for batch, (answers, shots) in zip(batches, found, strict=True):
+            results |= batch.results(answers, shots, extrapolator)
+        for position, parts in self._bound.items():
+            own = [(rows, results[position, number]) for number, (rows, _) in enumerate(parts)]
+            results[position] = joined(own, self._pubs[position].shape)
+        return PrimitiveResult([results[i] for i in range(len(self._pubs))], metadata={"version": 2})

@@ -1,0 +1,72 @@
+"""The interface of a route.
+
+A route is a generator function. It is given the call and the values that are still open. It yields each thing that
+it needs measured, is sent the result, writes what it can into ``call.answers``, and returns the values that it leaves.
+It never sees a device. To add one, write such a function and list it in ``policy/strategies.py``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..learnt.lookup import SurrogateSet
+from ..measurement.ledger import Cost
+from ..measurement.needs import Steps
+from ..training.trainer import Context
+from .query import Answers, Item, Query
+
+_RESERVE = 1.05
+"""Of conventional ZNE's price for a call: kept back, with room for rounding, so that it can still be measured."""
+
+
+class Pending(NamedTuple):
+    """The values that are still open.
+
+    Attributes:
+        unknown: Those with no valid global surrogate, or where it is too uncertain.
+        outside: Those beyond the bounds of training.
+        partial: Those whose valid levels are predicted, and whose others are still to be measured.
+    """
+
+    unknown: list[Item]
+    outside: list[Item]
+    partial: list[tuple[Item, SurrogateSet]]
+
+
+@dataclass
+class Call(Context):
+    """One query being answered.
+
+    Attributes:
+        price: What conventional ZNE takes for it.
+        limit: The most that the promise on cost lets it spend.
+        reason: For the log: why it goes the way it does.
+        afterwards: Run once all values are answered.
+    """
+
+    query: Query
+    answers: Answers
+    price: Cost
+    limit: float = math.inf
+    reason: str = ""
+    afterwards: list[Callable[[], None]] = field(default_factory=list)
+
+    @property
+    def online(self) -> bool:
+        return self.prices is not None and not self.prices.closed
+
+    @property
+    def allowance(self) -> float:
+        """The shots that may still go to learning."""
+        return self.limit - self.account.charged - _RESERVE * self.price.shots
+
+    @property
+    def can_afford_twice(self) -> bool:
+        """Whether there is room to measure the call twice over."""
+        return self.limit - self.account.charged >= 2 * self.price.shots - 1
+
+
+Route = Callable[[Call, Pending], Steps[Pending]]

@@ -1,0 +1,63 @@
+"""The route that trains global surrogates: once the call, or the calls before it, cost what training costs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..measurement.needs import Steps
+from ..training.ridge import RidgeTrainer
+from ..training.schedule import LEAST_CALLS
+from ..training.selection import TRAINED, find_trainer, run_training
+from .base import Call, Pending
+from .global_surrogate import predict
+from .query import Item, price_of, terms_of
+
+
+def train(call: Call, pending: Pending) -> Steps[Pending]:
+    call.reason = "some values are outside the bounds, or some levels failed validation"
+    improvable = [run.surrogate for run in call.family.training.runs if not run.is_settled(call.query.precision)]
+    items = pending.unknown + [
+        item for item, found in pending.partial if any(s in improvable for s in found.surrogates)
+    ]
+    if not items:
+        return pending
+    if call.online and call.query.precision:
+        refusal = yield from _train_if_it_pays(call, items)
+        call.reason = refusal or "a global surrogate was trained"
+        if refusal is None:
+            call.answers.forms.clear()
+            pending = yield from predict(call, Pending(call.query.wanted, [], []))
+    start, points = call.account.charged, len(np.unique(np.concatenate([item.points for item in items])))
+    past = call.family.spending.measured_calls(terms_of(items))
+    call.afterwards.append(lambda: past.record(call.account.charged - start, points))
+    return pending
+
+
+def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
+    """Train within the call's allowance, or return the reason not to."""
+    query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
+    auto, allowance = call.options.strategy == "auto", call.allowance
+    past, price = call.family.spending.measured_calls(terms), price_of(query, items, levels, prices).shots
+    if auto and max(price, past.spent) < LEAST_CALLS * prices.circuits(terms) * levels * query.shots:
+        return "the calls so far have cost less than any training would"
+    try:
+        trainer = find_trainer(call, [item.observable for item in items], query.precision)
+        if isinstance(trainer, str):
+            return "the global surrogate is not accurate enough here" if trainer == TRAINED else trainer
+        expected = trainer.costs()[1].shots
+    except ValueError as error:  # settings that only the user can mend; measuring still works
+        if not auto:
+            raise
+        return str(error)
+    if auto:
+        spent: float = past.spent
+        if isinstance(trainer, RidgeTrainer) and not trainer.schedule.reliable:
+            # A gamble is taken only if as many calls again, at today's rate, would repay it.
+            spent = min(spent, past.rate * past.points)
+        allowance = min(allowance, call.account.left - trainer.calibration_cost().shots)
+        if expected > min(max(price, spent), allowance):
+            return f"training would take about {expected:,} shots, more than it would save so far"
+    with call.account.reserving(expected):
+        yield from run_training(trainer, allowance)
+    past.spent = 0
+    return None

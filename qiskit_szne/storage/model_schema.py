@@ -1,0 +1,65 @@
+"""What a saved model holds. This is the file format; no class elsewhere is.
+
+To change it, raise ``VERSION``, add a migration from the version before, and add fixtures with
+``python -m tests.storage.make_fixtures``. ``policy/saving.py`` translates between these records and live objects.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+VERSION = 1
+"""Of the files that this release writes."""
+
+FIELDS: dict[str, tuple[str, ...]] = {
+    "family": (
+        "key", "num_parameters", "seed", "factors", "record", "angles", "studies", "tracks", "pool", "readout",
+        "provenance",
+    ),
+    "provenance": ("backend", "signature", "calibrated_at"),
+    "observable": ("terms", "coeffs", "constant"),
+    # Global surrogates: a "study" is a training run, and "trained" its validated surrogate.
+    "study": ("observables", "domain", "provenance", "data", "readout", "rounds", "finished_at", "trained"),
+    "trained": (
+        "model", "held_out", "extrapolation", "factors", "observables", "domain", "precision", "threshold", "demoted",
+        "readout", "provenance", "trained_at",
+    ),
+    "domain": ("lows", "highs", "periodic"),
+    "dataset": ("points", "means", "variances", "shots", "repeats"),
+    "ridge": ("terms", "data", "blocks", "shifts", "floor", "penalty"),
+    "block": ("columns", "monomials", "weights"),
+    "validation": ("predictions", "uncertainty", "residuals", "scatter", "noise"),
+    "extrapolation": ("weights", "rates", "rate_stds", "forms"),
+    "kernel": ("inputs", "ties", "shadows", "truncation"),
+    "shadows": ("bases", "bits", "signs"),
+    "held-out shadows": ("points", "shadows"),
+    # Local surrogates: a "track" is one observable's, and "memory" its observations.
+    "track": ("shares", "powers", "lowest", "full"),
+    "memory": ("angles", "means", "variances", "shots"),
+    "decay pool": ("rows",),
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Record:
+    """Its fields hold numbers, strings, arrays, other records, and lists, tuples and dicts of those."""
+
+    kind: str
+    fields: dict[str, Any]
+
+    def checked(self) -> Record:
+        if self.fields.keys() != set(FIELDS[self.kind]):
+            raise ValueError(f"a {self.kind} must have the fields {FIELDS[self.kind]}, got {tuple(self.fields)}")
+        return self
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {}
+"""By version: takes any record of that version to the next. The records inside it have been taken already."""
+
+
+def migrated(record: Record, version: int) -> Record:
+    for step in range(version, VERSION):
+        record = MIGRATIONS[step](record)
+    return record.checked()

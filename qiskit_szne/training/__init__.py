@@ -1,0 +1,1 @@
+"""Training global surrogates, and validating them against drift."""

@@ -1,0 +1,244 @@
+"""Training ridge surrogates: rounds of measurement until they validate, or the allowance is used up."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..extrapolation.curves import DecayData, fit_extrapolation
+from ..learnt.global_surrogate import GlobalSurrogate
+from ..measurement.ledger import Cost
+from ..measurement.needs import Expectations, Steps
+from ..seeding import derive_seed
+from ..surrogates.candidates import truncated_monomials
+from ..surrogates.dataset import Dataset
+from ..surrogates.domain import most_informative
+from ..surrogates.features import FeatureSet, Monomial
+from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
+from ..surrogates.ridge import RidgeModel
+from ..surrogates.validation import Validation
+from .schedule import (
+    FEW_PARAMETERS,
+    Round,
+    Schedule,
+    Shortfall,
+    adapted_check,
+    check_size,
+    make_schedule,
+    next_round,
+    shortfall,
+)
+from .structure import angle_counts
+from .trainer import Trainer
+
+logger = logging.getLogger(__name__)
+
+_MAX_CHECKS = 4
+"""Checks are pooled, so a level that has failed so many is not just unlucky."""
+_TYPICAL_MOST_ROUNDS = 8
+"""For the plan's upper figure: the data at least double in a round that searches."""
+_PROBES = 256
+"""Points at which a draft's variance is judged: enough to see its worst percent."""
+_DESIGNED_CLASSES = 64
+"""Kinds of term that training points are placed for; each costs a matrix inversion."""
+_WORTH_SEARCHING = 0.3
+"""A misfit, over what the precision allows, that would use up the margin which training leaves."""
+_STILL_FALLING = 0.75
+"""Doubling the data must cut a misfit to this share, or no feature in reach explains it."""
+_NO_MISFIT = 0.5
+"""Below this misfit, a failed check is more likely bad luck than a fault."""
+_POOL = 8192
+"""Candidates for the most informative points, whose leverage takes a fraction of a second."""
+
+
+@dataclass
+class RidgeTrainer(Trainer):
+    """``classes`` is None for the paper's regression surrogate."""
+
+    classes: Classes | None = None
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        sizes = self.family.num_parameters, len(self.family.factors), self.shots
+        return make_schedule(self.options, self.classes, self.run.observables, *sizes)
+
+    @property
+    def _needs_first_round(self) -> bool:
+        """A fixed size that was trained for a coarser precision is taken anew."""
+        return self.run.data is None or (not self.schedule.grows and self.run.surrogate is not None)
+
+    def cost(self, step: Round) -> Cost:
+        levels = len(self.family.factors)
+        runs = self.prices.circuits(self.terms, step.rows * levels)
+        return self.prices.cost(runs, levels, step.shots, self.shots, spread=True)
+
+    def costs(self) -> tuple[Cost, Cost, Cost]:
+        """The least, the expected and the most that is still to be spent."""
+        schedule, data = self.schedule, self.run.data
+        least = self.cost(schedule.check).plus(self.cost(schedule.first), int(self._needs_first_round))
+        done = schedule.check.rows * schedule.check.shots
+        done += schedule.first.rows * schedule.first.shots if data is None else int(data.shots.sum())
+        totals = []
+        for total, rounds in ((schedule.expected, 1), (schedule.most, _TYPICAL_MOST_ROUNDS)):
+            each = max(total - done, 0) / rounds
+            rows = min(math.ceil(each / schedule.first.shots), schedule.most_rows // rounds)
+            more = self.cost(Round(rows, 0, math.ceil(each / rows))) if rows else Cost()
+            totals.append(least.plus(more, rounds))
+        return least, totals[0], totals[1]
+
+    def train(self, allowance: float = math.inf) -> Steps[None]:
+        """Train until done. No round starts unless it, and a check after it, fit in ``allowance`` shots."""
+        run, schedule, account = self.run, self.schedule, self.context.account
+        start, most = account.charged, self.costs()[2].shots
+
+        def fits(limit: float, *steps: Round) -> bool:
+            return account.charged - start + sum(self.cost(step).shots for step in steps) <= limit
+
+        if self._needs_first_round:
+            if not fits(allowance, schedule.first, schedule.check):
+                return
+            yield from self._grow(schedule.first, None)
+        checks, last_misfit = 0, math.inf
+        earlier: Validation | None = None
+        while True:
+            draft = self._fit()
+            check = adapted_check(schedule.check, draft) if schedule.grows else schedule.check
+            short = self._shortfall(draft)
+            rows = len(draft.data.shots)
+            # A misfit is searched for while it falls; at first there may be too few points to tell.
+            misfit = short.misfits.max()
+            search = misfit > _WORTH_SEARCHING and (
+                misfit < _STILL_FALLING * last_misfit or rows < 4 * schedule.first.rows
+            )
+            last_misfit = misfit
+            step = next_round(draft, short, check, self.shots, self.options.training.shots, search=search)
+            # With a given threshold the first round may do, whatever the precision asks.
+            postponed = step is not None and self.options.validation.threshold is not None and not checks
+            if postponed or not schedule.grows:
+                step = None
+            if step is not None and rows + step.rows <= schedule.most_rows and fits(most, step, check):
+                if not fits(allowance, step, check):
+                    return
+                yield from self._grow(step, draft)
+                earlier = None
+                continue
+            if not fits(allowance, check):
+                return
+            if checks and not fits(most, check):
+                break
+            checks += 1
+            surrogate, earlier = yield from self._check(draft, check, earlier)
+            passed = surrogate.verdict(self.precision).passed
+            # A level that fails with no sign of misfit in the data may have been unlucky.
+            hopeful = ~passed & (postponed | (short.misfits < _NO_MISFIT))
+            if not (hopeful.any() and schedule.grows and checks < _MAX_CHECKS):
+                break
+        run.finished_at = self.precision
+
+    def check_cost(self, old: GlobalSurrogate) -> Cost:
+        return self.cost(self._recheck_round(old))
+
+    def _recheck_round(self, old: GlobalSurrogate) -> Round:
+        return adapted_check(check_size(self.options, self.run.observables, self.shots, once=False), _ridge(old))
+
+    def hold_out_again(self, old: GlobalSurrogate, rng: np.random.Generator) -> Steps[Validation]:
+        """How ``old`` does on fresh points, with the readout calibrated anew."""
+        step, model = self._recheck_round(old), _ridge(old)
+        fresh, _ = yield from self.measure(self.draw(step.points, rng), step, recalibrate=True)
+        return validate(model, fresh, np.maximum(model.data.jitter, fresh.jitter))
+
+    def _shortfall(self, draft: RidgeModel) -> Shortfall:
+        return shortfall(draft, self.run.observables, self.draw(_PROBES, self.rng("probes")), self.shots)
+
+    def _fit(self) -> RidgeModel:
+        data, settings = self.run.data, self.options.surrogate
+        if data is None:
+            raise RuntimeError("There is no training data to fit.")
+        if self.classes is not None:
+            return fit_structured(self.terms, data, self.classes)
+        rng = np.random.default_rng(derive_seed(self.family.seed, "features"))
+        monomials = truncated_monomials(angle_counts(self.family.circuit), settings.truncation, settings.features, rng)
+        return fit_plain(self.terms, data, monomials, settings.ridge)
+
+    def _grow(self, step: Round, draft: RidgeModel | None) -> Steps[None]:
+        rng, domain, kinds = self.rng("training"), self.run.domain, list(self.classes or ())
+        # Half of the points go where the known features are least certain. The rest stay spread out, as do
+        # all where features are yet to be selected, so that what nobody foresaw can show.
+        designed = self.options.training.distribution == "uniform" and kinds and all(k.dense for k in kinds)
+        chosen = step.points // 2 if designed else 0
+        points = self.draw(step.points - chosen, rng)
+        if chosen:
+            spread = domain.uniform if self.family.num_parameters <= FEW_PARAMETERS else domain.near_quarter_turns
+            pool = spread(min(32 * chosen, max(_POOL, 2 * chosen)), rng)
+            known = points if draft is None else np.vstack([draft.data.points, points])
+            features = [FeatureSet(kind.kept) for kind in kinds[:: len(kinds) // _DESIGNED_CLASSES + 1]]
+            points = np.vstack([points, most_informative(pool, chosen, known, features)])
+        self._keep(*(yield from self.measure(points, step)))
+
+    def measure(
+        self, points: np.ndarray, step: Round, *, recalibrate: bool = False
+    ) -> Steps[tuple[Dataset, np.ndarray]]:
+        """A round's data, and the variances of its readout calibration."""
+        logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
+        index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
+        samples = yield Expectations(
+            self.family.circuit, self.terms, points[index], step.shots, self.shots, None, recalibrate
+        )
+        repeats = np.diff(index, prepend=-1) == 0
+        shots = np.full(step.rows, float(step.shots))
+        return Dataset(points[index], samples.means, samples.variances, shots, repeats), samples.readout
+
+    def _keep(self, data: Dataset, readout: np.ndarray) -> tuple[Dataset, np.ndarray]:
+        run = self.run
+        run.data = data if run.data is None else run.data.extended(data)
+        run.readout = readout if run.readout is None else np.maximum(run.readout, readout)
+        run.rounds += 1
+        return run.data, run.readout
+
+    def _check(
+        self, draft: RidgeModel, step: Round, earlier: Validation | None
+    ) -> Steps[tuple[GlobalSurrogate, Validation]]:
+        """Judge the draft on fresh points. Its features are then fixed, so those points can sharpen its weights.
+
+        A repeated check of the same features is pooled with the ``earlier`` ones, or by trying again
+        anything would pass in the end.
+        """
+        fresh, readout = yield from self.measure(self.draw(step.points, self.rng("check")), step)
+        data, readout = self._keep(fresh, readout)
+        model = draft if self.classes is None else refit(draft, data)
+        variance = (data.unit_variance / self.shots + data.jitter).mean(axis=0)
+        decay = DecayData.of(data.means, data.noise)
+        held_out = validate(draft, fresh, data.jitter, model)
+        if earlier is not None and self.run.surrogate and _features(self.run.surrogate.model) == _features(model):
+            held_out = earlier.extended(held_out)
+        extrapolation = fit_extrapolation(self.options.extrapolator, self.family.factors, decay, variance)
+        return self.adopt(model, held_out, extrapolation, readout), held_out
+
+
+def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
+    if not isinstance(surrogate.model, RidgeModel):
+        raise TypeError(f"A ridge trainer cannot check a {type(surrogate.model).__name__}.")
+    return surrogate.model
+
+
+def _features(model: object) -> list[tuple[Monomial, ...]]:
+    return [block.monomials for block in model.blocks] if isinstance(model, RidgeModel) else []
+
+
+def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray, refitted: RidgeModel | None = None) -> Validation:
+    """Hold a model against data in which every point was measured twice.
+
+    If it was then ``refitted`` to those data too, the variance that this removes no longer counts as error.
+    """
+    points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
+    noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
+    validation = Validation.of(*model.predict_terms(points), halves, noise, np.any(jitter, axis=1))
+    if refitted is None:
+        return validation
+    remaining = refitted.predict_terms(points)[1] - refitted.floor + model.floor
+    removed = np.maximum(validation.uncertainty - remaining, 0)
+    return replace(validation, uncertainty=validation.uncertainty - removed, noise=validation.noise + removed)

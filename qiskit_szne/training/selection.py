@@ -1,0 +1,119 @@
+"""Deciding what there is to train for a set of observables, and running it."""
+
+from __future__ import annotations
+
+import math
+import sys
+
+import numpy as np
+from tqdm import tqdm
+
+from ..learnt.training_runs import TrainingRun
+from ..measurement.needs import Steps
+from ..paulis import Observable, all_terms, hash_terms
+from ..surrogates.domain import Domain
+from ..surrogates.kernel import MAX_WEIGHT
+from .ridge import RidgeTrainer
+from .schedule import LEAST_ROOM, most_rows
+from .shadows import ShadowTrainer
+from .structure import classify, domain_of
+from .trainer import Context
+
+AnyTrainer = RidgeTrainer | ShadowTrainer
+
+_PROGRESS_DELAY = 2
+"""Seconds. A bar that flashes by is only a distraction."""
+
+TRAINED = "the surrogates are trained already"
+
+
+def _untrained(
+    runs: list[TrainingRun], observables: list[Observable], precision: float, domain: Domain | None, signature: str
+) -> list[Observable]:
+    """The parts of the observables that no settled run on this device holds."""
+    models = [
+        run.surrogate.model
+        for run in runs
+        if run.surrogate and run.is_settled(precision) and run.provenance.signature == signature
+        if domain is None or run.domain.includes(domain)
+    ]
+    parts = [o.restricted([not any(model.covers(term) for model in models) for term in o.terms]) for o in observables]
+    return [part for part in parts if part.terms]
+
+
+def _continued(runs: list[TrainingRun], new: TrainingRun) -> TrainingRun:
+    """An earlier run whose data serve ``new`` too; otherwise ``new``."""
+    terms = set(all_terms(new.observables))
+    related = [run for run in runs if terms <= set(all_terms(run.observables))]
+    for run in related:
+        if not run.drifted and run.domain.includes(new.domain) and run.provenance.signature == new.provenance.signature:
+            return run
+    new.rounds = sum(run.rounds + 1 for run in related)  # so that its points are new
+    return new
+
+
+def find_trainer(
+    context: Context,
+    observables: list[Observable],
+    precision: float,
+    bounds: np.ndarray | None = None,
+    *,
+    explicit: bool = False,
+) -> AnyTrainer | str:
+    """The training that the observables still need, or the reason that there is none. Nothing is spent."""
+    family, options = context.family, context.options
+    circuit, runs = family.circuit, family.training.runs
+    if not family.num_parameters or not circuit.form.angles:
+        return "the circuit has no parameters"
+    if not circuit.form.is_trigonometric:
+        return "its angles are not affine in the parameters, or a gate's action is unknown"
+    domain = domain_of(circuit, family.num_parameters, bounds) if explicit else None
+    provenance = context.device.provenance()
+    observables = _untrained(runs, observables, precision, domain, provenance.signature)
+    if not observables:
+        return TRAINED
+    if domain is None:  # the user's earlier bounds still stand
+        domain = runs[0].domain if runs else domain_of(circuit, family.num_parameters, None)
+    run = _continued(runs, TrainingRun(observables, domain, provenance))
+    terms = all_terms(run.observables)
+    if options.surrogate.kind == "kernel":
+        if min((x | z).bit_count() for x, z in terms) > MAX_WEIGHT:
+            return f"shadows resolve terms on up to {MAX_WEIGHT} qubits only"
+        return ShadowTrainer(context, run, precision)
+    if options.surrogate.kind == "regression":
+        return RidgeTrainer(context, run, precision)
+    insist = options.validation.threshold is not None
+    classes = family.training.notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=insist))
+    if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
+        return "the circuit is too rich for a global surrogate"
+    return RidgeTrainer(context, run, precision, classes)
+
+
+def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:
+    """Run it with a progress bar, which appears after two seconds and only where someone is watching."""
+    training, account = trainer.family.training, trainer.context.account
+    least, expected, _ = trainer.costs()
+    trainer.prices.require(least.shots + trainer.calibration_cost().shots)
+    training.begin(trainer.run)
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    with tqdm(
+        desc="Training",
+        total=expected.shots,
+        unit="shot",
+        unit_scale=True,
+        delay=_PROGRESS_DELAY,
+        leave=False,
+        disable=not watched,
+    ) as bar:
+
+        def advance(shots: int) -> None:
+            bar.total = max(bar.total, bar.n + shots)
+            bar.update(shots)
+
+        before, account.on_progress = account.on_progress, advance
+        try:
+            yield from trainer.train(allowance)
+        finally:
+            account.on_progress = before
+    if trainer.run.surrogate is not None:
+        training.drop_replaced(trainer.run.surrogate)

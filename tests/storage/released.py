@@ -1,0 +1,31 @@
+"""Programs whose files were written by 0.1.0, through its public names alone. Their fixtures are never rewritten."""
+
+from qiskit.circuit.library import efficient_su2, real_amplitudes
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+from qiskit_szne import SurrogateEstimator
+from qiskit_szne.testing import noisy_simulator
+
+from ..problems import ask, chain, ising, uniform
+
+PATH = (real_amplitudes(3, reps=4), chain(3, ZZ=-1, X=-1), uniform(1, 15)[0] + uniform(12, 15, radius=0.01))
+
+
+def stored_program(folder, strategy, **options):
+    """Into ``store-1-aer.sqlite``, once under "zne" and once under "auto"."""
+    transpiled = efficient_su2(3, reps=1)
+    transpiled.swap(0, 2)
+    estimator = SurrogateEstimator(noisy_simulator(readout=0.02), {"store": folder, "strategy": strategy, **options})
+    pubs = [(ising(2)[0], "ZZ", uniform(2)), (transpiled, chain(3, ZZ=1, X=1), uniform(2, 12))]
+    if strategy == "auto":
+        pubs = [(*ising(4), uniform(2))]
+    results = [result for _ in range(2) for result in estimator.run(pubs).result()]
+    return [result.data.evs_noise_factors.tolist() for result in results], estimator.usage
+
+
+def follow_path():
+    """Into ``local-1.szne``: a local surrogate on a transpiled circuit."""
+    estimator = SurrogateEstimator(FakeManilaV2(), {"seed": 0})
+    for point in PATH[2]:
+        ask(estimator, *PATH[:2], point)
+    return estimator
