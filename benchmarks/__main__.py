@@ -5,27 +5,39 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from . import device, figures, paper, speed, vqe
+from . import device, figures, kim, ladder, paper, speed, vqe, wide
 from .common import Settings
 
-SUITES = {"paper": (paper, 5), "figures": (figures, 1), "vqe": (vqe, 3), "device": (device, 3), "speed": (speed, 1)}
+SUITES = {
+    "ladder": (ladder, 5),
+    "kim": (kim, 1),
+    "wide": (wide, 3),
+    "paper": (paper, 5),
+    "figures": (figures, 1),
+    "vqe": (vqe, 3),
+    "device": (device, 3),
+    "speed": (speed, 1),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument("--quick", action="store_true", help="tiny workloads, to check that everything runs")
-    parser.add_argument("--seeds", type=int, help="how many seeds (default: 5 for paper, 3 for vqe and device)")
+    parser.add_argument("--seeds", type=int, help="how many seeds (default: 5 for ladder and paper, 3 for the others)")
     parser.add_argument("--only", default="", help="only the workloads or methods whose name contains this")
     parser.add_argument("--output", type=Path, default=Path("benchmark-output"), help="folder for the plots")
+    parser.add_argument("--kim", type=Path, help="the data folder of Kim et al. (2023), for the kim suite")
     arguments = parser.parse_args()
+    if "kim" in arguments.suites and arguments.kim is None:
+        parser.error("the kim suite needs --kim FOLDER")
     if unknown := set(arguments.suites) - SUITES.keys():
         parser.error(f"a suite must be one of {', '.join(SUITES)}, got {', '.join(sorted(unknown))}")
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in arguments.suites or SUITES:
         module, seeds = SUITES[name]
         count = arguments.seeds or (1 if arguments.quick else seeds)
-        module.main(Settings(arguments.quick, range(count), arguments.output, arguments.only))
+        module.main(Settings(arguments.quick, range(count), arguments.output, arguments.only, arguments.kim))
 
 
 if __name__ == "__main__":

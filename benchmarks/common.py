@@ -25,6 +25,7 @@ class Settings:
     seeds: Sequence[int]
     output: Path
     only: str = ""
+    kim: Path | None = None
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if self.only in name]
@@ -40,6 +41,7 @@ class Outcome:
     circuits: float = float("nan")
     jobs: float = float("nan")
     final: float = float("nan")
+    marked: float = 0.0
 
     @property
     def mse(self) -> float:
@@ -54,6 +56,11 @@ def coverage(outcomes: Sequence[Outcome]) -> str:
     """How often the noise-free value lies within two reported standard deviations."""
     hits = [np.mean(np.abs(o.errors) <= 2 * o.stds) for o in outcomes if o.stds is not None]
     return f"{np.mean(hits):.0%}" if hits else ""
+
+
+def pooled_stds(outcomes: Sequence[Outcome]) -> str:
+    squares = [np.mean(outcome.stds**2) for outcome in outcomes if outcome.stds is not None]
+    return f"{np.mean(squares) ** 0.5:.3f}" if squares else ""
 
 
 def costs(outcomes: Sequence[Outcome]) -> list[str]:

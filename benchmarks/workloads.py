@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
-from qiskit.circuit.library import PauliEvolutionGate, efficient_su2, qaoa_ansatz, real_amplitudes
+from qiskit.circuit.library import PauliEvolutionGate, RZXGate, efficient_su2, qaoa_ansatz, real_amplitudes
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
 
@@ -128,3 +130,25 @@ def hydrogen() -> Problem:
     for generator, angle in zip(generators, ParameterVector("t", 3), strict=True):
         circuit.append(PauliEvolutionGate(generator, angle), range(4))
     return Problem(circuit.decompose("PauliEvolution"), SparsePauliOp.from_list(terms.items()))
+
+
+def ladder(steps: int) -> Problem:
+    """Trotter steps of an Ising chain on 5 qubits, each RZZ as two CX; the mean of Z."""
+    t, circuit = ParameterVector("t", 1)[0], QuantumCircuit(5)
+    for _ in range(steps):
+        circuit.rx(t, range(5))
+        for qubit in (0, 2, 1, 3):
+            circuit.cx(qubit, qubit + 1)
+            circuit.rz(-0.6, qubit + 1)
+            circuit.cx(qubit, qubit + 1)
+    return Problem(circuit, chain(5, Z=0.2))
+
+
+def ladder_device(rate: float, coherent: float = 0.0) -> AerSimulator:
+    """Depolarising noise on ``cx``, a twentieth of it on ``sx`` and ``x``, and an RZX turn before the former."""
+    noise, pair = NoiseModel(["cx", "rz", "sx", "x"]), depolarizing_error(rate, 2)
+    if coherent:
+        pair = coherent_unitary_error(RZXGate(coherent).to_matrix()).compose(pair)
+    noise.add_all_qubit_quantum_error(pair, "cx")
+    noise.add_all_qubit_quantum_error(depolarizing_error(rate / 20, 1), ["sx", "x"])
+    return AerSimulator(noise_model=noise, method="density_matrix")

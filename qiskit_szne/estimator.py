@@ -19,6 +19,7 @@ from .devices.portability import is_local
 from .devices.reseeding import own_seed
 from .devices.resolve import resolve_device
 from .errors import SurrogateWarning
+from .extrapolation.curves import BOUNDED
 from .extrapolation.factories import warn_of_own_settings
 from .hints import SETTABLE, how_to_set, instead_of
 from .inputs.pubs import check_circuit, read_pub
@@ -158,8 +159,8 @@ class SurrogateEstimator(BaseEstimatorV2):
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> SurrogateJob:
         """Estimate zero-noise expectation values. Bad input raises here, before any shot is spent.
 
-        Each result has ``evs``, ``stds``, ``evs_noise_factors`` and ``stds_noise_factors``. ``stds`` covers
-        shot noise, readout calibration and surrogate error, but not the bias of the extrapolation.
+        Each result has ``evs``, ``stds``, ``stds_statistical``, ``evs_noise_factors`` and ``stds_noise_factors``.
+        ``stds`` covers the whole error; ``stds_statistical`` leaves out the uncertainty of the extrapolation.
         """
         fallback = self.default_precision if precision is None else check_precision(precision)
         read = [read_pub(pub, fallback) for pub in pubs]
@@ -256,7 +257,14 @@ class SurrogateEstimator(BaseEstimatorV2):
         if self.options.strategy == "zne" or not isinstance(self.options.extrapolator, str):
             return nothing
         with self._exclusive():
-            found = preview(family.training, pub.observables[0], pub.points[:, order], precision, slopes=slopes)
+            found = preview(
+                family.training,
+                pub.observables[0],
+                pub.points[:, order],
+                precision,
+                slopes=slopes,
+                bounded=self.options.extrapolator in BOUNDED,
+            )
         return found if found.slopes is None else found._replace(slopes=found.slopes[:, np.argsort(order)])
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -13,7 +13,6 @@ _RUNTIME = (
     "resilience",
     "resilience_level",
     "simulator",
-    "twirling",
 )
 SETTABLE = ("default_precision", "max_shots")
 

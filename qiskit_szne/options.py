@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .extrapolation.factories import check_extrapolator
+from .extrapolation.factors import ODD
 from .hints import how_to_set, instead_of
 
 DEFAULT_SHOTS_PER_JOB = 5_000_000
@@ -24,6 +25,10 @@ MAX_FEATURES = 4096
 """Candidates per term: a fit or a selection among so many takes seconds."""
 
 T = TypeVar("T")
+
+
+class _OpenFactors(tuple[float, ...]):
+    """The default factors, as opposed to the same ones given."""
 
 
 def check_positive(name: str, value: Any) -> float:
@@ -191,7 +196,7 @@ class SurrogateOptions:
 
     Attributes:
         default_precision: Precision p asks for the accuracy of ZNE with ceil(1/p²) shots per circuit.
-        noise_factors: Two or more increasing factors, from 1 up.
+        noise_factors: Two or more increasing factors, from 1 up. If none are given, deep circuits get smaller ones.
         extrapolator: ``"auto"``, ``"linear"``, ``"quadratic"``, ``"richardson"``, ``"exponential"`` or a
             Mitiq factory.
         strategy: ``"auto"`` learns when that pays, ``"surrogate"`` trains at first sight, and ``"zne"``
@@ -203,10 +208,11 @@ class SurrogateOptions:
         readout_mitigation: None turns it on where the backend has readout error.
         runtime: Options for Runtime's estimator: twirling, dynamical decoupling, tags, time limit.
         executor: Spreads a local simulator's jobs over its workers.
+        twirling: Pauli twirling of two-qubit gates. None turns it on unless a simulator's noise would gain nothing.
     """
 
     default_precision: float = 1 / 64
-    noise_factors: tuple[float, ...] = (1.0, 3.0, 5.0)
+    noise_factors: tuple[float, ...] = _OpenFactors(ODD)
     extrapolator: Any = "auto"
     strategy: str = "auto"
     seed: int | None = None
@@ -220,6 +226,7 @@ class SurrogateOptions:
     surrogate: ModelOptions = ModelOptions()
     training: TrainingOptions = TrainingOptions()
     validation: ValidationOptions = ValidationOptions()
+    twirling: bool | None = None
 
     def __post_init__(self) -> None:
         groups: dict[str, type] = {
@@ -231,7 +238,8 @@ class SurrogateOptions:
         for name, cls in groups.items():
             object.__setattr__(self, name, coerce_options(cls, getattr(self, name), f"{name}."))
         object.__setattr__(self, "default_precision", check_precision(self.default_precision))
-        object.__setattr__(self, "noise_factors", _check_factors(self.noise_factors))
+        if self.has_noise_factors:
+            object.__setattr__(self, "noise_factors", _check_factors(self.noise_factors))
         check_extrapolator(self.extrapolator, self.noise_factors)
         _check_choice("strategy", self.strategy, ("auto", "surrogate", "zne"))
         _check_count(self, "seed", 0)
@@ -240,11 +248,17 @@ class SurrogateOptions:
         for name, kinds, wanted in (
             ("store", (str, os.PathLike, type(None)), "a folder's path"),
             ("readout_mitigation", (bool, type(None)), "True, False or None"),
+            ("twirling", (bool, type(None)), "True, False or None (Runtime's own settings go under 'runtime')"),
             ("runtime", (Mapping,), "a dict of Runtime's estimator options"),
             ("executor", (Executor, type(None)), "a concurrent.futures.Executor (Dask: client.get_executor())"),
         ):
             if not isinstance(getattr(self, name), kinds):
                 raise TypeError(f"{name} must be {wanted}, got {getattr(self, name)!r}.")
+
+    @property
+    def has_noise_factors(self) -> bool:
+        """Whether ``noise_factors`` was given, so that none are chosen for the circuit."""
+        return not isinstance(self.noise_factors, _OpenFactors)
 
     def updated(self, changes: Mapping[str, Any]) -> SurrogateOptions:
         """A copy with ``changes`` made, and checked."""

@@ -60,6 +60,11 @@ class Observable:
         """Equal for observables that differ by their constant at most."""
         return digest(hash_terms(self.terms), self.coeffs)
 
+    @cached_property
+    def bound(self) -> float:
+        """No state takes it further from its constant."""
+        return float(np.abs(self.coeffs).sum())
+
     def restricted(self, keep: Sequence[bool]) -> Observable:
         """The sum of the terms marked in ``keep``."""
         terms = tuple(term for term, kept in zip(self.terms, keep, strict=True) if kept)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 from qiskit.primitives import PubResult
+from scipy.interpolate import CubicSpline
 
 from .estimator import SurrogateEstimator
 from .reports import TrainingReport, Usage
@@ -29,7 +30,7 @@ def _figure(ax: Axes) -> Figure:
 
 
 def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = None) -> Figure:
-    """The noise levels behind one value, measured or predicted, and the value at zero noise.
+    """One value's noise levels, measured or predicted, its value at zero noise, and the band of curves between.
 
     Args:
         result: One PUB's result.
@@ -42,7 +43,9 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
     ax, factors = _axes(ax), np.array(result.metadata["noise_factors"])
     values, errors = data.evs_noise_factors[index], data.stds_noise_factors[index]
     measured = result.metadata["measured"][index]
-    ax.plot([0, *factors], [data.evs[index], *values], color=_GREY, linestyle=":", linewidth=1)
+    grid = np.linspace(0, factors[-1], 101)
+    middle, width = _plausible(grid, factors, values, errors, float(data.evs[index]), float(data.stds[index]))
+    ax.plot(grid, middle, color=_GREY, linestyle=":", linewidth=1)
     for marks, label, shape, color, face in (
         (measured, "measured", "o", _MEASURED, _MEASURED),
         (~measured, "predicted", "s", _OURS, "white"),
@@ -55,8 +58,21 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
     ax.errorbar([0], [data.evs[index]], [data.stds[index]], fmt="D", color="black", capsize=4, label=label)
     ax.set(xlabel="noise factor", ylabel="expectation value")
     ax.set_xticks([0, *factors], [f"{factor:.3g}" for factor in (0, *factors)])
-    ax.legend()
+    band = ax.fill_between(grid, middle - 2 * width, middle + 2 * width, color=_GREY, alpha=0.2, linewidth=0)
+    handles, labels = ax.get_legend_handles_labels()
+    ax.legend([*handles, band], [*labels, "plausible curves (2 stds)"])
+    if np.any(result.metadata.get("unreliable", np.zeros(data.evs.shape))[index]):
+        ax.set_title("marked as unreliable", color=_MEASURED)
     return _figure(ax)
+
+
+def _plausible(
+    grid: np.ndarray, factors: np.ndarray, values: np.ndarray, errors: np.ndarray, zero: float, std: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A smooth curve through the zero-noise value and the levels, and its deviation from theirs."""
+    knots, first = np.unique(np.append(0, factors), return_index=True)
+    basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(grid)
+    return basis @ np.append(zero, values)[first], np.sqrt(basis**2 @ np.append(std, errors)[first] ** 2)
 
 
 def plot_validation(report: TrainingReport, *, ax: Axes | None = None) -> Figure:

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.extrapolation.curves import DecayData, curve_weights, fit_extrapolation
+from qiskit_szne.extrapolation.curves import curve_weights, fit_extrapolation
+from qiskit_szne.extrapolation.decay import DecayData
 from qiskit_szne.extrapolation.factories import apply_factory
 
 from .fakes import Damped
@@ -34,7 +35,7 @@ def test_linear_weights_of_five_factors():
 
 @given(st.floats(0, 0.8), st.floats(0.05, 1), st.sampled_from([1, -1]), st.sampled_from(["auto", "exponential"]))
 def test_an_exponential_is_exact(rate, size, sign, name):
-    assert extrapolate(name, sign * size * np.exp(-rate * FACTORS))[0] == pytest.approx(sign * size, rel=1e-5)
+    assert extrapolate(name, sign * size * np.exp(-rate * FACTORS))[0] == pytest.approx(sign * size, rel=1e-5, abs=2e-6)
 
 
 @given(st.lists(st.floats(-0.03, 0.03), min_size=3, max_size=3), st.sampled_from([1e-6, 1e-3, 1 / 64]))

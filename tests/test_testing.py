@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
+from qiskit_aer.noise import NoiseModel
+from qiskit_aer.primitives import EstimatorV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
+from qiskit_szne.testing import GlobalDepolarizingEstimator, LocalDepolarizingEstimator, noisy_simulator
 
 from .problems import ask, exact, ising, uniform
 
@@ -41,3 +44,15 @@ def test_the_global_device_reads_the_factor_from_the_circuit():
     data = ask(GlobalDepolarizingEstimator(circuit, 0.1, seed=0), folded, observables, points, precision=1e-3).data
     assert np.all(np.abs(data.evs - 0.9**3 * exact(circuit, observables, points)) < 4 * data.stds)
     assert 0 < data.stds.max() < 2e-3
+
+
+def test_the_local_device_agrees_with_aers_density_matrix():
+    backend, (circuit, hamiltonian), points = FakeManilaV2(), ising(4), uniform(3)
+    isa = transpile(circuit.compose(circuit.inverse()).compose(circuit), backend, optimization_level=0)
+    observables = [[hamiltonian.apply_layout(isa.layout)], ["IIYZI"]]
+    noise = NoiseModel.from_backend(backend, thermal_relaxation=False, readout_error=False)
+    oracle = EstimatorV2(options={"backend_options": {"noise_model": noise, "method": "density_matrix"}})
+    data = ask(LocalDepolarizingEstimator(backend, seed=0), isa, observables, points, precision=1e-5).data
+    np.testing.assert_allclose(data.evs, ask(oracle, isa, observables, points).data.evs, atol=1e-4)
+    with pytest.raises(ValueError, match="native to fake_manila, got 'h'"):
+        ask(LocalDepolarizingEstimator(backend), circuit, hamiltonian, points)

@@ -3,37 +3,82 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit
 
 from ..cache import Cache
+from ..extrapolation.factors import GENTLE
 from ..paulis import Term
 from ..seeding import digest
 from ..surrogates.features import Angle
 from .angles import affine, evaluate
 from .correlation import related_pairs
+from .exposure import Exposure
 from .fingerprint import fingerprint
-from .folding import fold
+from .folding import entangles, fold
 from .native import NativeGates
 from .paths import Cone, light_cone
 from .preparation import Prepared
 from .rotations import AXES, RotationForm
 
 RZZ_LIMIT = math.pi / 2
+_TWIRLS = 16
+"""At the precision's full shots. Under a 0.12 rad error per gate, their scatter is then twice the shot noise."""
+_LEAST_PER_TWIRL = 64
+"""Shots. Hardware takes about as long to load a circuit as to run so many."""
+_MOST_PER_TWIRL = 640
+"""Shots. At a finer precision there are more twirls, or their scatter would not fall with it."""
+_MOST_TWIRLS = 256
+"""Each is a circuit to build and send."""
+_LEAST_COPIES = 4
+"""The fewest twirls whose spread says anything, and as many places for a partial fold as even it out."""
+
+
+@dataclass(frozen=True)
+class Amplification:
+    """How a circuit's noise is amplified.
+
+    Attributes:
+        factors: Those asked for.
+        released: Whether the data go back to 0.1.0, whose partial folds and weights then stay.
+        rotated: Whether copies of a circuit have their partial folds in different places.
+        twirled: Whether each copy is twirled. Both need a device that gives single shots.
+        rate: The terms' rate of decay as last estimated; 0 before that.
+    """
+
+    factors: tuple[float, ...]
+    method: str
+    released: bool = False
+    rotated: bool = False
+    twirled: bool = False
+    rate: float = 0.0
 
 
 class FoldedCircuit:
-    """A prepared circuit with its folded copies. Folding happens once, with parameters unbound."""
+    """A prepared circuit at each level. Folding happens once, with parameters unbound."""
 
     def __init__(
-        self, prepared: Prepared, gates: NativeGates, factors: Sequence[float], method: str, seed: int
+        self, prepared: Prepared, gates: NativeGates, amplification: Amplification, seed: int, *, sampled: bool = False
     ) -> None:
-        self.prepared = prepared
-        self.layout = prepared.layout
-        self.circuits, self.factors = fold(prepared.circuit, factors, method, gates, seed)
+        """``sampled`` says that the device gives single shots, so that a circuit can be run as many copies."""
+        self.prepared, self.layout, self.gates, self.seed, self.sampled = (
+            prepared,
+            prepared.layout,
+            gates,
+            seed,
+            sampled,
+        )
+        self.twirled, self.rotated = (sampled and on for on in (amplification.twirled, amplification.rotated))
+        how = amplification.factors, amplification.method, gates, seed
+        turns = np.arange(_LEAST_COPIES if self.rotated else 1) / _LEAST_COPIES
+        folds = [fold(prepared.circuit, *how, by_layers=not amplification.released, turn=turn) for turn in turns]
+        self.circuits, self.factors = folds[0]
+        self.variants = [circuits for circuits, _ in folds[1:]]
+        self.entanglers = sum(map(entangles, prepared.circuit.data))
+        self._rates: Cache[float] = Cache(64)
         if gates.has_topology:
             for circuit in self.circuits:
                 if problem := gates.first_unsupported(circuit):
@@ -52,6 +97,35 @@ class FoldedCircuit:
         marks = map(fingerprint, self.circuits)
         indices = [parameter.index for parameter in self.prepared.circuit.parameters]
         return digest(self.layout, indices, [(mark.key, mark.order) for mark in marks])
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        return Exposure(self.prepared, self.gates)
+
+    def expected_rate(self, terms: tuple[Term, ...]) -> float:
+        """By the device's errors. A gentle decay needs no guess, and gives 0."""
+        rate = self._rates.get(terms, lambda: self.exposure.rate(terms))
+        return rate if rate > GENTLE else 0.0
+
+    def copies(self, shots: int, reference_shots: int) -> int:
+        """How many circuits share ``shots``: a number that divides them, if one is near.
+
+        Each twirl has about the same shots whatever the total, so that the variance still falls as 1/shots.
+        """
+        step = _LEAST_COPIES if self.rotated else 1
+        wanted = step
+        if self.twirled:
+            each = max(
+                min(reference_shots / _TWIRLS, _MOST_PER_TWIRL), reference_shots / _MOST_TWIRLS, _LEAST_PER_TWIRL
+            )
+            wanted = max(math.ceil(shots / each), _LEAST_COPIES)
+        wanted = math.ceil(wanted / step) * step
+        near = range(wanted, math.ceil(1.5 * wanted) if self.twirled else wanted, step)
+        return max(min(next((count for count in near if not shots % count), wanted), shots // 2), 1)
+
+    def whole_copies(self, shots: int, reference_shots: int) -> int:
+        """The most shots, up to ``shots``, that its copies share evenly."""
+        return next((n for n in range(shots, 1, -1) if not n % self.copies(n, reference_shots)), 1)
 
     @cached_property
     def form(self) -> RotationForm:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from importlib.util import find_spec
+from itertools import groupby
 from types import ModuleType
 
 import numpy as np
 from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit
 
-from ..errors import SurrogateWarning
 from . import plain_folds
+from .layers import blocks_by_layer, evenly, layers_of
 from .native import PASSIVE, VIRTUAL, NativeGates
 from .noise_map import Qubits, located, noise_key
 from .plain_folds import Step
@@ -22,11 +22,22 @@ Test = Callable[[CircuitInstruction], bool]
 
 
 def fold(
-    circuit: QuantumCircuit, factors: Sequence[float], method: str, gates: NativeGates, seed: int
+    circuit: QuantumCircuit,
+    factors: Sequence[float],
+    method: str,
+    gates: NativeGates,
+    seed: int,
+    *,
+    by_layers: bool = True,
+    turn: float = 0.0,
 ) -> tuple[list[QuantumCircuit], np.ndarray]:
     """One circuit per factor, and the factors achieved.
 
     A factor is the ratio of two-qubit gate counts, or of noisy gate counts if there are none.
+
+    Args:
+        by_layers: Whether a partial fold takes whole layers. Files of 0.1.0 hold data for folds that did not.
+        turn: From 0 to 1, moves a local partial fold on to other layers. Over a whole turn each gate has its share.
     """
     items, places = list(circuit.data), [qubits for _, qubits in located(circuit)]
     for item in items:
@@ -35,35 +46,22 @@ def fold(
                 f"Global folding needs a unitary circuit, but this one has a mid-circuit '{item.name}'. "
                 "Remove it, or set options={'folding': {'method': 'local'}}."
             )
-    if gates.single_trajectory and any(item.name == "reset" for item in items):
-        warnings.warn(
-            "Qiskit's statevector primitives draw the outcome of a reset once for all shots, so values scatter "
-            "by far more than stds. Pass an AerSimulator as the mode.",
-            SurrogateWarning,
-            stacklevel=2,
-        )
 
-    def noisy(item: CircuitInstruction) -> bool:
-        modelled = gates.noise is not None and noise_key(item) in gates.noise.keys
-        return item.name not in PASSIVE and (item.name not in VIRTUAL or modelled)
-
-    def entangles(item: CircuitInstruction) -> bool:
-        return len(item.qubits) > 1 and item.name not in PASSIVE
-
+    noisy = partial(_is_noisy, gates=gates)
     counted = entangles if any(map(entangles, items)) else noisy
     base = sum(map(counted, items))
-    _warn_if_futile(items, places, base, counted is noisy, gates)
     if not base:
         return [circuit] * len(factors), np.ones(len(factors))
 
     inverse = cache(lambda index: gates.inverse(items[index], places[index]))
-    _warn_if_inverses_lack_noise(items, places, inverse, gates)
     circuits, achieved = [], []
     for factor in factors:
         if method == "global":
-            steps = _global(items, counted, factor)
+            steps = _global(items, counted, factor, places if by_layers else None)
         else:
-            steps = _local(items, counted, noisy, factor, seed if method == "random" else None)
+            steps = _local(
+                items, counted, noisy, factor, seed if method == "random" else None, places if by_layers else None, turn
+            )
         folded = circuit.copy_empty_like()
         for index, inverted in steps:
             for item in inverse(index) if inverted else [items[index]]:
@@ -81,44 +79,13 @@ def fold(
     return circuits, np.array(achieved)
 
 
-def _warn_if_futile(
-    items: list[CircuitInstruction], places: list[Qubits], base: int, single: bool, gates: NativeGates
-) -> None:
-    if not base:
-        reason = "the circuit has no physical gates"
-    elif gates.noise is not None and not _modelled(items, places, gates):
-        reason = f"the noise model acts on {sorted(gates.noise.keys) or 'readout'} and on no gate of the circuit"
-    elif single and gates.merges_single_qubit_gates:
-        reason = "the circuit has only one-qubit gates, which Runtime merges"
-    else:
-        return
-    message = f"Folding cannot amplify the noise: {reason}. Extrapolation will not change the values."
-    warnings.warn(message, SurrogateWarning, stacklevel=2)
+def entangles(item: CircuitInstruction) -> bool:
+    return len(item.qubits) > 1 and item.name not in PASSIVE
 
 
-def _modelled(items: list[CircuitInstruction], places: list[Qubits], gates: NativeGates) -> list[int]:
-    """The positions of the gates, and delays, that a simulator's noise model acts on."""
-    noise = gates.noise
-    if noise is None:
-        return []
-    foldable = (i for i, item in enumerate(items) if item.name == "delay" or item.name not in PASSIVE)
-    return [i for i in foldable if noise.acts(noise_key(items[i]), places[i])]
-
-
-def _warn_if_inverses_lack_noise(
-    items: list[CircuitInstruction],
-    places: list[Qubits],
-    inverse: Callable[[int], list[CircuitInstruction]],
-    gates: NativeGates,
-) -> None:
-    modelled = _modelled(items, places, gates)
-    if keys := {noise_key(items[i]) for i in modelled if not gates.has_noise(inverse(i), items[i], places[i])}:
-        warnings.warn(
-            f"Folding amplifies the noise on {sorted(keys)} by less than the noise factors, because the model has "
-            "none on the gates that undo them. Put noise on those too.",
-            SurrogateWarning,
-            stacklevel=2,
-        )
+def _is_noisy(item: CircuitInstruction, gates: NativeGates) -> bool:
+    modelled = gates.noise is not None and noise_key(item) in gates.noise.keys
+    return item.name not in PASSIVE and (item.name not in VIRTUAL or modelled)
 
 
 @cache
@@ -131,36 +98,58 @@ def _folds() -> ModuleType:
     return mitiq_folds
 
 
-def _global(items: list[CircuitInstruction], counted: Test, factor: float) -> list[Step]:
+def _global(items: list[CircuitInstruction], counted: Test, factor: float, places: list[Qubits] | None) -> list[Step]:
     # One block per counted gate, so that a partial fold lands as near to the factor as it can.
-    ends = [i + 1 for i, item in enumerate(items) if counted(item)][:-1] + [len(items)]
-    if factor % 2 == 1:
-        ends = ends[-1:]
-    blocks = [range(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-    return [
-        (index, inverted)
-        for block, inverted in _folds().whole(len(blocks), factor)
-        for index in (reversed(blocks[block]) if inverted else blocks[block])
-    ]
+    main = [i for i, item in enumerate(items) if counted(item)]
+    ends = [i + 1 for i in main[:-1] if factor % 2 != 1] + [len(items)]
+    blocks: Sequence[Sequence[int]] = [range(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    if places is not None and len(blocks) > 1 and not _in_layer_order(main, places):
+        blocks = blocks_by_layer(main, places)
+    steps: list[Step] = []
+    for inverted, stretch in groupby(_folds().whole(len(blocks), factor), key=lambda step: step[1]):
+        indices = sorted((index for block, _ in stretch for index in blocks[block]), reverse=inverted)
+        steps += [(index, inverted) for index in indices]
+    return steps
 
 
-def _local(items: list[CircuitInstruction], counted: Test, noisy: Test, factor: float, seed: int | None) -> list[Step]:
+def _in_layer_order(numbers: list[int], places: list[Qubits]) -> bool:
+    return [number for layer in layers_of(numbers, places) for number in layer] == numbers
+
+
+def _local(
+    items: list[CircuitInstruction],
+    counted: Test,
+    noisy: Test,
+    factor: float,
+    seed: int | None,
+    places: list[Qubits] | None,
+    turn: float,
+) -> list[Step]:
     main = [i for i, item in enumerate(items) if counted(item)]
     rest = [i for i, item in enumerate(items) if not counted(item) and (noisy(item) or item.name == "delay")]
     folds = defaultdict(list)
-    for step in _in_place(main, factor, seed) + _in_place(rest, factor, seed):
+    for step in _in_place(main, factor, seed, places, turn) + _in_place(rest, factor, seed, places, turn):
         folds[step[0]].append(step)
     return [step for index in range(len(items)) for step in folds.get(index, [(index, False)])]
 
 
-def _in_place(numbers: list[int], factor: float, seed: int | None) -> list[Step]:
-    """Each gate folded in place. Extra folds go to random gates, or without a seed to evenly spaced ones."""
+def _in_place(
+    numbers: list[int], factor: float, seed: int | None, places: list[Qubits] | None, turn: float
+) -> list[Step]:
+    """Each gate folded in place. Extra folds go to random layers, or without a seed to evenly spread ones."""
     if not numbers:
         return []
-    if seed is not None:
-        return _folds().at_random(numbers, factor, seed)
     whole, fraction = divmod((factor - 1) / 2, 1)
-    extra = round(fraction * len(numbers))
-    chosen = {numbers[int((i + 0.5) * len(numbers) / extra)] for i in range(extra)}
+    extra, size = round(fraction * len(numbers)), len(numbers)
+    if places is None:
+        if seed is not None:
+            return _folds().at_random(numbers, factor, seed)
+        chosen = {numbers[int((i + 0.5) * size / extra)] for i in range(extra)}
+    else:
+        layers = layers_of(numbers, places)
+        order = evenly(layers, places)
+        if seed is not None:
+            order = [number for i in np.random.default_rng(seed).permutation(len(layers)) for number in layers[i]]
+        chosen = set((2 * order)[round(turn * size) :][:extra])
     rest = [number for number in numbers if number not in chosen]
     return _folds().each(rest, int(whole)) + _folds().each(sorted(chosen), int(whole) + 1)

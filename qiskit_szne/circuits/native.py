@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import CircuitInstruction, Gate, Qubit
@@ -23,6 +23,25 @@ _BOXABLE = frozenset({"rz", "rx", "sx", "x", "h", "id", "cx", "cz", "ecr"})
 _SMALL_GATES = frozenset(name for name, gate in STANDARD.items() if 1 <= gate.num_qubits <= 2)
 
 
+class GateError(NamedTuple):
+    """One gate's noise.
+
+    Attributes:
+        decay, decays: By how much it damps a Pauli term, as an exponent: on average, and on each qubit alone.
+        coherent: The angle of its largest unwanted turn.
+        relaxation: How far it moves a qubit towards one state.
+    """
+
+    decay: float
+    decays: tuple[float, ...]
+    coherent: float
+    relaxation: float
+
+
+class ErrorTable(Protocol):
+    def of(self, key: str, qubits: Qubits) -> GateError | None: ...
+
+
 @dataclass(frozen=True)
 class NativeGates:
     """A device's instruction set.
@@ -33,6 +52,7 @@ class NativeGates:
         merges_single_qubit_gates: Whether the device merges runs of one-qubit gates, folds included.
         single_trajectory: Whether it draws the outcome of a reset once for all shots.
         boxed: Whether Runtime rewrites the circuits for twirling.
+        errors: The gates' noise, where the device lists it.
     """
 
     target: Target | None = None
@@ -40,6 +60,7 @@ class NativeGates:
     merges_single_qubit_gates: bool = False
     single_trajectory: bool = False
     boxed: bool = False
+    errors: ErrorTable | None = None
     _translations: dict[str, list[Gate]] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -151,9 +172,9 @@ class NativeGates:
         return [part.replace(qubits=[item.qubits[small.find_bit(q).index] for q in part.qubits]) for part in small.data]
 
     def on(self, action: str, qubit: Qubit) -> list[CircuitInstruction]:
-        """Native gates that flip a qubit (``"x"``) or turn basis ``"X"``, ``"Y"`` or ``"Z"`` into Z."""
+        """Native gates that apply ``"x"`` or ``"z"``, or turn basis ``"X"``, ``"Y"`` or ``"Z"`` into Z."""
         if action not in self._translations:
-            gates = {"x": [XGate()], "X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}[action]
+            gates = {"x": [XGate()], "z": [RZGate(math.pi)], "X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}[action]
             if action == "Y" and "sx" in self.names:
                 gates = [SXGate()]
             self._translations[action] = [item.operation for item in self._translate(gates, 1).data]

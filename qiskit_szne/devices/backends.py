@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 from qiskit.providers import BackendV2
@@ -37,7 +38,13 @@ def readout_error(backend: Any, qubit: int) -> float:
     return getattr(backend.target["measure"].get((qubit,)), "error", None) or 0.0
 
 
-def calibration_time(backend: Any) -> float | None:
+def calibration_time(backend: Any, *, refresh: bool = False) -> float | None:
+    """``refresh`` asks IBM's service anew; if that fails, the last answer stands."""
     properties = getattr(backend, "properties", None)
-    date = getattr(properties(), "last_update_date", None) if callable(properties) else None
+    if not callable(properties):
+        return None
+    if refresh and is_instance(backend, "qiskit_ibm_runtime", "IBMBackend"):
+        with suppress(Exception):
+            properties(refresh=True)
+    date = getattr(properties(), "last_update_date", None)
     return None if date is None else float(date.timestamp())

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..circuits.exposure import Exposure
 from ..circuits.native import NativeGates
 from ..paulis import Group, measured_qubits
 from ..seeding import digest
 from . import backends, identity
+from .gate_errors import GateErrors
 from .reseeding import can_reseed, is_backend_primitive, is_statevector
 from .simulation import Simulation
 
@@ -30,6 +32,7 @@ class Run(NamedTuple):
     template: int
     group: int
     values: np.ndarray
+    copy: int = 0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,9 @@ class Request:
         spread: Whether to cut the work into several jobs on a simulator, for an executor to share.
         pairs: For a device that ``needs_pairs``: per group, the pairs of its terms that may be correlated, or
             None if there are too many to measure.
+        copies: How many circuits share each run's shots.
+        variants: Further lists of templates, which the copies take in turn.
+        twirled: Whether each copy is twirled.
         signs: The readout correction: per qubit of the device, the values of the outcomes 0 and 1.
     """
 
@@ -58,6 +64,9 @@ class Request:
     spread: bool = False
     pairs: Sequence[list[tuple[int, int]] | None] | None = None
     signs: Mapping[int, np.ndarray] | None = None
+    copies: int = 1
+    variants: Sequence[Sequence[QuantumCircuit]] = ()
+    twirled: bool = False
 
     @cached_property
     def measured(self) -> list[int]:
@@ -73,6 +82,8 @@ class Request:
         which = np.array([run[:2] for run in self.runs])
         values = np.concatenate([run.values for run in self.runs])
         terms = [[(hex(x), hex(z)) for x, z in group.terms] for group in self.groups]
+        if self.twirled or self.variants:
+            variant = (*variant, self.twirled, len(self.variants))
         return digest(self.name, terms, which, values, self.shots, self.output, *variant)
 
 
@@ -141,6 +152,10 @@ class Device(ABC):
         """Whether the default ``max_shots_per_job`` applies to circuits of so many shots."""
         return True
 
+    def twirls_by_default(self, exposure: Exposure) -> bool:
+        """Whether this library should twirl a circuit, if the user has not said."""
+        return False
+
     @property
     def needs_pairs(self) -> bool:
         """Whether covariances come only from measuring the products of terms."""
@@ -184,7 +199,8 @@ class Device(ABC):
         if is_statevector(self.runner):
             return NativeGates(single_trajectory=True)
         gates = identity.native_gates(self.backend, self.simulation)
-        return gates if self._runtime_options is None else replace(gates, boxed=True)
+        errors = None if self.backend is None else GateErrors(self.backend.target, self.simulation)
+        return replace(gates, boxed=self._runtime_options is not None, errors=errors)
 
     @cached_property
     def signature(self) -> str:

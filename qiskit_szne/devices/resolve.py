@@ -32,7 +32,7 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False)
     if mode is None or is_instance(mode, _RUNTIME, "IBMBackend", "Session", "Batch"):
         from .runtime import RuntimeDevice, make_estimator
 
-        estimator = make_estimator(mode, options.runtime, options.readout_mitigation)
+        estimator = make_estimator(mode, options.runtime, options.readout_mitigation, options.twirling)
         device: Device = RuntimeDevice(estimator, **_runtime_links(estimator), owned=True)
     elif options.runtime:
         raise ValueError(
@@ -71,6 +71,11 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
         raise ValueError(
             f"readout_mitigation=True needs single shots, but a {type(estimator).__name__} is run as it is. "
             "Turn mitigation on in that estimator, or pass its backend as the mode."
+        )
+    if options.twirling:
+        raise ValueError(
+            f"twirling=True needs single shots, but a {type(estimator).__name__} is run as it is. "
+            "Turn twirling on in that estimator, or pass its backend as the mode."
         )
     if is_instance(estimator, _RUNTIME, "EstimatorV2"):
         from .runtime import RuntimeDevice

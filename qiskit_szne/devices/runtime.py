@@ -112,7 +112,7 @@ class RuntimeDevice(EstimatorDevice):
         )
 
 
-def make_estimator(mode: Any, given: Mapping[str, Any], readout_mitigation: bool | None) -> Any:
+def make_estimator(mode: Any, given: Mapping[str, Any], readout_mitigation: bool | None, twirl: bool | None) -> Any:
     """Runtime's estimator for ``mode``, with twirling and readout mitigation on and its own ZNE off.
 
     With no mode this finds the open session, which is visible only on the thread that opened it.
@@ -120,7 +120,7 @@ def make_estimator(mode: Any, given: Mapping[str, Any], readout_mitigation: bool
     options = copy.deepcopy(dict(given))
     twirling = options.setdefault("twirling", {})
     if isinstance(twirling, dict):
-        twirling.setdefault("enable_gates", True)
+        twirling.setdefault("enable_gates", twirl is not False)
     estimator = ibm.EstimatorV2(mode=mode, options=options)
     if readout_mitigation is not None:
         estimator.options.resilience.measure_mitigation = readout_mitigation

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, QuantumCircuit
 
-from ..paulis import letters
+from ..circuits.exposure import Exposure
+from ..circuits.twirling import Twirler
+from ..paulis import Group, letters
 from .backends import is_simulator
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import is_backend_primitive, run_seeded
+from .reseeding import is_backend_primitive, is_statevector, run_seeded
 from .simulation import run_options
 
 _REGISTER = "szne"
@@ -20,20 +23,34 @@ _REGISTER = "szne"
 class _Sampling(Device):
     gives_bits = True
 
-    def _circuits(self, request: Request, runs: Sequence[Run]) -> list[QuantumCircuit]:
+    def twirls_by_default(self, exposure: Exposure) -> bool:
+        if self._runtime_options is not None and self._runtime_options["twirling"]["enable_gates"]:
+            return False  # Runtime's sampler does it
+        simulated = is_simulator(self.backend) or is_statevector(self.runner)
+        return exposure.gains_from_twirling or not simulated
+
+    def _circuits(self, request: Request, runs: Sequence[Run], seed: int | None) -> list[QuantumCircuit]:
         """Bound circuits that measure only the qubits their group needs."""
-        measured: dict[tuple[int, int], tuple[QuantumCircuit, list[int]]] = {}
+        versions, rng = [request.templates, *request.variants], np.random.default_rng(seed)
+
+        @cache
+        def measured(version: int, level: int, group: int) -> tuple[QuantumCircuit, list[int]]:
+            template = self._with_measurement(request, versions[version][level], request.groups[group])
+            return template, [parameter.index for parameter in template.parameters]
+
+        @cache
+        def twirler(version: int, level: int) -> Twirler:
+            return Twirler(versions[version][level], self.gates)
+
         circuits = []
         for run in runs:
-            if run[:2] not in measured:
-                template = self._with_measurement(request, run)
-                measured[run[:2]] = template, [parameter.index for parameter in template.parameters]
-            template, used = measured[run[:2]]
-            circuits.append(template.assign_parameters(run.values[used]))
+            template, used = measured(version := run.copy % len(versions), run.template, run.group)
+            circuit = template.assign_parameters(run.values[used])
+            circuits.append(twirler(version, run.template).twirled(circuit, rng) if request.twirled else circuit)
         return circuits
 
-    def _with_measurement(self, request: Request, run: Run) -> QuantumCircuit:
-        group, circuit = request.groups[run.group], request.templates[run.template].copy()
+    def _with_measurement(self, request: Request, template: QuantumCircuit, group: Group) -> QuantumCircuit:
+        circuit = template.copy()
         qubits = [circuit.qubits[request.layout[q]] for q in group.qubits]
         register = ClassicalRegister(len(qubits), _REGISTER)
         circuit.add_register(register)
@@ -56,7 +73,7 @@ class BackendDevice(_Sampling):
         options = {"seed_simulator": seed} if self.reseedable and seed is not None else {}
         if self.simulation.modelled and self.outdated:  # a call keeps the noise that was set when it was made
             options["noise_model"] = self.simulation.noise
-        job = self.backend.run(self._circuits(request, runs), shots=request.shots, **options)
+        job = self.backend.run(self._circuits(request, runs, seed), shots=request.shots, **options)
         return self.attach(job, request, runs)
 
     def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
@@ -91,7 +108,7 @@ class SamplerDevice(_Sampling):
     """Any ``BaseSamplerV2``."""
 
     def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
-        circuits = self._circuits(request, runs)
+        circuits = self._circuits(request, runs, seed)
         try:
             job = run_seeded(self.runner, [(circuit,) for circuit in circuits], seed, shots=request.shots)
         except ValueError:

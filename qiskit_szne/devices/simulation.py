@@ -75,6 +75,11 @@ class Simulation:
         noise = self.noise
         return noise is not None and bool(set(noise.noise_instructions) - {"measure"} or noise._custom_noise_passes)
 
+    def error_of(self, key: str, qubits: tuple[int, ...]) -> Any:
+        if self.noise is None:
+            return None
+        return self.noise._local_quantum_errors.get(key, {}).get(qubits, self.noise._default_quantum_errors.get(key))
+
     def noise_map(self) -> NoiseMap | None:
         noise = self.noise
         if noise is None or noise.is_ideal():
@@ -153,7 +158,8 @@ def _is_unbuilt(backend: Any) -> bool:
 
 def build_own_noise(runner: Any, backend: Any) -> None:
     """Have a fake backend build its noise model now, to know it from the user's. One that the user set stays."""
-    if _is_unbuilt(backend) and hasattr(backend.options, "noise_model") and not _is_runtimes(runner):
+    runs_on_it = runner is backend or is_instance(runner, "qiskit.primitives", "BackendSamplerV2", "BackendEstimatorV2")
+    if runs_on_it and _is_unbuilt(backend) and hasattr(backend.options, "noise_model"):
         given = backend.options.noise_model
         backend._setup_sim()
         if given is None:

@@ -1,68 +1,64 @@
 """From values at several noise factors to zero noise.
 
-Every built-in extrapolator is a set of linear weights per Pauli term, so variances and gradients pass
-through it exactly. The exponential ones fit ``(a + b λ) exp(-k λ)`` at each point. That is the pointwise
-exponential fit, linearised about a rate ``k`` pooled over all of the term's data: it cannot blow up near
-zero, and an error in ``k`` enters at second order only.
+Every built-in extrapolator is a set of linear weights per Pauli term, so variances and gradients pass through it
+exactly. ``"auto"`` averages the best weights of many curves by their evidence, and never switches between them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
+from .decay import DecayData, pooled_rates
+from .hypotheses import BENT, LINE, SCATTER, Hypotheses
+
 NAMES = ("auto", "linear", "quadratic", "richardson", "exponential")
-_VARIANCE_FLOOR = 1e-12
-"""For exact values: well above rounding error, and below any shot noise."""
-_GRID = np.linspace(0.0, 1.0, 129)
-
-
-@dataclass(frozen=True)
-class DecayData:
-    """What a set of fully measured points says about each term's decay.
-
-    Attributes:
-        gram: ``(terms, levels, levels)`` sum over points of ``y yᵀ / variance``.
-        count: ``(terms,)`` number of points.
-        weight: ``(terms,)`` sum over points of ``1 / variance``.
-    """
-
-    gram: np.ndarray
-    count: np.ndarray
-    weight: np.ndarray
-
-    @classmethod
-    def of(cls, means: np.ndarray, variances: np.ndarray) -> DecayData:
-        """From ``(points, levels, terms)`` arrays. A point counts where no level is NaN."""
-        full = ~np.isnan(means).any(axis=1)
-        weight = np.where(full, 1 / np.fmax(variances.mean(axis=1), _VARIANCE_FLOOR), 0.0)
-        values = np.nan_to_num(means)
-        gram = np.einsum("plt,pmt->tlm", values * weight[:, None], values)
-        return cls(gram, full.sum(axis=0).astype(float), weight.sum(axis=0))
+BOUNDED = ("auto", "exponential")
+"""Those that keep a value within its observable's range."""
+_OWN_SLOPE = 25.0
+"""A point's own rate of decay is used, not the pooled one, while that at most multiplies its variance by about this."""
+_NOISE_BEYOND_RANGE = 2.0
+"""Deviations by which a term may pass ±1. With fewer, chance would often scale down a term that is right."""
+_FAINT_POINTS = 1.7
+"""Pooled data are ruled by the points that decay least, while those that decay most err most. Spin-chain sweeps
+needed this much more doubt for nine errors in ten to lie within two deviations."""
+_TERMS_AT_ONCE = 512
+"""Their hypotheses then take a few MB."""
 
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """Weights that take each term to zero noise.
+    """Weights that take each term to zero noise, and how far off they may be. Other arrays are ``(terms,)``.
 
     Attributes:
         weights: ``(levels, terms)``.
-        rates: ``(terms,)`` pooled decay rates.
-        rate_stds: ``(terms,)`` their uncertainty.
-        forms: ``(terms,)`` the name of the curve used for each term.
+        rates, rate_stds: Pooled decay rates, and their uncertainty.
+        forms: The name of the likeliest curve.
+        bias: The root mean square error of the weights over the plausible curves, as a share of the value.
+        doubt: That of the rest of their error, which differs from point to point.
+        scattered: The probability that the levels follow no curve.
+        scatter: The error that this brings.
+        size: The root mean square of the term at zero noise.
     """
 
     weights: np.ndarray
     rates: np.ndarray
     rate_stds: np.ndarray
     forms: np.ndarray
+    bias: np.ndarray
+    doubt: np.ndarray
+    scattered: np.ndarray
+    scatter: np.ndarray
+    size: np.ndarray
 
     def select(self, columns: np.ndarray) -> Extrapolation:
-        return Extrapolation(
-            self.weights[:, columns], self.rates[columns], self.rate_stds[columns], self.forms[columns]
-        )
+        return Extrapolation(*(getattr(self, item.name)[..., columns] for item in fields(self)))
+
+
+def joined(parts: list[Extrapolation]) -> Extrapolation:
+    return Extrapolation(*(np.concatenate([getattr(p, f.name) for p in parts], axis=-1) for f in fields(Extrapolation)))
 
 
 def curve_weights(factors: np.ndarray, degree: int, rates: np.ndarray) -> np.ndarray:
@@ -73,7 +69,7 @@ def curve_weights(factors: np.ndarray, degree: int, rates: np.ndarray) -> np.nda
 
 
 def fit_extrapolation(
-    extrapolator: Any, factors: np.ndarray, data: DecayData, variance: np.ndarray | None = None
+    extrapolator: Any, factors: np.ndarray, data: DecayData, variance: np.ndarray | None = None, expected: float = 0.0
 ) -> Extrapolation:
     """Choose each term's weights.
 
@@ -82,64 +78,91 @@ def fit_extrapolation(
             ``"auto"`` and serve only to judge accuracy.
         factors: The achieved noise factors.
         data: The measurements to pool.
-        variance: ``(terms,)`` variance of one measurement at the precision wanted, if not that of ``data``.
+        variance: ``(terms,)`` variance of the values that the weights are for, if not that of ``data``.
+        expected: The decay rate that the device's errors suggest; 0 if they are not known.
     """
     levels, terms = len(factors), len(data.count)
     zero = np.zeros(terms)
     if factors[0] == factors[-1]:
-        return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"))
-    rates, stds = _pooled_rates(factors, data)
+        return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"), *[zero] * 5)
+    rates, stds = pooled_rates(factors, data, expected)
+    fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance)
+    return replace(fit, doubt=fit.doubt * np.where(data.count > 1.5, _FAINT_POINTS, 1))
+
+
+def fit_at_rates(
+    extrapolator: Any,
+    factors: np.ndarray,
+    data: DecayData,
+    rates: np.ndarray,
+    stds: np.ndarray,
+    variance: np.ndarray | None = None,
+) -> Extrapolation:
+    """As :func:`fit_extrapolation`, about given rates with given uncertainties."""
     name = extrapolator if isinstance(extrapolator, str) else "auto"
-    if degree := {"linear": 1, "quadratic": 2, "richardson": levels - 1}.get(name):
-        weights = np.repeat(curve_weights(factors, degree, np.zeros(1)), terms, axis=1)
-        return Extrapolation(weights, rates, stds, np.full(terms, name))
-    weights = curve_weights(factors, 1, rates)
-    forms: np.ndarray = np.full(terms, "exponential")
-    if name == "auto" and levels > 2:
-        curved, line = curve_weights(factors, 2, rates), curve_weights(factors, 1, zero)
-        rejected = _rejects(data, curved - weights, variance)
-        straight = ~_rejects(data, curve_weights(factors, 2, zero) - line, variance)
-        weights = np.where(rejected, np.where(straight, line, curved), weights)
-        forms = np.where(rejected, np.where(straight, "linear", "quadratic"), forms)
-    return Extrapolation(weights, rates, stds, forms)
+    noise = data.variance if variance is None else variance
+    parts = []
+    for start in range(0, len(rates), _TERMS_AT_ONCE):
+        at = slice(start, start + _TERMS_AT_ONCE)
+        own = DecayData(data.gram[at], data.count[at], data.weight[at], data.peak[at])
+        parts.append(_fit(name, factors, own, noise[at], rates[at], stds[at]))
+    return joined(parts)
 
 
-def _rejects(data: DecayData, contrast: np.ndarray, variance: np.ndarray | None) -> np.ndarray:
-    """Whether one more degree removes a bias that is both real and larger than the noise it adds."""
-    unit = contrast / np.linalg.norm(contrast, axis=0)
-    excess = np.einsum("lt,tlm,mt->t", unit, data.gram, unit) - data.count
-    cost = data.count if variance is None else variance * data.weight
-    return excess > np.maximum(4 * np.sqrt(2 * data.count) + 10, cost)
+def _fit(
+    name: str, factors: np.ndarray, data: DecayData, noise: np.ndarray, rates: np.ndarray, stds: np.ndarray
+) -> Extrapolation:
+    curves = Hypotheses.of(factors, data, rates, stds)
+    each = curves.best_weights(noise, _own_slope(factors, data, rates) * noise)
+    odds = curves.probabilities(data, each)
+    if degree := {"linear": 1, "quadratic": 2, "richardson": len(factors) - 1}.get(name):
+        weights, forms = (
+            np.tile(curve_weights(factors, degree, np.zeros(1)).T, (len(rates), 1)),
+            np.full(len(rates), name),
+        )
+    else:
+        if name == "exponential":
+            each[:, :SCATTER] = each[:, :1]
+        weights = np.einsum("th,thl->tl", odds, each)
+        relative, variances = curves.errors(weights[:, None])
+        scatter = np.einsum("th,thl,tl->t", odds, curves.scatter, weights**2)
+        weights = _within_range(weights, data, (odds * (relative**2 + variances)).sum(axis=1) + scatter)
+        forms = _names(name, odds)
+    relative, variances = curves.errors(weights[:, None])
+    size = np.sqrt(curves.power * (odds * curves.shapes[:, :, 0] ** 2).sum(axis=1))
+    bias, doubt = (np.sqrt((odds * part).sum(axis=1)) for part in (relative**2, variances))
+    # Few points measure their scatter poorly, and the error bar has to allow for that.
+    rough = (curves.roughness * weights**2).sum(axis=1) * odds[:, SCATTER] * (1 + 3 / np.maximum(data.count, 1))
+    return Extrapolation(weights.T, rates, stds, forms, bias, doubt, odds[:, SCATTER], rough**0.5, np.minimum(size, 1))
 
 
-def _pooled_rates(factors: np.ndarray, data: DecayData) -> tuple[np.ndarray, np.ndarray]:
-    """Each term's decay rate and its uncertainty, shrunk to the rate of all terms together."""
-    steepest = min(1.5 / factors[0], 3 / (factors[1] - factors[0]))
-    grid = steepest * _GRID**2
-    shapes = np.exp(-grid[:, None] * factors)
-    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-    explained = np.einsum("kl,tlm,km->tk", shapes, data.gram, shapes)
-    best, total = explained.max(axis=1), np.trace(data.gram, axis1=1, axis2=2)
-    noise = data.count + 2 * np.sqrt(2 * data.count)
-    # Every point brings an amplitude of its own, which soaks up noise: weak signals say little about k.
-    trust = np.clip(1 - noise / np.maximum(best, 1e-300), 0, 1)
-    # Data that no decay describes, such as a change of sign, say nothing about k, and are not damped.
-    decays = total - best <= 0.1 * best + 3 * len(factors) * noise
-    score = 0.5 * (trust * decays)[:, None] * (explained - best[:, None])
-    family = score.sum(axis=0, keepdims=True) - 0.5 * (grid * factors[-1] / 1.5) ** 2
-    centre, spread = _peak(family, steepest)
-    width = np.hypot(0.5 * centre, spread) + 0.005 / factors[-1]
-    rates, stds = _peak(score - 0.5 * ((grid - centre) / width) ** 2, steepest)
-    return np.where(decays, rates, 0.0), stds
+def _names(name: str, odds: np.ndarray) -> np.ndarray:
+    """What the weights amount to. A bend is named only where the data insist on it."""
+    names = np.full(len(odds), "exponential", dtype="U12")
+    if name == "auto":
+        names[odds[:, BENT].sum(axis=1) > 0.95 * odds[:, :LINE].sum(axis=1)] = "quadratic"
+        names[odds[:, LINE] > 0.5] = "linear"
+    names[odds[:, SCATTER] > 0.5] = "lowest level"
+    return names
 
 
-def _peak(scores: np.ndarray, steepest: float) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and width of each row of log-densities, from a parabola through the best three points."""
-    grid = steepest * _GRID**2
-    at = np.clip(scores.argmax(axis=1), 1, len(grid) - 2)
-    left, middle, right = (scores[np.arange(len(scores)), at + step] for step in (-1, 0, 1))
-    rise = (middle - left) / (grid[at] - grid[at - 1])
-    fall = (right - middle) / (grid[at + 1] - grid[at])
-    curvature = np.maximum(2 * (rise - fall) / (grid[at + 1] - grid[at - 1]), 1 / steepest**2)
-    mode = (grid[at] + grid[at - 1]) / 2 + rise / curvature
-    return np.clip(mode, grid[at - 1], grid[at + 1]), curvature**-0.5
+def _own_slope(factors: np.ndarray, data: DecayData, rates: np.ndarray) -> np.ndarray:
+    """``(terms,)`` a floor on the variance of a point's slope, in units of its shot noise.
+
+    Weights that fit the slope at each point are blind, to first order, to the noise in the pooled rate, so their
+    variance is exact. The fewer points there are to pool, the more that matters, and the less it costs.
+    """
+    decay = np.exp(-2 * rates[:, None] * factors)
+    leverage = decay @ factors**2 - (decay @ factors) ** 2 / decay.sum(axis=1)
+    share = np.minimum(np.maximum(data.count, 1) ** -0.5, 0.999)
+    return np.maximum(_OWN_SLOPE * leverage, share / (1 - share))
+
+
+def _within_range(weights: np.ndarray, data: DecayData, doubt: np.ndarray) -> np.ndarray:
+    """Scaled down where they would take a term's largest value beyond 1 by more than its noise explains.
+
+    The larger the variance ``doubt`` of the curve is beside that noise, the less of an excess is put down to noise.
+    """
+    peak, noise = np.abs((weights * data.peak).sum(axis=1)), data.variance * (weights**2).sum(axis=1)
+    allowed = 1 + _NOISE_BEYOND_RANGE * np.sqrt(noise) * noise / (noise + doubt)
+    return weights * np.minimum(allowed / np.maximum(peak, 1e-300), 1)[:, None]

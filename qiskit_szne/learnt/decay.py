@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from ..extrapolation.curves import DecayData, Extrapolation, fit_extrapolation
+from ..cache import Cache
+from ..extrapolation.curves import Extrapolation
+from ..extrapolation.decay import DecayData
 from ..measurement.samples import Samples
 from ..paulis import Term
 
@@ -23,21 +24,28 @@ class DecayPool:
     """Each term's row of a :class:`DecayData`. Any route that measures all levels adds to it."""
 
     rows: dict[Term, np.ndarray] = field(default_factory=dict)
+    fits: Cache[Extrapolation] = field(default_factory=lambda: Cache(8))
+    """By terms: what has been worked out from the rows as they are now."""
 
     def add(self, samples: Samples, points: np.ndarray | slice = slice(None)) -> None:
         new = DecayData.of(samples.means[points], samples.variances[points])
         if len(self.rows) > _MAX_TERMS:
             self.clear()
-        packed = np.column_stack([new.count, new.weight, new.gram.reshape(len(new.count), -1)])
+        self.fits.clear()
+        levels = new.peak.shape[1]
+        packed = np.column_stack([new.count, new.weight, new.gram.reshape(len(new.count), -1), new.peak])
         for term, row in zip(samples.terms, packed, strict=True):
             if row[0]:
-                self.rows[term] = self.rows.get(term, 0.0) * (1 - 1 / _REMEMBERED_POINTS) ** row[0] + row
+                old = self.rows.get(term, 0 * row) * (1 - 1 / _REMEMBERED_POINTS) ** row[0]
+                peak = max(old[-levels:], row[-levels:], key=lambda values: abs(values[0]))
+                self.rows[term] = np.concatenate([(old + row)[:-levels], peak])
 
     def clear(self) -> None:
         self.rows.clear()
+        self.fits.clear()
 
-    def extrapolation(self, extrapolator: Any, factors: np.ndarray, terms: Sequence[Term]) -> Extrapolation:
-        levels = len(factors)
-        packed = np.array([self.rows.get(term, np.zeros(2 + levels**2)) for term in terms])
-        data = DecayData(packed[:, 2:].reshape(-1, levels, levels), packed[:, 0], packed[:, 1])
-        return fit_extrapolation(extrapolator, factors, data)
+    def data(self, terms: Sequence[Term], levels: int) -> DecayData:
+        packed = np.array([self.rows.get(term, np.zeros(2 + levels**2 + levels)) for term in terms])
+        return DecayData(
+            packed[:, 2:-levels].reshape(-1, levels, levels), packed[:, 0], packed[:, 1], packed[:, -levels:]
+        )

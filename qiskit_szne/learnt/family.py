@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..circuits.folded import FoldedCircuit
+from ..circuits.folded import Amplification, FoldedCircuit
+from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..extrapolation.factors import GENTLE
+from ..extrapolation.released import as_released
+from ..paulis import Term
 from .decay import DecayPool
 from .local_surrogates import LocalSurrogates
 from .spending import Spending
@@ -16,19 +20,27 @@ from .training_runs import TrainingRuns
 
 @dataclass
 class Preparation:
-    """How the family runs on the device. The registry owns it.
+    """How the family runs on the device. The registry makes it, and ``training/tuning.py`` may fold it anew.
 
     Attributes:
         factors: The achieved noise factors.
         record: The transpiled circuit, if it is not the user's own.
         circuit: The folded circuits for the present device, once they are made.
         order: Where each parameter stood in the latest circuit of the user's.
+        changes: How often data have changed the factors.
     """
 
     factors: np.ndarray
+    amplification: Amplification
     record: dict[str, Any] | None = None
     circuit: FoldedCircuit | None = None
     order: list[int] = field(default_factory=list)
+    changes: int = 0
+
+    def refold(self, amplification: Amplification) -> None:
+        if (old := self.circuit) is not None:
+            self.circuit = FoldedCircuit(old.prepared, old.gates, amplification, old.seed, sampled=old.sampled)
+            self.factors, self.amplification = self.circuit.factors, amplification
 
 
 @dataclass(eq=False)
@@ -58,6 +70,18 @@ class Family:
     @property
     def has_learnt(self) -> bool:
         return bool(self.training.runs or self.local.by_observable)
+
+    def extrapolation(self, extrapolator: Any, terms: tuple[Term, ...]) -> Extrapolation:
+        """By the recent measurements of ``terms``."""
+
+        def fit() -> Extrapolation:
+            circuit, data = self.preparation.circuit, self.decay.data(terms, len(self.factors))
+            how = self.preparation.amplification
+            expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
+            found = fit_extrapolation(extrapolator, self.factors, data, expected=expected)
+            return as_released(found, extrapolator, self.factors, data) if how.released else found
+
+        return self.decay.fits.get(terms, fit)
 
     def forget_recent(self) -> None:
         """Drop the local surrogates and the decay rates, which hold for one device in one condition."""

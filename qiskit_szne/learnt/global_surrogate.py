@@ -10,7 +10,9 @@ import numpy as np
 
 from ..cache import Cache
 from ..devices.base import Provenance
-from ..extrapolation.curves import DecayData, Extrapolation, fit_extrapolation
+from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..extrapolation.decay import DecayData
+from ..extrapolation.released import PREFIX, as_released
 from ..measurement.readout_error import offset_variance, scale_errors
 from ..paulis import Observable, Term, all_terms, positions
 from ..surrogates.domain import Domain
@@ -77,7 +79,10 @@ class GlobalSurrogate:
         if isinstance(model, KernelModel) and isinstance(held_out, HeldOutShadows):
             validation = held_out.validation(model, terms)
             data = DecayData.of(validation.predictions + validation.residuals, validation.noise)
-            weights = fit_extrapolation(extrapolation, self.factors, data)
+            name = str(extrapolation).removeprefix(PREFIX)
+            weights = fit_extrapolation(name, self.factors, data)
+            if name != extrapolation:
+                weights = as_released(weights, name, self.factors, data)
             return Evidence(validation, weights, np.zeros_like(weights.weights))
         if isinstance(model, RidgeModel) and isinstance(held_out, Validation) and not isinstance(extrapolation, str):
             columns = positions(terms, model.terms)

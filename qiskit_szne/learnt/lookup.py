@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..extrapolation.curves import joined
+from ..extrapolation.uncertainty import FINE, Uncertainty, uncertainty_of, within_range
 from ..paulis import Observable
 from ..surrogates.prediction import RidgePredictor
 from .global_surrogate import Estimate, GlobalSurrogate, ObservablePredictor
@@ -18,12 +20,14 @@ class SurrogateSet(NamedTuple):
     Attributes:
         levels: Marks those at which all of them are valid.
         weights: ``(levels, terms)`` extrapolation weights.
+        uncertainty: That of the extrapolation.
     """
 
     surrogates: list[GlobalSurrogate]
     predictors: list[ObservablePredictor]
     levels: np.ndarray
     weights: np.ndarray
+    uncertainty: Uncertainty
 
     def estimate(self, points: np.ndarray, precision: float) -> tuple[Estimate, np.ndarray, np.ndarray]:
         """The predictions, which points are within the bounds, and at which the predictions are good enough."""
@@ -49,7 +53,8 @@ def surrogates_for(training: TrainingRuns, observable: Observable, precision: fl
 def _collect(surrogates: tuple[GlobalSurrogate, ...], observable: Observable, precision: float) -> SurrogateSet | None:
     left = np.ones(len(observable.terms), dtype=bool)
     levels = np.ones(len(surrogates[0].factors), dtype=bool)
-    result = SurrogateSet([], [], levels, np.zeros((len(levels), len(left))))
+    result = SurrogateSet([], [], levels, np.zeros((len(levels), len(left))), Uncertainty(0, 0, FINE))
+    columns = []
     for surrogate in surrogates:
         own = left & [surrogate.model.covers(term) for term in observable.terms]
         if own.any() and (passed := surrogate.verdict(precision).passed).any():
@@ -57,9 +62,14 @@ def _collect(surrogates: tuple[GlobalSurrogate, ...], observable: Observable, pr
             result.surrogates.append(surrogate)
             result.predictors.append(predictor)
             result.weights[:, own] = predictor.extrapolation.weights
+            columns.append(np.flatnonzero(own))
             levels &= passed
             left &= ~own
-    return None if left.any() or not levels.any() else result
+    if left.any() or not levels.any():
+        return None
+    fit = joined([predictor.extrapolation for predictor in result.predictors])
+    coeffs = observable.coeffs[np.concatenate(columns)]
+    return result._replace(uncertainty=uncertainty_of(fit, coeffs, surrogates[0].factors[0]))
 
 
 class Preview(NamedTuple):
@@ -78,7 +88,7 @@ class Preview(NamedTuple):
 
 
 def preview(
-    training: TrainingRuns, observable: Observable, points: np.ndarray, precision: float, *, slopes: bool
+    training: TrainingRuns, observable: Observable, points: np.ndarray, precision: float, *, slopes: bool, bounded: bool
 ) -> Preview:
     if not observable.terms:
         return Preview(np.full(len(points), observable.constant), np.zeros(len(points)), np.zeros(points.shape))
@@ -86,9 +96,11 @@ def preview(
     if found is None or not found.levels.all():
         return Preview.unknown(len(points))
     estimate, _, good = found.estimate(points, precision)
-    values = np.where(good, estimate.values + observable.constant, np.nan)
-    stds = np.where(good, np.sqrt(estimate.variances + estimate.readout), np.nan)
+    noise, (relative, absolute, _) = estimate.variances + estimate.readout, found.uncertainty
+    inside = within_range(estimate.values, noise, observable.bound if bounded else np.inf)
+    values = np.where(good, inside + observable.constant, np.nan)
+    stds = np.where(good, np.sqrt(noise + relative * inside**2 + absolute), np.nan)
     ridges = [each.sums for each in found.predictors if isinstance(each.sums, RidgePredictor)]
     if not (slopes and good.all() and len(ridges) == len(found.predictors)):
         return Preview(values, stds)
-    return Preview(values, stds, np.sum([ridge.gradient(points) for ridge in ridges], axis=0))
+    return Preview(values, stds, sum(ridge.gradient(points) for ridge in ridges) * (inside == estimate.values)[:, None])

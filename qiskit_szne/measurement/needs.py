@@ -99,6 +99,9 @@ class Expectations:
                 output="moments" if training else "covariance",
                 spread=training,
                 pairs=pairs,
+                copies=circuit.copies(shots, self.reference_shots),
+                variants=circuit.variants,
+                twirled=circuit.twirled,
             )
             for shots, places in self._places(device)
         ]
@@ -136,6 +139,7 @@ class Snapshots:
     bases: np.ndarray
     shots: int
     reference_shots: int
+    twirled: bool
     recalibrate: bool = False
 
     def requests(self, device: Device) -> list[Request]:
@@ -149,7 +153,19 @@ class Snapshots:
         ]
         groups = [Group(setting, (setting,)) for setting in settings]
         shots = self.shots, self.reference_shots
-        return [Request(self.name, self.circuits, self.layout, groups, runs, *shots, output="bits", spread=True)]
+        return [
+            Request(
+                self.name,
+                self.circuits,
+                self.layout,
+                groups,
+                runs,
+                *shots,
+                output="bits",
+                spread=True,
+                twirled=self.twirled,
+            )
+        ]
 
     def result(self, device: Device, outcomes: list[Outcome]) -> tuple[np.ndarray, Outcome]:
         (outcome,), (points, bases, qubits) = outcomes, self.bases.shape

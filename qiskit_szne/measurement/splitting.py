@@ -32,28 +32,32 @@ class JobShape:
 
 
 def job_shape(
-    device: Device, limit: int, runs: int, levels: int, shots: int, reference_shots: int, spread: bool
+    device: Device, limit: int, runs: int, levels: int, shots: int, reference_shots: int, spread: bool, copies: int
 ) -> JobShape:
     """The packing under which all noise levels of a point fit in one job, so that drift hits them alike."""
 
     def cost(count: int, each: int) -> int:
         return device.job_cost(count, each, reference_shots, spread)[0]
 
-    pieces, each, capacity = 1, shots, min(device.runs_per_job or _MAX_RUNS_PER_JOB, _MAX_RUNS_PER_JOB)
+    pieces, each, capacity = (
+        copies,
+        math.ceil(shots / copies),
+        min(device.runs_per_job or _MAX_RUNS_PER_JOB, _MAX_RUNS_PER_JOB),
+    )
     if shots and (device.limits(shots) or limit != DEFAULT_SHOTS_PER_JOB):
         if cost(levels, 1) > limit:
             raise ValueError(
                 f"max_shots_per_job must hold one run of every noise factor, {cost(levels, 1):,} shots on "
                 f"this device, got {limit:,}. Raise it."
             )
-        pieces = math.ceil(levels * shots / limit)
+        pieces = math.ceil(levels * shots / limit / copies) * copies
         if pieces > _MAX_PIECES:
             raise ValueError(
                 f"A circuit may be spread over {_MAX_PIECES:,} jobs at most, but {shots:,} shots would take "
                 f"{pieces:,}. Ask for a coarser precision, or raise max_shots_per_job."
             )
         while cost(levels, each := math.ceil(shots / pieces)) > limit:
-            pieces = max(pieces + 1, int(pieces * 1.02))
+            pieces += copies * max(1, int(pieces / copies * 1.02) - pieces // copies)
         capacity = min(capacity, (limit - cost(0, each)) // (cost(1, each) - cost(0, each)))
     if spread and device.reseedable:
         capacity = min(capacity, max(_SIMULATOR_CHUNK, math.ceil(runs * pieces / _SIMULATOR_CHUNKS)))
@@ -61,10 +65,10 @@ def job_shape(
 
 
 def estimate_cost(
-    device: Device, limit: int, runs: int, levels: int, shots: int, reference_shots: int, spread: bool
+    device: Device, limit: int, runs: int, levels: int, shots: int, reference_shots: int, spread: bool, copies: int
 ) -> Cost:
     """What ``runs`` circuits, in sets of ``levels``, would take."""
-    shape = job_shape(device, limit, runs, levels, shots, reference_shots, spread)
+    shape = job_shape(device, limit, runs, levels, shots, reference_shots, spread, copies)
     whole, rest = divmod(runs * shape.pieces, shape.capacity)
     total = Cost()
     for count, times in ((shape.capacity, whole), (rest, int(rest > 0))):
@@ -72,9 +76,9 @@ def estimate_cost(
     return total
 
 
-def _size_of(request: Request) -> tuple[int, int, int, int, bool]:
+def _size_of(request: Request) -> tuple[int, int, int, int, bool, int]:
     levels = max(map(len, level_sets(request.runs)))
-    return len(request.runs), levels, request.shots, request.reference_shots, request.spread
+    return len(request.runs), levels, request.shots, request.reference_shots, request.spread, request.copies
 
 
 def request_cost(device: Device, limit: int, request: Request) -> Cost:
@@ -92,15 +96,16 @@ class Pieces:
     @classmethod
     def of(cls, device: Device, limit: int, request: Request) -> Pieces:
         shape = job_shape(device, limit, *_size_of(request))
-        origin = [i for stretch in level_sets(request.runs) for _ in range(shape.pieces) for i in stretch]
-        return cls(replace(request, runs=[request.runs[i] for i in origin], shots=shape.shots), origin, shape.capacity)
+        order = [(i, copy) for stretch in level_sets(request.runs) for copy in range(shape.pieces) for i in stretch]
+        runs = [request.runs[i]._replace(copy=copy) if copy else request.runs[i] for i, copy in order]
+        return cls(replace(request, runs=runs, shots=shape.shots), [i for i, _ in order], shape.capacity)
 
     def joined(self, records: Mapping[int, Record]) -> list[Record]:
         """A record for each of the original runs, from those of the pieces."""
         pieces: dict[int, list[Record]] = {}
         for i, source in enumerate(self.origin):
             pieces.setdefault(source, []).append(records[i])
-        return [join(pieces[source]) for source in range(len(pieces))]
+        return [join(pieces[source], self.request.twirled) for source in range(len(pieces))]
 
 
 def level_sets(runs: Sequence[Run]) -> list[range]:
@@ -130,14 +135,22 @@ def pack(runs: Sequence[Run], missing: Sequence[int], capacity: int, one_pub: bo
     return jobs
 
 
-def join(pieces: Sequence[Record]) -> Record:
-    """One record from those of equal, independent pieces."""
-    if len(pieces) == 1:
+def join(pieces: Sequence[Record], twirled: bool) -> Record:
+    """One record from those of equal, independent pieces. Twirls differ by more than their shot noise."""
+    count = len(pieces)
+    if count == 1:
         return pieces[0]
     if "bits" in pieces[0]:
         return {"bits": np.concatenate([piece["bits"] for piece in pieces])}
-    return {
-        name: np.mean([piece[name] for piece in pieces], axis=0)
-        / (len(pieces) if name in ("variances", "covariance") else 1)
+    record = {
+        name: sum(piece[name] for piece in pieces) / count ** (1 + (name in ("variances", "covariance")))
         for name in pieces[0]
     }
+    centred = (np.array([piece["means"] for piece in pieces]) - record["means"]) / math.sqrt(count * (count - 1))
+    between = (centred**2).sum(axis=0)
+    if twirled and between.sum() > record["variances"].sum():
+        record["variances"] = np.maximum(between, record["variances"])
+        if "covariance" in record:
+            record["covariance"] = centred.T @ centred
+            np.fill_diagonal(record["covariance"], record["variances"])
+    return record

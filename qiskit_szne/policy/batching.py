@@ -12,7 +12,9 @@ import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
 from ..errors import SurrogateWarning
+from ..extrapolation.curves import BOUNDED
 from ..extrapolation.factories import apply_factory, name_of
+from ..extrapolation.uncertainty import within_range
 from ..inputs.pubs import Pub
 from ..learnt.family import Family
 from ..paulis import Observable
@@ -25,6 +27,7 @@ class _Member:
     shape: tuple[int, ...]
     rows: slice
     constants: np.ndarray
+    bounds: np.ndarray
     circuit_metadata: dict[str, Any]
 
 
@@ -50,8 +53,9 @@ class Batch:
             at.append(point_of[rows] + self._count)
             places.append(rows + self._size)
         constants = np.array([observable.constant for observable in pub.observables])[observable_of]
+        bounds = np.array([observable.bound for observable in pub.observables])[observable_of]
         own = slice(self._size, self._size + size)
-        self._members.append(_Member(position, pub.shape, own, constants, dict(pub.circuit.metadata)))
+        self._members.append(_Member(position, pub.shape, own, constants, bounds, dict(pub.circuit.metadata)))
         self._points.append(points)
         self._size += size
         self._count += len(points)
@@ -75,9 +79,16 @@ class Batch:
         return results
 
     def _result(self, member: _Member, answers: Answers, shots: int, extrapolator: Any) -> PubResult:
-        rows, shape, factors = member.rows, member.shape, self.family.factors
+        rows, shape = member.rows, member.shape
+        factors = self.family.factors if answers.factors is None else answers.factors
         values, variances, methods = answers.values[rows], answers.variances[rows], answers.methods[rows]
         levels, level_variances = answers.levels[rows], answers.level_variances[rows]
+        relative, absolute, faults = answers.uncertainty[rows].T
+        if extrapolator in BOUNDED:
+            inside = within_range(values, variances + answers.readout[rows], member.bounds)
+            absolute = absolute + np.maximum(np.abs(values) - np.abs(inside) - np.sqrt(variances), 0) ** 2
+            values = inside
+        doubt = relative * values**2 + absolute
         values += member.constants
         levels += member.constants[:, None]
         curves = tuple(sorted(answers.forms))
@@ -85,7 +96,10 @@ class Batch:
             failures = []
             for i in np.flatnonzero(methods != Method.EXACT):
                 try:
-                    values[i], variances[i] = apply_factory(extrapolator, factors, levels[i], level_variances[i])
+                    value, variance = apply_factory(extrapolator, factors, levels[i], level_variances[i])
+                    # How far it is from the built-in curves, beyond its own noise, is part of its uncertainty.
+                    doubt[i] += max((value - values[i]) ** 2 - variance, 0)
+                    values[i], variances[i] = value, variance
                 except Exception as error:  # the shots are spent, and the built-in curve has its answer ready
                     failures.append(error)
             if failures:
@@ -101,7 +115,8 @@ class Batch:
             sources = np.array(["measured", *SOURCES[1:]])
         data = DataBin(
             evs=values.reshape(shape),
-            stds=np.sqrt(variances + answers.readout[rows]).reshape(shape),
+            stds=np.sqrt(variances + answers.readout[rows] + doubt).reshape(shape),
+            stds_statistical=np.sqrt(variances + answers.readout[rows]).reshape(shape),
             evs_noise_factors=levels.reshape(*shape, len(factors)),
             stds_noise_factors=np.sqrt(level_variances).reshape(*shape, len(factors)),
             shape=shape,
@@ -116,6 +131,8 @@ class Batch:
             # Objects take a sixth of the memory, but Runtime's decoder takes a lone one for an encoded array.
             "method": METHOD_NAMES[methods].astype(object if shape and len(methods) else str).reshape(shape),
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
+            "unreliable": (faults > 0).reshape(shape),
+            "twirled": self.family.preparation.amplification.twirled,
             "circuit_metadata": member.circuit_metadata,
         }
         return PubResult(data, metadata)

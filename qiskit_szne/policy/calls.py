@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable
 
 import numpy as np
 from qiskit.primitives import PrimitiveResult, PubResult
 
 from ..circuits.expansion import NeedsValues
+from ..errors import SurrogateWarning
+from ..extrapolation.uncertainty import CONTRADICTED, LOST
 from ..inputs.pubs import Pub
 from ..learnt.family import Family
 from ..measurement.ledger import check_call_size
@@ -15,6 +18,13 @@ from ..options import shots_for
 from .batching import Batch
 from .binding import bound_pubs, joined
 from .engine import Engine
+
+_FAULTS = {
+    CONTRADICTED: "their noise levels follow no curve, as happens under coherent errors, so they are hardly mitigated. "
+    "Try twirling=True with a backend or sampler as the mode, or smaller noise_factors.",
+    LOST: "noise has taken most of their signal before any folding, so they may be off by more than stds. "
+    "Try a shallower circuit, better qubits, or terms on fewer qubits; more shots will not mend it.",
+}
 
 
 class PubCall:
@@ -63,4 +73,9 @@ class PubCall:
         for position, parts in self._bound.items():
             own = [(rows, results[position, number]) for number, (rows, _) in enumerate(parts)]
             results[position] = joined(own, self._pubs[position].shape)
+        for fault, advice in _FAULTS.items():
+            if any((answers.uncertainty[:, 2] == fault).any() for answers, _ in found):
+                message = f"Some values cannot be trusted, and are marked in metadata['unreliable']: {advice}"
+                warnings.warn(message, SurrogateWarning, stacklevel=2)
+                break
         return PrimitiveResult([results[i] for i in range(len(self._pubs))], metadata={"version": 2})

@@ -19,6 +19,9 @@ _COUNTERS = {
     "baseline": lambda family: (family.spending, "baseline"),
     "since_check": lambda family: (family.local.checks, "since"),
     "check_interval": lambda family: (family.local.checks, "interval"),
+    "since_probe": lambda family: (family.local.checks, "since_probe"),
+    "drift_sums": lambda family: (family.local.checks, "sums"),
+    "factor_changes": lambda family: (family.preparation, "changes"),
     "since_validation": lambda family: (family.training, "since_validation"),
     "asked_to_train": lambda family: (family.training, "requested"),
 }

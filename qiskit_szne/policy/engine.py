@@ -77,7 +77,7 @@ class Engine:
         Families go side by side. A family's queries go in turn, so that each gains from those before it.
         """
         if self.options.strategy == "zne" and self.prices is not None:  # its cost is known, so it is all or nothing
-            prices = (price_of(query, query.wanted, len(family.factors), self.prices) for family, query in work)
+            prices = (price_of(query, query.wanted, family, self.prices) for family, query in work)
             self.prices.require(sum(price.shots for price in prices))
         turns: dict[int, list[int]] = defaultdict(list)
         seen: dict[Family, int] = defaultdict(int)

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.expansion import NeedsValues
+from ..circuits.folded import Amplification
 from ..inputs.bounds import read_bounds
 from ..inputs.observables import read_observables
 from ..inputs.pubs import check_circuit
 from ..learnt.family import Family, Preparation
 from ..options import check_precision
-from ..paulis import Observable
+from ..paulis import Observable, all_terms
 from ..reports import Plan, TrainingReport
 from ..training.drift import recheck
 from ..training.selection import TRAINED, AnyTrainer, find_trainer, run_training
 from ..training.trainer import Context
+from ..training.tuning import may_tune, tune_to_errors
 from .engine import Engine
 from .reporting import make_plan, make_report
 
@@ -45,7 +48,14 @@ class Training(NamedTuple):
         try:
             family, order = engine.registry.find(circuit)
         except NeedsValues as error:
-            family = Family("", circuit.num_parameters, 0, Preparation(np.array(engine.options.noise_factors)))
+            family = Family(
+                "",
+                circuit.num_parameters,
+                0,
+                Preparation(
+                    np.array(engine.options.noise_factors), Amplification(engine.options.noise_factors, "global")
+                ),
+            )
             reason = f"the gate '{error}' is defined only once it is bound"
             return cls(engine, engine.context(family), wanted, precision, reason)
         context = engine.context(family)
@@ -53,6 +63,8 @@ class Training(NamedTuple):
         if engine.options.strategy == "zne":
             trainer = "strategy 'zne' always measures"
         elif wanted:
+            if may_tune(context):
+                tune_to_errors(context, all_terms(wanted))
             trainer = find_trainer(context, wanted, precision, None if limits is None else limits[order], explicit=True)
         return cls(engine, context, wanted, precision, trainer)
 
@@ -66,7 +78,13 @@ class Training(NamedTuple):
         if isinstance(trainer, str):
             note = trainer if trainer == TRAINED else f"nothing was trained: {trainer}"
         else:
-            self.engine.run(run_training(trainer), self.context)
+            while True:
+                factors = family.factors
+                self.engine.run(run_training(trainer), self.context)
+                if family.factors is factors:
+                    break
+                # Its first round showed that the circuit needs other factors.
+                trainer = replace(trainer, run=replace(trainer.run, data=None, readout=None))
             self.engine.ledger.mark()
         current = family.training.current(self.observables)
         return make_report(family, current, self.precision, self.context.account.ran, note)

@@ -10,8 +10,10 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..cache import Cache
+from ..circuits.exposure import Exposure
 from ..circuits.fingerprint import Fingerprint, fingerprint
-from ..circuits.folded import FoldedCircuit
+from ..circuits.folded import Amplification, FoldedCircuit
+from ..circuits.futility import warn_of_futile_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
 from ..circuits.preparation import Prepared, from_record, prepare, to_record
 from ..devices.base import Device, Provenance
@@ -65,11 +67,13 @@ class Registry:
     def _prepare(self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device) -> Family:
         seed = derive_seed(self.seed, "family", mark.key) if family is None else family.seed
         prepared, record = self._transpiled(circuit, mark, family, device, seed)
-        folded = FoldedCircuit(prepared, device.gates, self.options.noise_factors, self.options.folding.method, seed)
+        amplification = self._amplification(prepared, family, device)
+        folded = FoldedCircuit(prepared, device.gates, amplification, seed, sampled=device.gives_bits)
+        warn_of_futile_folding(prepared.circuit, device.gates, folded.factors[0] < folded.factors[-1])
         warn_of_missing_noise(circuit, prepared.circuit, device.gates)
         if folded.factors[0] < folded.factors[-1]:
             check_extrapolator(self.options.extrapolator, folded.factors.tolist())
-        preparation = Preparation(folded.factors, record, folded)
+        preparation = Preparation(folded.factors, amplification, record, folded)
         if family is None:
             return Family(mark.key, len(mark.order), seed, preparation)
         if family.training.runs and list(family.factors) != list(folded.factors):
@@ -79,6 +83,17 @@ class Registry:
             )
         family.preparation = preparation
         return family
+
+    def _amplification(self, prepared: Prepared, family: Family | None, device: Device) -> Amplification:
+        """What was learnt holds only for the folds and twirls that it was measured with."""
+        if family is not None and (family.has_learnt or family.decay.rows):
+            return family.preparation.amplification
+        twirled = self.options.twirling
+        if twirled is None:
+            twirled = device.gives_bits and device.twirls_by_default(Exposure(prepared, device.gates))
+        # Conventional ZNE on a store of 0.1.0 goes on with that release's folds and weights, so that it replays.
+        resumed = self.options.strategy == "zne" and self.store is not None and self.store.has_earlier_requests
+        return Amplification(tuple(self.options.noise_factors), self.options.folding.method, resumed, False, twirled)
 
     def _transpiled(
         self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device, seed: int
@@ -133,7 +148,8 @@ class Registry:
                 if self.device is None or self.device.signature != device.signature:
                     family.preparation.circuit = None
                     family.training.notes.clear()
-                if now and family.local.provenance and family.local.provenance.signature != now.signature:
+                moved = now and family.local.provenance and family.local.provenance.signature != now.signature
+                if moved or (self.device and self.device.signature != device.signature and not family.has_learnt):
                     family.forget_recent()
             self.device = device
         for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):

@@ -28,7 +28,9 @@ def make_plan(
     context: Context, device: Device, trainer: AnyTrainer | str, observables: list[Observable], precision: float
 ) -> Plan:
     levels, shots, prices = len(context.family.factors), shots_for(precision), context.device
-    call = prices.cost(prices.circuits(all_terms(observables), levels), levels, shots, shots).shots
+    call = prices.cost(
+        context.family.preparation.circuit, prices.circuits(all_terms(observables), levels), levels, shots, shots
+    ).shots
     if isinstance(trainer, str):
         none = Range(0, 0, 0)
         return Plan(none, none, none, none, none, call, f"nothing to train: {trainer}")

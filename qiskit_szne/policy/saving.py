@@ -6,9 +6,12 @@ import os
 from dataclasses import asdict, replace
 from typing import Any
 
+from ..circuits.folded import Amplification
 from ..devices.base import Provenance
-from ..extrapolation.curves import Extrapolation
+from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..extrapolation.decay import DecayData
 from ..extrapolation.factories import name_of
+from ..extrapolation.released import PREFIX, in_doubt
 from ..learnt.decay import DecayPool
 from ..learnt.family import Family, Preparation
 from ..learnt.global_surrogate import GlobalSurrogate
@@ -29,6 +32,7 @@ from .engine import Engine
 _CLASSES: dict[str, type] = {
     "study": TrainingRun,
     "trained": GlobalSurrogate,
+    "amplification": Amplification,
     "observable": Observable,
     "domain": Domain,
     "provenance": Provenance,
@@ -68,6 +72,7 @@ def to_record(value: Any) -> Record:
         "pool": value.decay,
         "readout": value.local.readout,
         "provenance": value.local.provenance,
+        "amplification": value.preparation.amplification,
     }
     return Record("family", fields)
 
@@ -80,7 +85,7 @@ def from_record(record: Record) -> Any:
         fields["key"],
         fields["num_parameters"],
         fields["seed"],
-        Preparation(fields["factors"], fields["record"]),
+        Preparation(fields["factors"], fields["amplification"], fields["record"]),
         TrainingRuns(fields["studies"]),
         LocalSurrogates(fields["angles"], fields["tracks"], fields["readout"], fields["provenance"]),
         fields["pool"],
@@ -94,7 +99,6 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
         training = replace(training, distribution="uniform")
     settings = {
         "default_precision": options.default_precision,
-        "noise_factors": options.noise_factors,
         "extrapolator": name_of(options.extrapolator),
         "strategy": options.strategy,
         "seed": options.seed,
@@ -103,13 +107,34 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
         "surrogate": asdict(options.surrogate),
         "training": asdict(training),
         "validation": asdict(options.validation),
-    }
+        "twirling": options.twirling,
+    } | ({"noise_factors": options.noise_factors} if options.has_noise_factors else {})
     return {
         "options": settings,
         "uses_factory": not isinstance(options.extrapolator, str),
         "rounds": engine.dispatcher.requests,
         "families": families,
     }
+
+
+def upgrade(families: list[Family], options: SurrogateOptions) -> None:
+    """Give the families of a version 1 file what its records could not: their folds, and error bars for the curve.
+
+    A surrogate keeps its weights, and so its answers, unless its extrapolation is in doubt.
+    """
+    for family in families:
+        if family.preparation.amplification is not None:
+            continue
+        family.preparation.amplification = Amplification(options.noise_factors, options.folding.method, released=True)
+        for run in family.training.runs:
+            if (old := run.surrogate) is None:
+                continue
+            if isinstance(old.model, RidgeModel):
+                data = old.model.data
+                fit = fit_extrapolation(options.extrapolator, old.factors, DecayData.of(data.means, data.noise))
+                run.surrogate = replace(old, extrapolation=fit) if in_doubt(fit, old.precision**2) else old
+            else:
+                run.surrogate = replace(old, extrapolation=f"{PREFIX}{old.extrapolation}")
 
 
 def save(engine: Engine, path: str | os.PathLike[str]) -> None:
@@ -123,7 +148,9 @@ def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
     def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, dict[str, Family]]:
         factory = content["options"].pop("extrapolator") if content["uses_factory"] else None
         families = {family.key: family for family in content["families"]}
-        return SurrogateOptions(**content["options"]), factory, int(content["rounds"]), families
+        saved = SurrogateOptions(**content["options"])
+        upgrade(content["families"], saved)
+        return saved, factory, int(content["rounds"]), families
 
     saved, factory, requests, families = archive.read(path, from_record, unpack)
     if factory is not None and name_of(overrides.get("extrapolator", "")) != factory:

@@ -7,14 +7,14 @@ import math
 from collections import Counter
 
 from ..measurement.needs import Steps
-from ..routes import global_surrogate, local_surrogate, revalidation, training, zne
+from ..routes import global_surrogate, local_surrogate, noise_factors, revalidation, training, zne
 from ..routes.base import Call, Pending, Route
 from ..routes.query import METHOD_NAMES, Answers, Query, price_of
 from ..training.trainer import Context
 
 logger = logging.getLogger(__name__)
 
-_GLOBAL = (revalidation.revalidate, global_surrogate.predict, training.train)
+_GLOBAL = (revalidation.revalidate, global_surrogate.predict, noise_factors.suit_to_decay, training.train)
 ROUTES: dict[str, tuple[Route, ...]] = {
     "auto": (*_GLOBAL, local_surrogate.follow, zne.measure),
     "surrogate": (*_GLOBAL, zne.measure),
@@ -29,13 +29,14 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
     answers, pending = Answers(query.size, len(family.factors)), Pending(query.wanted, [], [])
     if not pending.unknown:
         return answers
-    price, spending = price_of(query, pending.unknown, len(family.factors), context.prices), family.spending
+    price, spending = price_of(query, pending.unknown, family, context.prices), family.spending
     limit = _MOST_OVER_ZNE * (spending.baseline + price.shots) - spending.spent if strategy == "auto" else math.inf
     call = Call(family, context.options, context.prices, account, query, answers, price, limit)
     try:
         for route in ROUTES[strategy]:
             if any(pending):
                 pending = yield from route(call, pending)
+        yield from noise_factors.reconsider(call, pending)
     finally:
         spending.spent += account.charged
     for finish in call.afterwards:

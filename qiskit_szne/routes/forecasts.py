@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..circuits.angles import evaluate
-from ..learnt.spot_checks import surprises
+from ..extrapolation.uncertainty import Uncertainty, uncertainty_of
+from ..learnt.spot_checks import decay_miss, surprises
 from ..measurement.readout_error import readout_variance
 from ..measurement.samples import Samples
 from ..paulis import positions
 from ..surrogates.local import Forecast, LocalSurrogate, Observations, Split
 from .base import Call
-from .measuring import fill
+from .measuring import fill_extrapolated
 from .query import Item, Method, terms_of
 
 
@@ -39,6 +40,7 @@ class _Observable:
     surrogate: LocalSurrogate
     columns: np.ndarray
     split: Split = field(init=False)
+    uncertainty: Uncertainty = field(init=False)
     forecasts: list[Forecast | None] = field(init=False)
 
 
@@ -53,7 +55,7 @@ class Forecasts:
             _Observable(item, surrogate, positions(item.observable.terms, self.terms))
             for item, surrogate in zip(items, surrogates, strict=True)
         ]
-        self._fitted = False
+        self._fitted, call.answers.factors = False, call.family.factors
         self.update(np.ones(len(points), dtype=bool))
 
     def update(self, where: np.ndarray) -> None:
@@ -69,10 +71,11 @@ class Forecasts:
 
     def _fit(self) -> None:
         factors = self.family.factors
-        self._extrapolation = self.family.decay.extrapolation(self.call.options.extrapolator, factors, self.terms)
+        self._extrapolation = self.family.extrapolation(self.call.options.extrapolator, self.terms)
         self.call.answers.forms.update(self._extrapolation.forms.tolist())
         for each in self._observables:
-            each.split = Split(each.item.observable.coeffs, factors, self._extrapolation.select(each.columns))
+            own, coeffs = self._extrapolation.select(each.columns), each.item.observable.coeffs
+            each.split, each.uncertainty = Split(coeffs, factors, own), uncertainty_of(own, coeffs, factors[0])
         self._fitted = True
 
     def shares(self, tolerance: float) -> np.ndarray:
@@ -107,7 +110,18 @@ class Forecasts:
                     found += surprises(forecast, each.split, rows.means[row], rows.variances[row])
         return found
 
+    def decay_misses(self, observed: list[Observations], where: np.ndarray) -> list[float]:
+        """For each marked point, the mean :func:`decay_miss` of its values."""
+        found: dict[int, list[float]] = {}
+        for each, rows in zip(self._observables, observed, strict=True):
+            if (known := each.surrogate.full) is not None and each.surrogate.can_forecast:
+                for row in np.flatnonzero(where[each.item.points]):
+                    miss = decay_miss(known, each.split, rows.means[row], rows.variances[row])
+                    found.setdefault(each.item.points[row], []).append(miss)
+        return [float(np.mean(misses)) for misses in found.values()]
+
     def forget(self) -> None:
+        self.family.local.checks.reset()
         for surrogate in self.family.local.by_observable.values():
             surrogate.forget()
         self.family.decay.clear()
@@ -142,10 +156,10 @@ class Forecasts:
                 answers.variances[row] = forecast.first_variance + forecast.gap_variance
                 answers.levels[row], answers.level_variances[row] = forecast.levels, forecast.level_variances
                 answers.methods[row] = method
+                answers.note(row, each.uncertainty)
 
     def write_measured(self, where: np.ndarray, samples: Samples) -> None:
         """Answer the marked points by conventional ZNE."""
         for each in self._observables:
             item = each.item.where(where[each.item.points])
-            if len(item.rows):
-                fill(self.call.answers, samples, item, self._extrapolation.weights[:, each.columns])
+            fill_extrapolated(self.call.answers, samples, item, self._extrapolation, self.family.factors)

@@ -42,6 +42,7 @@ def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.
         answers.values[rows], answers.variances[rows] = estimate.values, estimate.variances
         answers.readout[rows] = estimate.readout
         answers.levels[rows], answers.level_variances[rows] = estimate.levels, estimate.level_variances
-    answers.methods[item.rows] = Method.GLOBAL
+    answers.methods[item.rows], answers.factors = Method.GLOBAL, call.family.factors
+    answers.note(item.rows, found.uncertainty)
     answers.forms.update(*(predictor.forms for predictor in found.predictors))
     return inside, good

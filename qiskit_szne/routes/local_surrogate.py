@@ -43,8 +43,9 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
     # A forecast that fails has the point measured twice over.
     if not _applies(call, len(pending.unknown)) or not call.can_afford_twice:
         return pending
-    family = call.family
-    for points, parts in chunks(pending.unknown, len(family.factors), _MOST_POINTS):
+    family, shots = call.family, call.query.shots
+    copies = family.circuit.copies(shots, shots) if call.online else 1
+    for points, parts in chunks(pending.unknown, len(family.factors), _MOST_POINTS, copies):
         items = [part for part in parts if len(part.rows)]
         found = [family.local.find(item.observable, family.preparation.circuit) for item in items]
         surrogates = [surrogate for surrogate in found if surrogate is not None]
@@ -85,16 +86,22 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray) -> Steps[None
     checked = checks.due(full)
     share = min(1.0, max(shares.max(), _CHECK_SHARE if checked.any() else _LEAST_SHARE))
     shots = max(math.ceil(reference * math.ceil(_STEPS * share) / _STEPS), min(reference, _STEPS))
-    measured, complete = (shares > 0) | checked, full | checked
+    complete = full | checked
+    probed = checks.probes_due(complete)
+    measured = (shares > 0) | checked | probed
     if not measured.any():
         return
-    wanted = _wanted(forecasts, measured, complete)
+    wanted = _wanted(forecasts, measured, complete, probed)
     circuits = call.device.circuits(forecasts.terms, wanted.sum(axis=(0, 2)))
-    if not shares.any() and call.device.cost(circuits, wanted.shape[2], shots, reference).shots > call.account.left:
+    if (
+        not shares.any()
+        and call.device.cost(call.family.circuit, circuits, wanted.shape[2], shots, reference).shots > call.account.left
+    ):
         return  # only a check was due, and the cap has no room for it
     samples = yield Expectations(call.family.circuit, forecasts.terms, forecasts.points, shots, reference, wanted)
     observed = forecasts.observe(samples, shots)
     holds = checks.conclude(forecasts.surprises(observed, measured), int(complete.sum()))
+    holds = holds and not checks.has_drifted(forecasts.decay_misses(observed, complete | probed))
     if not holds:
         forecasts.forget()
     forecasts.remember(samples, observed, measured, complete)
@@ -114,7 +121,7 @@ def _complete(call: Call, forecasts: Forecasts, samples: Samples, reuse: bool, m
     """Measure in full the points where the prediction fell short. With ``reuse`` their lowest level stands."""
     logger.info("The lowest level does not determine %d point(s) well enough; measuring all.", missing.sum())
     reusable, shots = ~np.isnan(samples.means[:, 0]).all(axis=1) & reuse, call.query.shots
-    wanted = _wanted(forecasts, missing, missing)
+    wanted = _wanted(forecasts, missing, missing, missing)
     wanted[reusable, :, 0] = False
     more = yield Expectations(call.family.circuit, forecasts.terms, forecasts.points, shots, shots, wanted)
     samples = samples.completed_by(more)
@@ -123,8 +130,8 @@ def _complete(call: Call, forecasts: Forecasts, samples: Samples, reuse: bool, m
     return samples
 
 
-def _wanted(forecasts: Forecasts, measured: np.ndarray, complete: np.ndarray) -> np.ndarray:
+def _wanted(forecasts: Forecasts, measured: np.ndarray, complete: np.ndarray, probed: np.ndarray) -> np.ndarray:
     levels = np.repeat(complete[:, None], len(forecasts.family.factors), axis=1)
-    levels[:, 0] = measured
+    levels[:, 0], levels[:, -1] = measured, complete | probed
     items = forecasts.items
     return circuits_wanted(items, [levels[item.points] for item in items], forecasts.terms, len(levels))

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..extrapolation.curves import Extrapolation
+from ..extrapolation.uncertainty import uncertainty_of
 from ..measurement.readout_error import readout_variance
 from ..measurement.samples import Samples
 from ..paulis import Term, group_terms, positions
@@ -15,10 +17,10 @@ _CHUNK_ENTRIES = 1 << 24
 """Covariances held at once: 128 MB."""
 
 
-def chunks(items: Sequence[Item], levels: int, most: int) -> Iterator[tuple[np.ndarray, list[Item]]]:
+def chunks(items: Sequence[Item], levels: int, most: int, copies: int = 1) -> Iterator[tuple[np.ndarray, list[Item]]]:
     """The items' points in chunks whose covariances fit in memory, with the items renumbered to each."""
-    entries = levels * sum(len(group.terms) ** 2 for group in group_terms(terms_of(items)))
-    size = int(np.clip(_CHUNK_ENTRIES // entries, 8, most))
+    entries = copies * levels * sum(len(group.terms) ** 2 for group in group_terms(terms_of(items)))
+    size = int(np.clip(_CHUNK_ENTRIES // entries, max(8 // copies, 1), most))
     points = np.unique(np.concatenate([item.points for item in items]))
     for start in range(0, len(points), size):
         chunk = points[start : start + size]
@@ -35,6 +37,15 @@ def circuits_wanted(
         for basis in bases_of(item.observable, terms):
             wanted[item.points, basis] |= marks
     return wanted
+
+
+def fill_extrapolated(answers: Answers, samples: Samples, item: Item, fit: Extrapolation, factors: np.ndarray) -> None:
+    """Write the item's values by conventional ZNE. ``fit`` is for all terms of the samples."""
+    if len(item.rows):
+        own = fit.select(positions(item.observable.terms, samples.terms))
+        fill(answers, samples, item, own.weights)
+        answers.note(item.rows, uncertainty_of(own, item.observable.coeffs, factors[0]))
+        answers.forms.update(own.forms.tolist())
 
 
 def fill(answers: Answers, samples: Samples, item: Item, weights: np.ndarray, levels: np.ndarray | None = None) -> None:

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..extrapolation.uncertainty import Uncertainty
+from ..learnt.family import Family
 from ..measurement.ledger import Cost
 from ..measurement.prices import Prices
 from ..options import shots_for
-from ..paulis import Observable, Term, all_terms, group_terms
+from ..paulis import Observable, Term, all_terms, group_terms, positions
 
 
 class Item(NamedTuple):
@@ -49,6 +51,14 @@ def terms_of(items: Sequence[Item]) -> tuple[Term, ...]:
     return all_terms([item.observable for item in items])
 
 
+def sizes_of(items: Sequence[Item], terms: tuple[Term, ...]) -> np.ndarray:
+    """How much each of ``terms`` counts in the items, each observable scaled to the same norm."""
+    squares = np.zeros(len(terms))
+    for observable, _, _ in items:
+        squares[positions(observable.terms, terms)] += observable.coeffs**2 / (observable.coeffs @ observable.coeffs)
+    return np.sqrt(squares)
+
+
 def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:
     """Which of the bases that measure ``terms`` the observable needs."""
     groups = group_terms(terms)
@@ -68,13 +78,13 @@ def _points_per_basis(items: Sequence[Item], terms: tuple[Term, ...], points: in
     return needed.sum(axis=0)
 
 
-def price_of(query: Query, items: Sequence[Item], levels: int, prices: Prices | None) -> Cost:
+def price_of(query: Query, items: Sequence[Item], family: Family, prices: Prices | None) -> Cost:
     """What conventional ZNE takes for ``items``."""
-    terms = terms_of(items)
+    terms, levels = terms_of(items), len(family.factors)
     repeats = _points_per_basis(items, terms, len(query.points)) * levels
     if prices is None:
         return Cost(int(repeats.sum()) * query.shots, int(repeats.sum()), 1)
-    return prices.cost(prices.circuits(terms, repeats), levels, query.shots, query.shots)
+    return prices.cost(family.preparation.circuit, prices.circuits(terms, repeats), levels, query.shots, query.shots)
 
 
 class Method(IntEnum):
@@ -98,6 +108,8 @@ class Answers:
     Attributes:
         readout: The variance from the readout calibration, which ``variances`` leaves out.
         measured: ``(values, levels)`` marks the levels that were measured at that value's point.
+        uncertainty: ``(values, 3)`` that of the extrapolation, as the fields of :class:`Uncertainty`.
+        factors: The noise factors that were in force when the values were found.
         forms: The names of the curves that were used to extrapolate.
     """
 
@@ -107,3 +119,8 @@ class Answers:
         self.methods = np.zeros(size, dtype=np.int8)
         self.measured = np.zeros((size, levels), dtype=bool)
         self.forms: set[str] = set()
+        self.uncertainty = np.zeros((size, 3), dtype=np.float32)
+        self.factors: np.ndarray | None = None
+
+    def note(self, rows: np.ndarray | int, uncertainty: Uncertainty) -> None:
+        self.uncertainty[rows] = uncertainty

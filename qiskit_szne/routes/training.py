@@ -10,10 +10,13 @@ from ..training.schedule import LEAST_CALLS
 from ..training.selection import TRAINED, find_trainer, run_training
 from .base import Call, Pending
 from .global_surrogate import predict
-from .query import Item, price_of, terms_of
+from .noise_factors import suit_to_decay
+from .query import Item, Method, price_of, terms_of
 
 
 def train(call: Call, pending: Pending) -> Steps[Pending]:
+    if not any(pending):
+        return pending
     call.reason = "some values are outside the bounds, or some levels failed validation"
     improvable = [run.surrogate for run in call.family.training.runs if not run.is_settled(call.query.precision)]
     items = pending.unknown + [
@@ -22,11 +25,18 @@ def train(call: Call, pending: Pending) -> Steps[Pending]:
     if not items:
         return pending
     if call.online and call.query.precision:
-        refusal = yield from _train_if_it_pays(call, items)
+        factors, refusal = call.family.factors, (yield from _train_if_it_pays(call, items))
+        if call.family.factors is not factors:  # its first round showed a deep circuit, so nothing so far holds
+            pending = Pending(call.query.wanted, [], [])
+            call.answers.methods[:], call.answers.measured[:] = Method.EXACT, False
+            if not call.family.training.surrogates:
+                return (yield from train(call, (yield from suit_to_decay(call, pending))))
         call.reason = refusal or "a global surrogate was trained"
         if refusal is None:
+            measured = call.answers.methods == Method.ZNE
             call.answers.forms.clear()
-            pending = yield from predict(call, Pending(call.query.wanted, [], []))
+            left = [item.where(~measured[item.rows]) for item in call.query.wanted]
+            pending = yield from predict(call, Pending([item for item in left if len(item.rows)], [], []))
     start, points = call.account.charged, len(np.unique(np.concatenate([item.points for item in items])))
     past = call.family.spending.measured_calls(terms_of(items))
     call.afterwards.append(lambda: past.record(call.account.charged - start, points))
@@ -37,7 +47,7 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     """Train within the call's allowance, or return the reason not to."""
     query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
     auto, allowance = call.options.strategy == "auto", call.allowance
-    past, price = call.family.spending.measured_calls(terms), price_of(query, items, levels, prices).shots
+    past, price = call.family.spending.measured_calls(terms), price_of(query, items, call.family, prices).shots
     if auto and max(price, past.spent) < LEAST_CALLS * prices.circuits(terms) * levels * query.shots:
         return "the calls so far have cost less than any training would"
     try:

@@ -6,18 +6,22 @@ To change it, raise ``VERSION``, add a migration from the version before, and ad
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-VERSION = 1
+import numpy as np
+
+VERSION = 2
 """Of the files that this release writes."""
 
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
         "key", "num_parameters", "seed", "factors", "record", "angles", "studies", "tracks", "pool", "readout",
-        "provenance",
+        "provenance", "amplification",
     ),
+    "amplification": ("factors", "method", "released", "rotated", "twirled", "rate"),
     "provenance": ("backend", "signature", "calibrated_at"),
     "observable": ("terms", "coeffs", "constant"),
     # Global surrogates: a "study" is a training run, and "trained" its validated surrogate.
@@ -31,7 +35,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "ridge": ("terms", "data", "blocks", "shifts", "floor", "penalty"),
     "block": ("columns", "monomials", "weights"),
     "validation": ("predictions", "uncertainty", "residuals", "scatter", "noise"),
-    "extrapolation": ("weights", "rates", "rate_stds", "forms"),
+    "extrapolation": ("weights", "rates", "rate_stds", "forms", "bias", "doubt", "scattered", "scatter", "size"),
     "kernel": ("inputs", "ties", "shadows", "truncation"),
     "shadows": ("bases", "bits", "signs"),
     "held-out shadows": ("points", "shadows"),
@@ -55,7 +59,19 @@ class Record:
         return self
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {}
+def _to_version_2(record: Record) -> Record:
+    """Version 1 has no uncertainties of the extrapolation, no largest values, and one way to fold for all families."""
+    fields = record.fields
+    if record.kind == "extrapolation":
+        fields = fields | dict.fromkeys(FIELDS["extrapolation"][4:], np.zeros(len(fields["rates"])))
+    elif record.kind == "decay pool":
+        fields = {"rows": {term: np.pad(row, (0, math.isqrt(len(row) - 2))) for term, row in fields["rows"].items()}}
+    elif record.kind == "family":
+        fields = fields | {"amplification": None}
+    return Record(record.kind, fields)
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2}
 """By version: takes any record of that version to the next. The records inside it have been taken already."""
 
 

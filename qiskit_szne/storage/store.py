@@ -8,6 +8,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,10 @@ class Store:
         """Those that were made before the store was migrated from version 1."""
         with self._transaction("DEFERRED") as database:
             return {request for (request,) in database.execute("SELECT request FROM earlier")}
+
+    @cached_property
+    def has_earlier_requests(self) -> bool:
+        return bool(self.earlier_requests())
 
     def probe(self) -> None:
         """Raise unless the database can grow."""

@@ -1,6 +1,7 @@
-"""The noise models of Liao et al., for your own studies."""
+"""Model devices, among them those of Liao et al., for your own studies."""
 
 from .global_device import GlobalDepolarizingEstimator
+from .local_device import LocalDepolarizingEstimator
 from .noise import noisy_simulator
 
-__all__ = ["GlobalDepolarizingEstimator", "noisy_simulator"]
+__all__ = ["GlobalDepolarizingEstimator", "LocalDepolarizingEstimator", "noisy_simulator"]

@@ -3,28 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
-from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import Pauli
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveExpectationValue
 
-from ..inputs.observables import read_observables
-from ..job import SurrogateJob
-from ..paulis import Term, all_terms, letters, positions, support
+from ..paulis import Term, letters, support
+from .model_device import ModelEstimator
 
 
 def _entanglers(circuit: QuantumCircuit) -> int:
     return sum(len(item.qubits) > 1 and item.name != "barrier" for item in circuit.data)
 
 
-class GlobalDepolarizingEstimator(BaseEstimatorV2):
+class GlobalDepolarizingEstimator(ModelEstimator):
     """Scales every Pauli term by ``(1 - rate)^λ`` and draws binomial shot noise for each, independently.
 
     Aer cannot apply this channel to many qubits. So the noise-free value of the circuit that was sent comes
@@ -38,9 +32,6 @@ class GlobalDepolarizingEstimator(BaseEstimatorV2):
         seed: For the shots and the offsets.
     """
 
-    default_precision = 1 / 64
-    _draws_terms_independently = True
-
     def __init__(
         self, circuit: QuantumCircuit, rate: float = 0.05, *, coherent: float = 0.0, seed: int | None = None
     ) -> None:
@@ -52,32 +43,12 @@ class GlobalDepolarizingEstimator(BaseEstimatorV2):
         self.base_gates = float(_entanglers(circuit))
         self._seed = np.random.default_rng(seed)
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> BasePrimitiveJob:
-        coerced = [EstimatorPub.coerce(pub, self.default_precision if precision is None else precision) for pub in pubs]
-        if not all(pub.precision for pub in coerced):
-            raise ValueError("precision must be above 0 on a device that takes shots, got 0.")
-        rng = self._seed
-        with ThreadPoolExecutor(1) as worker:
-            return SurrogateJob(lambda _: PrimitiveResult([self._estimate(pub, rng) for pub in coerced]), worker)
-
-    def _estimate(self, pub: EstimatorPub, rng: np.random.Generator) -> PubResult:
-        circuit, shots = pub.circuit, math.ceil(1 / pub.precision**2)
+    def _noisy(
+        self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         factor = _entanglers(circuit) / self.base_gates
-        observables, _ = read_observables(pub.observables, circuit.num_qubits)
-        terms = all_terms(observables)
-        points = pub.parameter_values.as_array(circuit.parameters).reshape(pub.parameter_values.size, -1)
         points = points + rng.uniform(-1, 1, points.shape) * self.coherent * factor
-        damped = np.clip(self._noise_free(circuit, terms, points) * (1 - self.rate) ** factor, -1, 1)
-        means = 2 * rng.binomial(shots, (1 + damped) / 2) / shots - 1
-        table = np.empty((2, len(points), len(observables)))
-        for i, observable in enumerate(observables):
-            own = means[:, positions(observable.terms, terms)]
-            table[0, :, i] = own @ observable.coeffs + observable.constant
-            table[1, :, i] = np.sqrt((1 - own**2) @ observable.coeffs**2 / shots)
-        point_of = np.arange(len(points)).reshape(pub.parameter_values.shape)
-        evs, stds = table[:, point_of, np.arange(len(observables)).reshape(pub.observables.shape)]
-        data = DataBin(evs=np.asarray(evs), stds=np.asarray(stds), shape=pub.shape)
-        return PubResult(data, {"target_precision": pub.precision, "shots": shots})
+        return self._noise_free(circuit, terms, points) * (1 - self.rate) ** factor
 
     def _noise_free(self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray) -> np.ndarray:
         """``(points, terms)``."""

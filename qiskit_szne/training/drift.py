@@ -34,8 +34,12 @@ def recheck(context: Context, run: TrainingRun, allowance: float = np.inf, *, re
     if trainer.check_cost(old).shots + trainer.calibration_cost(anew=True).shots > allowance:
         return False
     nonce = None if replayable or not context.device.stores else secrets.token_hex()
+    calibrated_at = context.device.calibrated_at()
+    if calibrated_at != run.provenance.calibrated_at:  # a store must not answer with a check of another calibration
+        nonce = f"{nonce} {calibrated_at}"
     held_out = yield from trainer.hold_out_again(old, trainer.rng("recheck", nonce))
     run.rounds += 1
+    run.provenance = replace(run.provenance, calibrated_at=calibrated_at)
     run.surrogate = _ruling(old, replace(old, held_out=held_out, demoted=np.zeros_like(old.demoted)))
     if run.drifted:
         factors = context.family.factors[run.surrogate.demoted]

@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..extrapolation.curves import DecayData, fit_extrapolation
+from ..extrapolation.curves import fit_extrapolation
+from ..extrapolation.decay import DecayData
 from ..learnt.global_surrogate import GlobalSurrogate
 from ..measurement.ledger import Cost
 from ..measurement.needs import Expectations, Steps
@@ -34,6 +35,7 @@ from .schedule import (
 )
 from .structure import angle_counts
 from .trainer import Trainer
+from .tuning import may_tune, tune_to_data
 
 logger = logging.getLogger(__name__)
 
@@ -74,7 +76,7 @@ class RidgeTrainer(Trainer):
     def cost(self, step: Round) -> Cost:
         levels = len(self.family.factors)
         runs = self.prices.circuits(self.terms, step.rows * levels)
-        return self.prices.cost(runs, levels, step.shots, self.shots, spread=True)
+        return self.prices.cost(self.family.circuit, runs, levels, step.shots, self.shots, spread=True)
 
     def costs(self) -> tuple[Cost, Cost, Cost]:
         """The least, the expected and the most that is still to be spent."""
@@ -102,6 +104,8 @@ class RidgeTrainer(Trainer):
             if not fits(allowance, schedule.first, schedule.check):
                 return
             yield from self._grow(schedule.first, None)
+            if schedule.grows and self._changes_factors():
+                return  # the run is void, and whoever asked for it starts again
         checks, last_misfit = 0, math.inf
         earlier: Validation | None = None
         while True:
@@ -138,6 +142,12 @@ class RidgeTrainer(Trainer):
             if not (hopeful.any() and schedule.grows and checks < _MAX_CHECKS):
                 break
         run.finished_at = self.precision
+
+    def _changes_factors(self) -> bool:
+        data = self.run.data
+        if data is None or not may_tune(self.context):
+            return False
+        return tune_to_data(self.context, self.terms, DecayData.of(data.means, data.noise))
 
     def check_cost(self, old: GlobalSurrogate) -> Cost:
         return self.cost(self._recheck_round(old))
@@ -215,7 +225,13 @@ class RidgeTrainer(Trainer):
         held_out = validate(draft, fresh, data.jitter, model)
         if earlier is not None and self.run.surrogate and _features(self.run.surrogate.model) == _features(model):
             held_out = earlier.extended(held_out)
-        extrapolation = fit_extrapolation(self.options.extrapolator, self.family.factors, decay, variance)
+        extrapolation = fit_extrapolation(
+            self.options.extrapolator,
+            self.family.factors,
+            decay,
+            variance,
+            self.family.circuit.expected_rate(self.terms),
+        )
         return self.adopt(model, held_out, extrapolation, readout), held_out
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from qiskit.circuit.library import efficient_su2
 
-from qiskit_szne.circuits.folded import FoldedCircuit
+from qiskit_szne.circuits.folded import Amplification, FoldedCircuit
 from qiskit_szne.circuits.native import NativeGates
 from qiskit_szne.circuits.preparation import prepare
 from qiskit_szne.inputs.observables import read_observables
@@ -17,7 +17,9 @@ from ..problems import chain, circuits, exact, ghz, ising, paulis, uniform
 
 def family_of(circuit):
     gates = NativeGates()
-    return FoldedCircuit(prepare(circuit, range(circuit.num_parameters), gates, 0), gates, (1, 3), "global", 0)
+    return FoldedCircuit(
+        prepare(circuit, range(circuit.num_parameters), gates, 0), gates, Amplification((1, 3), "global"), 0
+    )
 
 
 def structures(circuit, observable):

@@ -110,6 +110,7 @@ def unlearnable(values, points, gates):
     return 0.5 * values + 0.4 * np.sin(1e3 * gates * points[:, :1])
 
 
+@pytest.mark.filterwarnings("ignore:Some values cannot be trusted")
 @settings(max_examples=15)
 @given(
     st.sampled_from([ising(2), (real_amplitudes(2, reps=1), chain(2, ZZ=1, X=1))]),

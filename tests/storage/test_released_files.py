@@ -71,11 +71,16 @@ def test_local_surrogates_answer_offline():
 
 @pytest.mark.parametrize("name", ["ridge", "kernel", "local"])
 def test_nothing_of_a_model_is_lost_on_loading(name, tmp_path):
-    def records(path):
-        return archive.read(path, lambda record: {"kind": record.kind, **record.fields}, dict)
+    def families(path):
+        """Less what an upgrade adds."""
+        added = {"family": {"amplification": None}}
+        return archive.read(path, lambda record: record.fields | added.get(record.kind, {}), dict)["families"]
 
     SurrogateEstimator.load(FIXTURES / f"{name}-1.szne").save(tmp_path / "again")
-    np.testing.assert_equal(records(tmp_path / "again")["families"], records(FIXTURES / f"{name}-1.szne")["families"])
+    expected = families(FIXTURES / f"{name}-1.szne")
+    if name == "kernel":
+        expected[0]["studies"][0]["trained"]["extrapolation"] = "0.1.0 auto"
+    np.testing.assert_equal(families(tmp_path / "again"), expected)
 
 
 def test_a_migration_sees_every_record(monkeypatch):

@@ -38,9 +38,12 @@ def test_another_process_gives_the_same_answers_with_no_device(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", ["ridge", "kernel"])
-def test_files_of_format_1_still_answer(kind):
-    expected = json.loads((FIXTURES / "answers-1.json").read_text())[kind]
-    assert answers(SurrogateEstimator.load(FIXTURES / f"{kind}-1.szne"), kind) == pytest.approx(expected, rel=1e-6)
+@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
+def test_files_of_every_format_still_answer(kind, version):
+    expected = json.loads((FIXTURES / f"answers-{version}.json").read_text())[kind]
+    assert answers(SurrogateEstimator.load(FIXTURES / f"{kind}-{version}.szne"), kind) == pytest.approx(
+        expected, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -131,8 +134,8 @@ def sparse(path):
         (lambda path: zipped(path, "other.txt", "hello"), "not a qiskit-szne model"),
         (lambda path: zipped(path, "model.json", "[]"), "not a qiskit-szne model"),
         (
-            lambda path: zipped(path, "model.json", '{"format": "qiskit-szne model", "version": 2}'),
-            "newer format version 2",
+            lambda path: zipped(path, "model.json", '{"format": "qiskit-szne model", "version": 99}'),
+            "newer format version 99",
         ),
         (lambda path: zipped(path, "model.json", " " * (65 << 20)), "too large"),
         (sparse, "too large"),

@@ -1,0 +1,110 @@
+"""Ever deeper Trotter circuits under a device's noise, against Runtime's estimator and Mitiq."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit.primitives import BackendEstimatorV2
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import EstimatorV2
+
+from qiskit_szne import SurrogateEstimator, SurrogateWarning
+
+from .common import Outcome, Settings, coverage, pooled_mse, pooled_stds, run_all, show
+from .workloads import Problem, ladder, ladder_device
+
+PRECISION = 0.01
+SHOTS = 10_000
+RUNGS = {
+    "1%, 4 steps": (4, 0.01, 0.0, 6),
+    "1%, 10 steps": (10, 0.01, 0.0, 6),
+    "1%, 20 steps": (20, 0.01, 0.0, 6),
+    "1%, 40 steps": (40, 0.01, 0.0, 6),
+    "0.5% and coherent, 4 steps": (4, 0.005, 0.12, 6),
+    "0.5% and coherent, 10 steps": (10, 0.005, 0.12, 6),
+    "1%, 20 steps, sweep of 200": (20, 0.01, 0.0, 200),
+}
+"""Steps, depolarising rate, coherent angle and points."""
+
+
+def _native(circuit: QuantumCircuit) -> QuantumCircuit:
+    return transpile(circuit, basis_gates=["cx", "rz", "sx", "x"], optimization_level=1, seed_transpiler=0)
+
+
+def _unmitigated(problem: Problem, device: AerSimulator, points: np.ndarray, seed: int) -> Outcome:
+    estimator = BackendEstimatorV2(backend=device, options={"seed_simulator": 10**6 * seed})
+    data = estimator.run([(_native(problem.circuit), problem.observable, points)], precision=PRECISION).result()[0].data
+    return Outcome(data.evs, None, len(points) * SHOTS)
+
+
+def _runtime(problem: Problem, device: AerSimulator, points: np.ndarray, seed: int) -> Outcome:
+    """Unseeded, since a seed would give every noise factor the same shots."""
+    pub = (_native(problem.circuit), problem.observable, points)
+    job = EstimatorV2(device, {"resilience_level": 2}).run([pub], precision=PRECISION)
+    data = job.result()[0].data
+    return Outcome(data.evs, data.stds, job.inputs.shots * sum(item.size() for item in job.inputs.items))
+
+
+def _mitiq(problem: Problem, device: AerSimulator, points: np.ndarray, seed: int) -> Outcome:
+    """Factors 1, 3, 5 and an exponential that decays to zero, which suits this noise better than its default."""
+    from mitiq.zne import execute_with_zne, inference, scaling
+
+    estimator, rng = BackendEstimatorV2(backend=device), np.random.default_rng(seed)
+
+    def execute(circuit: QuantumCircuit) -> float:
+        estimator.options.seed_simulator = int(rng.integers(2**31))
+        native = transpile(circuit, device, optimization_level=0)
+        return float(estimator.run([(native, problem.observable)], precision=PRECISION).result()[0].data.evs)
+
+    def mitigated(point: np.ndarray) -> float:
+        factory = inference.ExpFactory([1, 3, 5], asymptote=0.0)
+        bound = problem.circuit.assign_parameters(point)
+        return execute_with_zne(bound, execute, factory=factory, scale_noise=scaling.fold_global)
+
+    return Outcome(np.array([mitigated(point) for point in points]), None, 3 * len(points) * SHOTS)
+
+
+def _ours(strategy: str, problem: Problem, device: AerSimulator, points: np.ndarray, seed: int) -> Outcome:
+    estimator = SurrogateEstimator(device, {"strategy": strategy, "seed": seed, "default_precision": PRECISION})
+    with warnings.catch_warnings(action="ignore", category=SurrogateWarning):  # the marks are counted instead
+        result = estimator.run([(problem.circuit, problem.observable, points)]).result()[0]
+    return Outcome(
+        result.data.evs, result.data.stds, estimator.usage.shots, marked=result.metadata["unreliable"].mean()
+    )
+
+
+METHODS = {
+    "unmitigated": _unmitigated,
+    "Runtime, level 2": _runtime,
+    "Mitiq, exponential": _mitiq,
+    "ours, zne": lambda *args: _ours("zne", *args),
+    "ours, default": lambda *args: _ours("auto", *args),
+}
+
+
+def run_method(rung: str, method: str, seed: int, quick: bool) -> Outcome:
+    steps, rate, coherent, count = RUNGS[rung]
+    problem, points = ladder(2 if quick else steps), np.linspace(0.1, 0.7, 2 if quick else count)[:, None]
+    found = METHODS[method](problem, ladder_device(rate, coherent), points, seed)
+    return Outcome(found.errors - problem.exact(points), found.stds, found.shots, marked=found.marked)
+
+
+def main(settings: Settings) -> None:
+    """The slow ones have one seed: Runtime's local mode, which simulates every twirl, and the sweep."""
+    tasks = {}
+    for rung in settings.chosen(list(RUNGS)[4:5] if settings.quick else RUNGS):
+        sweep = RUNGS[rung][3] > 6
+        for method in ("ours, zne", "ours, default") if sweep else METHODS:
+            seeds = settings.seeds[:1] if sweep or "Runtime" in method else settings.seeds
+            tasks[rung, method] = [(rung, method, seed, settings.quick) for seed in seeds]
+    results = run_all(run_method, [task for group in reversed(tasks.values()) for task in group])
+    rows = []
+    for (rung, method), group in tasks.items():
+        outcomes, label = [results[task] for task in group], "" if any(row[0] == rung for row in rows) else rung
+        shots, marked = np.mean([(outcome.shots, outcome.marked) for outcome in outcomes], axis=0)
+        accuracy = [f"{pooled_mse(outcomes) ** 0.5:.3f}", pooled_stds(outcomes), coverage(outcomes)]
+        rows.append([label, method, f"{shots:,.0f}", *accuracy, f"{marked:.0%}" if marked else ""])
+    header = ["noise, depth", "method", "shots", "RMSE", "stds", "within 2 stds", "marked"]
+    show(f"ladder: {len(settings.seeds)} seeds", header, rows)

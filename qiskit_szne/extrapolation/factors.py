@@ -1,0 +1,36 @@
+"""Which noise factors suit a rate of decay."""
+
+from __future__ import annotations
+
+ODD = (1.0, 3.0, 5.0)
+GENTLE = 0.33
+"""Up to this rate the odd factors are as good as any, and they amplify every gate alike."""
+_REACH = 0.75
+"""Further decay, as an exponent, from the lowest level to the highest. More adds bias, and less adds noise."""
+_LEAST_SPAN = 0.4
+"""Factors closer than this multiply the shot noise by tens."""
+_LEAST_FOLDS = 2
+"""Of a term's gates, at the middle level. With fewer it matters which of them happen to be folded."""
+_MISMATCH = 1.9
+"""By what ratio the span must be off to be worth changing. The error is flat within that, and a change forgets much."""
+
+
+def span_for(rate: float, gates_per_term: float) -> float:
+    """The highest factor less the lowest."""
+    widest = ODD[-1] - 1
+    span = max(_REACH / max(rate, 1e-9), _LEAST_SPAN, 4 * _LEAST_FOLDS / max(gates_per_term, 1e-9))
+    return widest if rate <= GENTLE or span > 0.75 * widest else span
+
+
+def factors_for(rate: float, gates_per_term: float, gates: int) -> tuple[float, ...]:
+    """Three factors that a circuit with so many foldable ``gates`` achieves exactly."""
+    span = span_for(rate, gates_per_term)
+    if span == ODD[-1] - 1:
+        return ODD
+    folds = max(round(span * gates / 4), 1)
+    return 1.0, 1 + 2 * folds / gates, 1 + 4 * folds / gates
+
+
+def mismatched(span: float, low: float, high: float, gates_per_term: float) -> bool:
+    """Whether ``span`` is far off for every rate from ``low`` to ``high``."""
+    return span > _MISMATCH * span_for(low, gates_per_term) or _MISMATCH * span < span_for(high, gates_per_term)

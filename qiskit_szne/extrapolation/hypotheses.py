@@ -1,0 +1,157 @@
+"""The curves that a term's levels might follow, and how likely each kind is.
+
+A value is a sum over Pauli paths, each of which decays at a rate of its own. So it is close to an exponential, but
+convex, and its rate differs from point to point. A hypothesis says by how much: it is a Gaussian process over the
+noise factor, with a mean shape ``exp(-k x + bend x² / 2)`` about the middle of the factors. Two more stand for data
+that are no such sum: a straight line, and an exponential with scatter that grows with the factor.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.special import log_ndtr, softmax
+
+from .decay import DecayData
+
+_BENDS = {0.0: 0.3, 0.07: 0.3, 0.17: 0.33, 0.5: 0.05, 1.5: 0.02}
+"""The variance of the paths' rates over k², with its prior. Trotter and hardware-efficient circuits under local noise
+gave 0 to 0.25; global noise gives 0."""
+_SPREADS = {0.0: 0.1, 0.12: 0.35, 0.3: 0.45, 0.7: 0.1}
+"""How much the rate varies from point to point, over k, with its prior. The same circuits gave 0 to 0.4."""
+_UNSTEADY = 0.5
+"""The bend varies from point to point by this share of itself, and of the squared spread."""
+_SATURATION = 0.9
+"""The decay, as an exponent, from which the bend grows no further. Deep Trotter circuits gave about this."""
+_LARGE_CORRECTION = 0.35
+"""A bend that would change the value by more than this share is rather taken for a fault of the levels."""
+_LINE, _SCATTER = 0.01, 0.03
+"""The priors of the two last hypotheses. They are low because noise alone must not call them up."""
+_GRID_ERROR = 1e-3
+"""The least relative error of a rate, from the grid that it is found on."""
+_SHARED = 0.5
+"""How much the other terms' evidence counts for a term. They are measured in the same shots, and differ."""
+_MOST_VOTES = 4.0
+"""And all of them together, as their noise is often common to them."""
+
+_BEND, _SPREAD = np.array(list(product(_BENDS, _SPREADS))).T
+_PRIOR = np.log([*(a * b for a, b in product(_BENDS.values(), _SPREADS.values())), _LINE, _SCATTER])
+LINE, SCATTER = len(_BEND), len(_BEND) + 1
+BENT = np.array([*(_BEND > 0), False, False])
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """Arrays are by term and hypothesis. Along an axis of ``1 + levels``, zero noise comes first.
+
+    Attributes:
+        shapes: ``(terms, hypotheses, 1 + levels)`` mean curves, of unit length over the levels.
+        tilts: Their derivatives by the rate, of unit length too.
+        deviations: With two such axes: the covariance of a point's curve about its multiple of the shape.
+        power: ``(terms,)`` the mean square of that multiple. ``deviations`` holds it already.
+        scatter: ``(terms, hypotheses, levels)`` variance of the levels beyond shot noise.
+        roughness: ``(terms, levels)`` the same if it grew only as a fluctuating angle's does, which puts more of it
+            on the lowest level. Error bars take this one.
+    """
+
+    shapes: np.ndarray
+    tilts: np.ndarray
+    deviations: np.ndarray
+    power: np.ndarray
+    scatter: np.ndarray
+    roughness: np.ndarray
+
+    @classmethod
+    def of(cls, factors: np.ndarray, data: DecayData, rates: np.ndarray, rate_stds: np.ndarray) -> Hypotheses:
+        squares = np.exp(-2 * rates[:, None] * factors)
+        middle = squares @ factors / squares.sum(axis=1)
+        x = (np.concatenate([[0.0], factors]) - middle[:, None])[:, None, :]
+        k, bend, spread = rates[:, None, None], np.append(_BEND, [0, 0])[:, None], np.append(_SPREAD, [0, 0.3])[:, None]
+        # The faster a term decays, the more gates its paths have met, and the more alike their rates are.
+        scale = k**2 / (1 + (k * middle[:, None, None] / _SATURATION) ** 2)
+        bend = bend * scale
+        # A bend stops at the level where it has used up the decay: no sum of decays rises again.
+        reach = np.minimum(x, k / np.maximum(bend, 1e-300))
+        shapes = np.exp(-k * reach + bend * reach**2 / 2)
+        shapes[:, LINE] = 1
+        shapes /= np.linalg.norm(shapes[:, :, 1:], axis=2, keepdims=True)
+
+        noise, moments = data.variance, data.gram / np.maximum(data.weight, 1e-300)[:, None, None]
+        signal = np.einsum("tl,tlm,tm->t", shapes[:, 0, 1:], moments, shapes[:, 0, 1:]) - noise
+        power = np.maximum(signal, noise / np.sqrt(np.maximum(data.count, 1)) / 2)
+        tilt = (spread * k) ** 2 + (rate_stds**2 + (_GRID_ERROR * (rates + 0.01)) ** 2)[:, None, None]
+        wobble = _UNSTEADY * (bend + tilt)
+        # The first terms of exp(δx) for a Gaussian δ, and a cubic one as large as such a wobble brings.
+        modes = np.stack([np.sqrt(tilt) * x, np.hypot(wobble, tilt) * x**2 / 2, 2 * wobble**1.5 * x**3 / 6], axis=3)
+        shapes[:, :LINE] *= (1 + (spread**2 * scale * np.minimum(x, -x[:, :, :1]) ** 2 / 2))[:, :LINE]
+        shapes /= np.linalg.norm(shapes[:, :, 1:], axis=2, keepdims=True)
+        modes = modes * shapes[..., None] * np.sqrt(power)[:, None, None, None]
+        size = np.sqrt(np.trace(moments, axis1=1, axis2=2) + noise)
+        modes[:, LINE] = 0
+        modes[:, LINE, :, 0] = size[:, None] * x[:, 0] / np.linalg.norm(x[:, 0, 1:], axis=1, keepdims=True)
+
+        # Coherent errors add up in amplitude, and show in the square of that.
+        growth, contrasts = (factors / factors[-1]) ** 4, misfit_contrasts(factors, rates, tilted=len(factors) > 2)
+        misfit = np.einsum("tlc,tlm,tmc->t", contrasts, moments, contrasts) - noise * contrasts.shape[2]
+        scatter = np.zeros((*shapes.shape[:2], len(factors)))
+        scatter[:, SCATTER] = (np.maximum(misfit, noise) / np.einsum("tlc,l->t", contrasts**2, growth))[
+            :, None
+        ] * growth
+        tilts = shapes * x / np.linalg.norm((shapes * x)[:, :, 1:], axis=2, keepdims=True)
+        roughness = (np.maximum(misfit, 0) / np.einsum("tlc,l->t", contrasts**2, factors**2))[:, None] * factors**2
+        return cls(shapes, tilts, modes @ modes.mT, power, scatter, roughness)
+
+    def covariances(self, noise: np.ndarray) -> np.ndarray:
+        """``(terms, hypotheses, levels, levels)`` of the levels about their multiple of the shape."""
+        diagonal = self.scatter + noise[:, None, None]
+        return self.deviations[:, :, 1:, 1:] + diagonal[..., None] * np.eye(diagonal.shape[2])
+
+    def best_weights(self, noise: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """``(terms, hypotheses, levels)``: those of least error among all that are exact for the shape.
+
+        They allow for a further variance ``slope`` in the direction in which the rate moves the levels.
+        """
+        shape, tilt = self.shapes[:, :, 1:], self.tilts * np.sqrt(slope)[:, None, None]
+        covariances = self.covariances(noise) + tilt[:, :, 1:, None] * tilt[:, :, None, 1:]
+        with_zero = self.deviations[:, :, 1:, 0] + tilt[:, :, 1:] * tilt[:, :, :1]
+        solved = np.linalg.solve(covariances, np.stack([shape, with_zero], axis=3))
+        along, towards = solved[..., 0], solved[..., 1]
+        missing = self.shapes[:, :, 0] - (towards * shape).sum(axis=2)
+        return towards + along * (missing / (along * shape).sum(axis=2))[..., None]
+
+    def errors(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(terms, hypotheses)`` relative bias of ``(terms, 1 or hypotheses, levels)`` weights, and the variance
+        that the points' own curves add to it."""
+        miss = np.concatenate([-np.ones((*weights.shape[:2], 1)), weights], axis=2)
+        relative = (miss * self.shapes).sum(axis=2) / self.shapes[:, :, 0]
+        return relative, np.maximum((miss[:, :, None] @ self.deviations @ miss[..., None])[:, :, 0, 0], 0)
+
+    def probabilities(self, data: DecayData, weights: np.ndarray) -> np.ndarray:
+        """``(terms, hypotheses)``, from the data and from the fact that a Pauli term lies in [-1, 1]."""
+        shape, noise = self.shapes[:, :, 1:], data.variance
+        total = self.covariances(noise) + self.power[:, None, None, None] * shape[..., None] * shape[:, :, None]
+        total /= noise[:, None, None, None]
+        total += 1e-15 * np.trace(total, axis1=2, axis2=3)[..., None, None] * np.eye(shape.shape[2])
+        fit = np.einsum("thlm,tml->th", np.linalg.inv(total), data.gram)
+        evidence = -(fit + data.count[:, None] * np.linalg.slogdet(total)[1]) / 2
+
+        peak = np.abs(np.einsum("thl,tl->th", weights, data.peak))
+        leeway = 4 * (weights**2 * (self.scatter + noise[:, None, None])).sum(axis=2) + self.errors(weights)[1]
+        evidence += np.maximum(log_ndtr(1 + (1 - peak) / np.sqrt(leeway + 1e-6)), -1e4)
+        correction = np.log(self.shapes[:, :, 0] / self.shapes[:, :1, 0])
+        prior = _PRIOR - np.where(np.arange(len(_PRIOR)) < LINE, (correction / _LARGE_CORRECTION) ** 2 / 2, 0)
+
+        # The terms share their kind of curve more often than not. No term may outvote the rest.
+        votes = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -12)
+        others = min(_SHARED, _MOST_VOTES / len(votes)) * (votes.sum(axis=0) - votes)
+        return softmax(
+            evidence + np.log(0.9 * softmax(prior + others, axis=1) + 0.1 * softmax(prior, axis=1) + 1e-300), axis=1
+        )
+
+
+def misfit_contrasts(factors: np.ndarray, rates: np.ndarray, *, tilted: bool = True) -> np.ndarray:
+    """``(terms, levels, contrasts)`` orthonormal weights that cancel a decay at, or if ``tilted`` near, the rate."""
+    design = np.exp(-rates[:, None, None] * factors[:, None]) * np.vander(factors, 1 + tilted, increasing=True)
+    return np.linalg.qr(design, mode="complete")[0][:, :, 1 + tilted :]

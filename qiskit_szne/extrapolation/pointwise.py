@@ -1,0 +1,90 @@
+"""Weights for each point, where the rate of decay differs too much between points for one set to serve.
+
+A point is then fitted with its nearest neighbours. In a dense sweep they share its curve and pin down its bend, which
+no single point could; far apart, it stands alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from .curves import Extrapolation, fit_at_rates
+from .decay import DecayData
+from .hypotheses import misfit_contrasts
+
+_CLEAR = 4.0
+"""Deviations by which the rates must differ. Below that, pooling them gains more than it costs."""
+_MATTERS = 0.6
+"""The variance that this brings, over the shot noise, from which a fit for each point is worth its own noise."""
+_NEIGHBOURS = (1, 3, 6, 12, 24)
+"""The sizes tried, the point included. Each halves the variance of the last, and doubles its reach."""
+_RATIO_PRIOR = 0.3
+"""Of the logarithm of a point's rate over the pooled one. Along a Trotter sweep it varied by a factor of two."""
+_CANCELLING = 0.1
+"""What paths of other rates leave where the main ones cancel, as a share of the term's usual size."""
+_LOG_RATIOS = np.linspace(-0.9, 0.9, 73)
+_OWN_RATE = 0.8
+"""Of the uncertainty of a pooled curve. The priors allow for rates that differ between points, and these do not."""
+_TRIALS = 12
+"""Points on which each size is tried: enough to rank them, and a small part of a sweep."""
+
+
+def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, sizes: np.ndarray) -> bool:
+    """Whether one set of weights has a bias that matters, for a sum whose coefficients have these ``sizes``."""
+    if factors[0] == factors[-1] or data.count.max() < 2:
+        return False
+    off, bent = (misfit_contrasts(factors, pooled.rates, tilted=tilted) for tilted in (False, True))
+    tilt = np.einsum("tlc,tlm,tmc->t", off, data.gram, off) - np.einsum("tlc,tlm,tmc->t", bent, data.gram, bent)
+    shares = sizes**2 * (1 - pooled.scattered)
+    clear = shares @ (tilt - data.count) > _CLEAR * np.sqrt(2 * sizes**4 @ data.count)
+    return bool(clear and shares @ pooled.doubt**2 > _MATTERS * sizes**2 @ _noise(pooled, data.variance))
+
+
+def _noise(fit: Extrapolation, variance: np.ndarray) -> np.ndarray:
+    return (fit.weights**2).sum(axis=0) * variance
+
+
+def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
+    """The pooled rates times the one ratio that fits these points best, and their uncertainty."""
+    shapes = np.exp(-(np.exp(_LOG_RATIOS)[:, None] * pooled.rates)[..., None] * factors)
+    shapes /= np.linalg.norm(shapes, axis=2, keepdims=True)
+    # Near a zero of the term any rate can appear, as paths cancel. Those must not steer the fit.
+    cancelling = _CANCELLING * pooled.size * np.exp(-pooled.rates * factors[0])
+    trust = 1 / (1 + cancelling**2 * data.weight)
+    score = np.einsum("rtl,tlm,rtm,t->r", shapes, data.gram, shapes, trust) / 2 - (_LOG_RATIOS / _RATIO_PRIOR) ** 2 / 2
+    odds = softmax(score)
+    mean = odds @ _LOG_RATIOS
+    rates = pooled.rates * np.exp(mean)
+    return rates, rates * np.sqrt(odds @ (_LOG_RATIOS - mean) ** 2)
+
+
+def fit_pointwise(
+    extrapolator: Any,
+    factors: np.ndarray,
+    means: np.ndarray,
+    variances: np.ndarray,
+    distances: Callable[[int], np.ndarray],
+    sizes: np.ndarray,
+    pooled: Extrapolation,
+) -> list[Extrapolation]:
+    """One fit per point of ``(points, levels, terms)`` samples. ``distances(i)`` gives those of all points from i."""
+
+    def fit(point: int, count: int) -> tuple[Extrapolation, float]:
+        away = distances(point)
+        away[point] = -1
+        near = np.argsort(away, kind="stable")[:count]
+        data = DecayData.of(means[near], variances[near])
+        found = fit_at_rates(extrapolator, factors, data, *_own_rates(factors, data, pooled))
+        errors = _noise(found, data.variance * (data.count > 0)) + (found.bias * found.size) ** 2 + found.doubt**2
+        found = replace(found, bias=_OWN_RATE * found.bias, doubt=_OWN_RATE * found.doubt)
+        return found, float(sizes**2 @ errors)
+
+    trials = np.unique(np.linspace(0, len(means) - 1, _TRIALS).round().astype(int))
+    counts = [count for count in _NEIGHBOURS if count == 1 or 6 * count <= len(means)]
+    best = counts[0] if len(counts) == 1 else min(counts, key=lambda count: sum(fit(i, count)[1] for i in trials))
+    return [fit(point, best)[0] for point in range(len(means))]

@@ -1,0 +1,31 @@
+"""The weights of 0.1.0, so that its files give the numbers that they gave wherever those are not in doubt."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .curves import BOUNDED, Extrapolation, curve_weights
+from .decay import DecayData, pooled_rates
+
+PREFIX = "0.1.0 "
+"""Marks the name of an extrapolator that a saved model of that release holds."""
+_NEGLIGIBLE = 0.3
+"""Variance of an extrapolation, over that of its shot noise, that would widen an error bar by a seventh."""
+
+
+def in_doubt(fit: Extrapolation, variance: np.ndarray | float) -> bool:
+    """Whether today's ``fit`` finds an uncertainty that matters beside measurements of this ``variance``."""
+    doubt = (fit.bias * fit.size) ** 2 + fit.doubt**2 + fit.scatter**2
+    return bool(doubt.sum() > _NEGLIGIBLE * ((fit.weights**2).sum(axis=0) * variance).sum())
+
+
+def as_released(fit: Extrapolation, extrapolator: Any, factors: np.ndarray, data: DecayData) -> Extrapolation:
+    """In place of today's ``fit``: ``(a + b λ) exp(-k λ)`` at the pooled rate, with no uncertainty of its own."""
+    if factors[0] == factors[-1] or in_doubt(fit, data.variance):
+        return fit
+    rates, stds = pooled_rates(factors, data, steepest=min(1.5 / factors[0], 3 / (factors[1] - factors[0])), steps=129)
+    weights, zero = curve_weights(factors, 1, rates) if extrapolator in BOUNDED else fit.weights, np.zeros(len(rates))
+    return replace(fit, weights=weights, rates=rates, rate_stds=stds, bias=zero, doubt=zero, scatter=zero)

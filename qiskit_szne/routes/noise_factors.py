@@ -1,0 +1,97 @@
+"""The route for deep circuits. It suits the noise factors to the decay, and spends on bias where that dominates."""
+
+from __future__ import annotations
+
+import logging
+import math
+
+import numpy as np
+
+from ..extrapolation.factors import GENTLE
+from ..extrapolation.pointwise import rates_vary
+from ..measurement.needs import Steps
+from ..training.tuning import may_tune, tune_to_data, tune_to_errors
+from .base import Call, Pending
+from .query import Item, price_of, sizes_of, terms_of
+from .zne import measure, measure_with
+
+logger = logging.getLogger(__name__)
+
+_FIRST_POINTS = 8
+"""Measured before anything is learnt, spread over the call: enough to fix the rate and see whether it varies."""
+_SETTLED = 4
+"""Points in full after which the question is taken as answered, until later ones say otherwise."""
+_SIGNAL_LOST = 1.9
+"""Decay from the lowest level to the highest, as an exponent, beyond which a measurement is worth taking again."""
+_LEAST_SHARE = 0.75
+"""Of ZNE's shots. To stay within its price, the later points of a call give up at most this much."""
+
+
+def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
+    family = call.family
+    if not (call.online and pending.unknown and call.query.precision and may_tune(call)):
+        return pending
+    terms = terms_of(pending.unknown)
+    tune_to_errors(call, terms)
+    if call.options.strategy != "auto" or family.preparation.amplification.rate <= GENTLE:
+        return pending
+    if family.decay.data(terms, len(family.factors)).count.min() < _SETTLED - 0.5:
+        first, rest = _spread(pending.unknown)
+        yield from measure(call, Pending(first, [], []))
+        if not rest:
+            return pending._replace(unknown=[])
+        # A call has one set of factors, so after a change its first points are measured again.
+        if _has_room(call) and tune_to_data(call, terms):
+            yield from measure(call, Pending(first, [], []))
+        pending = pending._replace(unknown=rest)
+    if not _bias_dominates(call, pending.unknown):
+        return pending
+    call.reason = "the rate of decay differs between points, so the shots go to removing the bias"
+    yield from _measure_within_price(call, pending.unknown)
+    return pending._replace(unknown=[])
+
+
+def reconsider(call: Call, pending: Pending) -> Steps[Pending]:
+    """Once all is answered: correct the factors by what was measured, and answer again if they were far off."""
+    family = call.family
+    if call.answers.measured[:, -1].any() and call.online and call.query.precision and may_tune(call):
+        items = call.query.wanted
+        span = family.factors[-1] - 1
+        changed = tune_to_data(call, terms_of(items))
+        room = call.limit - call.account.charged >= _LEAST_SHARE * call.price.shots
+        if changed and room and family.preparation.amplification.rate * span > _SIGNAL_LOST:
+            logger.info("The highest level had lost its signal; measuring again at %s.", family.factors)
+            yield from _measure_within_price(call, items)
+    return pending
+
+
+def _has_room(call: Call) -> bool:
+    return call.limit - call.account.charged >= call.price.shots
+
+
+def _measure_within_price(call: Call, items: list[Item]) -> Steps[None]:
+    """With fewer shots each if that keeps the call to ZNE's price, or else to the promise on cost."""
+    price = price_of(call.query, items, call.family, call.device).shots
+    share = (call.price.shots + call.account.calibration.shots - call.account.charged) / price
+    if share < _LEAST_SHARE:
+        share = (call.limit - call.account.charged) / price
+    shots = (
+        call.query.shots
+        if share >= 1
+        else call.family.circuit.whole_copies(math.floor(share * call.query.shots), call.query.shots)
+    )
+    yield from measure_with(call, Pending(items, [], []), shots)
+
+
+def _bias_dominates(call: Call, items: list[Item]) -> bool:
+    family, terms = call.family, terms_of(items)
+    data, fit = family.decay.data(terms, len(family.factors)), family.extrapolation(call.options.extrapolator, terms)
+    return rates_vary(family.factors, data, fit, sizes_of(items, terms))
+
+
+def _spread(items: list[Item]) -> tuple[list[Item], list[Item]]:
+    """The items at a few points from all over the call, and at the others."""
+    points = np.unique(np.concatenate([item.points for item in items]))
+    chosen = points[np.linspace(0, len(points) - 1, min(_FIRST_POINTS, len(points))).round().astype(int)]
+    first, rest = ([item.where(np.isin(item.points, chosen) == wanted) for item in items] for wanted in (True, False))
+    return [item for item in first if len(item.rows)], [item for item in rest if len(item.rows)]

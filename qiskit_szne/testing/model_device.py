@@ -1,0 +1,54 @@
+"""What the model devices share: they compute each term's noisy value, and draw binomial shot noise for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+
+from ..inputs.observables import read_observables
+from ..job import SurrogateJob
+from ..paulis import Term, all_terms, positions
+
+
+class ModelEstimator(BaseEstimatorV2):
+    default_precision = 1 / 64
+    _draws_terms_independently = True
+    _seed: np.random.Generator
+
+    def _noisy(
+        self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """``(points, terms)`` values without shot noise."""
+        raise NotImplementedError
+
+    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> BasePrimitiveJob:
+        coerced = [EstimatorPub.coerce(pub, self.default_precision if precision is None else precision) for pub in pubs]
+        if not all(pub.precision for pub in coerced):
+            raise ValueError("precision must be above 0 on a device that takes shots, got 0.")
+        rng = self._seed
+        with ThreadPoolExecutor(1) as worker:
+            return SurrogateJob(lambda _: PrimitiveResult([self._estimate(pub, rng) for pub in coerced]), worker)
+
+    def _estimate(self, pub: EstimatorPub, rng: np.random.Generator) -> PubResult:
+        circuit, shots = pub.circuit, math.ceil(1 / pub.precision**2)
+        observables, _ = read_observables(pub.observables, circuit.num_qubits)
+        terms = all_terms(observables)
+        points = pub.parameter_values.as_array(circuit.parameters).reshape(pub.parameter_values.size, -1)
+        damped = np.clip(self._noisy(circuit, terms, points, rng), -1, 1)
+        means = 2 * rng.binomial(shots, (1 + damped) / 2) / shots - 1
+        table = np.empty((2, len(points), len(observables)))
+        for i, observable in enumerate(observables):
+            own = means[:, positions(observable.terms, terms)]
+            table[0, :, i] = own @ observable.coeffs + observable.constant
+            table[1, :, i] = np.sqrt((1 - own**2) @ observable.coeffs**2 / shots)
+        point_of = np.arange(len(points)).reshape(pub.parameter_values.shape)
+        evs, stds = table[:, point_of, np.arange(len(observables)).reshape(pub.observables.shape)]
+        data = DataBin(evs=np.asarray(evs), stds=np.asarray(stds), shape=pub.shape)
+        return PubResult(data, {"target_precision": pub.precision, "shots": shots})
