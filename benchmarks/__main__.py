@@ -9,7 +9,7 @@ from . import device, figures, kim, ladder, paper, speed, vqe, wide
 from .common import Settings
 
 SUITES = {
-    "ladder": (ladder, 5),
+    "ladder": (ladder, 3),
     "kim": (kim, 1),
     "wide": (wide, 3),
     "paper": (paper, 5),
@@ -24,7 +24,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument("--quick", action="store_true", help="tiny workloads, to check that everything runs")
-    parser.add_argument("--seeds", type=int, help="how many seeds (default: 5 for ladder and paper, 3 for the others)")
+    parser.add_argument("--seeds", type=int, help="how many seeds (default: 5 for paper, 3 for most others)")
     parser.add_argument("--only", default="", help="only the workloads or methods whose name contains this")
     parser.add_argument("--output", type=Path, default=Path("benchmark-output"), help="folder for the plots")
     parser.add_argument("--kim", type=Path, help="the data folder of Kim et al. (2023), for the kim suite")

@@ -92,11 +92,13 @@ def run_method(rung: str, method: str, seed: int, quick: bool) -> Outcome:
 
 
 def main(settings: Settings) -> None:
-    """The slow ones have one seed: Runtime's local mode, which simulates every twirl, and the sweep."""
+    """The sweep has one seed, as has Runtime's local mode, which is slow enough to leave out beyond 20 steps."""
     tasks = {}
     for rung in settings.chosen(list(RUNGS)[4:5] if settings.quick else RUNGS):
         sweep = RUNGS[rung][3] > 6
         for method in ("ours, zne", "ours, default") if sweep else METHODS:
+            if "Runtime" in method and RUNGS[rung][0] > 20:
+                continue
             seeds = settings.seeds[:1] if sweep or "Runtime" in method else settings.seeds
             tasks[rung, method] = [(rung, method, seed, settings.quick) for seed in seeds]
     results = run_all(run_method, [task for group in reversed(tasks.values()) for task in group])

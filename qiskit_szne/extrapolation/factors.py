@@ -5,6 +5,8 @@ from __future__ import annotations
 ODD = (1.0, 3.0, 5.0)
 GENTLE = 0.33
 """Up to this rate the odd factors are as good as any, and they amplify every gate alike."""
+_STEEP = 0.5
+"""Once the odd factors are in use they stay up to this rate: the gain is slight below it, and a change forgets much."""
 _REACH = 0.75
 """Further decay, as an exponent, from the lowest level to the highest. More adds bias, and less adds noise."""
 _LEAST_SPAN = 0.4
@@ -31,6 +33,13 @@ def factors_for(rate: float, gates_per_term: float, gates: int) -> tuple[float, 
     return 1.0, 1 + 2 * folds / gates, 1 + 4 * folds / gates
 
 
+def is_deep(factors: tuple[float, ...], rate: float) -> bool:
+    """Whether the bias of the extrapolation may be larger than its shot noise."""
+    return rate > (_STEEP if factors == ODD else GENTLE)
+
+
 def mismatched(span: float, low: float, high: float, gates_per_term: float) -> bool:
     """Whether ``span`` is far off for every rate from ``low`` to ``high``."""
+    if span == ODD[-1] - 1 and low <= _STEEP:
+        return False
     return span > _MISMATCH * span_for(low, gates_per_term) or _MISMATCH * span < span_for(high, gates_per_term)

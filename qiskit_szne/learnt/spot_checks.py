@@ -89,9 +89,12 @@ class SpotChecks:
 
 def decay_miss(known: Observations, split: Split, means: np.ndarray, variances: np.ndarray) -> float:
     """By how many deviations a point decays less, from its lowest level to its highest, than the ``known`` ones."""
+    seen = ~np.isnan(means[-1])
+    decay = split.decay[-1, seen]
 
     def gains(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        expected, own = values[:, 0] * split.decay[-1], noise[:, 0] * split.decay[-1] ** 2
+        values, noise = values[:, :, seen], noise[:, :, seen]
+        expected, own = values[:, 0] * decay, noise[:, 0] * decay**2
         weights = 1 / (noise[:, -1] + own).mean(axis=1, keepdims=True)
         information = np.maximum((weights * (expected**2 - own)).sum(axis=1), 1e-9)
         variance = _CORRELATION * (weights * expected**2).sum(axis=1) / information**2

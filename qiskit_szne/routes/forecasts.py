@@ -97,7 +97,7 @@ class Forecasts:
             total = samples.level_variances(points, weights)
             own = samples.readout * samples.own_readout_share
             total[:, 0] += readout_variance(observable.terms, means[:, 0] * coeffs, coeffs, own)
-            scaled = variances * (total / (variances @ coeffs**2))[:, :, None]
+            scaled = variances * (total / np.maximum(np.nan_to_num(variances) @ coeffs**2, 1e-300))[:, :, None]
             observed.append(Observations(self._angles[points], means, scaled, np.full(len(points), shots)))
         return observed
 
@@ -115,7 +115,7 @@ class Forecasts:
         found: dict[int, list[float]] = {}
         for each, rows in zip(self._observables, observed, strict=True):
             if (known := each.surrogate.full) is not None and each.surrogate.can_forecast:
-                for row in np.flatnonzero(where[each.item.points]):
+                for row in np.flatnonzero(where[each.item.points] & ~np.isnan(rows.means[:, -1]).all(axis=1)):
                     miss = decay_miss(known, each.split, rows.means[row], rows.variances[row])
                     found.setdefault(each.item.points[row], []).append(miss)
         return [float(np.mean(misses)) for misses in found.values()]

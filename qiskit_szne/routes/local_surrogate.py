@@ -14,6 +14,7 @@ import numpy as np
 from ..learnt.local_surrogates import MAX_OBSERVABLES
 from ..measurement.needs import Expectations, Steps
 from ..measurement.samples import Samples
+from ..paulis import group_terms, positions
 from .base import Call, Pending
 from .forecasts import Forecasts
 from .measuring import chunks, circuits_wanted
@@ -31,6 +32,8 @@ _LEAST_SHARE = 1 / 8
 """Of ZNE's shots. A job with fewer would cost its overhead, and hardly teach the surrogate anything."""
 _CHECK_SHARE = 1 / 2
 """Of ZNE's shots, for a spot check: it then resolves an error about twice ZNE's."""
+_PROBE_SHARE = 1 / 16
+"""Of ZNE's shots, for a probe of the highest level. A doubled decay of 0.1 then shows by about three deviations."""
 _STEPS = 32
 """Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
 _AIM = 1.15
@@ -84,7 +87,8 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray) -> Steps[None
     (wanting,) = np.nonzero(full)
     full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
     checked = checks.due(full)
-    share = min(1.0, max(shares.max(), _CHECK_SHARE if checked.any() else _LEAST_SHARE))
+    least = _CHECK_SHARE if checked.any() else _LEAST_SHARE if shares.any() else _PROBE_SHARE
+    share = min(1.0, max(shares.max(), least))
     shots = max(math.ceil(reference * math.ceil(_STEPS * share) / _STEPS), min(reference, _STEPS))
     complete = full | checked
     probed = checks.probes_due(complete)
@@ -92,6 +96,8 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray) -> Steps[None
     if not measured.any():
         return
     wanted = _wanted(forecasts, measured, complete, probed)
+    if probed.any():  # a job has one number of shots, so a probe saves them by taking fewer bases
+        wanted[np.ix_(probed, _faint_bases(forecasts, _PROBE_SHARE / share), [-1])] = False
     circuits = call.device.circuits(forecasts.terms, wanted.sum(axis=(0, 2)))
     if (
         not shares.any()
@@ -128,6 +134,14 @@ def _complete(call: Call, forecasts: Forecasts, samples: Samples, reuse: bool, m
     forecasts.remember(samples, forecasts.observe(samples, shots), missing & ~reusable, missing)
     forecasts.update(np.zeros_like(missing))
     return samples
+
+
+def _faint_bases(forecasts: Forecasts, keep: float) -> np.ndarray:
+    """All but that share of the bases, leaving those whose terms have had the most signal."""
+    family, terms = forecasts.family, forecasts.terms
+    signal = family.decay.data(terms, len(family.factors)).gram[:, -1, -1]
+    by_basis = [signal[positions(group.terms, terms)].sum() for group in group_terms(terms)]
+    return np.argsort(by_basis)[: len(by_basis) - math.ceil(keep * len(by_basis))]
 
 
 def _wanted(forecasts: Forecasts, measured: np.ndarray, complete: np.ndarray, probed: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ..extrapolation.factors import GENTLE
+from ..extrapolation.factors import is_deep
 from ..extrapolation.pointwise import rates_vary
 from ..measurement.needs import Steps
 from ..training.tuning import may_tune, tune_to_data, tune_to_errors
@@ -33,7 +33,8 @@ def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
         return pending
     terms = terms_of(pending.unknown)
     tune_to_errors(call, terms)
-    if call.options.strategy != "auto" or family.preparation.amplification.rate <= GENTLE:
+    how = family.preparation.amplification
+    if call.options.strategy != "auto" or not is_deep(how.factors, how.rate):
         return pending
     if family.decay.data(terms, len(family.factors)).count.min() < _SETTLED - 0.5:
         first, rest = _spread(pending.unknown)
