@@ -88,8 +88,8 @@ def test_noise_is_seen_wherever_it_is_given(place, tmp_path):
         noise = model(rate, readout=0 if "estimator" in place else 0.1)
         estimator = SurrogateEstimator(PLACES[place](noise), {"store": tmp_path, **ZNE})
         assert levels(estimator, circuit) == pytest.approx((1 - rate) ** (2 * FACTORS), abs=0.07)
-    noise.add_all_qubit_quantum_error(depolarizing_error(0.25, 2), "cx", warnings=False)
-    assert levels(estimator, circuit)[0] == pytest.approx(0.6**2, abs=0.07)
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.125, 2), "cx", warnings=False)
+    assert levels(estimator, circuit)[0] == pytest.approx(0.7**2, abs=0.07)
     assert estimator.usage.reused_shots == 0
 
 
@@ -250,9 +250,10 @@ def test_aers_estimator_scatters_as_reported(method, qubits, precision):
     assert 0.8 < scatter / rmse([each.stds_noise_factors for each in data], 0) < 1.2
     assert scatter < 1.5 * precision
     assert mode.options.run_options == {}
-    assert (ask(estimator, circuit, observable, precision=0).data.stds > 0) == (qubits > 2)
+    assert (ask(estimator, circuit, observable, precision=0).data.stds_statistical > 0) == (qubits > 2)
 
 
+@pytest.mark.filterwarnings("ignore:Some values cannot be trusted")
 @pytest.mark.parametrize("mode", [StatevectorEstimator(), StatevectorSampler()], ids=["estimator", "sampler"])
 def test_a_reset_on_a_statevector_is_warned_of(mode):
     circuit = bell()
