@@ -97,7 +97,7 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray) -> Steps[None
         return
     wanted = _wanted(forecasts, measured, complete, probed)
     if probed.any():  # a job has one number of shots, so a probe saves them by taking fewer bases
-        wanted[np.ix_(probed, _faint_bases(forecasts, _PROBE_SHARE / share), [-1])] = False
+        wanted[np.ix_(probed, _faint_bases(forecasts, _PROBE_SHARE / share), np.array([-1]))] = False
     circuits = call.device.circuits(forecasts.terms, wanted.sum(axis=(0, 2)))
     if (
         not shares.any()
