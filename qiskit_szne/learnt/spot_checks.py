@@ -97,7 +97,8 @@ def decay_miss(known: Observations, split: Split, means: np.ndarray, variances: 
         expected, own = values[:, 0] * decay, noise[:, 0] * decay**2
         weights = 1 / (noise[:, -1] + own).mean(axis=1, keepdims=True)
         information = np.maximum((weights * (expected**2 - own)).sum(axis=1), 1e-9)
-        variance = _CORRELATION * (weights * expected**2).sum(axis=1) / information**2
+        # A point whose values are all zero shows no decay, so its variance must be large and not zero.
+        variance = _CORRELATION * np.maximum((weights * expected**2).sum(axis=1), information) / information**2
         return (weights * (expected * (values[:, -1] - expected) + own)).sum(axis=1) / information, variance
 
     past, noise = gains(known.means, known.variances)

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 
@@ -112,6 +112,11 @@ def unlearnable(values, points, gates):
 
 @pytest.mark.filterwarnings("ignore:Some values cannot be trusted")
 @settings(max_examples=15)
+@example(  # the first point measures exactly zero, which shows no decay
+    (real_amplitudes(2, reps=1), chain(2, ZZ=1, X=1)),
+    unlearnable,
+    [(1, 0.1, False), (12, 0.03, False), (1, 0.03, False)],
+)
 @given(
     st.sampled_from([ising(2), (real_amplitudes(2, reps=1), chain(2, ZZ=1, X=1))]),
     st.sampled_from([None, unlearnable]),
