@@ -131,7 +131,8 @@ def test_other_graphs_depths_and_parameter_counts(problem):
 )
 def test_the_answer_follows_a_device_that_the_paths_did_not_foresee(noise):
     (circuit, hamiltonian), points = ising(), uniform(12)
-    options = {"extrapolator": "linear", "default_precision": 0.01}
+    # Twirling would turn these into the Pauli noise that the paths do foresee.
+    options = {"extrapolator": "linear", "default_precision": 0.01, "twirling": False}
     estimator, report = trained(Spy(**noise), circuit, hamiltonian, **options)
     conventional = SurrogateEstimator(Spy(**noise), {"strategy": "zne", "seed": 2, **options})
     reference = ask(conventional, circuit, hamiltonian, points, precision=0.004).data
