@@ -16,6 +16,14 @@ def is_instance(value: Any, module: str, *names: str) -> bool:
     return any(isinstance(cls, type) and isinstance(value, cls) for cls in classes)
 
 
+def is_backend_primitive(primitive: Any) -> bool:
+    return is_instance(primitive, "qiskit.primitives", "BackendSamplerV2", "BackendEstimatorV2")
+
+
+def is_runtime_primitive(primitive: Any) -> bool:
+    return is_instance(primitive, "qiskit_ibm_runtime", "EstimatorV2", "SamplerV2")
+
+
 def backend_behind(primitive: Any) -> BackendV2 | None:
     """The backend of a primitive. Qiskit's have it as a property, Runtime's as a method, Aer's privately."""
     for name in ("backend", "_backend"):

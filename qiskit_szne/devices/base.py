@@ -17,7 +17,7 @@ from ..paulis import Group, measured_qubits
 from ..seeding import digest
 from . import backends, identity
 from .gate_errors import GateErrors
-from .reseeding import can_reseed, is_backend_primitive, is_statevector
+from .reseeding import can_reseed, is_statevector
 from .simulation import Simulation
 
 Record = dict[str, np.ndarray]
@@ -133,7 +133,7 @@ class Device(ABC):
         self._runtime_options = self._read_runtime_options()
 
     def _read_runtime_options(self) -> Any:
-        if not backends.is_instance(self.runner, "qiskit_ibm_runtime", "EstimatorV2", "SamplerV2"):
+        if not backends.is_runtime_primitive(self.runner):
             return None
         return self.runner.options.model_dump(exclude=dict.fromkeys(("resilience", "simulator"), {"layer_noise_model"}))
 
@@ -182,7 +182,7 @@ class Device(ABC):
     @property
     def runs_per_job(self) -> int | None:
         """Qiskit's backend primitives would cut a larger job themselves, and give every part the same seed."""
-        direct = self.runner is self.backend or is_backend_primitive(self.runner)
+        direct = self.runner is self.backend or backends.is_backend_primitive(self.runner)
         return self.backend.max_circuits if direct else None
 
     @property

@@ -12,8 +12,9 @@ from qiskit.quantum_info import SparseObservable
 
 from ..options import SurrogateOptions
 from ..paulis import letters, support
+from .backends import is_backend_primitive
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import draws_terms_independently, is_backend_primitive, is_statevector, run_seeded
+from .reseeding import draws_terms_independently, is_statevector, run_seeded
 
 _MOST_SHOTS_AT_ONCE = 50_000_000
 """A simulator holds every shot of a circuit in memory; so many take a few GB."""

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .backends import backend_behind, is_instance, is_simulator
+from .backends import backend_behind, is_backend_primitive, is_instance, is_simulator
 from .simulation import run_options
 
 _SEED = "seed_simulator"
@@ -26,10 +26,6 @@ if hasattr(os, "register_at_fork"):
 
 def is_aer_estimator(primitive: Any) -> bool:
     return is_instance(primitive, "qiskit_aer.primitives", "EstimatorV2")
-
-
-def is_backend_primitive(primitive: Any) -> bool:
-    return is_instance(primitive, "qiskit.primitives", "BackendSamplerV2", "BackendEstimatorV2")
 
 
 def is_statevector(primitive: Any) -> bool:

@@ -12,7 +12,7 @@ from qiskit.providers import BackendV2
 from ..errors import SurrogateWarning
 from ..options import SurrogateOptions
 from .aer import AerEstimatorDevice
-from .backends import backend_behind, is_instance
+from .backends import backend_behind, is_instance, is_runtime_primitive
 from .base import Device
 from .estimator import EstimatorDevice
 from .identity import has_readout_error
@@ -104,7 +104,7 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
 def _runtime_links(primitive: Any) -> dict[str, Any]:
     """A primitive's backend and, if it is Runtime's, its session and the service that keeps its jobs."""
     links = {"backend": backend_behind(primitive)}
-    if is_instance(primitive, _RUNTIME, "EstimatorV2", "SamplerV2"):
+    if is_runtime_primitive(primitive):
         owner = primitive.mode or links["backend"]
         service = getattr(owner, "service", None)
         links.update(session=primitive.mode, service=service if hasattr(service, "job") else None)

@@ -12,9 +12,9 @@ from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, Quant
 from ..circuits.exposure import Exposure
 from ..circuits.twirling import Twirler
 from ..paulis import Group, letters
-from .backends import is_simulator
+from .backends import is_backend_primitive, is_simulator
 from .base import Device, Record, Request, Run, Submitted
-from .reseeding import is_backend_primitive, is_statevector, run_seeded
+from .reseeding import is_statevector, run_seeded
 from .simulation import run_options
 
 _REGISTER = "szne"

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..circuits.noise_map import NoiseMap
 from ..seeding import digest
-from .backends import is_instance, is_simulator
+from .backends import is_backend_primitive, is_instance, is_runtime_primitive, is_simulator
 
 _APPROXIMATIONS = {
     "matrix_product_state_max_bond_dimension": None,
@@ -55,7 +55,7 @@ class Simulation:
 
         per_run = "noise_model" in given
         # Runtime's local mode builds a fake backend's noise anew, whatever its options hold.
-        modelled = per_run or is_aer(backend) or (not _is_runtimes(runner) and _has_users_noise(backend))
+        modelled = per_run or is_aer(backend) or (not is_runtime_primitive(runner) and _has_users_noise(backend))
         noise = option("noise_model", None) if modelled else None
         approximations = {
             name: value for name, usual in _APPROXIMATIONS.items() if (value := option(name, usual)) != usual
@@ -91,10 +91,6 @@ class Simulation:
 
 def is_aer(backend: Any) -> bool:
     return is_instance(backend, "qiskit_aer.backends.aerbackend", "AerBackend")
-
-
-def _is_runtimes(runner: Any) -> bool:
-    return is_instance(runner, "qiskit_ibm_runtime", "EstimatorV2", "SamplerV2")
 
 
 def run_options(runner: Any) -> dict[str, Any]:
@@ -158,7 +154,7 @@ def _is_unbuilt(backend: Any) -> bool:
 
 def build_own_noise(runner: Any, backend: Any) -> None:
     """Have a fake backend build its noise model now, to know it from the user's. One that the user set stays."""
-    runs_on_it = runner is backend or is_instance(runner, "qiskit.primitives", "BackendSamplerV2", "BackendEstimatorV2")
+    runs_on_it = runner is backend or is_backend_primitive(runner)
     if runs_on_it and _is_unbuilt(backend) and hasattr(backend.options, "noise_model"):
         given = backend.options.noise_model
         backend._setup_sim()
