@@ -128,10 +128,9 @@ class NativeGates:
 
         A model with noise on ``s`` may have none on ``sdg``. Such an inverse gets the gate's key as its label.
         """
-        noise, key = self.noise, noise_key(item)
+        noise, key, parts = self.noise, noise_key(item), self._inverse(item)
         if noise is None or item.name in PASSIVE:
-            return self._inverse(item)
-        parts = self._inverse(item)
+            return parts
         if item in parts or (not item.label and (not noise.acts(key, qubits) or self.has_noise(parts, item, qubits))):
             return parts
         candidates = [item.operation.inverse()]

@@ -53,6 +53,10 @@ class Extrapolation:
     scatter: np.ndarray
     size: np.ndarray
 
+    def noise(self, variance: np.ndarray | float) -> np.ndarray:
+        """``(terms,)`` the variance at zero noise that comes from this ``variance`` at each level."""
+        return (self.weights**2).sum(axis=0) * variance
+
     def select(self, columns: np.ndarray) -> Extrapolation:
         return Extrapolation(*(getattr(self, item.name)[..., columns] for item in fields(self)))
 

@@ -42,11 +42,7 @@ def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, size
     tilt = np.einsum("tlc,tlm,tmc->t", off, data.gram, off) - np.einsum("tlc,tlm,tmc->t", bent, data.gram, bent)
     shares = sizes**2 * (1 - pooled.scattered)
     clear = shares @ (tilt - data.count) > _CLEAR * np.sqrt(2 * sizes**4 @ data.count)
-    return bool(clear and shares @ pooled.doubt**2 > _MATTERS * sizes**2 @ _noise(pooled, data.variance))
-
-
-def _noise(fit: Extrapolation, variance: np.ndarray) -> np.ndarray:
-    return (fit.weights**2).sum(axis=0) * variance
+    return bool(clear and shares @ pooled.doubt**2 > _MATTERS * sizes**2 @ pooled.noise(data.variance))
 
 
 def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +76,7 @@ def fit_pointwise(
         near = np.argsort(away, kind="stable")[:count]
         data = DecayData.of(means[near], variances[near])
         found = fit_at_rates(extrapolator, factors, data, *_own_rates(factors, data, pooled))
-        errors = _noise(found, data.variance * (data.count > 0)) + (found.bias * found.size) ** 2 + found.doubt**2
+        errors = found.noise(data.variance * (data.count > 0)) + (found.bias * found.size) ** 2 + found.doubt**2
         found = replace(found, bias=_OWN_RATE * found.bias, doubt=_OWN_RATE * found.doubt)
         return found, float(sizes**2 @ errors)
 

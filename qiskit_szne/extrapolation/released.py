@@ -19,7 +19,7 @@ _NEGLIGIBLE = 0.3
 def in_doubt(fit: Extrapolation, variance: np.ndarray | float) -> bool:
     """Whether today's ``fit`` finds an uncertainty that matters beside measurements of this ``variance``."""
     doubt = (fit.bias * fit.size) ** 2 + fit.doubt**2 + fit.scatter**2
-    return bool(doubt.sum() > _NEGLIGIBLE * ((fit.weights**2).sum(axis=0) * variance).sum())
+    return bool(doubt.sum() > _NEGLIGIBLE * fit.noise(variance).sum())
 
 
 def as_released(fit: Extrapolation, extrapolator: Any, factors: np.ndarray, data: DecayData) -> Extrapolation:

@@ -73,7 +73,7 @@ def make_report(
     observables = [observable for surrogate in surrogates for observable in surrogate.observables]
     curves = [surrogate.evidence(surrogate.terms).extrapolation for surrogate in surrogates]
     amplification = max(float(np.linalg.norm(curve.weights, axis=0).max()) for curve in curves)
-    size = max(float(np.abs(observable.coeffs).sum()) for observable in observables)
+    size = max(observable.bound for observable in observables)
     models = [surrogate.model for surrogate in surrogates]
     oldest = min(surrogates, key=lambda surrogate: surrogate.trained_at)
     calibrated_at = oldest.provenance.calibrated_at

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,6 +13,7 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from ..inputs.observables import read_observables
 from ..job import SurrogateJob
+from ..options import shots_for
 from ..paulis import Term, all_terms, positions
 
 
@@ -37,7 +37,7 @@ class ModelEstimator(BaseEstimatorV2):
             return SurrogateJob(lambda _: PrimitiveResult([self._estimate(pub, rng) for pub in coerced]), worker)
 
     def _estimate(self, pub: EstimatorPub, rng: np.random.Generator) -> PubResult:
-        circuit, shots = pub.circuit, math.ceil(1 / pub.precision**2)
+        circuit, shots = pub.circuit, shots_for(pub.precision)
         observables, _ = read_observables(pub.observables, circuit.num_qubits)
         terms = all_terms(observables)
         points = pub.parameter_values.as_array(circuit.parameters).reshape(pub.parameter_values.size, -1)
