@@ -13,12 +13,14 @@ from scipy.optimize import minimize
 
 from qiskit_szne import SurrogateEstimator
 
-from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show
+from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show, usual_seconds
 from .workloads import su2
 
 SHOTS = 4096
 PROBLEM = su2(4, 2)
 PEER = "Runtime, resilience level 2"
+PER_SHOT = 262e-6
+"""Seconds for every method: the repetition delay, the readout and the mean length of the folded circuits."""
 
 
 @cache
@@ -97,11 +99,13 @@ def run_method(name: str, seed: int, calls: int, share: float) -> Outcome:
     points = optimum() + np.random.default_rng(seed).normal(0, 0.15, (calls, len(optimum())))[:count]
     evs, stds, shots, circuits, jobs = METHODS[name](isa, points, seed)
     scale = calls / count
-    return Outcome(evs - PROBLEM.exact(points), stds, shots * scale, circuits * scale, jobs * scale if jobs > 1 else 1)
+    shots, jobs = shots * scale, jobs * scale if jobs > 1 else calls  # an optimiser sends each point as a job
+    seconds = usual_seconds(shots, jobs, PER_SHOT)
+    return Outcome(evs - PROBLEM.exact(points), stds, shots, circuits * scale, jobs, seconds=seconds)
 
 
 def main(settings: Settings) -> None:
-    calls = 5 if settings.quick else 200
+    calls = 2 if settings.quick else 200
     names = settings.chosen(METHODS)
     tasks = {}
     for name in names:
@@ -109,16 +113,18 @@ def main(settings: Settings) -> None:
         tasks[name] = [(name, seed, calls, 1.0 if "default" in name else 0.2) for seed in seeds]
     results = run_all(run_method, [task for name in reversed(names) for task in tasks[name]])
     runs = {name: [results[task] for task in tasks[name]] for name in names}
-    peer = np.mean([outcome.shots for outcome in runs[PEER]]) if PEER in runs else np.nan
+    means = {name: np.mean([(o.shots, o.seconds) for o in outcomes], axis=0) for name, outcomes in runs.items()}
+    peer = means.get(PEER, np.nan)
     rows = [
         [
             name,
             *costs(outcomes),
-            f"{peer / np.mean([outcome.shots for outcome in outcomes]):.1f}×",
+            f"{means[name][1]:,.0f}",
+            *(f"{saving:.1f}×" for saving in peer / means[name]),
             f"{pooled_mse(outcomes) ** 0.5:.3f}",
             coverage(outcomes),
         ]
         for name, outcomes in runs.items()
     ]
-    header = ["method", "shots", "circuits", "jobs", "saving against level 2", "RMSE", "within 2 stds"]
+    header = ["method", "shots", "circuits", "jobs", "QPU s", "saving in shots", "in seconds", "RMSE", "within 2 stds"]
     show(f"device: {calls} calls, mean of {len(settings.seeds)} seeds", header, rows)

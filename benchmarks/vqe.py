@@ -15,7 +15,7 @@ from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import noisy_simulator
 
 from . import workloads
-from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show
+from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show, usual_seconds
 
 SHOTS = 4096
 Energy = Callable[[np.ndarray], np.ndarray]
@@ -88,12 +88,14 @@ def run_case(name: str, method: str, seed: int, calls: int) -> Outcome:
     else:
         cost = (estimator.usage.shots, estimator.usage.circuits, estimator.usage.jobs)
     shots, circuits, jobs = cost
-    return Outcome(evs - problem.exact(points), stds, shots, circuits, jobs, float(problem.exact(best)))
+    seconds = usual_seconds(shots, jobs) if method == "unmitigated" else estimator.usage.qpu_seconds
+    errors, final = evs - problem.exact(points), float(problem.exact(best))
+    return Outcome(errors, stds, shots, circuits, jobs, final, seconds=seconds)
 
 
 def main(settings: Settings) -> None:
-    names = settings.chosen(list(CASES)[:1] + list(CASES)[5:6] if settings.quick else CASES)
-    calls = 60 if settings.quick else 400
+    names = settings.chosen(list(CASES)[4:6] if settings.quick else CASES)
+    calls = 20 if settings.quick else 400
     seeds = dict.fromkeys(METHODS, settings.seeds) | {"unmitigated": settings.seeds[:1]}
     tasks = [(name, method, seed, calls) for name in names for method in METHODS for seed in seeds[method]]
     results = run_all(run_case, tasks)
@@ -103,23 +105,28 @@ def main(settings: Settings) -> None:
         for method, outcomes in runs.items():
             # Per point evaluated, as COBYLA's count differs a little between runs.
             rates = [np.mean([o.shots / len(o.errors) for o in runs[each]]) for each in ("zne", method)]
+            times = [np.mean([o.seconds / len(o.errors) for o in runs[each]]) for each in ("zne", method)]
+            saving = [f"{rates[0] / rates[1]:.1f}×", f"{times[0] / times[1]:.1f}×"]
+            seconds = f"{np.mean([outcome.seconds for outcome in outcomes]):,.0f}"
             finals = [outcome.final for outcome in outcomes]
             label = f"{name} ({CASES[name][0]().circuit.num_parameters})" if method == METHODS[0] else ""
             accuracy = [f"{pooled_mse(outcomes) ** 0.5:.4f}", coverage(outcomes)]
             final = f"{np.mean(finals):.3f}" + (f" ± {np.std(finals, ddof=1):.3f}" if len(finals) > 1 else "")
-            rows.append([label, method, *costs(outcomes), f"{rates[0] / rates[1]:.1f}×", *accuracy, final])
-        savings.append(rates[0] / rates[1])
+            rows.append([label, method, *costs(outcomes), seconds, *saving, *accuracy, final])
+        savings.append((rates[0] / rates[1], times[0] / times[1]))
     header = [
         "case (parameters)",
         "method",
         "shots",
         "circuits",
         "jobs",
-        "saving",
+        "QPU s",
+        "saving in shots",
+        "in seconds",
         "RMSE",
         "within 2 stds",
         "final energy",
     ]
     show(f"vqe: {calls} points, mean of {len(settings.seeds)} seeds", header, rows)
-    if savings:
-        print(f"\nSaving: geometric mean {np.exp(np.mean(np.log(savings))):.1f}×, least {min(savings):.1f}×.")
+    for unit, column in zip(("shots", "seconds"), zip(*savings, strict=True), strict=False):
+        print(f"\nSaving in {unit}: geometric mean {np.exp(np.mean(np.log(column))):.1f}×, least {min(column):.1f}×.")

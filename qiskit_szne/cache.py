@@ -8,10 +8,10 @@ V = TypeVar("V")
 
 
 class Cache(Generic[V]):
-    """Keeps the ``size`` most recently used values. The caller does any locking."""
+    """Keeps the ``size`` most recently used values, or as many as ``weigh`` that much. The caller does any locking."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, size: int, weigh: Callable[[V], int] | None = None) -> None:
+        self._size, self._weigh = size, weigh
         self._items: OrderedDict[Hashable, V] = OrderedDict()
 
     def get(self, key: Hashable, make: Callable[[], V]) -> V:
@@ -20,9 +20,12 @@ class Cache(Generic[V]):
             self._items.move_to_end(key)
             return self._items[key]
         value = self._items[key] = make()
-        if len(self._items) > self._size:
+        while len(self._items) > 1 and self._load() > self._size:
             self._items.popitem(last=False)
         return value
+
+    def _load(self) -> int:
+        return len(self._items) if self._weigh is None else sum(map(self._weigh, self._items.values()))
 
     def pop(self, key: Hashable, default: V) -> V:
         return self._items.pop(key, default)

@@ -6,22 +6,31 @@ class SurrogateWarning(UserWarning):
 
 
 class ShotLimitError(RuntimeError):
-    """The next submission would pass ``max_shots``. It was not sent, and nothing learnt is lost."""
+    """The next submission would pass a cap. It was not sent, and nothing learnt is lost.
 
-    def __init__(self, needed: int, left: int) -> None:
-        super().__init__(needed, left)
-        self.needed = needed
-        self.left = left
+    ``cap`` is ``"max_shots"`` or ``"max_qpu_seconds"``, and ``needed`` and ``left`` are in its unit.
+    """
+
+    def __init__(self, needed: float, left: float, cap: str = "max_shots") -> None:
+        super().__init__(needed, left, cap)
+        self.needed, self.left, self.cap = needed, left, cap
 
     def __str__(self) -> str:
+        amounts = f"{self.needed:,} shots and {self.left:,}"
+        if self.cap != "max_shots":
+            amounts = f"about {self.needed:,.1f} s and {self.left:,.1f} s"
         return (
-            f"max_shots would be passed: this step needs {self.needed:,} shots and {self.left:,} are left. "
-            "Raise `estimator.max_shots` or ask for a coarser precision; what was learnt stays usable."
+            f"{self.cap} would be passed: this step needs {amounts} are left. "
+            f"Raise `estimator.{self.cap}` or ask for a coarser precision; what was learnt stays usable."
         )
 
 
 class NoDeviceError(RuntimeError):
     """A value has to be measured, but the estimator is offline or its session is closed."""
+
+
+class SessionExpired(NoDeviceError):
+    """The service has ended a session that was taken for open."""
 
 
 class StorageError(OSError):

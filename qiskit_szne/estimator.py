@@ -7,17 +7,19 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import BaseEstimatorV2, PrimitiveResult
+from qiskit.primitives import BaseEstimatorV2
 
 from .circuits.expansion import NeedsValues
 from .circuits.fingerprint import fingerprint
 from .devices.portability import is_local
 from .devices.reseeding import own_seed
 from .devices.resolve import resolve_device
+from .devices.sessions import hold_open
 from .errors import SurrogateWarning
 from .extrapolation.curves import BOUNDED
 from .extrapolation.factories import warn_of_own_settings
@@ -30,6 +32,7 @@ from .options import SurrogateOptions, check_precision, coerce_options
 from .policy import copying, explicit, saving
 from .policy.calls import PubCall
 from .policy.engine import Engine
+from .policy.reporting import make_usage
 from .reports import Plan, TrainingReport, Usage
 from .worker import Worker
 
@@ -57,6 +60,8 @@ class SurrogateEstimator(BaseEstimatorV2):
         warn_of_own_settings(checked.extrapolator, checked.noise_factors)
         device = resolve_device(mode, checked)
         self._start(Engine(checked, own_seed(device.runner) if checked.seed is None else checked.seed))
+        if self._engine.registry.resumes_release:
+            device = self._engine.resolve(mode, quiet=True)
         self._engine.use(device)
         self._engine.registry.attach(device)
         self._mode = device.session if mode is None else mode
@@ -94,7 +99,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         self.__dict__.update(state["attributes"])
         if state["mode"] is not None:
             self._mode = state["mode"]
-            engine.registry.device = device = resolve_device(self._mode, engine.options, quiet=True)
+            engine.registry.device = device = engine.resolve(self._mode, quiet=True)
             engine.use(device, calibration)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SurrogateEstimator:
@@ -112,7 +117,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def options(self) -> SurrogateOptions:
-        """The options in force. They are frozen; ``default_precision`` and ``max_shots`` can be set here."""
+        """The options in force. They are frozen; ``default_precision`` and the two caps can be set here."""
         return self._engine.options
 
     @options.setter
@@ -138,13 +143,23 @@ class SurrogateEstimator(BaseEstimatorV2):
         self._engine.ledger.max_shots = self.options.max_shots
 
     @property
+    def max_qpu_seconds(self) -> float | None:
+        """The cap on ``usage.qpu_seconds``."""
+        return self.options.max_qpu_seconds
+
+    @max_qpu_seconds.setter
+    def max_qpu_seconds(self, value: float | None) -> None:
+        self._engine.options = self.options.updated({"max_qpu_seconds": value})
+        self._engine.ledger.max_seconds = self.options.max_qpu_seconds
+
+    @property
     def mode(self) -> Any:
         """Where circuits run; None offline. Set it to move what was learnt to a new session or backend."""
         return self._mode
 
     @mode.setter
     def mode(self, mode: Any) -> None:
-        device = resolve_device(mode, self.options)
+        device = self._engine.resolve(mode)
         with self._exclusive():
             self._mode = device.session if mode is None else mode
             self._engine.use(device)
@@ -153,8 +168,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     @property
     def usage(self) -> Usage:
         """What the device has run so far, beside what conventional ZNE would have."""
-        ledger = self._engine.ledger
-        return Usage(*ledger.ran, *ledger.zne, ledger.reused_shots, tuple(ledger.history))
+        return make_usage(self._engine.ledger)
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> SurrogateJob:
         """Estimate zero-noise expectation values. Bad input raises here, before any shot is spent.
@@ -165,14 +179,11 @@ class SurrogateEstimator(BaseEstimatorV2):
         fallback = self.default_precision if precision is None else check_precision(precision)
         read = [read_pub(pub, fallback) for pub in pubs]
         self._refresh()
-        call = PubCall(self._engine, read)
-
-        def work(cancellation: Cancellation) -> PrimitiveResult:
-            with self._worker.lock:
-                self._engine.dispatcher.cancellation = cancellation
-                return call.result()
-
-        return SurrogateJob(work, self._worker.thread)
+        engine = self._engine
+        call = PubCall(engine, read)
+        if engine.device is not None and engine.device.session is not None:
+            hold_open(engine.device.session, self._worker)
+        return SurrogateJob(call.steps(), partial(setattr, engine.dispatcher, "cancellation"), self._worker)
 
     def _refresh(self, keep: QuantumCircuit | None = None) -> None:
         """Catch up with a fork, and with what the user has changed on the simulator. ``keep`` is to be validated."""
@@ -183,7 +194,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         with self._exclusive():
             if not engine.device.outdated:
                 return
-            device = resolve_device(self._mode, self.options)
+            device = engine.resolve(self._mode)
             key = None if keep is None else fingerprint(keep).key
             engine.use(device)
             set_aside = engine.registry.switch(device, key)

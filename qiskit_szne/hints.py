@@ -14,7 +14,7 @@ _RUNTIME = (
     "resilience_level",
     "simulator",
 )
-SETTABLE = ("default_precision", "max_shots")
+SETTABLE = ("default_precision", "max_shots", "max_qpu_seconds")
 
 
 def instead_of(name: str, value: Any) -> str | None:

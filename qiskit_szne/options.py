@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import FrozenInstanceError, dataclass, field, fields
 from numbers import Integral, Real
@@ -114,6 +114,38 @@ class FoldingOptions:
         _check_choice("folding.method", self.method, ("global", "local", "random"))
 
 
+@_frozen("pea.")
+@dataclass(frozen=True, kw_only=True)
+class PeaOptions:
+    """Where probabilistic error amplification gets the noise of each layer of gates.
+
+    Attributes:
+        noise_maps: ``(layer, PauliLindbladMap)`` pairs, as Runtime's ``layer_noise_model`` takes them. Without any,
+            Runtime's learner measures the noise.
+        twirls, shots, depths: The learner's randomisations, its shots for each, and its depths in pairs of layers.
+    """
+
+    noise_maps: Sequence[tuple[Any, Any]] | None = None
+    twirls: int = 32
+    shots: int = 128
+    depths: tuple[int, ...] = (0, 1, 2, 4, 16, 32)
+
+    def __post_init__(self) -> None:
+        if self.noise_maps is not None:
+            if isinstance(self.noise_maps, str | Mapping) or not isinstance(self.noise_maps, Iterable):
+                raise TypeError(
+                    f"pea.noise_maps must be a list of (layer, PauliLindbladMap) pairs, got a "
+                    f"{type(self.noise_maps).__name__}. Write list(zip(layers, results.to_pauli_lindblad_maps()))."
+                )
+            object.__setattr__(self, "noise_maps", list(self.noise_maps))
+        _check_count(self, "pea.twirls", 1, optional=False)
+        _check_count(self, "pea.shots", 1, optional=False)
+        depths = tuple(self.depths) if isinstance(self.depths, Collection) else ()
+        if not all(isinstance(depth, Integral) and int(depth) >= 0 for depth in depths) or len(set(depths)) < 2:
+            raise ValueError(f"pea.depths must be two or more whole numbers from 0 up, got {self.depths!r}.")
+        object.__setattr__(self, "depths", tuple(map(int, depths)))
+
+
 @_frozen("surrogate.")
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions:
@@ -209,6 +241,9 @@ class SurrogateOptions:
         runtime: Options for Runtime's estimator: twirling, dynamical decoupling, tags, time limit.
         executor: Spreads a local simulator's jobs over its workers.
         twirling: Pauli twirling of two-qubit gates. None turns it on unless a simulator's noise would gain nothing.
+        max_qpu_seconds: A hard cap on the estimated QPU time.
+        max_shots_per_circuit: For a backend that has such a limit and does not state it.
+        amplifier: ``"folding"``, or ``"pea"`` for probabilistic error amplification through Runtime.
     """
 
     default_precision: float = 1 / 64
@@ -227,10 +262,15 @@ class SurrogateOptions:
     training: TrainingOptions = TrainingOptions()
     validation: ValidationOptions = ValidationOptions()
     twirling: bool | None = None
+    max_qpu_seconds: float | None = None
+    max_shots_per_circuit: int | None = None
+    amplifier: str = "folding"
+    pea: PeaOptions = PeaOptions()
 
     def __post_init__(self) -> None:
         groups: dict[str, type] = {
             "folding": FoldingOptions,
+            "pea": PeaOptions,
             "surrogate": ModelOptions,
             "training": TrainingOptions,
             "validation": ValidationOptions,
@@ -245,6 +285,14 @@ class SurrogateOptions:
         _check_count(self, "seed", 0)
         _check_count(self, "max_shots", 0)
         _check_count(self, "max_shots_per_job", 1, optional=False)
+        _check_count(self, "max_shots_per_circuit", 1)
+        if self.max_qpu_seconds is not None:
+            seconds = self.max_qpu_seconds
+            zero = isinstance(seconds, Real) and not isinstance(seconds, bool) and seconds == 0
+            object.__setattr__(self, "max_qpu_seconds", 0.0 if zero else check_positive("max_qpu_seconds", seconds))
+        _check_choice("amplifier", self.amplifier, ("folding", "pea"))
+        if self.amplifier != "pea" and self.pea != PeaOptions():
+            raise ValueError("The pea options apply to amplifier='pea', got amplifier='folding'. Set that as well.")
         for name, kinds, wanted in (
             ("store", (str, os.PathLike, type(None)), "a folder's path"),
             ("readout_mitigation", (bool, type(None)), "True, False or None"),
@@ -259,6 +307,11 @@ class SurrogateOptions:
     def has_noise_factors(self) -> bool:
         """Whether ``noise_factors`` was given, so that none are chosen for the circuit."""
         return not isinstance(self.noise_factors, _OpenFactors)
+
+    @property
+    def amplification(self) -> str:
+        """``"pea"``, or the method of folding."""
+        return "pea" if self.amplifier == "pea" else self.folding.method
 
     def updated(self, changes: Mapping[str, Any]) -> SurrogateOptions:
         """A copy with ``changes`` made, and checked."""

@@ -38,6 +38,8 @@ class Usage(_Tabular):
     Attributes:
         zne_shots, zne_circuits, zne_jobs: What conventional ZNE would have taken for the same calls.
         reused_shots: Shots found in the store, which an earlier run paid for. They are not in ``shots``.
+        qpu_seconds, zne_qpu_seconds, reused_qpu_seconds: Estimates, with each job's overhead and the repetition delay.
+        reported_qpu_seconds: What the service reports for the jobs that it has settled; None if it has none.
         history: ``(values answered, shots, zne_shots)`` over time, thinned to about a thousand rows.
     """
 
@@ -49,6 +51,10 @@ class Usage(_Tabular):
     zne_jobs: int
     reused_shots: int
     history: tuple[tuple[int, int, int], ...] = field(compare=False)
+    qpu_seconds: float = 0.0
+    zne_qpu_seconds: float = 0.0
+    reused_qpu_seconds: float = 0.0
+    reported_qpu_seconds: float | None = None
 
     @property
     def saving(self) -> float:
@@ -56,17 +62,25 @@ class Usage(_Tabular):
         spent = self.shots + self.reused_shots
         return self.zne_shots / spent if spent else float("nan")
 
+    @property
+    def qpu_saving(self) -> float:
+        """The same in estimated QPU seconds. A job costs time too, so this is usually the smaller."""
+        spent = self.qpu_seconds + self.reused_qpu_seconds
+        return self.zne_qpu_seconds / spent if spent else float("nan")
+
     def _tables(self) -> list[tuple[tuple[str, ...], Rows]]:
         counts = {
-            "device": (self.shots, self.circuits, self.jobs),
-            "conventional ZNE": (self.zne_shots, self.zne_circuits, self.zne_jobs),
+            "device": (self.shots, self.circuits, self.jobs, self.qpu_seconds),
+            "conventional ZNE": (self.zne_shots, self.zne_circuits, self.zne_jobs, self.zne_qpu_seconds),
         }
-        rows: Rows = [(name, *(f"{count:,}" for count in row)) for name, row in counts.items()]
+        rows: Rows = [(name, *(f"{count:,}" for count in row[:3]), f"{row[3]:,.1f}") for name, row in counts.items()]
         if self.reused_shots:
-            rows.insert(1, ("from the store", f"{self.reused_shots:,}", "", ""))
+            rows.insert(1, ("from the store", f"{self.reused_shots:,}", "", "", f"{self.reused_qpu_seconds:,.1f}"))
+        if self.reported_qpu_seconds is not None:
+            rows.insert(1, ("the service reports", "", "", "", f"{self.reported_qpu_seconds:,.1f}"))
         if self.zne_shots and self.shots + self.reused_shots:
-            rows.append(("saving", f"{self.saving:,.1f}×", "", ""))
-        return [(("", "shots", "circuits", "jobs"), rows)]
+            rows.append(("saving", f"{self.saving:,.1f}×", "", "", f"{self.qpu_saving:,.1f}×"))
+        return [(("", "shots", "circuits", "jobs", "QPU time (s)"), rows)]
 
 
 class Level(NamedTuple):
@@ -153,9 +167,10 @@ class Plan(_Tabular):
 
     Attributes:
         shots: ``most`` is a limit that training keeps to; circuits and jobs at that size are estimates.
-        qpu_seconds: From the target's durations and the repetition delay; None if it has no durations.
+        qpu_seconds: From the target's durations, the repetition delay and each job's overhead;
+            None if it has no durations.
         break_even_calls: The number of points at which conventional ZNE has cost as much.
-        zne_shots_per_call: What conventional ZNE takes for one point.
+        zne_shots_per_call, zne_qpu_seconds_per_call: What conventional ZNE takes for one point.
         note: Why there is nothing to train, if so.
     """
 
@@ -166,13 +181,15 @@ class Plan(_Tabular):
     break_even_calls: Range
     zne_shots_per_call: int
     note: str = ""
+    zne_qpu_seconds_per_call: float | None = None
 
     def _tables(self) -> list[tuple[tuple[str, ...], Rows]]:
         counts = {"shots": self.shots, "circuits": self.circuits, "jobs": self.jobs}
         rows: Rows = [(name, *(f"{count:,}" for count in row)) for name, row in counts.items()]
         rows.append(("QPU time (s)", *(f"{s:,.1f}" for s in self.qpu_seconds or ()), *["unknown"] * 3)[:4])
         rows.append(("pays off after (calls)", *(f"{count:,}" for count in self.break_even_calls)))
-        facts: Rows = [("conventional ZNE", f"{self.zne_shots_per_call:,} shots per call")]
+        time = "" if self.zne_qpu_seconds_per_call is None else f" and {self.zne_qpu_seconds_per_call:,.1f} s"
+        facts: Rows = [("conventional ZNE", f"{self.zne_shots_per_call:,} shots{time} per call")]
         if self.note:
             return [((), [*facts, ("note", self.note)])]
         return [(("training", *Range._fields), rows), ((), facts)]

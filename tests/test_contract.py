@@ -94,7 +94,7 @@ def test_precision_of_the_pub_beats_that_of_the_call_and_the_default():
     estimator.default_precision = 0.25
     results = [*results, ask(estimator, circuit, "IIX", [0, 0])]
     assert [result.metadata["target_precision"] for result in results] == [0.1, 0.05, 0.25]
-    assert [shots for _, shots in backend.seen] == [100, 400, 16]
+    assert [len(circuits) * shots for circuits, shots in backend.seen] == [300 + 1200, 48]
     assert [result.metadata["shots"] for result in results] == [300, 1200, 48]
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit
+from qiskit.exceptions import QiskitError
 
 from ..cache import Cache
 from ..extrapolation.factors import GENTLE
@@ -33,6 +34,10 @@ _MOST_PER_TWIRL = 640
 """Shots. At a finer precision there are more twirls, or their scatter would not fall with it."""
 _MOST_TWIRLS = 256
 """Each is a circuit to build and send."""
+_PER_INJECTION = 16
+"""Shots per twirl with injected noise. Each twirl is one draw of that noise, so their scatter dwarfs the shot noise."""
+_FEWEST_SHOTS = 16
+"""Per twirl, where the service draws them: a circuit of few shots is one of many, which pool their twirls."""
 _LEAST_COPIES = 4
 """The fewest twirls whose spread says anything, and as many places for a partial fold as even it out."""
 
@@ -43,6 +48,7 @@ class Amplification:
 
     Attributes:
         factors: Those asked for.
+        method: That of folding, or ``"pea"`` if noise is injected instead.
         released: Whether the data go back to 0.1.0, whose partial folds and weights then stay.
         rotated: Whether copies of a circuit have their partial folds in different places.
         twirled: Whether each copy is twirled. Both need a device that gives single shots.
@@ -72,9 +78,16 @@ class FoldedCircuit:
             sampled,
         )
         self.twirled, self.rotated = (sampled and on for on in (amplification.twirled, amplification.rotated))
-        how = amplification.factors, amplification.method, gates, seed
-        turns = np.arange(_LEAST_COPIES if self.rotated else 1) / _LEAST_COPIES
-        folds = [fold(prepared.circuit, *how, by_layers=not amplification.released, turn=turn) for turn in turns]
+        if gates.twirls is not None:  # one template per level, twirled by the service
+            self.twirled, self.rotated = gates.twirls.gates, False
+        self.injected: tuple[float, ...] = ()
+        if amplification.method == "pea":
+            factors = np.array(amplification.factors) ** any(map(entangles, prepared.circuit.data))
+            folds, self.injected = [([prepared.circuit] * len(factors), factors)], tuple((factors - 1).tolist())
+        else:
+            how = amplification.factors, amplification.method, gates, seed
+            turns = np.arange(_LEAST_COPIES if self.rotated else 1) / _LEAST_COPIES
+            folds = [fold(prepared.circuit, *how, by_layers=not amplification.released, turn=turn) for turn in turns]
         self.circuits, self.factors = folds[0]
         self.variants = [circuits for circuits, _ in folds[1:]]
         self.entanglers = sum(map(entangles, prepared.circuit.data))
@@ -102,6 +115,14 @@ class FoldedCircuit:
     def exposure(self) -> Exposure:
         return Exposure(self.prepared, self.gates)
 
+    @cached_property
+    def durations(self) -> tuple[float, ...]:
+        """Seconds of each level's gates; empty if the device does not list them."""
+        try:
+            return tuple(c.estimate_duration(self.gates.target) for c in self.circuits if self.gates.has_topology)
+        except QiskitError:
+            return ()
+
     def expected_rate(self, terms: tuple[Term, ...]) -> float:
         """By the device's errors. A gentle decay needs no guess, and gives 0."""
         rate = self._rates.get(terms, lambda: self.exposure.rate(terms))
@@ -112,15 +133,18 @@ class FoldedCircuit:
 
         Each twirl has about the same shots whatever the total, so that the variance still falls as 1/shots.
         """
-        step = _LEAST_COPIES if self.rotated else 1
+        step, service = _LEAST_COPIES if self.rotated else 1, self.gates.twirls
+        twirled = self.twirled or (service is not None and service.readout)
+        if twirled and service is not None and (service.number or service.each):
+            return service.number or math.ceil(shots / (service.each or 1))
         wanted = step
-        if self.twirled:
-            each = max(
-                min(reference_shots / _TWIRLS, _MOST_PER_TWIRL), reference_shots / _MOST_TWIRLS, _LEAST_PER_TWIRL
-            )
-            wanted = max(math.ceil(shots / each), _LEAST_COPIES)
+        if twirled:
+            each = min(reference_shots / (service.usual if service else _TWIRLS), _MOST_PER_TWIRL)
+            each = _PER_INJECTION if self.injected else max(each, reference_shots / _MOST_TWIRLS, _LEAST_PER_TWIRL)
+            least = min(_LEAST_COPIES, max(shots // _FEWEST_SHOTS, 1)) if service else _LEAST_COPIES
+            wanted = max(math.ceil(shots / each), least)
         wanted = math.ceil(wanted / step) * step
-        near = range(wanted, math.ceil(1.5 * wanted) if self.twirled else wanted, step)
+        near = range(wanted, math.ceil(1.5 * wanted) if twirled else wanted, step)
         return max(min(next((count for count in near if not shots % count), wanted), shots // 2), 1)
 
     def whole_copies(self, shots: int, reference_shots: int) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -54,14 +55,13 @@ def fold(
         return [circuit] * len(factors), np.ones(len(factors))
 
     inverse = cache(lambda index: gates.inverse(items[index], places[index]))
-    circuits, achieved = [], []
+    circuits, achieved, folder, layered = [], [], _folder(gates), places if by_layers else None
     for factor in factors:
         if method == "global":
-            steps = _global(items, counted, factor, places if by_layers else None)
+            steps = _global(folder, items, counted, factor, layered)
         else:
-            steps = _local(
-                items, counted, noisy, factor, seed if method == "random" else None, places if by_layers else None, turn
-            )
+            in_place = partial(_in_place, folder, factor, seed if method == "random" else None, layered, turn)
+            steps = _local(items, counted, noisy, in_place)
         folded = circuit.copy_empty_like()
         for index, inverted in steps:
             for item in inverse(index) if inverted else [items[index]]:
@@ -88,17 +88,18 @@ def _is_noisy(item: CircuitInstruction, gates: NativeGates) -> bool:
     return item.name not in PASSIVE and (item.name not in VIRTUAL or modelled)
 
 
-@cache
-def _folds() -> ModuleType:
-    """Mitiq where it is installed. It does not support Python 3.13 and later."""
-    if find_spec("mitiq") is None:
+def _folder(gates: NativeGates) -> ModuleType:
+    """Mitiq, or its equal. It does not support Python 3.13, and its import takes seconds that a session may bill."""
+    if sys.modules.get("mitiq") is None and (gates.twirls is not None or find_spec("mitiq") is None):
         return plain_folds
     from . import mitiq_folds
 
     return mitiq_folds
 
 
-def _global(items: list[CircuitInstruction], counted: Test, factor: float, places: list[Qubits] | None) -> list[Step]:
+def _global(
+    folder: ModuleType, items: list[CircuitInstruction], counted: Test, factor: float, places: list[Qubits] | None
+) -> list[Step]:
     # One block per counted gate, so that a partial fold lands as near to the factor as it can.
     main = [i for i, item in enumerate(items) if counted(item)]
     ends = [i + 1 for i in main[:-1] if factor % 2 != 1] + [len(items)]
@@ -106,7 +107,7 @@ def _global(items: list[CircuitInstruction], counted: Test, factor: float, place
     if places is not None and len(blocks) > 1 and not _in_layer_order(main, places):
         blocks = blocks_by_layer(main, places)
     steps: list[Step] = []
-    for inverted, stretch in groupby(_folds().whole(len(blocks), factor), key=lambda step: step[1]):
+    for inverted, stretch in groupby(folder.whole(len(blocks), factor), key=lambda step: step[1]):
         indices = sorted((index for block, _ in stretch for index in blocks[block]), reverse=inverted)
         steps += [(index, inverted) for index in indices]
     return steps
@@ -117,24 +118,18 @@ def _in_layer_order(numbers: list[int], places: list[Qubits]) -> bool:
 
 
 def _local(
-    items: list[CircuitInstruction],
-    counted: Test,
-    noisy: Test,
-    factor: float,
-    seed: int | None,
-    places: list[Qubits] | None,
-    turn: float,
+    items: list[CircuitInstruction], counted: Test, noisy: Test, in_place: Callable[[list[int]], list[Step]]
 ) -> list[Step]:
     main = [i for i, item in enumerate(items) if counted(item)]
     rest = [i for i, item in enumerate(items) if not counted(item) and (noisy(item) or item.name == "delay")]
     folds = defaultdict(list)
-    for step in _in_place(main, factor, seed, places, turn) + _in_place(rest, factor, seed, places, turn):
+    for step in in_place(main) + in_place(rest):
         folds[step[0]].append(step)
     return [step for index in range(len(items)) for step in folds.get(index, [(index, False)])]
 
 
 def _in_place(
-    numbers: list[int], factor: float, seed: int | None, places: list[Qubits] | None, turn: float
+    folder: ModuleType, factor: float, seed: int | None, places: list[Qubits] | None, turn: float, numbers: list[int]
 ) -> list[Step]:
     """Each gate folded in place. Extra folds go to random layers, or without a seed to evenly spread ones."""
     if not numbers:
@@ -143,7 +138,7 @@ def _in_place(
     extra, size = round(fraction * len(numbers)), len(numbers)
     if places is None:
         if seed is not None:
-            return _folds().at_random(numbers, factor, seed)
+            return folder.at_random(numbers, factor, seed)
         chosen = {numbers[int((i + 0.5) * size / extra)] for i in range(extra)}
     else:
         layers = layers_of(numbers, places)
@@ -152,4 +147,4 @@ def _in_place(
             order = [number for i in np.random.default_rng(seed).permutation(len(layers)) for number in layers[i]]
         chosen = set((2 * order)[round(turn * size) :][:extra])
     rest = [number for number in numbers if number not in chosen]
-    return _folds().each(rest, int(whole)) + _folds().each(sorted(chosen), int(whole) + 1)
+    return folder.each(rest, int(whole)) + folder.each(sorted(chosen), int(whole) + 1)

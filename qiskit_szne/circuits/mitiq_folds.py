@@ -16,8 +16,6 @@ from mitiq.zne.scaling import fold_all, fold_gates_at_random, fold_global
 from .plain_folds import Step
 
 _WIRE = cirq.LineQubit(0)
-_SLICE = 64
-"""Gates per call of ``fold_all``, whose time is quadratic in the depth."""
 
 
 class _Placeholder(cirq.Gate):
@@ -52,8 +50,8 @@ def whole(count: int, factor: float) -> list[Step]:
 
 def each(numbers: Sequence[int], folds: int) -> list[Step]:
     """Every gate folded in place, ``folds`` times."""
-    slices = (numbers[start : start + _SLICE] for start in range(0, len(numbers), _SLICE))
-    return [step for part in slices for step in _steps(fold_all(_skeleton(part), 2 * folds + 1))]
+    once = _steps(fold_all(_skeleton([0]), 2 * folds + 1))
+    return [(number, inverted) for number in numbers for _, inverted in once]
 
 
 def at_random(numbers: Sequence[int], factor: float, seed: int) -> list[Step]:

@@ -13,7 +13,8 @@ from qiskit.circuit import CircuitInstruction, Gate, Qubit
 from qiskit.circuit.library import HGate, RZGate, SdgGate, SXGate, UnitaryGate, XGate
 from qiskit.transpiler import CouplingMap, Target
 
-from .expansion import STANDARD, acts_like, is_container
+from .dialect import Dialect, pauli_frames
+from .expansion import STANDARD, acts_like, is_container, matrix_of
 from .noise_map import NoiseMap, Qubits, located, noise_key
 
 PASSIVE = frozenset({"barrier", "delay", "measure", "reset"})
@@ -38,6 +39,22 @@ class GateError(NamedTuple):
     relaxation: float
 
 
+class Twirls(NamedTuple):
+    """How a service that draws the twirls itself is set up.
+
+    Attributes:
+        gates, readout: Whether they are twirled.
+        usual: Twirls at the precision's full shots.
+        number, each: The user's twirls per circuit, and shots per twirl.
+    """
+
+    gates: bool
+    readout: bool
+    usual: int
+    number: int | None
+    each: int | None
+
+
 class ErrorTable(Protocol):
     def of(self, key: str, qubits: Qubits) -> GateError | None: ...
 
@@ -53,6 +70,8 @@ class NativeGates:
         single_trajectory: Whether it draws the outcome of a reset once for all shots.
         boxed: Whether Runtime rewrites the circuits for twirling.
         errors: The gates' noise, where the device lists it.
+        bounds_rzz: Whether it is IBM's, with fractional gates, and takes ``rzz`` angles in [0, π/2] only.
+        dialect: Another provider's gates, for which ``target`` has standard ones.
     """
 
     target: Target | None = None
@@ -61,6 +80,9 @@ class NativeGates:
     single_trajectory: bool = False
     boxed: bool = False
     errors: ErrorTable | None = None
+    twirls: Twirls | None = None
+    bounds_rzz: bool = False
+    dialect: Dialect | None = None
     _translations: dict[str, list[Gate]] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -88,10 +110,9 @@ class NativeGates:
             return names & _BOXABLE | {"rz", "sx"} | PASSIVE
         return names & (_SMALL_GATES | (self.noise.keys if self.noise else frozenset())) | PASSIVE
 
-    @property
-    def bounds_rzz(self) -> bool:
-        """Hardware with fractional gates takes ``rzz`` angles in [0, π/2] only."""
-        return self.has_topology and "rzz" in self.names
+    def spoken(self, bound: QuantumCircuit) -> QuantumCircuit:
+        """A circuit with no parameters left, as the device itself takes it."""
+        return bound if self.dialect is None else self.dialect.translate(bound)
 
     def knows(self, operation: Any) -> bool:
         """Whether an operation that is not of Qiskit's library is what the device takes its name for."""
@@ -167,8 +188,16 @@ class NativeGates:
             return [item]
         if inverse.name in self.names:
             return [CircuitInstruction(inverse, item.qubits)]
+        on_hardware = self.has_topology or "cx" not in self.names
+        if len(item.qubits) == 2 and on_hardware and (frame := _inverting_frame(item)) is not None:
+            before, after = (self._paulis(paulis, item.qubits) for paulis in frame)
+            return [*before, item, *after]
         small = self._translate([inverse], len(item.qubits))
         return [part.replace(qubits=[item.qubits[small.find_bit(q).index] for q in part.qubits]) for part in small.data]
+
+    def _paulis(self, paulis: str, qubits: Sequence[Qubit]) -> list[CircuitInstruction]:
+        actions = {"I": "", "X": "x", "Z": "z", "Y": "zx"}
+        return [item for p, q in zip(paulis, qubits, strict=True) for a in actions[p] for item in self.on(a, q)]
 
     def on(self, action: str, qubit: Qubit) -> list[CircuitInstruction]:
         """Native gates that apply ``"x"`` or ``"z"``, or turn basis ``"X"``, ``"Y"`` or ``"Z"`` into Z."""
@@ -186,3 +215,9 @@ class NativeGates:
         if all(gate.name in self.names for gate in gates):
             return circuit
         return transpile(circuit, basis_gates=sorted(self.names & STANDARD.keys()), optimization_level=1)
+
+
+def _inverting_frame(item: CircuitInstruction) -> tuple[str, str] | None:
+    """Paulis before and after a gate that make it its own inverse, as Z on one qubit does for ``iswap``."""
+    matrix = None if item.is_parameterized() else matrix_of(item.operation)
+    return None if matrix is None else pauli_frames(matrix, matrix.conj().T)

@@ -1,4 +1,4 @@
-"""The folds of :mod:`.mitiq_folds` where Mitiq is not installed. The tests hold the two equal."""
+"""The folds of :mod:`.mitiq_folds` without Mitiq. The tests hold the two equal."""
 
 from __future__ import annotations
 

@@ -19,6 +19,8 @@ from .keeping_noise import transpile_keeping_noise
 from .native import NativeGates
 from .noise_map import located
 
+_OTHER_ENTANGLERS = frozenset({"cz", "cx", "ecr"})
+
 
 @dataclass(frozen=True)
 class Prepared:
@@ -29,10 +31,12 @@ class Prepared:
     transpiled: bool = True
 
 
-def prepare(circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, seed: int) -> Prepared:
+def prepare(
+    circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, seed: int, *, any_angle: bool = False
+) -> Prepared:
     """Prepare a copy of ``circuit``, whose parameter ``order[i]`` becomes ``x[i]``.
 
-    A circuit that the device can already run keeps its gates and its qubits.
+    A circuit that the device can already run keeps its gates and its qubits, unless it must take ``any_angle``.
     """
     target = gates.target if gates.has_topology else None
     if target is not None and circuit.num_qubits > target.num_qubits:
@@ -43,16 +47,26 @@ def prepare(circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, s
     names, vector = list(circuit.parameters), ParameterVector("x", len(order))
     renaming = {names[j]: vector[i] for i, j in enumerate(order)}
     plain = _cleaned(expand(circuit, gates.knows)).assign_parameters(renaming, strict=False)
-    if gates.first_unsupported(plain) is None:
+    if not any_angle and gates.first_unsupported(plain) is None:
         return Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
     native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed))
     layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
     return Prepared(_cleaned(native), tuple(layout))
 
 
+def needs_any_angle(circuit: QuantumCircuit, gates: NativeGates) -> bool:
+    """Whether it was not transpiled, and only happens to fit a device whose ``rzz`` would refuse some of its angles."""
+    if not gates.bounds_rzz or circuit.layout is not None or not _OTHER_ENTANGLERS & gates.names:
+        return False
+    angles = [item.params[0] for item in circuit.data if item.name == "rzz"]
+    free = any(getattr(angle, "parameters", None) or not 0 <= float(angle) <= math.pi / 2 for angle in angles)
+    return free and gates.first_unsupported(circuit) is None
+
+
 def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, **how: Any) -> QuantumCircuit:
     if gates.has_topology:
-        how["target"] = _without_rzz(gates.target) if gates.bounds_rzz else gates.target
+        target = gates.target if gates.dialect is None else gates.dialect.to_transpile
+        how["target"] = _without_rzz(target) if gates.bounds_rzz else target
     else:
         how |= {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
     # Without a target, gates are only unrolled. Level 1 never resynthesises two-qubit blocks, whose
@@ -85,7 +99,7 @@ def _check_delays(circuit: QuantumCircuit, target: Target) -> None:
 
 def _without_rzz(target: Target) -> Target:
     """The target without its range-limited ``rzz``, so that any angle is valid, if it has another entangler."""
-    if not {"cz", "cx", "ecr"} & set(target.operation_names):
+    if not _OTHER_ENTANGLERS & set(target.operation_names):
         return target
     reduced = Target(num_qubits=target.num_qubits, dt=target.dt, qubit_properties=target.qubit_properties)
     for name in target.operation_names:

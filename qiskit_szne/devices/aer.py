@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
 from qiskit.circuit import ControlledGate
 
 from ..cache import Cache
 from ..seeding import derive_seed
-from .base import Request
 from .estimator import EstimatorDevice, precision_for
+from .requests import Request, Slice
 from .reseeding import run_seeded
 from .simulation import run_options, simulated_gates
 
@@ -42,7 +40,6 @@ class AerEstimatorDevice(EstimatorDevice):
     _needs: Cache[_Needs] = field(default_factory=lambda: Cache(64), init=False)
 
     exact = True
-    one_pub_per_job = True  # it starts every PUB from the same seed
     _adds_gaussian_noise = True
     needs_pairs = True
 
@@ -71,21 +68,18 @@ class AerEstimatorDevice(EstimatorDevice):
         trajectories, bound = self._samples(request), self._needs_of(request).bound
         return (trajectories, bound) if trajectories or bound else ()
 
-    def _start(self, pubs: list[Any], request: Request, seed: int | None) -> Any:
-        needs = self._needs_of(request)
-        overrides: dict[str, Any] = {"method": "density_matrix"} if needs.dense else {}
-        if needs.sampled:
-            overrides["shots"] = self._samples(request)
+    def _binds_first(self, request: Request) -> bool:
+        return self._needs_of(request).bound or super()._binds_first(request)
 
-        def run(part: Sequence[Any], own_seed: int | None) -> Any:
-            return run_seeded(self.runner, list(part), own_seed, overrides, precision=precision_for(request.shots))
-
-        if not needs.bound:
-            return run(pubs, seed)
-        ((circuit, observables, points),) = pubs
-        evs = [
-            run([(circuit.assign_parameters(point), observables)], derive_seed(seed or 0, i)).result()[0].data.evs
-            for i, (point,) in enumerate(points)
-        ]
-        result = [SimpleNamespace(data=SimpleNamespace(evs=np.array(evs)), metadata={})]
-        return SimpleNamespace(result=lambda: result, cancel=lambda: None)
+    def _start(self, parts: Sequence[Slice], seed: int | None) -> Any:
+        """Aer would start every PUB from the same seed, so each is given run options of its own."""
+        pubs, each = list[Any](), list[dict[str, Any]]()
+        for part in parts:
+            needs = self._needs_of(part.request)
+            overrides: dict[str, Any] = {"method": "density_matrix"} if needs.dense else {}
+            if needs.sampled:
+                overrides["shots"] = self._samples(part.request)
+            for pub in self._pubs(part):
+                each.append(overrides | {"seed_simulator": derive_seed(seed or 0, len(pubs))})
+                pubs.append(pub)
+        return run_seeded(self.runner, pubs, seed, each, precision=precision_for(parts[0].request.shots))

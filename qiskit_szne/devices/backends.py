@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 from qiskit.providers import BackendV2
+
+_AER_MAX_SHOTS = 10**6
+"""What every Aer simulator states."""
 
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
@@ -21,7 +26,18 @@ def is_backend_primitive(primitive: Any) -> bool:
 
 
 def is_runtime_primitive(primitive: Any) -> bool:
-    return is_instance(primitive, "qiskit_ibm_runtime", "EstimatorV2", "SamplerV2")
+    client_side = is_instance(primitive, "qiskit_ibm_runtime", "EstimatorV2", "SamplerV2", "Executor")
+    return client_side or is_server_side(primitive)
+
+
+def is_server_side(primitive: Any) -> bool:
+    """Whether it is one of Runtime's deprecated primitives."""
+    return is_instance(primitive, "qiskit_ibm_runtime.base_primitive", "BasePrimitiveV2")
+
+
+def is_ibm(backend: Any) -> bool:
+    fake = is_instance(backend, "qiskit_ibm_runtime.fake_provider.fake_backend", "FakeBackendV2")
+    return fake or is_instance(backend, "qiskit_ibm_runtime", "IBMBackend")
 
 
 def backend_behind(primitive: Any) -> BackendV2 | None:
@@ -44,6 +60,21 @@ def readout_error(backend: Any, qubit: int) -> float:
     if backend is None or "measure" not in backend.target:
         return 0.0
     return getattr(backend.target["measure"].get((qubit,)), "error", None) or 0.0
+
+
+def most_shots(backend: Any) -> int | None:
+    """The most that a backend says it takes per circuit. IBM and Aer state a figure that they do not enforce."""
+    if backend is None or is_ibm(backend):
+        return None
+    limits = [getattr(backend, "max_shots", None)]
+    if isinstance(allowed := getattr(backend.options, "validator", {}).get("shots"), tuple):
+        limits.append(allowed[1])
+    if callable(configuration := getattr(backend, "configuration", None)):
+        stated = getattr(configuration(), "max_shots", None)
+        if stated != _AER_MAX_SHOTS or not is_simulator(backend):
+            limits.append(stated)
+    numbers = [float(limit) for limit in limits if isinstance(limit, Real)]
+    return min((int(limit) for limit in numbers if 1 <= limit < math.inf), default=None)
 
 
 def calibration_time(backend: Any, *, refresh: bool = False) -> float | None:

@@ -2,98 +2,27 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.exposure import Exposure
 from ..circuits.native import NativeGates
-from ..paulis import Group, measured_qubits
 from ..seeding import digest
-from . import backends, identity
+from . import backends, identity, sessions
 from .gate_errors import GateErrors
+from .requests import Record, Request, Slice
 from .reseeding import can_reseed, is_statevector
+from .runtime_settings import given_options
 from .simulation import Simulation
-
-Record = dict[str, np.ndarray]
-"""What one run gave: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``.
-
-``ran`` is there if the device reports another number of shots than it was asked for."""
-
-
-class Run(NamedTuple):
-    """One circuit to execute: a template, bound to ``values`` and measured in a group's basis."""
-
-    template: int
-    group: int
-    values: np.ndarray
-    copy: int = 0
-
-
-@dataclass(frozen=True)
-class Request:
-    """A round of runs with equal shots. Runs that differ only by noise level stand next to each other.
-
-    Attributes:
-        name: Identifies the templates and their layout.
-        layout: The device's qubit for each qubit that the groups mention.
-        output: ``"moments"``, ``"covariance"`` (moments and covariance) or ``"bits"`` (every outcome).
-        reference_shots: The shots that the precision stands for; readout calibration is sized by it.
-        spread: Whether to cut the work into several jobs on a simulator, for an executor to share.
-        pairs: For a device that ``needs_pairs``: per group, the pairs of its terms that may be correlated, or
-            None if there are too many to measure.
-        copies: How many circuits share each run's shots.
-        variants: Further lists of templates, which the copies take in turn.
-        twirled: Whether each copy is twirled.
-        signs: The readout correction: per qubit of the device, the values of the outcomes 0 and 1.
-    """
-
-    name: str
-    templates: Sequence[QuantumCircuit]
-    layout: Sequence[int]
-    groups: Sequence[Group]
-    runs: Sequence[Run]
-    shots: int
-    reference_shots: int
-    output: str = "moments"
-    spread: bool = False
-    pairs: Sequence[list[tuple[int, int]] | None] | None = None
-    signs: Mapping[int, np.ndarray] | None = None
-    copies: int = 1
-    variants: Sequence[Sequence[QuantumCircuit]] = ()
-    twirled: bool = False
-
-    @cached_property
-    def measured(self) -> list[int]:
-        """The qubits that the groups mention."""
-        return measured_qubits(self.groups)
-
-    @cached_property
-    def qubits(self) -> list[int]:
-        """The same, by their numbers on the device."""
-        return [self.layout[q] for q in self.measured]
-
-    def content_hash(self, variant: tuple[Any, ...] = ()) -> str:
-        which = np.array([run[:2] for run in self.runs])
-        values = np.concatenate([run.values for run in self.runs])
-        terms = [[(hex(x), hex(z)) for x, z in group.terms] for group in self.groups]
-        if self.twirled or self.variants:
-            variant = (*variant, self.twirled, len(self.variants))
-        return digest(self.name, terms, which, values, self.shots, self.output, *variant)
-
-
-@dataclass(frozen=True)
-class Submitted:
-    """A job under way. ``job_id`` is set if another process could fetch the job by it."""
-
-    result: Callable[[], list[Record]]
-    cancel: Callable[[], Any] = lambda: None
-    job_id: str | None = None
+from .submitted import Submitted, charged_seconds
+from .timing import Timing
 
 
 @dataclass(frozen=True)
@@ -113,6 +42,7 @@ class Device(ABC):
         service: Where submitted jobs can be found again.
         session: The Runtime session or batch that the jobs go to.
         calibrates: Whether this library corrects the readout, from calibration runs of its own.
+        shots_per_circuit: The most that it takes for one circuit.
     """
 
     runner: Any
@@ -121,27 +51,26 @@ class Device(ABC):
     session: Any = None
     calibrates: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
+    shots_per_circuit: int | None = None
     simulation: Simulation = field(init=False)
 
     gives_bits = False
     """Whether single shots can be read."""
+    binds_circuits = True
+    """Whether each run becomes a circuit of its own in this process."""
     price_changes = 0
     """Goes up whenever :meth:`job_cost` has learnt better."""
 
     def __post_init__(self) -> None:
         self.simulation = Simulation.of(self.runner, self.backend)
-        self._runtime_options = self._read_runtime_options()
-
-    def _read_runtime_options(self) -> Any:
-        if not backends.is_runtime_primitive(self.runner):
-            return None
-        return self.runner.options.model_dump(exclude=dict.fromkeys(("resilience", "simulator"), {"layer_noise_model"}))
+        self._runtime_options = given_options(self.runner)
+        self._overruns: dict[int, int] = {}
 
     @property
     def outdated(self) -> bool:
         """Whether the user has since changed the simulator's noise, or the options of a Runtime primitive."""
         same = self.simulation.holds_for(self.runner, self.backend)
-        return not same or self._read_runtime_options() != self._runtime_options
+        return not same or given_options(self.runner) != self._runtime_options
 
     @property
     def draws_shots(self) -> bool:
@@ -180,6 +109,11 @@ class Device(ABC):
         return can_reseed(self.runner)
 
     @property
+    def runs_in_parts(self) -> bool:
+        """Whether parts of one job can be run apart, with the results that the whole would give."""
+        return False
+
+    @property
     def runs_per_job(self) -> int | None:
         """Qiskit's backend primitives would cut a larger job themselves, and give every part the same seed."""
         direct = self.runner is self.backend or backends.is_backend_primitive(self.runner)
@@ -190,17 +124,42 @@ class Device(ABC):
         return False
 
     @property
-    def bills_failures(self) -> bool:
-        """Whether a job that failed may still have been paid for."""
+    def remote(self) -> bool:
+        """Whether its jobs cross a network, and may be paid for even if they fail."""
         return self.service is not None or not (self.backend is None or backends.is_simulator(self.backend))
+
+    @property
+    def in_local_mode(self) -> bool:
+        """For a primitive of Runtime's: whether it runs on a simulator here."""
+        return bool(getattr(self.service, "is_local", self.service is None))
+
+    @property
+    def bills_jobs(self) -> bool:
+        """Whether a job has a price of its own. Runtime's local mode is taken as a rehearsal for its service."""
+        return self.remote or self._runtime_options is not None
+
+    @property
+    def in_batch(self) -> bool:
+        return backends.is_instance(self.session, "qiskit_ibm_runtime", "Batch")
+
+    @property
+    def closed(self) -> bool:
+        return sessions.is_closed(self.session)
 
     @cached_property
     def gates(self) -> NativeGates:
         if is_statevector(self.runner):
             return NativeGates(single_trajectory=True)
-        gates = identity.native_gates(self.backend, self.simulation)
-        errors = None if self.backend is None else GateErrors(self.backend.target, self.simulation)
-        return replace(gates, boxed=self._runtime_options is not None, errors=errors)
+        gates = identity.native_gates(self.backend, self.simulation, through_runtime=self._runtime_options is not None)
+        errors = None if self.backend is None else GateErrors(gates.target, self.simulation)
+        return replace(gates, errors=errors)
+
+    @cached_property
+    def timing(self) -> Timing:
+        options = self._runtime_options or {}
+        limit = options.get("max_execution_time") or options.get("environment", {}).get("max_execution_time")
+        timing = Timing.of(self.backend, options.get("execution", {}).get("rep_delay"), limit)
+        return timing if self.bills_jobs or self.gates.has_topology else replace(timing, longest_job=math.inf)
 
     @cached_property
     def signature(self) -> str:
@@ -211,32 +170,72 @@ class Device(ABC):
         name = self.backend.name if self.backend is not None else type(self.runner).__name__
         return Provenance(str(name), self.signature, backends.calibration_time(self.backend))
 
-    @property
-    def closed(self) -> bool:
-        # Asking the service would cost a round trip; this flag is what Runtime itself checks.
-        return not getattr(self.session, "_active", True)
+    def shots_per_copy(self, shots: int, copies: int) -> int:
+        return math.ceil(shots / max(copies, 1))
+
+    def calibration_shots(self, reference_shots: int) -> int | None:
+        """Per circuit of the readout calibration, if the user has set its size."""
+        return None
 
     def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
-        """The shots and circuits that one job really takes."""
-        return runs * shots, runs
+        """The shots and circuits that one job really takes. A runner that once took more is expected to again."""
+        guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
+        return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
 
-    def exact_cost(self, request: Request, runs: Sequence[Run]) -> tuple[int, int]:
-        """As :meth:`job_cost`, for a job whose circuits are known."""
-        return self.job_cost(len(runs), request.shots, request.reference_shots, request.spread)
+    def slice_cost(self, part: Slice) -> tuple[int, int]:
+        """What it adds to the cost of a job."""
+        size = part.request.shots, part.request.reference_shots, part.request.spread
+        (shots, circuits), (fixed, own) = self.job_cost(len(part.runs), *size), self.job_cost(0, *size)
+        return shots - fixed, circuits - own
+
+    def _overrun(self, asked: int, ran: float) -> Record:
+        """Part of the record of a run that took ``ran`` shots."""
+        if ran > self._overruns.get(asked, asked):
+            self._overruns[asked] = math.ceil(ran)
+            self.price_changes += 1
+        return {"ran": np.array(float(ran))} if asked in self._overruns else {}
+
+    def upload(self, part: Slice) -> float:
+        """About how many bytes it takes to send."""
+        return 0
 
     def readout_variances(self, request: Request) -> np.ndarray:
         """``(2, request.qubits)`` variances of the scale and the offset that the device's own correction leaves."""
         return np.zeros((2, len(request.qubits)))
 
+    def mended(self, request: Request, records: list[Record]) -> list[Record]:
+        """The records without the known faults of the runner."""
+        return records
+
+    def check_amplifiable(self, circuit: QuantumCircuit) -> None:
+        """Raise unless the noise of the prepared ``circuit`` can be amplified."""
+        return
+
+    def inherit(self, earlier: Device) -> None:
+        """Take over what was measured on ``earlier``, which has the same signature."""
+        return
+
+    def noise_to_learn(self, circuits: Sequence[QuantumCircuit]) -> Request | None:
+        """What must be measured before noise can be injected into ``circuits``."""
+        return None
+
+    def learn_noise(self, request: Request, records: Sequence[Record]) -> None:
+        """Keep the results of :meth:`noise_to_learn`."""
+        raise NotImplementedError
+
     @abstractmethod
-    def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
+    def submit(self, parts: Sequence[Slice], seed: int | None) -> Submitted:
         """Start one job. With no ``seed`` the runner keeps its own."""
 
-    @abstractmethod
-    def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
-        """Wrap the runner's job for ``runs``, whether just started or found again."""
+    def entries(self, part: Slice) -> int:
+        """How many entries of a job's result are this slice's."""
+        return len(part.runs)
 
-    def fetch(self, job_id: str, request: Request, runs: Sequence[Run]) -> Submitted | None:
+    @abstractmethod
+    def read(self, result: Any, start: int, part: Slice) -> list[Record]:
+        """A record for each run, from the entries of a job's ``result`` that begin at ``start``."""
+
+    def fetch(self, job_id: str) -> Submitted | None:
         """A job that was submitted earlier; None if it is gone, failed or cancelled.
 
         Any other error passes through, since submitting again might pay twice.
@@ -249,8 +248,10 @@ class Device(ABC):
             job = self.service.job(job_id)
         except RuntimeJobNotFound:
             return None
-        return None if job.status() in ("ERROR", "CANCELLED") else self.attach(job, request, runs)
+        return None if job.status() in ("ERROR", "CANCELLED") else self._submitted(job)
 
-    def _submitted(self, job: Any, read: Callable[[Any], list[Record]]) -> Submitted:
-        job_id = job.job_id() if self.service is not None else None
-        return Submitted(lambda: read(job.result()), lambda: job.cancel(), job_id)
+    def _submitted(self, job: Any) -> Submitted:
+        submitted = Submitted(job.result, lambda: job.cancel(), ended=lambda: job.in_final_state())
+        if self.service is None:
+            return submitted
+        return replace(submitted, job_id=job.job_id(), seconds=partial(charged_seconds, job))

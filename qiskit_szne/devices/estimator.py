@@ -13,8 +13,10 @@ from qiskit.quantum_info import SparseObservable
 from ..options import SurrogateOptions
 from ..paulis import letters, support
 from .backends import is_backend_primitive
-from .base import Device, Record, Request, Run, Submitted
+from .base import Device
+from .requests import Record, Request, Slice
 from .reseeding import draws_terms_independently, is_statevector, run_seeded
+from .submitted import Submitted
 
 _MOST_SHOTS_AT_ONCE = 50_000_000
 """A simulator holds every shot of a circuit in memory; so many take a few GB."""
@@ -27,9 +29,7 @@ class EstimatorDevice(Device):
     too: they lie in the same basis, so they cost no shots.
     """
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._overruns: dict[int, int] = {}
+    binds_circuits = False
 
     @property
     def exact(self) -> bool:
@@ -58,28 +58,40 @@ class EstimatorDevice(Device):
         """How many random samples a value is the mean of, beside any Gaussian noise."""
         return 0 if self._adds_gaussian_noise else request.shots
 
-    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
-        """An estimator that once took more shots than it was asked for is expected to do so again."""
-        guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
-        return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
+    def submit(self, parts: Sequence[Slice], seed: int | None) -> Submitted:
+        return self._submitted(self._start(parts, seed))
 
-    def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
-        return self.attach(self._start(self._pubs(request, runs), request, seed), request, runs)
+    def _start(self, parts: Sequence[Slice], seed: int | None) -> Any:
+        pubs = [pub for part in parts for pub in self._pubs(part)]
+        return run_seeded(self.runner, pubs, seed, precision=precision_for(parts[0].request.shots))
 
-    def _pubs(self, request: Request, runs: Sequence[Run]) -> list[Any]:
+    def _binds_first(self, request: Request) -> bool:
+        """Whether each point is sent as a bound circuit. Only those can be put in another provider's gates."""
+        return self.gates.dialect is not None
+
+    def _split_into_pubs(self, part: Slice) -> list[list[int]]:
+        """Which runs share a PUB. A circuit without parameters cannot be repeated within one."""
+        pubs: dict[tuple[int, ...], list[int]] = {}
+        bound = self._binds_first(part.request)
+        for i, run in enumerate(part.runs):
+            alone = bound or not part.request.templates[run.template].num_parameters
+            pubs.setdefault((run.template, run.group, i if alone else -1), []).append(i)
+        return list(pubs.values())
+
+    def _pubs(self, part: Slice) -> list[Any]:
+        (request, runs), pubs = part, list[Any]()
         observables: dict[int, ObservablesArray] = {}
-        pubs = []
-        for members in _split_into_pubs(request, runs):
+        for members in self._split_into_pubs(part):
             template, group = request.templates[runs[members[0]].template], runs[members[0]].group
             if group not in observables:
                 observables[group] = self._observables(request, group, template.num_qubits)
             used = [parameter.index for parameter in template.parameters]
             values = np.array([runs[i].values[used] for i in members])[:, None, :]
-            pubs.append((template, observables[group], values) if used else (template, observables[group]))
+            if self._binds_first(request):
+                pubs.append((self.gates.spoken(template.assign_parameters(values[0, 0])), observables[group]))
+            else:
+                pubs.append((template, observables[group], values) if used else (template, observables[group]))
         return pubs
-
-    def _start(self, pubs: list[Any], request: Request, seed: int | None) -> Any:
-        return run_seeded(self.runner, pubs, seed, precision=precision_for(request.shots))
 
     def _pairs(self, request: Request, group: int) -> list[tuple[int, int]] | None:
         return request.pairs[group] if request.pairs is not None and self._samples(request) else []
@@ -93,23 +105,23 @@ class EstimatorDevice(Device):
             array[i] = SparseObservable.from_sparse_list([(letters(term), qubits, 1.0)], width)
         return ObservablesArray(array, validate=False)
 
-    def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
-        def read(result: Any) -> list[Record]:
-            records: dict[int, Record] = {}
-            for members, pub_result in zip(_split_into_pubs(request, runs), result, strict=True):
-                group = runs[members[0]].group
-                evs = np.asarray(pub_result.data.evs, dtype=float).reshape(len(members), -1)
-                if not np.isfinite(evs).all():
-                    raise RuntimeError("The wrapped estimator returned values that are not finite.")
-                stds = np.nan_to_num(np.asarray(getattr(pub_result.data, "stds", 0.0), dtype=float))
-                stds = stds.reshape(evs.shape) if stds.size == evs.size else np.zeros_like(evs)
-                pairs, size = self._pairs(request, group), len(request.groups[group].terms)
-                ran = self._reported_shots(pub_result, len(members), request.shots)
-                for i, values, errors in zip(members, evs, stds, strict=True):
-                    records[i] = self._record(request, values[:size], errors[:size], values[size:], pairs) | ran
-            return [records[i] for i in range(len(runs))]
+    def entries(self, part: Slice) -> int:
+        return len(self._split_into_pubs(part))
 
-        return self._submitted(job, read)
+    def read(self, result: Any, start: int, part: Slice) -> list[Record]:
+        (request, runs), records = part, dict[int, Record]()
+        for place, members in enumerate(self._split_into_pubs(part), start):
+            group, data = runs[members[0]].group, result[place].data
+            evs = np.asarray(data.evs, dtype=float).reshape(len(members), -1)
+            if not np.isfinite(evs).all():
+                raise RuntimeError("The wrapped estimator returned values that are not finite.")
+            stds = np.nan_to_num(np.asarray(getattr(data, "stds", 0.0), dtype=float))
+            stds = stds.reshape(evs.shape) if stds.size == evs.size else np.zeros_like(evs)
+            pairs, size = self._pairs(request, group), len(request.groups[group].terms)
+            ran = self._reported_shots(result[place], len(members), request.shots)
+            for i, values, errors in zip(members, evs, stds, strict=True):
+                records[i] = self._record(request, values[:size], errors[:size], values[size:], pairs) | ran
+        return [records[i] for i in range(len(runs))]
 
     def _reported_shots(self, pub_result: Any, runs: int, asked: int) -> Record:
         """A run's shots by the estimator's own word, if they are more than was asked for."""
@@ -118,10 +130,7 @@ class EstimatorDevice(Device):
             return {}
         if isinstance(getattr(self.runner, "options", None), SurrogateOptions):  # it reports the PUB's total
             shots = shots / runs
-        if shots > self._overruns.get(asked, asked):
-            self._overruns[asked] = math.ceil(shots)
-            self.price_changes += 1
-        return {"ran": np.array(float(shots))} if asked in self._overruns else {}
+        return self._overrun(asked, float(shots))
 
     def _record(
         self,
@@ -158,12 +167,3 @@ def precision_for(shots: int) -> float:
     while math.ceil(1 / precision**2) > shots:
         precision = math.nextafter(precision, math.inf)
     return precision
-
-
-def _split_into_pubs(request: Request, runs: Sequence[Run]) -> list[list[int]]:
-    """Which runs share a PUB. A circuit without parameters cannot be repeated within one."""
-    pubs: dict[tuple[int, ...], list[int]] = {}
-    for i, run in enumerate(runs):
-        alone = not request.templates[run.template].num_parameters
-        pubs.setdefault((run.template, run.group, i if alone else -1), []).append(i)
-    return list(pubs.values())

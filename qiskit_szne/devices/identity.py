@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
+from ..circuits.dialect import Dialect
 from ..circuits.native import NativeGates
 from ..seeding import digest
-from .backends import is_simulator, readout_error
+from .backends import is_ibm, is_simulator, readout_error
 from .simulation import Simulation, is_aer, noise_hashes
 
 
-def native_gates(backend: Any, simulation: Simulation) -> NativeGates:
+def native_gates(backend: Any, simulation: Simulation, *, through_runtime: bool) -> NativeGates:
     if backend is None:
         return NativeGates()
-    gates = NativeGates(backend.target, simulation.noise_map())
+    gates = NativeGates(backend.target, simulation.noise_map(), boxed=through_runtime)
+    if gates.has_topology and (through_runtime or is_ibm(backend)):
+        bounded = is_ibm(backend) or backend.target.has_angle_bounds()
+        return replace(gates, bounds_rzz=bounded and "rzz" in backend.target)
+    own_rules = gates.has_topology or not (through_runtime or is_simulator(backend))
+    if own_rules and (dialect := Dialect.of(backend.target)) is not None:
+        return replace(gates, target=dialect.plain, dialect=dialect)
     if gates.has_topology or not is_aer(backend):
         return gates
     if simulation.per_run or simulation.method != backend.options.method:
@@ -21,7 +29,7 @@ def native_gates(backend: Any, simulation: Simulation) -> NativeGates:
 
         # Aer narrows a target to the basis of the noise model that its own options hold.
         twin = AerSimulator(method=simulation.method, noise_model=simulation.noise, coupling_map=gates.coupling)
-        return NativeGates(twin.target, gates.noise)
+        return NativeGates(twin.target, gates.noise, boxed=through_runtime)
     return gates
 
 

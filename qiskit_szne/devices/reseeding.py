@@ -9,8 +9,8 @@ from __future__ import annotations
 import os
 import threading
 import weakref
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -76,23 +76,38 @@ def _restored(options: dict[str, Any]) -> Iterator[None]:
             del options[name]
 
 
+@contextmanager
+def _options_per_pub(primitive: Any, each: Sequence[Mapping[str, Any]]) -> Iterator[None]:
+    """Aer's estimator runs its PUBs in order, each through one method."""
+    run_pub, given, remaining = primitive._run_pub, run_options(primitive), iter(each)
+
+    def run_with_own_options(pub: Any) -> Any:
+        with _restored(given):
+            given.update(next(remaining))
+            return run_pub(pub)
+
+    with _restored(vars(primitive)):
+        primitive._run_pub = run_with_own_options
+        yield
+
+
 def run_seeded(
-    primitive: Any, pubs: list[Any], seed: int | None, overrides: Mapping[str, Any] | None = None, **arguments: Any
+    primitive: Any, pubs: list[Any], seed: int | None, each: Sequence[Mapping[str, Any]] = (), **arguments: Any
 ) -> Any:
-    """``primitive.run``, with ``overrides`` of its run options. A job that was given a seed has ended on return."""
+    """``primitive.run``; on Aer's estimator with ``each`` PUB's run options. A seeded job has ended on return."""
     slot = _seed_slot(primitive)
     if slot is None or seed is None:
         return primitive.run(pubs, **arguments)
     (holder, key), given = slot, run_options(primitive)
     with _locks.setdefault(primitive, threading.Lock()), _restored(given):
         given.pop(_SEED, None)  # Qiskit's sampler would pass it on beside its own
-        given.update(overrides or {})
         before = holder.get(key)
         # A generator moves on from one PUB to the next; a number would start each from the same state.
         holder[key] = np.random.default_rng(seed) if _draws_with_numpy(primitive) else seed
         try:
-            job = primitive.run(pubs, **arguments)
-            job.result()
+            with _options_per_pub(primitive, each) if each else nullcontext():
+                job = primitive.run(pubs, **arguments)
+                job.result()
         finally:
             holder[key] = before
     return job

@@ -12,28 +12,38 @@ from qiskit.providers import BackendV2
 from ..errors import SurrogateWarning
 from ..options import SurrogateOptions
 from .aer import AerEstimatorDevice
-from .backends import backend_behind, is_instance, is_runtime_primitive
+from .backends import backend_behind, is_instance, is_runtime_primitive, is_server_side, is_simulator, most_shots
 from .base import Device
 from .estimator import EstimatorDevice
 from .identity import has_readout_error
 from .reseeding import is_aer_estimator
+from .runtime_settings import DATA_OPTIONS, given_options
 from .sampler import BackendDevice, SamplerDevice
 
 _RUNTIME = "qiskit_ibm_runtime"
 
 
-def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False) -> Device:
-    """The device for ``mode``. Call it on the user's thread, where an open session can be seen."""
+def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False, as_released: bool = False) -> Device:
+    """The device for ``mode``. Call it on the user's thread, where an open session can be seen.
+
+    ``as_released`` runs a session through Runtime's estimator, whose results a store of 0.1.0 holds.
+    """
     if mode is None and _RUNTIME not in sys.modules:
         raise ValueError(
             "A backend or session must be specified, got mode=None outside any session. "
             "Pass a backend, or use SurrogateEstimator.load(path) to answer offline."
         )
-    if mode is None or is_instance(mode, _RUNTIME, "IBMBackend", "Session", "Batch"):
-        from .runtime import RuntimeDevice, make_estimator
+    injects = options.amplifier == "pea"
+    local = injects and isinstance(mode, BackendV2) and is_simulator(mode)
+    if mode is None or local or is_instance(mode, _RUNTIME, "IBMBackend", "Session", "Batch"):
+        from .ibm import own_device
 
-        estimator = make_estimator(mode, options.runtime, options.readout_mitigation, options.twirling)
-        device: Device = RuntimeDevice(estimator, **_runtime_links(estimator), owned=True)
+        device = own_device(mode, options, _runtime_links, as_released=as_released and not injects)
+    elif injects:
+        raise ValueError(
+            f"amplifier='pea' runs through Runtime's Executor, but mode is a {type(mode).__name__}. "
+            "Pass an IBMBackend, a Session, a Batch or a simulated backend, or leave the amplifier at 'folding'."
+        )
     elif options.runtime:
         raise ValueError(
             f"The runtime options apply to an IBMBackend, Session or Batch, but mode is a {type(mode).__name__}. "
@@ -50,13 +60,15 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False)
             "mode must be a BackendV2, Session, Batch, BaseSamplerV2 or BaseEstimatorV2, "
             f"got {mode!r}. For Aer, pass AerSimulator(noise_model=...)."
         )
-    if device.gives_bits:
+    if isinstance(device, BackendDevice | SamplerDevice):
         wanted = options.readout_mitigation
         device.calibrates = has_readout_error(device.backend, device.simulation) if wanted is None else wanted
+    limits = (options.max_shots_per_circuit, most_shots(device.backend) if device.draws_shots else None)
+    device.shots_per_circuit = min((limit for limit in limits if limit), default=None)
     if options.surrogate.kind == "kernel" and not device.gives_bits:
         raise ValueError(
             f"The kernel surrogate needs single shots, which a {type(device.runner).__name__} does not give. "
-            "Pass a sampler, such as SamplerV2(mode), or a local backend as the mode."
+            "Pass its backend or session, or a sampler, as the mode."
         )
     if options.executor is not None and not device.reseedable:
         raise ValueError(
@@ -77,11 +89,14 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
             f"twirling=True needs single shots, but a {type(estimator).__name__} is run as it is. "
             "Turn twirling on in that estimator, or pass its backend as the mode."
         )
-    if is_instance(estimator, _RUNTIME, "EstimatorV2"):
-        from .runtime import RuntimeDevice
+    device: Device
+    if is_runtime_primitive(estimator):
+        from .runtime import ClientSideDevice
+        from .server_side import ServerSideDevice
 
-        device: Device = RuntimeDevice(estimator, **_runtime_links(estimator))
-        extrapolates = estimator.finalize_options().resilience.zne_mitigation
+        wrapper = ServerSideDevice if is_server_side(estimator) else ClientSideDevice
+        device = wrapped = wrapper(estimator, **_runtime_links(estimator))
+        extrapolates = wrapped.extrapolates
     else:
         kind = AerEstimatorDevice if is_aer_estimator(estimator) else EstimatorDevice
         device = kind(estimator, backend_behind(estimator), settings=_settings(estimator))
@@ -114,6 +129,6 @@ def _runtime_links(primitive: Any) -> dict[str, Any]:
 def _settings(primitive: Any) -> dict[str, Any]:
     """What tells one primitive from another: its class and its real-valued attributes, such as error rates."""
     numbers = {name: value for name, value in vars(primitive).items() if isinstance(value, float)}
-    if is_instance(primitive, _RUNTIME, "SamplerV2"):
-        numbers |= primitive.options.model_dump(include={"twirling", "dynamical_decoupling", "execution"})
+    if (given := given_options(primitive)) is not None:
+        numbers |= {name: given[name] for name in DATA_OPTIONS}
     return {"class": type(primitive).__qualname__, **dict(sorted(numbers.items()))}

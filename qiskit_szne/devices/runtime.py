@@ -1,46 +1,37 @@
-"""IBM Runtime's estimator as a device. Importing this module imports Runtime."""
+"""Runtime's estimators, as a user wraps them. Importing this module imports Runtime."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-import qiskit_ibm_runtime as ibm
-from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots
 from qiskit_ibm_runtime.executor_estimator.prepare import prepare
 
 from ..circuits.native import NativeGates
+from ..paulis import support
 from . import backends
-from .base import Record, Request, Run
 from .estimator import EstimatorDevice, precision_for
+from .requests import Record, Request, Slice
+from .runtime_settings import DATA_OPTIONS, twirled_shots
 
 _TRAINING_CALIBRATION = 2
 """Readout calibration of a training job, in units of the shots that the precision stands for."""
+_BYTES_PER_GATE = 140
+"""Of a PUB's circuit once Runtime has boxed and encoded it."""
+_BYTES_PER_NUMBER = 11
+"""Eight bytes in base 64."""
 
 
-@dataclass(eq=False)
-class RuntimeDevice(EstimatorDevice):
-    """Counts what Runtime adds to a job: shots rounded up for twirling, and its readout calibration.
-
-    Attributes:
-        owned: Whether the estimator was made here. A user's own is run as it is.
-    """
-
-    owned: bool = False
+class RuntimeEstimatorDevice(EstimatorDevice):
+    """Counts what Runtime adds to a job: shots rounded up for twirling, its own ZNE, and its readout calibration."""
 
     exact = False
     draws_shots = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._options = self.runner.finalize_options()
-        self.settings = self._options.model_dump(include={"twirling", "dynamical_decoupling", "execution"})
-        self.settings["resilience"] = self._options.resilience.model_dump(exclude={"layer_noise_model"})
 
     @cached_property
     def gates(self) -> NativeGates:
@@ -49,54 +40,103 @@ class RuntimeDevice(EstimatorDevice):
     def limits(self, shots: int) -> bool:
         return True
 
+    @property
+    def extrapolates(self) -> bool:
+        return bool(self.settings["resilience"].get("zne_mitigation"))
+
     def _reported_shots(self, pub_result: Any, runs: int, asked: int) -> Record:
         return {}  # they are worked out beforehand
 
-    @property
-    def one_pub_per_job(self) -> bool:
-        # Local mode starts every PUB of a seeded job from the same state.
-        return self._options.simulator.seed_simulator is not None and backends.is_simulator(self.backend)
-
     def _randomizations(self, shots: int, reference_shots: int, spread: bool) -> tuple[int, int, int]:
         """Twirls per circuit, shots per twirl, and twirls of the readout calibration."""
-        twirling, resilience = self._options.twirling, self._options.resilience
-        count, each = 1, shots
-        if twirling.enable_gates or twirling.enable_measure:
-            count, each = calculate_twirling_shots(shots, twirling.num_randomizations, twirling.shots_per_randomization)
-        calibration = resilience.measure_noise_learning.num_randomizations
-        if not resilience.measure_mitigation:
-            calibration = 0
-        elif calibration == "auto":
-            # Training circuits take few shots each, but all share the error of the job's calibration.
-            wanted = _TRAINING_CALIBRATION * reference_shots if spread and self.owned else 0
-            calibration = max(count, min(math.ceil(wanted / each), 512))
-        return count, each, calibration
+        resilience, (count, each) = self.settings["resilience"], twirled_shots(shots, self.settings["twirling"])
+        calibration = resilience["measure_noise_learning"]["num_randomizations"]
+        return count, each, (count if calibration == "auto" else calibration) * bool(resilience["measure_mitigation"])
+
+    @property
+    def _levels(self) -> int:
+        factors = self.settings["resilience"]["zne"].get("noise_factors", "auto")
+        return (3 if isinstance(factors, str) else len(factors)) if self.extrapolates else 1
 
     def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
         count, each, calibration = self._randomizations(shots, reference_shots, spread)
-        if self._options.resilience.zne_mitigation:
-            factors = self._options.resilience.zne.noise_factors
-            runs *= 3 if isinstance(factors, str) else len(factors)
-        return (runs * count + calibration) * each, runs + bool(calibration)
+        return (runs * self._levels * count + calibration) * each, runs * self._levels + bool(calibration)
 
-    def exact_cost(self, request: Request, runs: Sequence[Run]) -> tuple[int, int]:
-        """Error cancellation multiplies the twirls of each circuit by its own overhead, which only Runtime knows."""
-        if not self._options.resilience.pec_mitigation:
-            return super().exact_cost(request, runs)
-        pubs, precision = self._pubs(request, runs), precision_for(request.shots)
-        program, _ = prepare(pubs, self.runner.options, precision, backend=self.backend)
-        circuits = len(runs) + bool(self._options.resilience.measure_mitigation)
-        return program.shots * sum(item.size() for item in program.items), circuits
+    def upload(self, part: Slice) -> float:
+        request, runs = part
+        gates = sum(len(request.templates[runs[pub[0]].template]) for pub in self._split_into_pubs(part))
+        return gates * _BYTES_PER_GATE * self._levels**2 + len(runs) * len(runs[0].values) * _BYTES_PER_NUMBER
+
+    def _readout_errors(self, qubits: Sequence[int]) -> np.ndarray:
+        return np.minimum([self.simulation.readout_error(self.backend, q) for q in qubits], 0.45)
 
     def readout_variances(self, request: Request) -> np.ndarray:
         _, each, calibration = self._randomizations(request.shots, request.reference_shots, request.spread)
         variances = np.zeros((2, len(request.qubits)))
         if calibration:  # twirled readout has a scale and no offset
-            scales = np.maximum([1 - 2 * backends.readout_error(self.backend, q) for q in request.qubits], 0.1)
-            variances[0] = (scales**-2 - 1) / (calibration * each)
+            variances[0] = ((1 - 2 * self._readout_errors(request.qubits)) ** -2 - 1) / (calibration * each)
         return variances
 
-    def _start(self, pubs: list[Any], request: Request, seed: int | None) -> Any:
+
+@dataclass(eq=False)
+class ClientSideDevice(RuntimeEstimatorDevice):
+    """``EstimatorV2``.
+
+    Attributes:
+        owned: Whether it was made here, to go on with a store of 0.1.0. A user's own is run as it is.
+    """
+
+    owned: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._options = self.runner.finalize_options()
+        self.settings = settings_of(self._options)
+
+    @property
+    def one_pub_per_job(self) -> bool:
+        return repeats_its_seed(self._options, self.backend)
+
+    def _randomizations(self, shots: int, reference_shots: int, spread: bool) -> tuple[int, int, int]:
+        count, each, calibration = super()._randomizations(shots, reference_shots, spread)
+        automatic = self._options.resilience.measure_noise_learning.num_randomizations == "auto"
+        if calibration and automatic and spread and self.owned:
+            # Training circuits take few shots each, but all share the error of the job's calibration.
+            calibration = max(count, min(math.ceil(_TRAINING_CALIBRATION * reference_shots / each), 512))
+        return count, each, calibration
+
+    def slice_cost(self, part: Slice) -> tuple[int, int]:
+        """Error cancellation multiplies the twirls of each circuit by its own overhead, which only Runtime knows."""
+        if not self._options.resilience.pec_mitigation:
+            return super().slice_cost(part)
+        request = part.request
+        program, _ = prepare(self._pubs(part), self.runner.options, precision_for(request.shots), backend=self.backend)
+        fixed, _ = self.job_cost(0, request.shots, request.reference_shots, request.spread)
+        return program.shots * sum(item.size() for item in program.items) - fixed, len(part.runs)
+
+    def _shortfalls(self, qubits: Sequence[int]) -> np.ndarray:
+        """By how much Runtime's correction leaves each qubit's Z too small: it divides by e^(-2p), not by 1 - 2p."""
+        errors = self._readout_errors(qubits) * (self._options.resilience.measure_mitigation and _undercorrects())
+        return np.exp(-2 * errors) / (1 - 2 * errors)
+
+    def mended(self, request: Request, records: list[Record]) -> list[Record]:
+        by_qubit = dict(zip(request.measured, self._shortfalls(request.qubits), strict=True))
+        scales = [np.array([math.prod(map(by_qubit.__getitem__, support(t))) for t in g.terms]) for g in request.groups]
+        mended = []
+        for run, record in zip(request.runs, records, strict=True):
+            scale = scales[run.group]
+            factors = {"means": scale, "variances": scale**2, "covariance": np.outer(scale, scale)}
+            mended.append({name: value * factors.get(name, 1) for name, value in record.items()})
+        return mended
+
+    def readout_variances(self, request: Request) -> np.ndarray:
+        variances = super().readout_variances(request)
+        if self.remote:  # the listed errors, by which the values are mended, are hours old
+            variances[0] += (self._shortfalls(request.qubits) - 1) ** 2
+        return variances
+
+    def _start(self, parts: Sequence[Slice], seed: int | None) -> Any:
+        pubs, request = [pub for part in parts for pub in self._pubs(part)], parts[0].request
         estimator = copy.copy(self.runner)
         estimator.options = options = copy.deepcopy(self.runner.options)
         calibration = self._randomizations(request.shots, request.reference_shots, request.spread)[2]
@@ -112,22 +152,27 @@ class RuntimeDevice(EstimatorDevice):
         )
 
 
-def make_estimator(mode: Any, given: Mapping[str, Any], readout_mitigation: bool | None, twirl: bool | None) -> Any:
-    """Runtime's estimator for ``mode``, with twirling and readout mitigation on and its own ZNE off.
+def settings_of(options: Any) -> dict[str, Any]:
+    """Those of an estimator's finalised options that change its data."""
+    resilience = options.resilience.model_dump(exclude={"layer_noise_model"})
+    return options.model_dump(include=set(DATA_OPTIONS)) | {"resilience": resilience}
 
-    With no mode this finds the open session, which is visible only on the thread that opened it.
-    """
-    options = copy.deepcopy(dict(given))
-    twirling = options.setdefault("twirling", {})
-    if isinstance(twirling, dict):
-        twirling.setdefault("enable_gates", twirl is not False)
-    estimator = ibm.EstimatorV2(mode=mode, options=options)
-    if readout_mitigation is not None:
-        estimator.options.resilience.measure_mitigation = readout_mitigation
-    resilience = estimator.finalize_options().resilience
-    if resilience.zne_mitigation or resilience.pec_mitigation:
-        raise ValueError(
-            f"The runtime options must leave Runtime's own ZNE and PEC off, got {dict(given)!r}. "
-            "Remove resilience_level=2, zne_mitigation and pec_mitigation."
+
+def repeats_its_seed(options: Any, backend: Any) -> bool:
+    """Local mode starts every PUB of a seeded job from the same state."""
+    return options.simulator.seed_simulator is not None and backends.is_simulator(backend)
+
+
+@cache
+def _undercorrects() -> bool:
+    """Whether the installed readout correction has that fault: asked of a qubit that is misread one time in four."""
+    try:
+        from qiskit_mitigation import TREX
+
+        trex = TREX.create_instance_from_passthrough_data(
+            {"mitigation": "trex", "version": "0.1", "program_item_index": 0}
         )
-    return estimator
+        data = {"_meas": np.arange(4).reshape(1, 4, 1) == 0, "measurement_flips._meas": np.zeros((1, 1, 1), dtype=bool)}
+        return math.isclose(TREX.calculate_trex_factor(trex.compute_noise_model([data]), "Z"), math.exp(0.5))
+    except Exception:  # a later release, which works otherwise
+        return False

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -12,26 +13,41 @@ from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, Quant
 from ..circuits.exposure import Exposure
 from ..circuits.twirling import Twirler
 from ..paulis import Group, letters
-from .backends import is_backend_primitive, is_simulator
-from .base import Device, Record, Request, Run, Submitted
+from .backends import is_backend_primitive, is_server_side, is_simulator
+from .base import Device
+from .outcomes import REGISTER, summarise
+from .requests import Record, Request, Run, Slice
 from .reseeding import is_statevector, run_seeded
-from .simulation import run_options
+from .runtime_settings import twirled_shots
+from .simulation import run_options, runs_on_aer
+from .submitted import Submitted
 
-_REGISTER = "szne"
+_AER_SEED_STEP = 2113
+"""Aer seeds each circuit of a job with this much more than the one before."""
+_BYTES_PER_GATE = {False: 8, True: 140}
+"""Of a bound circuit in Runtime's encoding: as it is, and boxed for twirling."""
 
 
 class _Sampling(Device):
     gives_bits = True
 
     def twirls_by_default(self, exposure: Exposure) -> bool:
-        if self._runtime_options is not None and self._runtime_options["twirling"]["enable_gates"]:
+        if self._runtime_options is not None and self._runtime_options["twirling"].get("enable_gates"):
             return False  # Runtime's sampler does it
         simulated = is_simulator(self.backend) or is_statevector(self.runner)
         return exposure.gains_from_twirling or not simulated
 
-    def _circuits(self, request: Request, runs: Sequence[Run], seed: int | None) -> list[QuantumCircuit]:
-        """Bound circuits that measure only the qubits their group needs."""
-        versions, rng = [request.templates, *request.variants], np.random.default_rng(seed)
+    def _circuits(self, parts: Sequence[Slice], seed: int | None, first: int = 0) -> list[QuantumCircuit]:
+        """A twirl depends on ``seed`` and on the circuit's place in its job, where these begin at ``first``."""
+        circuits: list[QuantumCircuit] = []
+        for part in parts:
+            circuits += map(self.gates.spoken, self._bound(part, seed, first + len(circuits)))
+        return circuits
+
+    def _bound(self, part: Slice, seed: int | None, first: int) -> Iterator[QuantumCircuit]:
+        """Circuits that measure only the qubits their group needs."""
+        request, runs = part
+        versions = [request.templates, *request.variants]
 
         @cache
         def measured(version: int, level: int, group: int) -> tuple[QuantumCircuit, list[int]]:
@@ -42,17 +58,22 @@ class _Sampling(Device):
         def twirler(version: int, level: int) -> Twirler:
             return Twirler(versions[version][level], self.gates)
 
-        circuits = []
-        for run in runs:
+        for place, run in enumerate(runs, first):
             template, used = measured(version := run.copy % len(versions), run.template, run.group)
             circuit = template.assign_parameters(run.values[used])
-            circuits.append(twirler(version, run.template).twirled(circuit, rng) if request.twirled else circuit)
-        return circuits
+            if request.twirled:
+                rng = np.random.default_rng(None if seed is None else (seed, place))
+                circuit = twirler(version, run.template).twirled(circuit, rng)
+            yield circuit
+
+    def _record(self, request: Request, run: Run, outcomes: np.ndarray, counts: np.ndarray) -> Record:
+        order = np.lexsort(outcomes.T)  # simulators list outcomes in no fixed order
+        return summarise(request, run, outcomes[order], counts[order]) | self._overrun(request.shots, counts.sum())
 
     def _with_measurement(self, request: Request, template: QuantumCircuit, group: Group) -> QuantumCircuit:
         circuit = template.copy()
         qubits = [circuit.qubits[request.layout[q]] for q in group.qubits]
-        register = ClassicalRegister(len(qubits), _REGISTER)
+        register = ClassicalRegister(len(qubits), REGISTER)
         circuit.add_register(register)
         for qubit, letter in zip(qubits, letters(group.basis), strict=True):
             for item in self.gates.on(letter, qubit):
@@ -69,28 +90,34 @@ class BackendDevice(_Sampling):
     def reseedable(self) -> bool:
         return is_simulator(self.backend)
 
-    def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
-        options = {"seed_simulator": seed} if self.reseedable and seed is not None else {}
+    @property
+    def runs_in_parts(self) -> bool:
+        return runs_on_aer(self.backend)
+
+    def submit(self, parts: Sequence[Slice], seed: int | None, first: int = 0) -> Submitted:
+        """With ``first``, these are the circuits of a larger job from that one on."""
+        options = {"seed_simulator": seed + _AER_SEED_STEP * first} if self.reseedable and seed is not None else {}
         if self.simulation.modelled and self.outdated:  # a call keeps the noise that was set when it was made
             options["noise_model"] = self.simulation.noise
-        job = self.backend.run(self._circuits(request, runs, seed), shots=request.shots, **options)
-        return self.attach(job, request, runs)
+        circuits = self._circuits(parts, seed, first)
+        job, count = self.backend.run(circuits, shots=parts[0].request.shots, **options), len(circuits)
 
-    def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
-        def read(result: Any) -> list[Record]:
-            _check_success(result)
-            records = []
-            for i, run in enumerate(runs):
-                counts = result.data(i)["counts"]
-                skip, width = (request.templates[run.template].num_clbits, len(request.groups[run.group].qubits))
-                size = (width + 7) // 8
-                packed = b"".join((_number(key) >> skip).to_bytes(size, "little") for key in counts)
-                rows = np.frombuffer(packed, np.uint8).reshape(-1, size)
-                outcomes = np.unpackbits(rows, axis=1, count=width, bitorder="little")
-                records.append(summarise(request, run, outcomes, np.fromiter(counts.values(), int)))
-            return records
+        def counts() -> list[dict[Any, int]]:
+            _check_success(result := job.result())
+            return [result.data(i)["counts"] for i in range(count)]
 
-        return self._submitted(job, read)
+        return replace(self._submitted(job), result=counts)
+
+    def read(self, result: Any, start: int, part: Slice) -> list[Record]:
+        request, records = part.request, []
+        for i, run in enumerate(part.runs, start):
+            skip, width = (request.templates[run.template].num_clbits, len(request.groups[run.group].qubits))
+            size = (width + 7) // 8
+            packed = b"".join((_number(key) >> skip).to_bytes(size, "little") for key in result[i])
+            rows = np.frombuffer(packed, np.uint8).reshape(-1, size)
+            outcomes = np.unpackbits(rows, axis=1, count=width, bitorder="little")
+            records.append(self._record(request, run, outcomes, np.fromiter(result[i].values(), int)))
+        return records
 
 
 def _check_success(result: Any) -> None:
@@ -107,53 +134,44 @@ def _number(key: str | int) -> int:
 class SamplerDevice(_Sampling):
     """Any ``BaseSamplerV2``."""
 
-    def submit(self, request: Request, runs: Sequence[Run], seed: int | None) -> Submitted:
-        circuits = self._circuits(request, runs, seed)
+    @property
+    def _twirling(self) -> dict[str, Any]:
+        """Runtime's own. Its server-side sampler ignores it in local mode."""
+        ignored = self._runtime_options is None or (is_server_side(self.runner) and self.in_local_mode)
+        return {} if ignored else (self._runtime_options or {})["twirling"]
+
+    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
+        count, each = twirled_shots(shots, self._twirling)
+        return super().job_cost(runs, count * each, reference_shots, spread)
+
+    def _overrun(self, asked: int, ran: float) -> Record:
+        count, each = twirled_shots(asked, self._twirling)
+        return super()._overrun(count * each, ran)
+
+    def upload(self, part: Slice) -> float:
+        if self._runtime_options is None:
+            return 0
+        gates = sum(len(part.request.templates[run.template]) for run in part.runs)
+        return gates * _BYTES_PER_GATE[bool(self._twirling.get("enable_gates"))]
+
+    def submit(self, parts: Sequence[Slice], seed: int | None) -> Submitted:
+        circuits = self._circuits(parts, seed)
         try:
-            job = run_seeded(self.runner, [(circuit,) for circuit in circuits], seed, shots=request.shots)
+            job = run_seeded(self.runner, [(circuit,) for circuit in circuits], seed, shots=parts[0].request.shots)
         except ValueError:
             # Qiskit's sampler trips over the empty result of a failed circuit, and drops the simulator's reason.
             if is_backend_primitive(self.runner) and is_simulator(self.backend):
                 _check_success(self.backend.run(circuits, **run_options(self.runner) | {"shots": 1}).result())
             raise
-        return self.attach(job, request, runs)
+        return self._submitted(job)
 
-    def attach(self, job: Any, request: Request, runs: Sequence[Run]) -> Submitted:
-        def read(result: Any) -> list[Record]:
-            records = []
-            for run, pub_result in zip(runs, result, strict=True):
-                array = pub_result.data[_REGISTER]
-                rows = np.ascontiguousarray(array.array.reshape(array.num_shots, -1)[:, ::-1])
-                keys = rows.view(np.uint8 if rows.shape[1] == 1 else f"V{rows.shape[1]}").ravel()
-                _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-                outcomes = np.unpackbits(rows[first], axis=1, count=array.num_bits, bitorder="little")
-                records.append(summarise(request, run, outcomes, counts))
-            return records
-
-        return self._submitted(job, read)
-
-
-def summarise(request: Request, run: Run, outcomes: np.ndarray, counts: np.ndarray) -> Record:
-    """A run's record from its ``(distinct outcomes, qubits)`` bits and how often each came."""
-    order = np.lexsort(outcomes.T)  # simulators list outcomes in no fixed order
-    outcomes, counts = outcomes[order], counts[order]
-    if request.output == "bits":
-        return {"bits": np.repeat(outcomes, counts, axis=0)}
-    group, shots = request.groups[run.group], counts.sum()
-    signs = np.array([[1.0], [-1.0]])
-    if request.signs is not None:
-        signs = np.array([request.signs[request.layout[q]] for q in group.qubits]).T
-    table = np.ones((len(counts), len(group.qubits) + 1))
-    table[:, :-1] = np.where(outcomes, signs[1], signs[0])
-    values = table[:, group.factors[:, 0]]
-    for column in group.factors.T[1:]:
-        values *= table[:, column]
-    means = counts @ values / shots
-    centred = (values - means) * np.sqrt(counts / (shots * max(shots - 1, 1)))[:, None]
-    # Shots that all agree do not prove a variance of zero.
-    variances = np.maximum(np.einsum("ut,ut->t", centred, centred), 1 / shots**2)
-    record = {"means": means, "variances": variances}
-    if request.output == "covariance":
-        record["covariance"] = centred.T @ centred
-        np.fill_diagonal(record["covariance"], variances)
-    return record
+    def read(self, result: Any, start: int, part: Slice) -> list[Record]:
+        records = []
+        for i, run in enumerate(part.runs, start):
+            array = result[i].data[REGISTER]
+            rows = np.ascontiguousarray(array.array.reshape(array.num_shots, -1)[:, ::-1])
+            keys = rows.view(np.uint8 if rows.shape[1] == 1 else f"V{rows.shape[1]}").ravel()
+            _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+            outcomes = np.unpackbits(rows[first], axis=1, count=array.num_bits, bitorder="little")
+            records.append(self._record(part.request, run, outcomes, counts))
+        return records

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..circuits.noise_map import NoiseMap
 from ..seeding import digest
-from .backends import is_backend_primitive, is_instance, is_runtime_primitive, is_simulator
+from .backends import is_backend_primitive, is_instance, is_runtime_primitive, is_simulator, readout_error
 
 _APPROXIMATIONS = {
     "matrix_product_state_max_bond_dimension": None,
@@ -70,6 +70,14 @@ class Simulation:
         same = (now.modelled, now.method, now.approximations) == (self.modelled, self.method, self.approximations)
         return same and _identical(_parts(now.noise), _parts(self.noise))
 
+    def readout_error(self, backend: Any, qubit: int) -> float:
+        """The mean probability of misreading ``qubit``, by the user's noise model or else by the target."""
+        if not self.modelled:
+            return readout_error(backend, qubit)
+        noise = self.noise
+        error = noise and noise._local_readout_errors.get((qubit,), noise._default_readout_error)
+        return 0.0 if error is None else float(1 - np.trace(error.probabilities) / 2)
+
     @property
     def has_gate_noise(self) -> bool:
         noise = self.noise
@@ -91,6 +99,11 @@ class Simulation:
 
 def is_aer(backend: Any) -> bool:
     return is_instance(backend, "qiskit_aer.backends.aerbackend", "AerBackend")
+
+
+def runs_on_aer(backend: Any) -> bool:
+    """Whether it is Aer, or a fake backend that hands its jobs to Aer."""
+    return is_aer(backend) or (is_simulator(backend) and hasattr(backend, "_setup_sim"))
 
 
 def run_options(runner: Any) -> dict[str, Any]:

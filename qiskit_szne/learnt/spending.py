@@ -36,10 +36,14 @@ class MeasuredCalls:
 
 @dataclass
 class Spending:
-    """``spent`` is the shots that calls took, and ``baseline`` those that conventional ZNE would have."""
+    """``spent`` is the shots that calls took, and ``baseline`` those that conventional ZNE would have.
+
+    ``open_calls`` counts those that are being answered: more than one only in a batch.
+    """
 
     spent: int = 0
     baseline: int = 0
+    open_calls: int = 0
     by_terms: Cache[MeasuredCalls] = field(default_factory=lambda: Cache(_TERM_SETS))
 
     def measured_calls(self, terms: tuple[Term, ...]) -> MeasuredCalls:

@@ -6,7 +6,7 @@ import threading
 from concurrent.futures import CancelledError
 from contextlib import suppress
 
-from ..devices.base import Submitted
+from ..devices.submitted import Submitted
 
 
 class Cancellation:
@@ -37,6 +37,11 @@ class Cancellation:
     def release(self, job: Submitted) -> None:
         with self._lock:
             self._jobs = [other for other in self._jobs if other is not job]
+
+    def check_cancelled(self) -> None:
+        """Unlike :meth:`check`, this lets the wait for a job that is paid for go on after Ctrl-C."""
+        if self._requested:
+            raise CancelledError
 
     def check(self) -> None:
         if self._stopped:

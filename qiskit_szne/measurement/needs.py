@@ -10,8 +10,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.folded import FoldedCircuit
-from ..devices.base import Device, Record, Request, Run
+from ..devices.base import Device
+from ..devices.requests import Record, Request, Run
 from ..paulis import Group, Term, group_terms, make_term, positions
+from ..worker import Sequel
 from .samples import Samples
 
 T = TypeVar("T")
@@ -35,6 +37,10 @@ class Need(Protocol):
     @property
     def recalibrate(self) -> bool:
         """Whether the readout must be calibrated anew first."""
+
+    @property
+    def sequel(self) -> Sequel:
+        """Whether the call will need another round."""
 
     def requests(self, device: Device) -> list[Request]: ...
 
@@ -69,6 +75,7 @@ class Expectations:
     reference_shots: int
     wanted: np.ndarray | None = None
     recalibrate: bool = False
+    sequel: Sequel = Sequel.SURE
 
     def _places(self, device: Device) -> list[tuple[int, list[list[int]]]]:
         """For each number of shots, the ``(point, group, level)`` of the circuits that take it."""
@@ -102,6 +109,8 @@ class Expectations:
                 copies=circuit.copies(shots, self.reference_shots),
                 variants=circuit.variants,
                 twirled=circuit.twirled,
+                durations=circuit.durations,
+                injected=circuit.injected,
             )
             for shots, places in self._places(device)
         ]
@@ -127,20 +136,20 @@ class Snapshots:
     """Single shots in given bases. The result is ``(levels, points, bases, shots, qubits)`` bits, and the outcome.
 
     Attributes:
-        name: Identifies ``circuits``, of which there is one per level.
+        circuits: One for each level of ``source``: its own, or those with other parameters, as ``kind`` says.
         inputs: Per level, the ``(points, parameters)`` values.
         bases: ``(points, bases, qubits)`` with 0, 1, 2 for X, Y, Z.
     """
 
-    name: str
+    source: FoldedCircuit
+    kind: str
     circuits: Sequence[QuantumCircuit]
-    layout: Sequence[int]
     inputs: Sequence[np.ndarray]
     bases: np.ndarray
     shots: int
     reference_shots: int
-    twirled: bool
     recalibrate: bool = False
+    sequel: Sequel = Sequel.SURE
 
     def requests(self, device: Device) -> list[Request]:
         _, bases, qubits = self.bases.shape
@@ -155,15 +164,17 @@ class Snapshots:
         shots = self.shots, self.reference_shots
         return [
             Request(
-                self.name,
+                f"{self.source.key} {self.kind}",
                 self.circuits,
-                self.layout,
+                self.source.layout,
                 groups,
                 runs,
                 *shots,
                 output="bits",
                 spread=True,
-                twirled=self.twirled,
+                twirled=self.source.twirled,
+                durations=self.source.durations,
+                injected=self.source.injected,
             )
         ]
 

@@ -6,19 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..devices.base import Device, Request
+from ..devices.base import Device
+from ..devices.requests import Request
 from .ledger import Account, Cost
 from .needs import Need
 from .readout import Calibration, calibration_request
-from .splitting import request_cost
+from .splitting import Size, estimate_cost, in_shared_jobs
 
 
 class Order(NamedTuple):
-    """A request, who pays for it, and whether it needs a new readout calibration."""
+    """A request, who pays for it, and whether it needs a new readout calibration. It may be one: ``calibrates``."""
 
     request: Request
     account: Account
     recalibrate: bool = False
+    calibrates: bool = False
 
 
 @dataclass(frozen=True)
@@ -33,21 +35,24 @@ class MeasurementPlan:
         parts = [[Order(r, account, need.recalibrate) for r in need.requests(device)] for need, account in needs]
         return cls([order for part in parts for order in part], list(map(len, parts)))
 
-    def calibrations(self, device: Device, known: Calibration) -> list[Order]:
-        """The calibrations that have to come first. The first order that needs a qubit pays for it."""
+    def calibrations(self, device: Device, known: Calibration, *, spare: bool = False) -> list[Order]:
+        """The calibrations that the orders lack. The first order that needs a qubit pays for it.
+
+        They are ``spare`` if another call's is under way: small, but enough should that call fail.
+        """
         found, planned = [], dict[int, int]()
         for order in self.orders if device.calibrates else ():
             request = order.request
             qubits = request.qubits if order.recalibrate else known.lacks(request.qubits, request.reference_shots)
             if qubits := [q for q in qubits if planned.get(q, -1) < request.reference_shots]:
-                found.append(order._replace(request=calibration_request(device, qubits, request)))
-                planned |= dict.fromkeys(qubits, found[-1].request.shots)
+                found.append(
+                    order._replace(request=calibration_request(device, qubits, request, spare), calibrates=True)
+                )
+                planned |= dict.fromkeys(qubits, max(found[-1].request.shots, request.reference_shots))
         return found
 
 
 def total_cost(orders: Sequence[Order], device: Device, job_limit: int) -> Cost:
     """What the orders take if none of them is found in the store."""
-    total = Cost()
-    for order in orders:
-        total = total.plus(request_cost(device, job_limit, order.request))
-    return total
+    costs = [estimate_cost(device, job_limit, Size.of(order.request)) for order in orders]
+    return in_shared_jobs(device, job_limit, costs, max((order.request.shots for order in orders), default=0))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from ..cache import Cache
 from ..circuits.folded import FoldedCircuit
 from ..devices.backends import calibration_time
 from ..devices.base import Provenance
+from ..devices.timing import JOB_OVERHEAD, Timing
 from ..paulis import Term, group_terms, measured_qubits
-from .ledger import Cost
+from .ledger import Account, Cost
 from .needs import circuits_per_basis
 from .readout import calibration_shots
 from .runner import Runner
-from .splitting import estimate_cost
+from .splitting import Size, estimate_cost, in_shared_jobs
 
 _QUICK = 0.02
 """Seconds. A backend that tells its calibration faster is asked at every call."""
@@ -36,6 +38,24 @@ class Prices:
     @property
     def closed(self) -> bool:
         return self._device.closed
+
+    @property
+    def in_batch(self) -> bool:
+        return self._device.in_batch
+
+    @property
+    def job_shots(self) -> float:
+        """The shots that take as long as a job's overhead; 0 on a simulator, where jobs are free."""
+        return self._device.timing.shots_in(JOB_OVERHEAD) if self._device.bills_jobs else 0.0
+
+    def weight(self, cost: Cost) -> float:
+        """What the policy tries to keep low: shots, and jobs at their worth in shots."""
+        return cost.shots + cost.jobs * self.job_shots
+
+    def shots_left(self, account: Account, circuit: FoldedCircuit) -> float:
+        """What both caps leave for one job of ``circuit``."""
+        seconds = max(account.ledger.seconds_left - JOB_OVERHEAD, 0)
+        return min(account.left, self._device.timing.shots_in(seconds, _mean_duration(circuit)))
 
     @property
     def replays(self) -> bool:
@@ -73,12 +93,24 @@ class Prices:
         reference_shots: int,
         *,
         spread: bool = False,
+        whole: bool = False,
     ) -> Cost:
-        """What circuits in sets of ``levels``, with the copies that ``of`` runs, would take without calibration."""
-        copies = 1 if of is None else of.copies(shots, reference_shots)
-        arguments = (self._runner.dispatcher.job_limit, circuits, levels, shots, reference_shots, spread, copies)
-        return self._costs.get(
-            (*arguments, self._device.price_changes), lambda: estimate_cost(self._device, *arguments)
+        """What circuits in sets of ``levels`` would take without calibration: ``whole``, or as ``of`` runs them."""
+        copies = 0 if of is None or whole else of.copies(shots, reference_shots)
+        size = Size(circuits, levels, shots, reference_shots, spread, copies, _mean_duration(of))
+        limit = self._runner.dispatcher.job_limit
+        return self._costs.get((size, self._device.price_changes), lambda: estimate_cost(self._device, limit, size))
+
+    def together(self, costs: Sequence[Cost], shots: int) -> Cost:
+        """What work of these ``costs``, with ``shots`` per circuit, takes in shared jobs."""
+        return in_shared_jobs(self._device, self._runner.dispatcher.job_limit, costs, shots)
+
+    def noise_learning(self, circuit: FoldedCircuit) -> Cost:
+        """What it takes to learn the noise that is to be injected into ``circuit``."""
+        request = self._device.noise_to_learn(circuit.circuits[:1])
+        shots = 0 if request is None else request.shots * len(request.runs)
+        return (
+            Cost() if request is None else Cost(shots, len(request.runs), 1, self._device.timing.seconds(shots, 0, 1))
         )
 
     def calibration(self, circuit: FoldedCircuit, terms: tuple[Term, ...], shots: int, *, anew: bool = False) -> Cost:
@@ -86,4 +118,13 @@ class Prices:
         qubits = [circuit.layout[q] for q in measured_qubits(group_terms(terms))]
         if not self._device.calibrates or not (anew or self._runner.calibration.lacks(qubits, shots)):
             return Cost()
-        return self.cost(None, 2, 2, calibration_shots(shots), shots)
+        return self.cost(None, 2, 2, calibration_shots(self._device, shots), shots)
+
+
+def offline_cost(circuits: int, shots: int) -> Cost:
+    """With no device to ask: one job on a usual one."""
+    return Cost(circuits * shots, circuits, 1, Timing().seconds(circuits * shots, 0, 1))
+
+
+def _mean_duration(circuit: FoldedCircuit | None) -> float:
+    return sum(circuit.durations) / len(circuit.durations) if circuit is not None and circuit.durations else 0.0

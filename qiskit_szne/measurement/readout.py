@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..devices.base import Device, Record, Request, Run
+from ..devices.base import Device
+from ..devices.requests import Record, Request, Run
 from ..paulis import Group, make_term
 
 _MIN_SCALE = 0.1
@@ -23,19 +24,22 @@ _SHOTS = 2
 """Per circuit, in units of those that the precision stands for: then the calibration adds little to the error."""
 _LEAST_SHOTS = 256
 """Fewer would often see no error at all."""
+_SPARE = 4
+"""A spare calibration is this many times smaller, which leaves it the size of Runtime's own."""
 
 
-def calibration_shots(reference_shots: int) -> int:
-    return max(_SHOTS * reference_shots, _LEAST_SHOTS)
+def calibration_shots(device: Device, reference_shots: int, spare: bool = False) -> int:
+    usual = max(_SHOTS * reference_shots, _LEAST_SHOTS)
+    return device.calibration_shots(reference_shots) or (usual // _SPARE if spare else usual)
 
 
-def calibration_request(device: Device, qubits: list[int], work: Request) -> Request:
+def calibration_request(device: Device, qubits: list[int], work: Request, spare: bool) -> Request:
     """All zeros and all ones on the device's ``qubits``, precise enough for ``work``."""
     zeros, ones = (QuantumCircuit(work.templates[0].num_qubits) for _ in range(2))
     for qubit in qubits:
         for item in device.gates.on("x", ones.qubits[qubit]):
             ones._append(item)
-    count, shots = len(qubits), calibration_shots(work.reference_shots)
+    count, shots = len(qubits), calibration_shots(device, work.reference_shots, spare)
     group = Group(make_term("Z" * count, range(count)), tuple(make_term("Z", [i]) for i in range(count)))
     runs = [Run(template, 0, np.zeros(0)) for template in (0, 1)]
     return Request(f"readout {qubits}", [zeros, ones], qubits, [group], runs, shots, work.reference_shots)
@@ -50,6 +54,13 @@ class QubitReadout:
     shots: int
     taken_at: float
 
+    def pooled(self, other: QubitReadout, shots: int) -> QubitReadout:
+        """With ``other``, which rests on so many ``shots``."""
+        new = shots / (shots + self.shots)
+        scale, offset = (a + new * (b - a) for a, b in ((self.scale, other.scale), (self.offset, other.offset)))
+        variance = (1 - new) ** 2 * self.variance + new**2 * other.variance
+        return QubitReadout(scale, offset, variance, self.shots + shots, self.taken_at)
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -62,12 +73,13 @@ class Calibration:
         return [q for q in qubits if q not in self.qubits or self.qubits[q].shots < reference_shots]
 
     def is_stale(self, qubits: Sequence[int], now: float) -> bool:
-        return any(self.qubits[q].taken_at < now - _LIFE for q in qubits)
+        return any(self.qubits[q].taken_at < now - _LIFE for q in qubits if q in self.qubits)
 
-    def updated(self, request: Request, records: Sequence[Record]) -> Calibration:
-        """With the results of a :func:`calibration_request` added."""
+    def updated(self, request: Request, records: Sequence[Record], *, pooled: bool = False) -> Calibration:
+        """With the results of a :func:`calibration_request`, in place of what is known or ``pooled`` with it."""
         means, variances = (np.array([record[name] for record in records]) for name in ("means", "variances"))
-        qubits, shots, taken_at = request.layout, request.shots, min(float(record["taken_at"]) for record in records)
+        qubits, taken_at = request.layout, min(float(record["taken_at"]) for record in records)
+        shots = max(request.shots, request.reference_shots)  # one of the user's own size serves as well
         entries = dict(self.qubits)
         for qubit, (zero, one), variance in zip(qubits, means.T, variances.sum(axis=0) / 4, strict=True):
             if zero - one < 2 * _MIN_SCALE:
@@ -75,7 +87,8 @@ class Calibration:
                     f"Readout mitigation needs qubits that tell 0 from 1, but qubit {qubit} reads "
                     f"<Z> = {zero:.2f} and {one:.2f}. Avoid that qubit, or set readout_mitigation=False."
                 )
-            entries[qubit] = QubitReadout((zero - one) / 2, (zero + one) / 2, variance, shots, taken_at)
+            entry = QubitReadout((zero - one) / 2, (zero + one) / 2, variance, shots, taken_at)
+            entries[qubit] = entries[qubit].pooled(entry, request.shots) if pooled and qubit in entries else entry
         return Calibration(entries)
 
     def signs(self, qubits: Sequence[int]) -> np.ndarray:

@@ -5,21 +5,44 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..devices.base import Device, Record, Request, Run
+from ..devices.base import Device
+from ..devices.requests import Record, Request, Run
+from ..devices.timing import JOB_OVERHEAD
 from ..options import DEFAULT_SHOTS_PER_JOB
 from .ledger import Cost
 
 _SIMULATOR_CHUNK = 64
-"""The fewest circuits in a training job of a simulator, so that they outweigh its start-up."""
+"""The fewest circuits in a part of a simulator's training round, so that they outweigh its start-up."""
 _SIMULATOR_CHUNKS = 16
-"""The most jobs that a round is cut into for an executor: about a workstation's cores."""
+"""The most parts that a round is cut into for an executor: about a workstation's cores."""
 _MAX_RUNS_PER_JOB = 4096
-"""Bounds the memory of a job's bound circuits."""
+"""Bounds the memory of a job's bound circuits, or of its PUBs."""
+_MAX_TWIRLS_PER_JOB = 1 << 18
+"""Where the service binds the circuits, this bounds the memory of their results."""
 _MAX_PIECES = 100_000
 """The bookkeeping of more would itself fill the memory."""
+
+
+class Size(NamedTuple):
+    """``runs`` circuits in sets of ``levels``, whose gates take ``duration`` seconds on average."""
+
+    runs: int
+    levels: int
+    shots: int
+    reference_shots: int
+    spread: bool
+    copies: int
+    duration: float
+
+    @classmethod
+    def of(cls, request: Request) -> Size:
+        runs, levels = request.runs, max(map(len, level_sets(request.runs)))
+        shots = request.shots, request.reference_shots
+        return cls(len(runs), levels, *shots, request.spread, request.copies, request.duration(runs))
 
 
 @dataclass(frozen=True)
@@ -31,58 +54,77 @@ class JobShape:
     capacity: int
 
 
-def job_shape(
-    device: Device, limit: int, runs: int, levels: int, shots: int, reference_shots: int, spread: bool, copies: int
-) -> JobShape:
+def chunk_size(runs: int) -> int:
+    """Of the parts in which an executor's workers share a round."""
+    return max(_SIMULATOR_CHUNK, math.ceil(runs / _SIMULATOR_CHUNKS))
+
+
+def most_shots_per_job(device: Device, limit: int, shots: int, duration: float) -> float:
+    """By the user's ``limit`` and by the device's time limit, for circuits of ``shots`` and ``duration``."""
+    if not shots or not (device.limits(shots) or limit != DEFAULT_SHOTS_PER_JOB):
+        return math.inf
+    timing = device.timing
+    return min(limit, timing.shots_in(max(timing.longest_job - JOB_OVERHEAD, timing.longest_job / 2), duration))
+
+
+def job_shape(device: Device, limit: int, size: Size) -> JobShape:
     """The packing under which all noise levels of a point fit in one job, so that drift hits them alike."""
 
     def cost(count: int, each: int) -> int:
-        return device.job_cost(count, each, reference_shots, spread)[0]
+        return device.job_cost(count, each, size.reference_shots, size.spread)[0]
 
-    pieces, each, capacity = (
-        copies,
-        math.ceil(shots / copies),
-        min(device.runs_per_job or _MAX_RUNS_PER_JOB, _MAX_RUNS_PER_JOB),
-    )
-    if shots and (device.limits(shots) or limit != DEFAULT_SHOTS_PER_JOB):
+    levels, copies = size.levels, max(size.copies, 1)
+    shots = device.shots_per_copy(size.shots, size.copies) * copies
+    pieces = copies * math.ceil(shots / copies / (device.shots_per_circuit or math.inf) or 1)
+    capacity = _MAX_RUNS_PER_JOB if device.gates.twirls is None else _MAX_TWIRLS_PER_JOB
+    capacity = min(device.runs_per_job or capacity, capacity)
+    if (most := most_shots_per_job(device, limit, shots, size.duration)) < math.inf:
         if cost(levels, 1) > limit:
             raise ValueError(
                 f"max_shots_per_job must hold one run of every noise factor, {cost(levels, 1):,} shots on "
                 f"this device, got {limit:,}. Raise it."
             )
-        pieces = math.ceil(levels * shots / limit / copies) * copies
+        most = max(int(most), cost(levels, 1))
+        pieces = max(pieces, math.ceil(levels * size.shots / most / copies) * copies)
         if pieces > _MAX_PIECES:
             raise ValueError(
-                f"A circuit may be spread over {_MAX_PIECES:,} jobs at most, but {shots:,} shots would take "
+                f"A circuit may be spread over {_MAX_PIECES:,} jobs at most, but {size.shots:,} shots would take "
                 f"{pieces:,}. Ask for a coarser precision, or raise max_shots_per_job."
             )
-        while cost(levels, each := math.ceil(shots / pieces)) > limit:
+        while cost(levels, each := math.ceil(shots / pieces)) > most:
             pieces += copies * max(1, int(pieces / copies * 1.02) - pieces // copies)
-        capacity = min(capacity, (limit - cost(0, each)) // (cost(1, each) - cost(0, each)))
-    if spread and device.reseedable:
-        capacity = min(capacity, max(_SIMULATOR_CHUNK, math.ceil(runs * pieces / _SIMULATOR_CHUNKS)))
-    return JobShape(pieces, each, capacity - capacity % levels or capacity)
+        capacity = min(capacity, (most - cost(0, each)) // (cost(1, each) - cost(0, each)))
+    if size.spread and device.reseedable and not device.runs_in_parts:
+        capacity = min(capacity, chunk_size(size.runs * pieces))
+    return JobShape(pieces, math.ceil(shots / pieces), capacity - capacity % levels or capacity)
 
 
-def estimate_cost(
-    device: Device, limit: int, runs: int, levels: int, shots: int, reference_shots: int, spread: bool, copies: int
-) -> Cost:
-    """What ``runs`` circuits, in sets of ``levels``, would take."""
-    shape = job_shape(device, limit, runs, levels, shots, reference_shots, spread, copies)
-    whole, rest = divmod(runs * shape.pieces, shape.capacity)
+def estimate_cost(device: Device, limit: int, size: Size) -> Cost:
+    """What the circuits would take in jobs of their own."""
+    shape = job_shape(device, limit, size)
+    whole, rest = divmod(size.runs * shape.pieces, shape.capacity)
     total = Cost()
     for count, times in ((shape.capacity, whole), (rest, int(rest > 0))):
-        total = total.plus(Cost(*device.job_cost(count, shape.shots, reference_shots, spread), 1), times)
+        shots, circuits = device.job_cost(count, shape.shots, size.reference_shots, size.spread)
+        total = total.plus(Cost(shots, circuits, 1, device.timing.seconds(shots, size.duration, 1)), times)
     return total
 
 
-def _size_of(request: Request) -> tuple[int, int, int, int, bool, int]:
-    levels = max(map(len, level_sets(request.runs)))
-    return len(request.runs), levels, request.shots, request.reference_shots, request.spread, request.copies
-
-
-def request_cost(device: Device, limit: int, request: Request) -> Cost:
-    return estimate_cost(device, limit, *_size_of(request))
+def in_shared_jobs(device: Device, limit: int, costs: Sequence[Cost], shots: int) -> Cost:
+    """What work of these ``costs`` takes when it is sent together. ``shots`` are those of its circuits."""
+    total = Cost()
+    for cost in costs:
+        total = total.plus(cost)
+    if len(costs) < 2 or not total.jobs or device.one_pub_per_job:
+        return total
+    duration = (total.seconds - total.jobs * JOB_OVERHEAD) / max(total.shots, 1) - device.timing.pause
+    loads = (
+        total.shots / most_shots_per_job(device, limit, shots, duration),
+        total.circuits / (device.runs_per_job or math.inf),
+    )
+    jobs = max(*(cost.jobs for cost in costs), math.ceil(max(loads)))
+    fixed, circuits = device.job_cost(0, shots, shots, False)
+    return total.plus(Cost(fixed, circuits, 1, device.timing.seconds(fixed, 0, 1)), min(jobs - total.jobs, 0))
 
 
 @dataclass(frozen=True)
@@ -95,7 +137,10 @@ class Pieces:
 
     @classmethod
     def of(cls, device: Device, limit: int, request: Request) -> Pieces:
-        shape = job_shape(device, limit, *_size_of(request))
+        if request.output == "noise":  # a fit cannot be made in pieces
+            capacity = int(most_shots_per_job(device, limit, request.shots, 0) // request.shots)
+            return cls(request, list(range(len(request.runs))), max(capacity, 1))
+        shape = job_shape(device, limit, Size.of(request))
         order = [(i, copy) for stretch in level_sets(request.runs) for copy in range(shape.pieces) for i in stretch]
         runs = [request.runs[i]._replace(copy=copy) if copy else request.runs[i] for i, copy in order]
         return cls(replace(request, runs=runs, shots=shape.shots), [i for i, _ in order], shape.capacity)
@@ -116,23 +161,6 @@ def level_sets(runs: Sequence[Run]) -> list[range]:
         if not i or run.template <= runs[i - 1].template or run.group != runs[i - 1].group
     ]
     return [range(start, end) for start, end in zip(starts, [*starts[1:], len(runs)], strict=False)]
-
-
-def pack(runs: Sequence[Run], missing: Sequence[int], capacity: int, one_pub: bool) -> list[list[int]]:
-    """The ``missing`` runs as jobs, cut between sets of noise levels where possible."""
-    if one_pub:
-        pubs: dict[tuple[int, int], list[int]] = {}
-        for i in missing:
-            pubs.setdefault(runs[i][:2], []).append(i)
-        return [pub[i : i + capacity] for pub in pubs.values() for i in range(0, len(pub), capacity)]
-    jobs: list[list[int]] = []
-    for stretch in level_sets([runs[i] for i in missing]):
-        for start in range(stretch.start, stretch.stop, capacity):
-            members = missing[start : min(start + capacity, stretch.stop)]
-            if not jobs or len(jobs[-1]) + len(members) > capacity:
-                jobs.append([])
-            jobs[-1] += members
-    return jobs
 
 
 def join(pieces: Sequence[Record], twirled: bool) -> Record:

@@ -15,6 +15,7 @@ from ..inputs.pubs import Pub
 from ..learnt.family import Family
 from ..measurement.ledger import check_call_size
 from ..options import shots_for
+from ..worker import Pausable
 from .batching import Batch
 from .binding import bound_pubs, joined
 from .engine import Engine
@@ -64,9 +65,9 @@ class PubCall:
             family.circuit.check(points)
         self._batches.setdefault((family.key, pub.precision), Batch(family, pub.precision)).add(position, pub, points)
 
-    def result(self) -> PrimitiveResult:
+    def steps(self) -> Pausable[PrimitiveResult]:
         batches, extrapolator = list(self._batches.values()), self._engine.options.extrapolator
-        found = self._engine.answer([(batch.family, batch.query()) for batch in batches])
+        found = yield from self._engine.answer([(batch.family, batch.query()) for batch in batches])
         results: dict[Hashable, PubResult] = {}
         for batch, (answers, shots) in zip(batches, found, strict=True):
             results |= batch.results(answers, shots, extrapolator)

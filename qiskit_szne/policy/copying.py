@@ -26,6 +26,9 @@ _COUNTERS = {
     "asked_to_train": lambda family: (family.training, "requested"),
 }
 """By its name in a pickle: the record that holds a counter, and its attribute."""
+_UNSAVED = (
+    "max_shots", "max_qpu_seconds", "max_shots_per_circuit", "readout_mitigation", "runtime", "extrapolator", "pea",
+)  # fmt: skip
 
 
 def snapshot(engine: Engine) -> bytes:
@@ -35,6 +38,7 @@ def snapshot(engine: Engine) -> bytes:
         "seed": engine.registry.seed,
         "seeded": engine.seeded,
         "usage": [list(ledger.ran), ledger.reused_shots, list(ledger.zne), ledger.evaluations, ledger.history],
+        "seconds": [ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess],
         "requests": dict(engine.dispatcher.journal.finished),
         "calibration": {q: (e.scale, e.offset, e.variance, e.shots, e.taken_at) for q, e in readout.items()},
         "counters": [{name: getattr(*find(family)) for name, find in _COUNTERS.items()} for family in families],
@@ -51,6 +55,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
     engine.seeded, engine.dispatcher.requests, ledger = progress["seeded"], content["rounds"], engine.ledger
     ran, ledger.reused_shots, zne, ledger.evaluations, ledger.history = progress["usage"]
     ledger.ran, ledger.zne = Cost(*ran), Cost(*zne)
+    ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess = progress.get("seconds", (0.0, None, 0.0))
     engine.dispatcher.journal.finished.update(progress["requests"])
     family: Family
     for family, counters, calls in zip(content["families"], progress["counters"], progress["demands"], strict=True):
@@ -66,5 +71,5 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
 def unsaved_options(engine: Engine) -> dict[str, Any]:
     """Those that a file does not hold, apart from the executor."""
     options, store = engine.options, engine.registry.store
-    unsaved = {name: getattr(options, name) for name in ("max_shots", "readout_mitigation", "runtime", "extrapolator")}
+    unsaved = {name: getattr(options, name) for name in _UNSAVED}
     return unsaved | {"store": store and store.folder, "training": dict(vars(options.training))}

@@ -69,8 +69,7 @@ class Training(NamedTuple):
         return cls(engine, context, wanted, precision, trainer)
 
     def plan(self) -> Plan:
-        device = self.engine.require_device("A plan")
-        return make_plan(self.context, device, self.trainer, self.observables, self.precision)
+        return make_plan(self.context, self.trainer, self.observables, self.precision)
 
     def run(self) -> TrainingReport:
         family, trainer, note = self.context.family, self.trainer, ""
@@ -87,7 +86,7 @@ class Training(NamedTuple):
                 trainer = replace(trainer, run=replace(trainer.run, data=None, readout=None))
             self.engine.ledger.mark()
         current = family.training.current(self.observables)
-        return make_report(family, current, self.precision, self.context.account.ran, note)
+        return make_report(family, current, self.precision, self.context.account.total, note)
 
 
 def validate(engine: Engine, circuit: QuantumCircuit) -> TrainingReport:
@@ -101,4 +100,4 @@ def validate(engine: Engine, circuit: QuantumCircuit) -> TrainingReport:
             engine.run(recheck(context, run, replayable=False), context)
     engine.ledger.mark()
     precision = max(surrogate.precision for surrogate in current)
-    return make_report(family, family.training.current(), precision, context.account.ran)
+    return make_report(family, family.training.current(), precision, context.account.total)

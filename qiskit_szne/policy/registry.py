@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 import warnings
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..circuits.fingerprint import Fingerprint, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit
 from ..circuits.futility import warn_of_futile_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
-from ..circuits.preparation import Prepared, from_record, prepare, to_record
+from ..circuits.preparation import Prepared, from_record, needs_any_angle, prepare, to_record
 from ..devices.base import Device, Provenance
 from ..errors import NoDeviceError, SurrogateWarning
 from ..extrapolation.factories import check_extrapolator
@@ -48,9 +49,11 @@ class Registry:
         """The family, and where each of its parameters stands in ``circuit.parameters``."""
         mark = fingerprint(circuit)
         with self.lock:
+            any_angle = self._takes_any_angle(circuit, mark.key)
+            mark = replace(mark, key=digest(mark.key, "any angle")) if any_angle else mark
             family = self.families.get(mark.key)
             if self.device is not None and (family is None or family.preparation.circuit is None):
-                family = self._prepare(circuit, mark, family, self.device)
+                family = self._prepare(circuit, mark, family, self.device, any_angle)
             if family is None:
                 raise NoDeviceError(
                     f"This circuit is none of the {len(self.families)} in the loaded model, and there is no device "
@@ -64,9 +67,27 @@ class Registry:
                     del self.families[min(idle, key=lambda other: other.has_learnt).key]
         return family, mark.order
 
-    def _prepare(self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device) -> Family:
+    @property
+    def resumes_release(self) -> bool:
+        """Conventional ZNE on a store of 0.1.0 goes on with that release's circuits and weights, so that it replays."""
+        return self.options.strategy == "zne" and self.store is not None and self.store.has_earlier_requests
+
+    def _takes_any_angle(self, circuit: QuantumCircuit, key: str) -> bool:
+        """Such a circuit is a family apart from the same gates as a transpiler gave them."""
+        if circuit.layout is not None or self.resumes_release:
+            return False
+        if self.device is None:
+            return digest(key, "any angle") in self.families
+        if key in self.families and self.families[key].preparation.amplification.released:
+            return False
+        return needs_any_angle(circuit, self.device.gates)
+
+    def _prepare(
+        self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device, any_angle: bool
+    ) -> Family:
         seed = derive_seed(self.seed, "family", mark.key) if family is None else family.seed
-        prepared, record = self._transpiled(circuit, mark, family, device, seed)
+        prepared, record = self._transpiled(circuit, mark, family, device, seed, any_angle)
+        device.check_amplifiable(prepared.circuit)
         amplification = self._amplification(prepared, family, device)
         folded = FoldedCircuit(prepared, device.gates, amplification, seed, sampled=device.gives_bits)
         warn_of_futile_folding(prepared.circuit, device.gates, folded.factors[0] < folded.factors[-1])
@@ -91,12 +112,17 @@ class Registry:
         twirled = self.options.twirling
         if twirled is None:
             twirled = device.gives_bits and device.twirls_by_default(Exposure(prepared, device.gates))
-        # Conventional ZNE on a store of 0.1.0 goes on with that release's folds and weights, so that it replays.
-        resumed = self.options.strategy == "zne" and self.store is not None and self.store.has_earlier_requests
-        return Amplification(tuple(self.options.noise_factors), self.options.folding.method, resumed, False, twirled)
+        factors, method = tuple(self.options.noise_factors), self.options.amplification
+        return Amplification(factors, method, self.resumes_release, False, twirled)
 
     def _transpiled(
-        self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device, seed: int
+        self,
+        circuit: QuantumCircuit,
+        mark: Fingerprint,
+        family: Family | None,
+        device: Device,
+        seed: int,
+        any_angle: bool,
     ) -> tuple[Prepared, dict[str, Any] | None]:
         """The circuit that earlier data came from, if the device can run it; otherwise a new one. And its record."""
         name = f"circuit {digest(device.signature, seed, mark.key)}" if self.store else ""
@@ -108,7 +134,7 @@ class Registry:
         record = (family.preparation.record if family else None) or (self.store.fact(name) if self.store else None)
         if (prepared := revived(record)) is not None:
             return prepared, record
-        prepared = prepare(circuit, mark.order, device.gates, seed)
+        prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle)
         if family is not None and prepared.transpiled:  # its angles may come out in another order
             family.forget_recent()
         record = to_record(prepared) if prepared.transpiled else None

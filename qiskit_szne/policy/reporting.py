@@ -6,56 +6,50 @@ import math
 from datetime import UTC, datetime
 
 import numpy as np
-from qiskit.exceptions import QiskitError
 
-from ..circuits.folded import FoldedCircuit
-from ..devices.base import Device
 from ..learnt.family import Family
 from ..learnt.global_surrogate import GlobalSurrogate
-from ..measurement.ledger import Cost
+from ..measurement.ledger import Cost, Ledger
 from ..options import shots_for
 from ..paulis import Observable, all_terms
-from ..reports import Level, Plan, Range, TrainingReport
+from ..reports import Level, Plan, Range, TrainingReport, Usage
 from ..surrogates.ridge import RidgeModel
 from ..training.selection import AnyTrainer
 from ..training.trainer import Context
 
-_REPETITION_DELAY = 250e-6
-"""Seconds between shots where the backend does not say: that of most IBM devices."""
+
+def make_usage(ledger: Ledger) -> Usage:
+    ledger.bill.settle()
+    ran, zne = ledger.ran, ledger.zne
+    seconds = ran.seconds, zne.seconds, ledger.reused_seconds, ledger.bill.seconds
+    return Usage(
+        ran.shots,
+        ran.circuits,
+        ran.jobs,
+        zne.shots,
+        zne.circuits,
+        zne.jobs,
+        ledger.reused_shots,
+        tuple(ledger.history),
+        *seconds,
+    )
 
 
-def make_plan(
-    context: Context, device: Device, trainer: AnyTrainer | str, observables: list[Observable], precision: float
-) -> Plan:
+def make_plan(context: Context, trainer: AnyTrainer | str, observables: list[Observable], precision: float) -> Plan:
     levels, shots, prices = len(context.family.factors), shots_for(precision), context.device
-    call = prices.cost(
-        context.family.preparation.circuit, prices.circuits(all_terms(observables), levels), levels, shots, shots
-    ).shots
+    circuit = context.family.preparation.circuit
+    call = prices.cost(circuit, prices.circuits(all_terms(observables), levels), levels, shots, shots)
+    timed = circuit is not None and bool(circuit.durations)
+    call_seconds = call.seconds if timed else None
     if isinstance(trainer, str):
         none = Range(0, 0, 0)
-        return Plan(none, none, none, none, none, call, f"nothing to train: {trainer}")
-    calibration = trainer.calibration_cost()
-    total, circuits, jobs = (Range(*row) for row in zip(*(c.plus(calibration) for c in trainer.costs()), strict=True))
-    seconds = _seconds_per_shot(context.family.circuit, device)
-    time = None if seconds is None else Range(*(count * seconds for count in total))
-    return Plan(total, circuits, jobs, time, Range(*(math.ceil(count / call) for count in total)), call)
-
-
-def _seconds_per_shot(folded: FoldedCircuit, device: Device) -> float | None:
-    """The mean over noise levels of gates, readout and the wait before the next shot."""
-    backend, gates = device.backend, device.gates
-    if not gates.has_topology:
-        return None
-    durations = []
-    for circuit in folded.circuits:
-        measured = circuit.copy()
-        measured.measure_active()
-        try:
-            durations.append(measured.estimate_duration(gates.target))
-        except QiskitError:
-            return None
-    configuration = backend.configuration() if hasattr(backend, "configuration") else None
-    return float(np.mean(durations)) + (getattr(configuration, "default_rep_delay", None) or _REPETITION_DELAY)
+        return Plan(none, none, none, none, none, call.shots, f"nothing to train: {trainer}", call_seconds)
+    setup = trainer.calibration_cost().plus(prices.noise_learning(context.family.circuit))
+    total, circuits, jobs, seconds = (
+        Range(*row) for row in zip(*(c.plus(setup) for c in trainer.costs()), strict=True)
+    )
+    even = Range(*(math.ceil(count / call.shots) for count in total))
+    return Plan(total, circuits, jobs, seconds if timed else None, even, call.shots, "", call_seconds)
 
 
 def make_report(
@@ -63,7 +57,7 @@ def make_report(
 ) -> TrainingReport:
     if not surrogates:
         levels = tuple(Level(float(factor), math.nan, math.nan, False) for factor in family.factors)
-        return TrainingReport(levels, *cost, note=note)
+        return TrainingReport(levels, *cost[:3], note=note)
     verdicts = [surrogate.verdict(precision) for surrogate in surrogates]
     rows = []
     for i, factor in enumerate(family.factors):
@@ -81,7 +75,7 @@ def make_report(
         note = "the device has drifted since training"
     return TrainingReport(
         tuple(rows),
-        *cost,
+        *cost[:3],
         points=sum(len(m.data.points if isinstance(m, RidgeModel) else m.inputs[0]) for m in models),
         features=max((len(b.monomials) for m in models if isinstance(m, RidgeModel) for b in m.blocks), default=0),
         extrapolator=", ".join(sorted({str(form) for curve in curves for form in curve.forms})),

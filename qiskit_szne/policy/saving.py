@@ -52,7 +52,7 @@ _CLASSES: dict[str, type] = {
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 _ATTRIBUTES = {("study", "trained"): "surrogate"}
 """Where a field's attribute has another name."""
-_FIXED = ("noise_factors", "folding", "surrogate", "extrapolator")
+_FIXED = ("noise_factors", "folding", "surrogate", "extrapolator", "amplifier")
 """Options that a model depends on, and that loading therefore cannot change."""
 
 
@@ -108,6 +108,7 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
         "training": asdict(training),
         "validation": asdict(options.validation),
         "twirling": options.twirling,
+        "amplifier": options.amplifier,
     } | ({"noise_factors": options.noise_factors} if options.has_noise_factors else {})
     return {
         "options": settings,

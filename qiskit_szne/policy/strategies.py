@@ -32,18 +32,20 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
     price, spending = price_of(query, pending.unknown, family, context.prices), family.spending
     limit = _MOST_OVER_ZNE * (spending.baseline + price.shots) - spending.spent if strategy == "auto" else math.inf
     call = Call(family, context.options, context.prices, account, query, answers, price, limit)
+    before = account.charged
+    spending.open_calls += 1
     try:
         for route in ROUTES[strategy]:
             if any(pending):
                 pending = yield from route(call, pending)
         yield from noise_factors.reconsider(call, pending)
     finally:
-        spending.spent += account.charged
+        spending.open_calls -= 1
+        spending.spent += account.charged - before
     for finish in call.afterwards:
         finish()
-    price = price.plus(account.calibration)  # conventional ZNE calibrates the readout too
-    spending.baseline += price.shots
-    account.ledger.answered(query.size, price)
+    account.baseline = price
+    spending.baseline += price.shots + account.calibration.shots  # conventional ZNE calibrates the readout too
     if logger.isEnabledFor(logging.INFO):
         methods, reason = dict(Counter(METHOD_NAMES[answers.methods])), call.reason or f"strategy is {strategy!r}"
         logger.info("Answered %s for %d shots: %s.", methods, account.charged, reason)

@@ -16,6 +16,7 @@ from ..learnt.lookup import SurrogateSet
 from ..measurement.ledger import Cost
 from ..measurement.needs import Steps
 from ..training.trainer import Context
+from ..worker import Sequel
 from .query import Answers, Item, Query
 
 _RESERVE = 1.05
@@ -34,6 +35,11 @@ class Pending(NamedTuple):
     unknown: list[Item]
     outside: list[Item]
     partial: list[tuple[Item, SurrogateSet]]
+
+    @property
+    def sequel(self) -> Sequel:
+        """Whether more is to be measured once the unknown values have been."""
+        return Sequel.SURE if self.outside or self.partial else Sequel.NONE
 
 
 @dataclass
@@ -62,6 +68,11 @@ class Call(Context):
     def allowance(self) -> float:
         """The shots that may still go to learning."""
         return self.limit - self.account.charged - _RESERVE * self.price.shots
+
+    @property
+    def shots_left(self) -> float:
+        """What the caps leave."""
+        return self.device.shots_left(self.account, self.family.circuit)
 
     @property
     def can_afford_twice(self) -> bool:

@@ -15,6 +15,7 @@ from ..learnt.local_surrogates import MAX_OBSERVABLES
 from ..measurement.needs import Expectations, Steps
 from ..measurement.samples import Samples
 from ..paulis import group_terms, positions
+from ..worker import Sequel
 from .base import Call, Pending
 from .forecasts import Forecasts
 from .measuring import chunks, circuits_wanted
@@ -48,7 +49,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
         return pending
     family, shots = call.family, call.query.shots
     copies = family.circuit.copies(shots, shots) if call.online else 1
-    for points, parts in chunks(pending.unknown, len(family.factors), _MOST_POINTS, copies):
+    for points, parts, last in chunks(pending.unknown, len(family.factors), _MOST_POINTS, copies):
         items = [part for part in parts if len(part.rows)]
         found = [family.local.find(item.observable, family.preparation.circuit) for item in items]
         surrogates = [surrogate for surrogate in found if surrogate is not None]
@@ -58,7 +59,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
         shares = forecasts.shares(_AIM)
         forecasts.write(shares == 0, Method.LOCAL)
         if call.online:
-            yield from _measure(call, forecasts, shares)
+            yield from _measure(call, forecasts, shares, pending.sequel if last else Sequel.SURE)
         elif shares.any():
             return pending
     return pending._replace(unknown=[])
@@ -80,12 +81,13 @@ def _applies(call: Call, observables: int) -> bool:
     return smooth and bool(form.angles) and family.factors[0] < family.factors[-1]
 
 
-def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray) -> Steps[None]:
+def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, sequel: Sequel) -> Steps[None]:
     """``shares`` of ZNE's shots are what each point lacks at its lowest level; infinite if it needs all levels."""
     reference, checks = call.query.shots, call.family.local.checks
     full = np.isinf(shares)
     (wanting,) = np.nonzero(full)
-    full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
+    if not call.device.in_batch:  # there a second round would hold up the calls that follow
+        full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
     checked = checks.due(full)
     least = _CHECK_SHARE if checked.any() else _LEAST_SHARE if shares.any() else _PROBE_SHARE
     share = min(1.0, max(shares.max(), least))
@@ -99,12 +101,12 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray) -> Steps[None
     if probed.any():  # a job has one number of shots, so a probe saves them by taking fewer bases
         wanted[np.ix_(probed, _faint_bases(forecasts, _PROBE_SHARE / share), np.array([-1]))] = False
     circuits = call.device.circuits(forecasts.terms, wanted.sum(axis=(0, 2)))
-    if (
-        not shares.any()
-        and call.device.cost(call.family.circuit, circuits, wanted.shape[2], shots, reference).shots > call.account.left
-    ):
-        return  # only a check was due, and the cap has no room for it
-    samples = yield Expectations(call.family.circuit, forecasts.terms, forecasts.points, shots, reference, wanted)
+    cost = call.device.cost(call.family.circuit, circuits, wanted.shape[2], shots, reference)
+    if not shares.any() and not call.account.affords(cost):
+        return  # only a check was due, and a cap has no room for it
+    sequel = max(sequel, Sequel.NONE if complete.all() and shots == reference else Sequel.MAYBE)
+    need = Expectations(call.family.circuit, forecasts.terms, forecasts.points, shots, reference, wanted, sequel=sequel)
+    samples = yield need
     observed = forecasts.observe(samples, shots)
     holds = checks.conclude(forecasts.surprises(observed, measured), int(complete.sum()))
     holds = holds and not checks.has_drifted(forecasts.decay_misses(observed, complete | probed))

@@ -17,15 +17,16 @@ _CHUNK_ENTRIES = 1 << 24
 """Covariances held at once: 128 MB."""
 
 
-def chunks(items: Sequence[Item], levels: int, most: int, copies: int = 1) -> Iterator[tuple[np.ndarray, list[Item]]]:
-    """The items' points in chunks whose covariances fit in memory, with the items renumbered to each."""
+def chunks(items: Sequence[Item], levels: int, most: int, copies: int) -> Iterator[tuple[np.ndarray, list[Item], bool]]:
+    """The items' points in chunks whose covariances fit in memory; the items renumbered to it; if it is the last."""
     entries = copies * levels * sum(len(group.terms) ** 2 for group in group_terms(terms_of(items)))
     size = int(np.clip(_CHUNK_ENTRIES // entries, max(8 // copies, 1), most))
     points = np.unique(np.concatenate([item.points for item in items]))
     for start in range(0, len(points), size):
         chunk = points[start : start + size]
         parts = [item.where((item.points >= chunk[0]) & (item.points <= chunk[-1])) for item in items]
-        yield chunk, [part._replace(points=np.searchsorted(chunk, part.points)) for part in parts]
+        parts = [part._replace(points=np.searchsorted(chunk, part.points)) for part in parts]
+        yield chunk, parts, start + size >= len(points)
 
 
 def circuits_wanted(

@@ -11,6 +11,7 @@ from ..extrapolation.factors import is_deep
 from ..extrapolation.pointwise import rates_vary
 from ..measurement.needs import Steps
 from ..training.tuning import may_tune, tune_to_data, tune_to_errors
+from ..worker import Sequel
 from .base import Call, Pending
 from .query import Item, price_of, sizes_of, terms_of
 from .zne import measure, measure_with
@@ -38,17 +39,17 @@ def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
         return pending
     if family.decay.data(terms, len(family.factors)).count.min() < _SETTLED - 0.5:
         first, rest = _spread(pending.unknown)
-        yield from measure(call, Pending(first, [], []))
+        yield from measure(call, Pending(first, [], []), Sequel.SURE if rest else pending.sequel)
         if not rest:
             return pending._replace(unknown=[])
         # A call has one set of factors, so after a change its first points are measured again.
         if _has_room(call) and tune_to_data(call, terms):
-            yield from measure(call, Pending(first, [], []))
+            yield from measure(call, Pending(first, [], []), Sequel.SURE)
         pending = pending._replace(unknown=rest)
     if not _bias_dominates(call, pending.unknown):
         return pending
     call.reason = "the rate of decay differs between points, so the shots go to removing the bias"
-    yield from _measure_within_price(call, pending.unknown)
+    yield from _measure_within_price(call, pending.unknown, pending.sequel)
     return pending._replace(unknown=[])
 
 
@@ -70,7 +71,7 @@ def _has_room(call: Call) -> bool:
     return call.limit - call.account.charged >= call.price.shots
 
 
-def _measure_within_price(call: Call, items: list[Item]) -> Steps[None]:
+def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel.NONE) -> Steps[None]:
     """With fewer shots each if that keeps the call to ZNE's price, or else to the promise on cost."""
     price = price_of(call.query, items, call.family, call.device).shots
     share = (call.price.shots + call.account.calibration.shots - call.account.charged) / price
@@ -81,7 +82,7 @@ def _measure_within_price(call: Call, items: list[Item]) -> Steps[None]:
         if share >= 1
         else call.family.circuit.whole_copies(math.floor(share * call.query.shots), call.query.shots)
     )
-    yield from measure_with(call, Pending(items, [], []), shots)
+    yield from measure_with(call, Pending(items, [], []), shots, sequel)
 
 
 def _bias_dominates(call: Call, items: list[Item]) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from ..extrapolation.uncertainty import Uncertainty
 from ..learnt.family import Family
 from ..measurement.ledger import Cost
-from ..measurement.prices import Prices
+from ..measurement.prices import Prices, offline_cost
 from ..options import shots_for
 from ..paulis import Observable, Term, all_terms, group_terms, positions
 
@@ -83,7 +83,7 @@ def price_of(query: Query, items: Sequence[Item], family: Family, prices: Prices
     terms, levels = terms_of(items), len(family.factors)
     repeats = _points_per_basis(items, terms, len(query.points)) * levels
     if prices is None:
-        return Cost(int(repeats.sum()) * query.shots, int(repeats.sum()), 1)
+        return offline_cost(int(repeats.sum()), query.shots)
     return prices.cost(family.preparation.circuit, prices.circuits(terms, repeats), levels, query.shots, query.shots)
 
 

@@ -15,7 +15,7 @@ def revalidate(call: Call, pending: Pending) -> Steps[Pending]:
     live = [run for run in training.runs if run.surrogate and not run.surrogate.demoted.all()]
     periodic = every is not None and training.since_validation >= every
     due = live if periodic else [run for run in live if _recalibrated(call, run)]
-    share, done = min(call.allowance, call.account.left) / max(len(due), 1), True
+    share, done = min(call.allowance, call.shots_left) / max(len(due), 1), True
     for run in due:
         done &= yield from recheck(call, run, share, replayable=True)
     if periodic and done:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..measurement.ledger import Cost
 from ..measurement.needs import Steps
 from ..training.ridge import RidgeTrainer
 from ..training.schedule import LEAST_CALLS
@@ -37,24 +38,30 @@ def train(call: Call, pending: Pending) -> Steps[Pending]:
             call.answers.forms.clear()
             left = [item.where(~measured[item.rows]) for item in call.query.wanted]
             pending = yield from predict(call, Pending([item for item in left if len(item.rows)], [], []))
-    start, points = call.account.charged, len(np.unique(np.concatenate([item.points for item in items])))
+    start, points = _spent(call), len(np.unique(np.concatenate([item.points for item in items])))
     past = call.family.spending.measured_calls(terms_of(items))
-    call.afterwards.append(lambda: past.record(call.account.charged - start, points))
+    call.afterwards.append(lambda: past.record(_spent(call) - start, points))
     return pending
+
+
+def _spent(call: Call) -> int:
+    """Shots, and a job for a call that took any. Real jobs are not counted, as a replay runs none."""
+    shots = call.account.charged
+    return shots and round(call.device.weight(Cost(shots, jobs=1)))
 
 
 def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     """Train within the call's allowance, or return the reason not to."""
     query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
     auto, allowance = call.options.strategy == "auto", call.allowance
-    past, price = call.family.spending.measured_calls(terms), price_of(query, items, call.family, prices).shots
+    past, price = call.family.spending.measured_calls(terms), prices.weight(price_of(query, items, call.family, prices))
     if auto and max(price, past.spent) < LEAST_CALLS * prices.circuits(terms) * levels * query.shots:
         return "the calls so far have cost less than any training would"
     try:
         trainer = find_trainer(call, [item.observable for item in items], query.precision)
         if isinstance(trainer, str):
             return "the global surrogate is not accurate enough here" if trainer == TRAINED else trainer
-        expected = trainer.costs()[1].shots
+        cost = trainer.costs()[1]
     except ValueError as error:  # settings that only the user can mend; measuring still works
         if not auto:
             raise
@@ -64,10 +71,10 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
         if isinstance(trainer, RidgeTrainer) and not trainer.schedule.reliable:
             # A gamble is taken only if as many calls again, at today's rate, would repay it.
             spent = min(spent, past.rate * past.points)
-        allowance = min(allowance, call.account.left - trainer.calibration_cost().shots)
-        if expected > min(max(price, spent), allowance):
-            return f"training would take about {expected:,} shots, more than it would save so far"
-    with call.account.reserving(expected):
+        allowance = min(allowance, call.shots_left - trainer.calibration_cost().shots)
+        if prices.weight(cost) > max(price, spent) or cost.shots > allowance or not call.account.affords(cost):
+            return f"training would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
+    with call.account.reserving(cost.shots):
         yield from run_training(trainer, allowance)
     past.spent = 0
     return None

@@ -11,6 +11,7 @@ from ..extrapolation.pointwise import fit_pointwise, rates_vary
 from ..learnt.lookup import surrogates_for
 from ..measurement.needs import Expectations, Steps
 from ..measurement.samples import Samples
+from ..worker import Sequel
 from .base import Call, Pending
 from .measuring import chunks, circuits_wanted, fill, fill_extrapolated
 from .query import Item, sizes_of, terms_of
@@ -19,12 +20,12 @@ _MOST_POINTS = 4096
 """In one round, so that the first results reach the store before a very long call has been built in full."""
 
 
-def measure(call: Call, pending: Pending) -> Steps[Pending]:
+def measure(call: Call, pending: Pending, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
     """Measure all levels of the values that nothing is known of, and the failing ones of the rest, together."""
-    return measure_with(call, pending, call.query.shots)
+    return measure_with(call, pending, call.query.shots, sequel)
 
 
-def measure_with(call: Call, pending: Pending, shots: int) -> Steps[Pending]:
+def measure_with(call: Call, pending: Pending, shots: int, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
     family, query, prices = call.family, call.query, call.prices
     if prices is None or (prices.closed and not prices.replays):
         where = "this estimator is offline" if prices is None else "the session is closed"
@@ -39,11 +40,14 @@ def measure_with(call: Call, pending: Pending, shots: int) -> Steps[Pending]:
     levels = [np.ones(count, dtype=bool) if found is None else ~found.levels for found in known]
     circuits = prices.circuits(terms, circuits_wanted(items, levels, terms, len(query.points)).sum(axis=(0, 2)))
     calibration = prices.calibration(family.circuit, terms, query.shots)
-    prices.require(prices.cost(family.circuit, circuits, count, shots, query.shots).shots + calibration.shots)
+    prices.require(prices.cost(family.circuit, circuits, count, shots, query.shots).plus(calibration.riding))
     call.answers.factors = family.factors
-    for chunk, parts in chunks(items, count, _MOST_POINTS, family.circuit.copies(shots, query.shots)):
+    for chunk, parts, last in chunks(items, count, _MOST_POINTS, family.circuit.copies(shots, query.shots)):
         wanted = circuits_wanted(parts, levels, terms, len(chunk))
-        samples = yield Expectations(family.circuit, terms, query.points[chunk], shots, query.shots, wanted)
+        more = sequel if last else Sequel.SURE
+        samples = yield Expectations(
+            family.circuit, terms, query.points[chunk], shots, query.shots, wanted, sequel=more
+        )
         if full:
             family.decay.add(samples)
             _extrapolate(call, samples, query.points[chunk], [part for part in parts[: len(full)] if len(part.rows)])

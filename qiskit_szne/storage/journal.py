@@ -11,7 +11,7 @@ from functools import partial
 
 from ..errors import StorageError, SurrogateWarning
 from ..seeding import digest
-from .store import Arrays, Store
+from .store import Arrays, Place, Store
 
 
 class Journal:
@@ -27,6 +27,7 @@ class Journal:
         self._earlier = set() if store is None else store.earlier_requests()
         self.finished: Counter[str] = Counter()
         self._unfinished: dict[str, Entry] = {}
+        self._open: set[str] = set()
         self._unwritten: list[Callable[[], None]] = []
 
     @property
@@ -35,13 +36,14 @@ class Journal:
 
     @contextmanager
     def open(self, contents: Sequence[str]) -> Iterator[list[Entry]]:
-        """The entries of the next requests with these contents. After an error all are kept for a retry."""
-        opened: Counter[str] = Counter()
-        keys = []
+        """The entries of the next requests with these contents. One that was not ``used`` is kept for a retry."""
+        entries = []
         for content in contents:
-            keys.append(digest(content, self.finished[content] + opened[content]))
-            opened[content] += 1
-        entries = [self._unfinished.setdefault(key, Entry(self, key)) for key in keys]
+            number = self.finished[content]
+            while (key := digest(content, number)) in self._open:
+                number += 1
+            self._open.add(key)
+            entries.append(self._unfinished.setdefault(key, Entry(self, key, content, number)))
         try:
             with ExitStack() as stack:
                 # In one order, so that two processes never wait for each other.
@@ -52,13 +54,13 @@ class Journal:
                 yield entries
         finally:
             for entry in entries:
-                if not entry.records and not entry.submitted:
+                self._open.discard(entry.key)
+                if entry.used or not (entry.records or entry.submitted):
                     del self._unfinished[entry.key]
-        for key in keys:
-            self._unfinished.pop(key, None)
-        self._earlier.difference_update(keys)
-        if self.store is not None:
-            self.finished.update(opened)
+                if entry.used:
+                    self._earlier.discard(entry.key)
+                if entry.used and self.store is not None:
+                    self.finished[entry.content] = max(self.finished[entry.content], entry.number + 1)
 
     def note_replayed(self, entry: Entry) -> None:
         """A run that replays results of this release, or conventional ZNE's, is in step with the store."""
@@ -67,8 +69,8 @@ class Journal:
 
     def warn_of_unused_results(self) -> None:
         """Before paying: say, once, if this may be a rerun that an earlier release's results no longer serve."""
-        if self._earlier and self.store is not None:
-            count, self._earlier = len(self._earlier), set()
+        if (unused := self._earlier - self._open) and self.store is not None:
+            count, self._earlier = len(unused), set()
             warnings.warn(
                 f"The store '{self.store.folder}' holds {count:,} measurement(s) by qiskit-szne 0.1.0 that this run "
                 "has not used. If it is a rerun, the method has changed since and new shots are about to be paid "
@@ -95,36 +97,45 @@ class Journal:
 
 @dataclass
 class Entry:
-    """One request.
+    """The request with this ``content`` that had ``number`` like it before.
 
     Attributes:
         records: The finished runs.
-        submitted: The runs of each job that is still out.
+        submitted: Its place in each job that is still out.
         inherited: The runs that another estimator paid for.
+        used: Whether its results have been taken, so that the same request made again is a new one.
     """
 
     journal: Journal
     key: str
+    content: str
+    number: int
+    used: bool = False
     records: dict[int, Arrays] = field(default_factory=dict)
-    submitted: dict[str, list[int]] = field(default_factory=dict)
+    submitted: dict[str, Place] = field(default_factory=dict)
     inherited: set[int] = field(default_factory=set)
 
-    def merge(self, records: dict[int, Arrays], submitted: dict[str, list[int]]) -> None:
-        own = set(self.records).union(*self.submitted.values())
-        self.inherited |= set(records).union(*submitted.values()) - own
+    def merge(self, records: dict[int, Arrays], submitted: dict[str, Place]) -> None:
+        own = self.accounted_for
         self.records = records | self.records
         jobs = submitted | self.submitted
-        self.submitted = {job_id: runs for job_id, runs in jobs.items() if runs[0] not in self.records}
+        self.submitted = {job_id: place for job_id, place in jobs.items() if place.runs[0] not in self.records}
+        self.inherited |= self.accounted_for - own
+
+    @property
+    def accounted_for(self) -> set[int]:
+        """The runs that are finished or out."""
+        return set(self.records).union(*(place.runs for place in self.submitted.values()))
 
     def ensure_writable(self) -> None:
         if self.journal.store is not None:
             self.journal.flush()
             self.journal.store.probe()
 
-    def note_submitted(self, job_id: str, runs: list[int]) -> None:
-        self.submitted[job_id] = runs
+    def note_submitted(self, job_id: str, place: Place) -> None:
+        self.submitted[job_id] = place
         if self.journal.store is not None:
-            self.journal.write(partial(self.journal.store.add_job, self.key, job_id, runs))
+            self.journal.write(partial(self.journal.store.add_job, self.key, job_id, place))
 
     def note_ended(self, job_id: str | None, records: dict[int, Arrays]) -> None:
         """A job's results; none if it failed."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from filelock import FileLock
@@ -21,6 +21,18 @@ from . import store_schema
 FORMAT_VERSION = store_schema.VERSION
 
 Arrays = dict[str, np.ndarray]
+
+
+class Place(NamedTuple):
+    """Where a request's ``runs`` are in a job: from entry ``start`` on, each as ``repeats`` circuits of ``shots``.
+
+    With no ``shots`` they are the request's own, as in every job of version 1.
+    """
+
+    runs: list[int]
+    start: int = 0
+    repeats: int = 1
+    shots: int | None = None
 
 
 class Store:
@@ -110,23 +122,28 @@ class Store:
         with self._transaction() as database:
             database.execute("DELETE FROM facts WHERE name = 'probe'")
 
-    def read(self, request: str) -> tuple[dict[int, Arrays], dict[str, list[int]]]:
-        """A request's finished runs, and the runs of each job that is still out."""
+    def read(self, request: str) -> tuple[dict[int, Arrays], dict[str, Place]]:
+        """A request's finished runs, and its place in each job that is still out."""
         with self._transaction("DEFERRED") as database:
             runs = database.execute("SELECT run, shapes, data FROM runs WHERE request = ?", (request,))
             records = {run: _decode(shapes, data) for run, shapes, data in runs}
             jobs = database.execute("SELECT job_id, runs FROM jobs WHERE request = ?", (request,))
-            return records, {job_id: json.loads(members) for job_id, members in jobs}
+            return records, {job_id: _place(json.loads(place)) for job_id, place in jobs}
 
-    def add_job(self, request: str, job_id: str, runs: list[int]) -> None:
+    def add_job(self, request: str, job_id: str, place: Place) -> None:
+        row = request, job_id, json.dumps(place._asdict())
         with self._transaction() as database:
-            database.execute("INSERT OR REPLACE INTO jobs VALUES (?, ?, ?)", (request, job_id, json.dumps(runs)))
+            database.execute("INSERT OR REPLACE INTO jobs VALUES (?, ?, ?)", row)
 
     def end_job(self, request: str, job_id: str | None, records: dict[int, Arrays]) -> None:
         rows = [(request, run, *_encode(record)) for run, record in records.items()]
         with self._transaction() as database:
             database.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?)", rows)
             database.execute("DELETE FROM jobs WHERE request = ? AND job_id = ?", (request, job_id))
+
+
+def _place(written: Any) -> Place:
+    return Place(**written) if isinstance(written, dict) else Place(written)
 
 
 def _encode(record: Arrays) -> tuple[str, bytes]:

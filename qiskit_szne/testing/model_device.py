@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..inputs.observables import read_observables
 from ..job import SurrogateJob
 from ..options import shots_for
 from ..paulis import Term, all_terms, positions
+from ..worker import Pausable, Worker
 
 
 class ModelEstimator(BaseEstimatorV2):
@@ -32,9 +32,14 @@ class ModelEstimator(BaseEstimatorV2):
         coerced = [EstimatorPub.coerce(pub, self.default_precision if precision is None else precision) for pub in pubs]
         if not all(pub.precision for pub in coerced):
             raise ValueError("precision must be above 0 on a device that takes shots, got 0.")
-        rng = self._seed
-        with ThreadPoolExecutor(1) as worker:
-            return SurrogateJob(lambda _: PrimitiveResult([self._estimate(pub, rng) for pub in coerced]), worker)
+        worker = Worker()
+        job = SurrogateJob(self._steps(coerced), lambda cancellation: None, worker)
+        with worker.idle():  # so that its generator is the one that was set for this job
+            return job
+
+    def _steps(self, pubs: list[EstimatorPub]) -> Pausable[PrimitiveResult]:
+        yield from ()
+        return PrimitiveResult([self._estimate(pub, self._seed) for pub in pubs])
 
     def _estimate(self, pub: EstimatorPub, rng: np.random.Generator) -> PubResult:
         circuit, shots = pub.circuit, shots_for(pub.precision)

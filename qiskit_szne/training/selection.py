@@ -93,7 +93,7 @@ def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None
     """Run it with a progress bar, which appears after two seconds and only where someone is watching."""
     training, account = trainer.family.training, trainer.context.account
     least, expected, _ = trainer.costs()
-    trainer.prices.require(least.shots + trainer.calibration_cost().shots)
+    trainer.prices.require(least.plus(trainer.calibration_cost()))
     training.begin(trainer.run)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     with tqdm(

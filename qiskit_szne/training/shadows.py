@@ -56,7 +56,8 @@ class ShadowTrainer(Trainer):
 
     def _cost(self, points: int, bases: int, shots: int) -> Cost:
         levels = len(self._untied)
-        return self.prices.cost(None, points * bases * levels, levels, shots, self.shots, spread=True)
+        runs = points * bases * levels
+        return self.prices.cost(self.family.circuit, runs, levels, shots, self.shots, spread=True, whole=True)
 
     def check_cost(self, old: GlobalSurrogate) -> Cost:
         return self._cost(*self._sizes[1])
@@ -105,9 +106,7 @@ class ShadowTrainer(Trainer):
     ) -> Snapshots:
         circuit = self.family.circuit
         choices = rng.integers(3, size=(len(inputs[0]), bases, len(circuit.layout)), dtype=np.uint8)
-        return Snapshots(
-            f"{circuit.key} {kind}", circuits, circuit.layout, inputs, choices, shots, self.shots, circuit.twirled
-        )
+        return Snapshots(circuit, kind, circuits, inputs, choices, shots, self.shots)
 
 
 def _shadows(need: Snapshots) -> Steps[tuple[Shadows, np.ndarray]]:

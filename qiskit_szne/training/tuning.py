@@ -25,7 +25,8 @@ def may_tune(context: Context) -> bool:
     options, family = context.options, context.family
     open_ = options.strategy != "zne" and not options.has_noise_factors and isinstance(options.extrapolator, str)
     usable = family.preparation.circuit is not None and family.circuit.entanglers > 0
-    return open_ and usable and options.surrogate.kind == "auto" and not family.training.surrogates
+    alone = family.spending.open_calls <= 1  # another call of a batch may be out with the present factors
+    return open_ and usable and alone and options.surrogate.kind == "auto" and not family.training.surrogates
 
 
 def tune_to_errors(context: Context, terms: tuple[Term, ...]) -> None:
@@ -55,7 +56,7 @@ def tune_to_data(context: Context, terms: tuple[Term, ...], data: DecayData | No
 def _adopt(context: Context, terms: tuple[Term, ...], rate: float) -> bool:
     family, preparation = context.family, context.family.preparation
     factors = factors_for(rate, family.circuit.exposure.gates_per_term(terms), family.circuit.entanglers)
-    before, method = preparation.amplification, context.options.folding.method
+    before, method = preparation.amplification, context.options.amplification
     preparation.amplification = replace(before, rate=rate)
     if factors == before.factors:
         return False

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qiskit_szne.circuits import folding, plain_folds
+from qiskit_szne.circuits.native import NativeGates
 
 mitiq_folds = pytest.importorskip("qiskit_szne.circuits.mitiq_folds")
 FACTORS = st.one_of(st.floats(1, 8), st.integers(2, 16).map(lambda halves: halves / 2))
@@ -20,4 +21,4 @@ def test_they_are_mitiqs(count, factor, seed):
 
 
 def test_mitiq_folds_where_it_is_installed():
-    assert folding._folds() is mitiq_folds
+    assert folding._folder(NativeGates()) is mitiq_folds

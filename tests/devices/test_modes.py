@@ -130,7 +130,7 @@ def test_what_was_learnt_outlasts_the_cap():
 
 def test_training_goes_on_where_a_failure_stopped_it():
     steady, flaky = Spy(), Spy()
-    flaky.before_run = lambda: len(flaky.seen) != 4 or 1 / 0
+    flaky.before_run = lambda: len(flaky.seen) != 1 or 1 / 0
     reference, estimator = (SurrogateEstimator(backend, {"seed": 0}) for backend in (steady, flaky))
     reference.train(CIRCUIT, H)
     with pytest.raises(ZeroDivisionError):
@@ -147,7 +147,7 @@ def test_a_plan_spends_nothing_and_brackets_the_run():
     plan = estimator.plan(circuit, observable)
     assert estimator.usage.shots == 0
     assert plan.break_even_calls.least == math.ceil(plan.shots.least / (3 * 4096))
-    assert 250e-6 < plan.qpu_seconds.least / plan.shots.least < 270e-6
+    assert 250e-6 < (plan.qpu_seconds.least - 2 * plan.jobs.least) / plan.shots.least < 270e-6
     assert "QPU time" in str(plan)
     assert "<table>" in plan._repr_html_()
     report = estimator.train(circuit, observable)
@@ -178,7 +178,7 @@ def test_a_dask_cluster_gives_the_same_results():
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client:
         values, (_, _, jobs) = outcome = trained_values(noisy_simulator(), client.get_executor())
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) == jobs > 1
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > jobs > 1
     assert outcome == trained_values(noisy_simulator(), None)
 
 

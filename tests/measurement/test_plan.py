@@ -10,6 +10,7 @@ from qiskit_szne.paulis import make_term
 from qiskit_szne.policy import strategies
 from qiskit_szne.routes.base import Pending
 from qiskit_szne.routes.query import Method
+from qiskit_szne.worker import to_the_end
 
 from ..devices.service import Service, open_session
 from ..devices.test_runtime import FEW_TWIRLS, small_backend
@@ -32,7 +33,7 @@ def measured(estimator, *needs):
         tasks.append(
             (steps(Expectations(context.family.circuit, terms, np.array([point]), shots, 1000)), context.account)
         )
-    return drive(engine.runner, tasks), [account.ran.shots for _, account in tasks]
+    return to_the_end(drive(engine.runner, tasks)), [account.ran.shots for _, account in tasks]
 
 
 def test_families_and_runs_each_have_their_own_shots():
@@ -57,19 +58,19 @@ def test_the_cap_counts_the_whole_plan_and_its_calibration():
     assert measured(estimator, *needs)[1] == [3000 + 4000, 1500 + 4000, 600]
 
 
-def test_the_jobs_of_all_families_are_out_before_any_is_awaited(tmp_path):
+def test_the_families_of_a_call_share_a_job(tmp_path):
     service, other = Service(tmp_path / "service"), pair()
     other.x(0)
     estimator = SurrogateEstimator(open_session(service, small_backend()), {"runtime": FEW_TWIRLS})
     results = estimator.run([(pair(), "IZ", [0.3]), (other, "IZ", [0.3])]).result()
-    assert service.events == ["submit"] * 2 + ["result"] * 2
+    assert service.events == ["submit", "result"]
     assert [result.data.evs for result in results] == pytest.approx([np.cos(0.3), -np.cos(0.3)], abs=0.1)
 
 
 def test_a_retry_pays_only_for_the_family_that_failed():
     backend, pubs = Spy(), [(*ising(n), [0.1, 0.2]) for n in (2, 3)]
     backend.before_run = lambda: len(backend.seen) != 1 or 1 / 0
-    estimator = SurrogateEstimator(backend, {"strategy": "zne"})
+    estimator = SurrogateEstimator(backend, {"strategy": "zne", "max_shots_per_job": 30_000})
     with pytest.raises(ZeroDivisionError):
         estimator.run(pubs).result()
     backend.before_run = lambda: None

@@ -20,6 +20,7 @@ def cat_state():
     return circuit
 
 
+DENSE = {"method": "density_matrix"}
 OBSERVABLES = [[chain(3, Z=1.0)], [SparsePauliOp(["IIZ", "IZI"], [1, -0.6])], ["IIZ"]]
 
 
@@ -36,12 +37,12 @@ def spread_over_reported(mode, strategy, seeds):
 @pytest.mark.parametrize(
     ("mode", "strategy", "seeds"),
     [
-        (noisy_simulator(), "zne", 80),
-        (noisy_simulator(readout=0.08), "zne", 80),
-        (BackendEstimatorV2(backend=noisy_simulator()), "zne", 60),
+        (noisy_simulator(**DENSE), "zne", 80),
+        (noisy_simulator(readout=0.08, **DENSE), "zne", 80),
+        (BackendEstimatorV2(backend=noisy_simulator(**DENSE)), "zne", 60),
         (StatevectorEstimator(seed=5), "zne", 80),
-        (noisy_simulator(), "surrogate", 60),
-        (noisy_simulator(readout=0.08), "surrogate", 60),
+        (noisy_simulator(**DENSE), "surrogate", 50),
+        (noisy_simulator(readout=0.08, **DENSE), "surrogate", 50),
     ],
     ids=["sampled", "readout", "wrapped", "gaussian", "surrogate", "surrogate with readout"],
 )

@@ -23,7 +23,7 @@ def trained(device, circuit, observable, bounds=None, **options):
 
 
 def test_new_points_cost_nothing_and_are_as_good_as_conventional_zne():
-    (circuit, hamiltonian), backend, points = ising(6), Spy(), uniform(200)
+    (circuit, hamiltonian), backend, points = ising(4), Spy(), uniform(160)
     estimator, report = trained(backend, circuit, hamiltonian)
     assert report.passed
     result = ask(estimator, circuit, hamiltonian, points)

@@ -1,0 +1,120 @@
+"""A circuit as boxes: each a layer of one-qubit gates that absorbs twirls, and then the gates that are twirled."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, QuantumCircuit
+
+from ..seeding import digest
+from .noise_map import Qubits, located
+from .strata import LayerKey, Step, stratify
+
+BASIS = "basis"
+"""The name of the input that sets the basis of measurement."""
+
+
+@dataclass(frozen=True)
+class Boxing:
+    """How to box.
+
+    Attributes:
+        gates, readout: Whether they are twirled.
+        strategy: Which idle qubits a layer twirls, in Runtime's words.
+        group: None takes the Pauli group, or what is left of it where a gate's angle is free.
+        inject: Whether noise can be injected after each layer.
+        tag: Whether boxes are named, so that local mode can put noise on them.
+    """
+
+    gates: bool
+    readout: bool
+    strategy: str = "active-accum"
+    group: str | None = None
+    inject: bool = False
+    tag: bool = False
+
+
+class Layer(NamedTuple):
+    """What tells boxes apart for their noise: the gates, and all the qubits twirled. The readout has no gates."""
+
+    key: LayerKey
+    qubits: Qubits
+
+    @property
+    def ref(self) -> str:
+        return f"r{digest(sorted(self.key), self.qubits)[:12]}"
+
+
+class Box(NamedTuple):
+    """``runs`` of one-qubit gates by qubit, then ``items``.
+
+    Attributes:
+        group: That of its twirl, if it has one.
+        basis: The name of the input that changes its basis, if it has one.
+    """
+
+    layer: Layer
+    runs: Mapping[int, Sequence[CircuitInstruction]]
+    items: Sequence[CircuitInstruction]
+    group: str | None = None
+    basis: str | None = None
+
+
+@dataclass
+class Boxed:
+    """``frame`` is the circuit with no instructions. The last of the ``steps`` is the box that measures."""
+
+    frame: QuantumCircuit
+    how: Boxing
+    steps: list[Box | CircuitInstruction] = field(default_factory=list)
+
+    @property
+    def boxes(self) -> list[Box]:
+        return [step for step in self.steps if isinstance(step, Box)]
+
+
+def active_qubits(circuit: QuantumCircuit) -> set[int]:
+    return {qubit for item, qubits in located(circuit) if item.name not in ("barrier", "delay") for qubit in qubits}
+
+
+def box(circuit: QuantumCircuit, wanted: Iterable[int], register: str, how: Boxing) -> Boxed:
+    """The ``wanted`` qubits are measured into ``register``, and with them any that have been twirled."""
+    boxed = Boxed(circuit.copy_empty_like(), how, [] if how.gates else list(circuit.data))
+    boxed.frame.global_phase = 0
+    runs, twirled = _box_gates(boxed, circuit) if how.gates else ({}, set())
+    measured = tuple(sorted({*wanted, *twirled}))
+    boxed.frame.add_register(clbits := ClassicalRegister(len(measured), register))
+    readout = [CircuitInstruction(Measure(), [circuit.qubits[q]], [c]) for q, c in zip(measured, clbits, strict=True)]
+    last = {qubit: runs[qubit] for qubit in measured if qubit in runs}
+    boxed.steps.append(Box(Layer(frozenset(), measured), last, readout, "pauli" if how.readout else None, BASIS))
+    return boxed
+
+
+def _box_gates(boxed: Boxed, circuit: QuantumCircuit) -> tuple[dict[int, list[CircuitInstruction]], set[int]]:
+    """Returns the one-qubit gates that are left over, and the qubits whose last twirl is still to be undone."""
+    (strata, last), how = stratify(circuit), boxed.how
+    busy = {qubit for stratum in strata for step in stratum.gates for qubit in step.qubits}
+    seen = {"active-circuit": busy, "all": set(range(circuit.num_qubits))}.get(how.strategy, set())
+    twirled: set[int] = set()
+    for stratum in strata:
+        for step in stratum.before:
+            _add_untwirled(boxed, step, twirled)
+        if not stratum.gates:
+            continue
+        runs = {qubit: run for step in stratum.gates for qubit, run in zip(step.qubits, step.runs, strict=True)}
+        seen = set(runs) if how.strategy == "active" else seen | set(runs)
+        items = [step.item for step in stratum.gates]
+        group = how.group or ("local_pauli" if any(item.name == "rzz" for item in items) else "pauli")
+        boxed.steps.append(Box(Layer(stratum.key, tuple(sorted(seen))), runs, items, group))
+        twirled |= seen
+    return last, twirled
+
+
+def _add_untwirled(boxed: Boxed, step: Step, twirled: set[int]) -> None:
+    """A box whose change of basis is left blank undoes the twirl before it, and draws no new one."""
+    if runs := {qubit: run for qubit, run in zip(step.qubits, step.runs, strict=True) if run or qubit in twirled}:
+        boxed.steps.append(Box(Layer(frozenset(), tuple(sorted(runs))), runs, [], basis=f"blank{len(runs)}"))
+        twirled -= set(runs)
+    boxed.steps.append(step.item)

@@ -1,0 +1,203 @@
+"""Runtime's Executor: one template per noise level, from which the service draws all bases, twirls and points.
+
+Importing this module imports Runtime.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import qiskit_ibm_runtime as ibm
+from qiskit_ibm_runtime.executor.dynamical_decoupling import generate_dd_pass_manager
+
+from ..cache import Cache
+from ..circuits.boxing import BASIS, Boxing, Layer, active_qubits, box
+from ..circuits.exposure import Exposure
+from ..circuits.native import NativeGates, Twirls
+from ..paulis import letters
+from ..seeding import digest
+from . import identity
+from .base import Device
+from .noise_maps import NoiseMaps
+from .outcomes import REGISTER, summarise
+from .requests import Record, Request, Run, Slice
+from .runtime import repeats_its_seed, settings_of
+from .runtime_settings import twirled_shots
+from .submitted import Submitted
+from .templates import Template, make_template
+
+_TWIRLS = 32
+"""At the precision's full shots, as in Runtime's estimator. The service draws them, so they cost no upload."""
+_BYTES_PER_GATE = 60
+"""Of a template and its samplex in Runtime's encoding."""
+_GATES_KEPT = 1_000_000
+"""Of the templates that are kept for later jobs: about a gigabyte at most."""
+_BYTES_PER_NUMBER = 11
+"""Eight bytes in base 64."""
+_BASIS_CODES = {"Z": 1, "X": 2, "Y": 3}
+
+
+@dataclass(eq=False)
+class ExecutorDevice(Device):
+    """``options`` are those of a Runtime estimator, finalised. They mean here what they mean there."""
+
+    options: Any = None
+    _templates: Cache[Template] = field(default_factory=lambda: Cache(_GATES_KEPT, lambda t: len(t.circuit)))
+    _active: Cache[set[int]] = field(default_factory=lambda: Cache(1024))
+
+    gives_bits = True
+    binds_circuits = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.settings, self.calibrates = settings_of(self.options), self.options.resilience.measure_mitigation
+        self._simulated = NoiseMaps(self.runner.options.simulator.layer_noise_model or () if self.in_local_mode else ())
+
+    @cached_property
+    def signature(self) -> str:
+        """That of Runtime's estimator with the same options, on which 0.1.0 trained its models."""
+        return digest(identity.describe(self.backend, self.simulation), False, self.settings)
+
+    def variant(self, request: Request) -> tuple[Any, ...]:
+        simulated = self._simulated.hash if self.runner.options.simulator.layer_noise_model else None
+        return "executor", tuple(request.injected), simulated
+
+    @cached_property
+    def gates(self) -> NativeGates:
+        twirling = self.options.twirling
+        count, each = (
+            None if n == "auto" else n for n in (twirling.num_randomizations, twirling.shots_per_randomization)
+        )
+        twirls = Twirls(twirling.enable_gates, twirling.enable_measure, _TWIRLS, count, each)
+        return replace(super().gates, merges_single_qubit_gates=twirling.enable_gates, twirls=twirls)
+
+    def twirls_by_default(self, exposure: Exposure) -> bool:
+        return bool(self.options.twirling.enable_gates)
+
+    @property
+    def one_pub_per_job(self) -> bool:
+        return repeats_its_seed(self.options, self.backend)
+
+    def shots_per_copy(self, shots: int, copies: int) -> int:
+        twirls = self.gates.twirls
+        fixed = copies and twirls and (twirls.gates or twirls.readout) and twirls.each
+        return fixed or super().shots_per_copy(shots, copies)
+
+    def calibration_shots(self, reference_shots: int) -> int | None:
+        count = self.options.resilience.measure_noise_learning.num_randomizations
+        each = twirled_shots(reference_shots, self.settings["twirling"])[1]
+        return None if count == "auto" else math.ceil(count * each / 2)
+
+    def _boxing(self, request: Request) -> Boxing:
+        twirling = self.options.twirling
+        return Boxing(
+            gates=request.twirled,
+            readout=twirling.enable_measure and request.copies > 0,
+            strategy=twirling.strategy,
+            group=twirling.group if "group" in twirling.model_fields_set else None,
+            inject=bool(request.injected),
+            tag=self.in_local_mode and bool(self.runner.options.simulator.layer_noise_model),
+        )
+
+    def _template(self, request: Request, level: int) -> Template:
+        """It measures all the qubits that the circuit acts on, so that another observable needs no new one."""
+        source, how = request.templates[level], self._boxing(request)
+        active = self._active.get((request.name, level), lambda: active_qubits(source))
+        measured = frozenset(active.union(request.qubits))
+
+        def build() -> Template:
+            template, decoupling = (
+                make_template(box(source, measured, REGISTER, how)),
+                self.options.dynamical_decoupling,
+            )
+            if not decoupling.enable:
+                return template
+            return template._replace(circuit=generate_dd_pass_manager(self.backend, decoupling).run(template.circuit))
+
+        return self._templates.get((request.name, level, source.num_qubits, how, measured), build)
+
+    def _items(self, part: Slice) -> list[tuple[int, list[int]]]:
+        """The template of each item of the program, and its runs. With injected noise all levels share one."""
+        order = sorted(range(len(part.runs)), key=lambda i: part.runs[i].template)
+        if part.request.injected:
+            return [(0, order)]
+        return [(level, list(members)) for level, members in groupby(order, lambda i: part.runs[i].template)]
+
+    def entries(self, part: Slice) -> int:
+        return len(self._items(part))
+
+    def upload(self, part: Slice) -> float:
+        size = 0
+        for level, members in reversed(self._items(part)):  # the largest first, whose scratch memory the others reuse
+            template, rows = self._template(part.request, level), _rows([part.runs[i] for i in members])
+            size += len(template.circuit) * _BYTES_PER_GATE
+            size += len(rows) * (len(template.used) * _BYTES_PER_NUMBER + len(template.measured))
+        return size
+
+    def _arguments(self, request: Request, template: Template, rows: Sequence[Run]) -> dict[str, Any]:
+        """The samplex's inputs, with an axis for the rows and one for their twirls."""
+        bases = {}
+        for index in {run.group for run in rows}:
+            group, bases[index] = request.groups[index], np.zeros(len(template.measured), dtype=np.uint8)
+            bases[index][_columns(request, template, index)] = [_BASIS_CODES[each] for each in letters(group.basis)]
+        arguments: dict[str, Any] = {
+            f"basis_changes.{name}": np.zeros(size, dtype=np.uint8) for name, size in template.blanks.items()
+        }
+        arguments[f"basis_changes.{BASIS}"] = np.array([bases[run.group] for run in rows])[:, None]
+        if template.used:
+            arguments["parameter_values"] = np.array([run.values[template.used] for run in rows])[:, None]
+        return arguments
+
+    def submit(self, parts: Sequence[Slice], seed: int | None) -> Submitted:
+        program, layers = ibm.QuantumProgram(parts[0].request.shots), dict[Layer, Any]()
+        for part in parts:
+            for level, members in self._items(part):
+                template, rows = self._template(part.request, level), _rows([part.runs[i] for i in members])
+                arguments, shape = self._arguments(part.request, template, rows), (len(rows), len(members) // len(rows))
+                program.append_samplex_item(template.circuit, template.samplex, arguments, shape=shape)
+                layers |= template.tagged
+        return self._submitted(self._executor(layers, seed).run(program))
+
+    def _executor(self, layers: Mapping[Layer, Any], seed: int | None) -> Any:
+        """Local mode finds a layer's noise by the name of its box, so the user's is given to it under our names."""
+        if not self.in_local_mode:
+            return self.runner
+        executor = copy.copy(self.runner)
+        noise = [(layers[layer], found) for layer in layers if (found := self._simulated.of(layer)) is not None]
+        changes: dict[str, Any] = {"layer_noise_model": noise or None, "warn_absent": False}
+        if self.one_pub_per_job:
+            changes["seed_simulator"] = seed
+        simulator = executor.options.simulator.model_copy(update=changes)
+        executor.options = executor.options.model_copy(update={"simulator": simulator})
+        return executor
+
+    def read(self, result: Any, start: int, part: Slice) -> list[Record]:
+        (request, runs), records = part, dict[int, Record]()
+        for place, (level, members) in enumerate(self._items(part), start):
+            template, item = self._template(request, level), result[place]
+            columns = {group: _columns(request, template, group) for group in {runs[i].group for i in members}}
+            bits = np.asarray(item[REGISTER]).reshape(len(members), -1, len(template.measured))
+            flips = np.reshape(item.get(f"measurement_flips.{REGISTER}", np.zeros_like(bits[:, 0])), bits[:, 0].shape)
+            counts = np.ones(bits.shape[1], dtype=int)
+            for i, shots, flipped in zip(members, bits, flips, strict=True):
+                own = columns[runs[i].group]
+                records[i] = summarise(request, runs[i], shots[:, own].view(np.uint8), counts, flipped[own])
+        return [records[i] for i in range(len(runs))]
+
+
+def _columns(request: Request, template: Template, group: int) -> np.ndarray:
+    """Where a group's qubits stand among those that the template measures."""
+    return np.searchsorted(template.measured, [request.layout[q] for q in request.groups[group].qubits])
+
+
+def _rows(runs: Sequence[Run]) -> Sequence[Run]:
+    """Every n-th run, where the runs come in stretches of n copies. Only those have to be sent."""
+    stretches = groupby(runs, lambda run: (run.template, run.group, run.values.tobytes()))
+    return runs[:: math.gcd(*(sum(1 for _ in copies) for _, copies in stretches))]

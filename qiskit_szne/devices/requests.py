@@ -1,0 +1,96 @@
+"""What a device is asked to run, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..paulis import Group, measured_qubits
+from ..seeding import digest
+
+Record = dict[str, np.ndarray]
+"""What one run gave: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``.
+
+``ran`` is there if the device took more shots than it was asked for."""
+
+
+class Run(NamedTuple):
+    """One circuit to execute: a template, bound to ``values`` and measured in a group's basis."""
+
+    template: int
+    group: int
+    values: np.ndarray
+    copy: int = 0
+
+
+@dataclass(frozen=True)
+class Request:
+    """Runs of one family with equal shots. Runs that differ only by noise level stand next to each other.
+
+    Attributes:
+        name: Identifies the templates and their layout.
+        layout: The device's qubit for each qubit that the groups mention.
+        output: ``"moments"``, ``"covariance"`` (moments and covariance), ``"bits"`` (every outcome) or ``"noise"``
+            (the noise map of each template, which is one layer of gates).
+        reference_shots: The shots that the precision stands for; readout calibration is sized by it.
+        spread: Whether it is for training, so that an executor may share it out on a simulator.
+        pairs: For a device that ``needs_pairs``: per group, the pairs of its terms that may be correlated, or
+            None if there are too many to measure.
+        signs: The readout correction: per qubit of the device, the values of the outcomes 0 and 1.
+        copies: How many circuits share each run's shots. With 0 the run is one circuit, and its readout not twirled.
+        variants: Further lists of templates, which the copies take in turn.
+        twirled: Whether each copy's gates are twirled.
+        durations: Seconds of each template's gates, where the device lists them.
+        injected: For each template, how many times the device's own noise is to be added to it.
+    """
+
+    name: str
+    templates: Sequence[QuantumCircuit]
+    layout: Sequence[int]
+    groups: Sequence[Group]
+    runs: Sequence[Run]
+    shots: int
+    reference_shots: int
+    output: str = "moments"
+    spread: bool = False
+    pairs: Sequence[list[tuple[int, int]] | None] | None = None
+    signs: Mapping[int, np.ndarray] | None = None
+    copies: int = 0
+    variants: Sequence[Sequence[QuantumCircuit]] = ()
+    twirled: bool = False
+    durations: Sequence[float] = ()
+    injected: Sequence[float] = ()
+
+    @cached_property
+    def measured(self) -> list[int]:
+        """The qubits that the groups mention."""
+        return measured_qubits(self.groups)
+
+    @cached_property
+    def qubits(self) -> list[int]:
+        """The same, by their numbers on the device."""
+        return [self.layout[q] for q in self.measured]
+
+    def duration(self, runs: Sequence[Run]) -> float:
+        """The mean seconds of the gates of ``runs``."""
+        return sum(self.durations[run.template] for run in runs) / len(runs) if self.durations else 0.0
+
+    def content_hash(self, variant: tuple[Any, ...] = ()) -> str:
+        which = np.array([run[:2] for run in self.runs])
+        values = np.concatenate([run.values for run in self.runs])
+        terms = [[(hex(x), hex(z)) for x, z in group.terms] for group in self.groups]
+        if self.twirled or self.variants:
+            variant = (*variant, self.twirled, len(self.variants))
+        return digest(self.name, terms, which, values, self.shots, self.output, *variant)
+
+
+class Slice(NamedTuple):
+    """What one job runs of one request. The slices of a job have equal shots."""
+
+    request: Request
+    runs: Sequence[Run]

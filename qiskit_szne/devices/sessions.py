@@ -1,0 +1,63 @@
+"""Runtime's sessions and batches: whether one still takes jobs, and holding it open for calls under way."""
+
+from __future__ import annotations
+
+import re
+import sys
+import weakref
+from collections.abc import Callable
+from typing import Any, Protocol
+
+_CLOSED = re.compile(r"session (is|has been|was|has) (closed|expired)|session.{0,20}not accepting|\b1217\b", re.I)
+"""How the service words it. 1217 is its code for a closed session."""
+
+_expired: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def is_closed(session: Any) -> bool:
+    """As far as is known here. Asking the service would cost a round trip at every call."""
+    return session is not None and (not getattr(session, "_active", True) or session in _expired)
+
+
+def has_just_expired(session: Any, error: Exception) -> bool:
+    """After ``error``: whether the service has ended a session that was taken for open. It then counts as closed."""
+    if session is None or is_closed(session):
+        return False
+    if not _CLOSED.search(str(error)):
+        try:
+            if session.status() not in ("Closed", "In progress, not accepting new jobs"):
+                return False
+        except Exception:  # the first error is the one to report
+            return False
+    _expired.add(session)
+    return True
+
+
+class Submitter(Protocol):
+    def submit_all(self) -> None:
+        """Return once no call that was made so far can need another job."""
+
+
+class _Closing:
+    """Stands in for a session's ``close``, which Runtime gives no other way to wait on."""
+
+    def __init__(self, close: Callable[[], None]) -> None:
+        self.close, self.submitters = close, weakref.WeakSet[Submitter]()
+
+    def __call__(self) -> None:
+        try:
+            if not isinstance(sys.exc_info()[1], KeyboardInterrupt | SystemExit):
+                for submitter in list(self.submitters):
+                    submitter.submit_all()
+        finally:
+            self.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Closing, (self.close,)
+
+
+def hold_open(session: Any, submitter: Submitter) -> None:
+    """Have ``session.close()``, and so the end of its ``with`` block, wait until ``submitter`` has sent its jobs."""
+    if not isinstance(session.close, _Closing):
+        session.close = _Closing(session.close)
+    session.close.submitters.add(submitter)

@@ -1,0 +1,82 @@
+"""From boxes to what Runtime's Executor takes: a template circuit, and a samplex that draws its angles."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import samplomatic
+from qiskit.circuit import BoxOp, CircuitInstruction, QuantumCircuit
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from ..circuits.boxing import BASIS, Box, Boxed, Layer
+from ..circuits.expansion import STANDARD
+from ..circuits.merging import TOLERANCE, merged
+from .assembly import assemble, can_assemble
+
+
+class Template(NamedTuple):
+    """One noise level, for every basis, twirl and point.
+
+    Attributes:
+        used: The places of its parameters among the family's.
+        layers: The distinct twirled layers, and the readout.
+        tagged: Their boxes, if local mode is to put noise on them.
+        blanks: The width of each input that must be set to no change of basis.
+    """
+
+    circuit: QuantumCircuit
+    samplex: Any
+    used: list[int]
+    measured: tuple[int, ...]
+    layers: list[Layer]
+    tagged: dict[Layer, CircuitInstruction]
+    blanks: dict[str, int]
+
+
+def make_template(boxed: Boxed) -> Template:
+    circuit, samplex = assemble(boxed) if can_assemble(boxed) else samplomatic.build(annotated(boxed))
+    noisy = {each.layer: each for each in boxed.boxes if each.items}
+    return Template(
+        circuit,
+        samplex,
+        [parameter.index for parameter in samplex.parameters],
+        boxed.boxes[-1].layer.qubits,
+        list(noisy),
+        {layer: _instruction(boxed, each) for layer, each in noisy.items() if boxed.how.tag},
+        {each.basis: len(each.layer.qubits) for each in boxed.boxes if each.basis and each.basis != BASIS},
+    )
+
+
+def annotated(boxed: Boxed) -> QuantumCircuit:
+    """The circuit that samplomatic builds from."""
+    circuit = boxed.frame.copy()
+    for step in boxed.steps:
+        circuit._append(_instruction(boxed, step) if isinstance(step, Box) else step)
+    return circuit
+
+
+def _instruction(boxed: Boxed, box: Box) -> CircuitInstruction:
+    wires, clbits = boxed.frame.qubits, [clbit for item in box.items for clbit in item.clbits]
+    body = QuantumCircuit([wires[q] for q in box.layer.qubits], clbits)
+    for qubit, run in box.runs.items():
+        for factor in merged(run):
+            for gate in _gates(factor):
+                body._append(CircuitInstruction(gate, [wires[qubit]]))
+    for item in box.items:
+        body._append(item)
+    annotations = [samplomatic.Twirl(box.group)] if box.group else []
+    if box.basis:
+        annotations.append(samplomatic.ChangeBasis(ref=box.basis))
+    if boxed.how.inject and box.layer.key:
+        annotations.append(samplomatic.InjectNoise(box.layer.ref, box.layer.ref))
+    if boxed.how.tag and box.items:
+        annotations.append(samplomatic.Tag(box.layer.ref))
+    return CircuitInstruction(BoxOp(body, annotations=annotations), body.qubits, clbits)
+
+
+def _gates(factor: Any) -> list[Any]:
+    """As ``rz`` and ``rx``. Samplomatic takes all ``u`` gates of a layer for the same."""
+    if isinstance(factor, np.ndarray):
+        return [item.operation for item in OneQubitEulerDecomposer("ZXZ")(factor, atol=TOLERANCE)]
+    return [STANDARD[factor.axis].base_class(factor.angle)]

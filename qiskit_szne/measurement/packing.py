@@ -1,0 +1,166 @@
+"""Putting the runs of a round, of any families and shots, into as few jobs as the device's limits allow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Generic, NamedTuple, TypeVar
+
+from ..devices.base import Device
+from ..devices.requests import Request, Slice
+from .ledger import Cost
+from .splitting import Pieces, level_sets, most_shots_per_job
+
+K = TypeVar("K")
+
+MAX_UPLOAD = 30_000_000
+"""Bytes. IBM states no figure for its limit; users meet it from about 50 MB on."""
+_MOST_GATES = 4_000_000
+"""In a job that holds several requests, where circuits are bound here: a few hundred MB."""
+_LEAST_UNIT = 32
+"""Shots. With fewer, hardware would spend longer on loading the repeated circuits than on running them."""
+_SPARE_CIRCUITS = 256
+"""Repeats that a job may always add. Beyond these it may triple its circuits."""
+_MOST_DIVISIONS = 16
+"""Of the smallest number of shots, in the search for a unit."""
+
+
+class Share(NamedTuple, Generic[K]):
+    """Some runs of a request, which may be given from ``least`` to ``most`` shots each to fit in with others."""
+
+    owner: K
+    request: Request
+    members: list[int]
+    least: float
+    most: float
+
+    def slice(self, unit: int, repeats: int) -> Slice:
+        """Each run as so many circuits of ``unit`` shots."""
+        runs = [self.request.runs[i] for i in self.members for _ in range(repeats)]
+        return Slice(self.request if unit == self.request.shots else replace(self.request, shots=unit), runs)
+
+
+def _repeats(shots: int, least: float, most: float, unit: int) -> int:
+    """How many units come nearest to ``shots`` within the range; 0 if none do."""
+    if unit == shots:
+        return 1
+    return next((n for n in (-(-shots // unit), shots // unit) if least <= n * unit <= most), 0) if unit else 0
+
+
+@dataclass
+class Job(Generic[K]):
+    """A job runs all of its circuits with ``unit`` shots, so a run with more is repeated."""
+
+    unit: int
+    shares: list[Share[K]]
+    upload: float = 0
+    _kinds: dict[tuple[int, float, float], list[float]] = field(default_factory=dict)
+    """By range of shots: the runs, and the sums of their gates and of their durations."""
+
+    def repeats(self, share: Share[K]) -> int:
+        return _repeats(share.request.shots, share.least, share.most, self.unit)
+
+    def slices(self) -> list[Slice]:
+        return [share.slice(self.unit, self.repeats(share)) for share in self.shares]
+
+    def costs(self, device: Device) -> list[Cost]:
+        """Of each share. What the job itself costs falls to the last, as calibrations come first."""
+        costs, first = [], self.shares[0].request
+        for part in self.slices():
+            shots, circuits = device.slice_cost(part)
+            costs.append(Cost(shots, circuits, 0, device.timing.seconds(shots, part.request.duration(part.runs))))
+        shots, circuits = device.job_cost(0, self.unit, first.reference_shots, first.spread)
+        costs[-1] = costs[-1].plus(Cost(shots, circuits, 1, device.timing.seconds(shots, 0, 1)))
+        return costs
+
+    def take(self, other: Job[K], device: Device, limit: int) -> bool:
+        """Add the shares of ``other``, if one job can hold them all."""
+        kinds = {key: list(sums) for key, sums in self._kinds.items()}
+        for key, sums in other._kinds.items():
+            kinds[key] = [a + b for a, b in zip(kinds.get(key, (0, 0, 0)), sums, strict=True)]
+        if self.upload + other.upload > MAX_UPLOAD or (unit := _common_unit(list(kinds))) is None:
+            return False
+        runs, gates, seconds = (sum(_repeats(*key, unit) * sums[i] for key, sums in kinds.items()) for i in range(3))
+        distinct, first = sum(sums[0] for sums in kinds.values()), self.shares[0].request
+        most = min(device.runs_per_job or math.inf, 3 * distinct + _SPARE_CIRCUITS)
+        shots = device.job_cost(int(runs), unit, first.reference_shots, first.spread)[0]
+        if runs > most or shots > most_shots_per_job(device, limit, unit, seconds / runs):
+            return False
+        if device.binds_circuits and gates > _MOST_GATES:
+            return False
+        self.unit, self._kinds, self.upload = unit, kinds, self.upload + other.upload
+        self.shares += other.shares
+        return True
+
+    @classmethod
+    def of(cls, share: Share[K], upload: float) -> Job[K]:
+        request, runs = share.slice(share.request.shots, 1)
+        sums = [len(runs), sum(len(request.templates[r.template]) for r in runs), request.duration(runs) * len(runs)]
+        return cls(request.shots, [share], upload, {(request.shots, share.least, share.most): sums})
+
+
+def _common_unit(kinds: list[tuple[int, float, float]]) -> int | None:
+    """The most shots per circuit from which all kinds of run can be made up."""
+    smallest, exact = min(shots for shots, _, _ in kinds), math.gcd(*(shots for shots, _, _ in kinds))
+    fixed = math.gcd(*(shots for shots, least, _ in kinds if least == shots))
+    units = (exact, fixed, *(math.ceil(smallest / parts) for parts in range(1, _MOST_DIVISIONS + 1)))
+    allowed = (unit for unit in units if unit >= min(_LEAST_UNIT, smallest))
+    return next((unit for unit in allowed if all(_repeats(*kind, unit) for kind in kinds)), None)
+
+
+def cut(pieces: Pieces, missing: Sequence[int], device: Device) -> list[list[int]]:
+    """The ``missing`` runs of one request as jobs, cut between sets of noise levels where possible."""
+    request, capacity = pieces.request, pieces.capacity
+    runs = request.runs
+    if device.one_pub_per_job:
+        pubs = _grouped(missing, lambda i: runs[i][:2])
+        return [pub[i : i + capacity] for pub in pubs for i in range(0, len(pub), capacity)]
+    jobs: list[list[int]] = []
+    for stretch in level_sets([runs[i] for i in missing]):
+        for start in range(stretch.start, stretch.stop, capacity):
+            members = missing[start : min(start + capacity, stretch.stop)]
+            if not jobs or len(jobs[-1]) + len(members) > capacity:
+                jobs.append([])
+            jobs[-1] += members
+    return [part for job in jobs for part in _within_upload(request, job, device)]
+
+
+def _grouped(members: Iterable[int], key: Callable[[int], tuple[object, ...]]) -> list[list[int]]:
+    return [list(group) for _, group in groupby(sorted(members, key=key), key)]
+
+
+def _within_upload(request: Request, members: list[int], device: Device) -> list[list[int]]:
+    """Halved until each is small enough. If it is the circuits that are large, the noise levels are sent apart."""
+
+    def upload(some: list[int]) -> float:
+        return device.upload(Slice(request, [request.runs[i] for i in some]))
+
+    if (size := upload(members)) <= MAX_UPLOAD:
+        return [members]
+    sets = level_sets([request.runs[i] for i in members])
+    if upload(members[: sets[0].stop]) > min(MAX_UPLOAD, 0.9 * size):
+        parts = _grouped(members, lambda i: (request.runs[i].template * (not request.injected),))
+    else:
+        parts = [members[: sets[len(sets) // 2].start], members[sets[len(sets) // 2].start :]]
+    return [members] if len(parts) == 1 else [job for part in parts for job in _within_upload(request, part, device)]
+
+
+def pack(shares: Sequence[tuple[Share[K], bool]], device: Device, limit: int) -> list[Job[K]]:
+    """Each share goes to the first job with room, unless it is marked to go alone."""
+    jobs: list[Job[K]] = []
+    open_: list[Job[K]] = []
+    for share, alone in shares:
+        job = Job.of(share, device.upload(share.slice(share.request.shots, 1)))
+        if alone or device.one_pub_per_job:
+            jobs.append(job)
+        elif not any(_is_new(share, other) and other.take(job, device, limit) for other in open_):
+            jobs.append(job)
+            open_.append(job)
+    return jobs
+
+
+def _is_new(share: Share[K], job: Job[K]) -> bool:
+    """Two shares of one request were cut apart for a reason, and the store knows one per job."""
+    return job.shares[-1].owner is not share.owner

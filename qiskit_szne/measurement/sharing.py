@@ -1,0 +1,42 @@
+"""Sharing a simulator's work among the workers of an executor."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+from ..devices.base import Device
+from ..devices.requests import Slice
+from ..devices.submitted import Submitted
+from .splitting import chunk_size
+
+
+def submit_to(executor: Executor | None, device: Device, parts: Sequence[Slice], seed: int) -> Submitted:
+    """Start one job. Its results are the same with and without an executor."""
+    if executor is None:
+        return device.submit(parts, seed)
+    parts = [Slice(replace(request, runs=()), runs) for request, runs in parts]
+    if not device.runs_in_parts:
+        future = executor.submit(_run, device, parts, seed)
+        return Submitted(future.result, future.cancel)
+    size, first, futures = chunk_size(sum(len(part.runs) for part in parts)), 0, []
+    for request, runs in parts:
+        for start in range(0, len(runs), size):
+            futures.append(
+                executor.submit(_run, device, [Slice(request, runs[start : start + size])], seed, first + start)
+            )
+        first += len(runs)
+    return Submitted(
+        lambda: [entry for future in futures for entry in future.result()],
+        lambda: [future.cancel() for future in futures],
+    )
+
+
+def _run(device: Device, parts: Sequence[Slice], seed: int, *first: int) -> Any:
+    """On a worker. Workers may be threads, so a primitive's seed is not shared."""
+    if device.runner is not device.backend:
+        device = copy.deepcopy(device)
+    return device.submit(parts, seed, *first).result()
