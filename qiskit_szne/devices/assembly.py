@@ -83,6 +83,7 @@ class _Assembler:
         self._owed: dict[int, _Register] = {}
         self._expressions: dict[Any, int] = {}
         self._inputs: dict[str, Any] = {}
+        self._zero: Any = None
 
     def _node(self, node: Any, *after: _Register) -> int:
         index = self._samplex.add_node(node)
@@ -112,11 +113,15 @@ class _Assembler:
             self._inputs[ref] = TensorSpecification(ref, (len(qubits),), np.dtype(np.uint8))
             node = self._node(nodes.ChangeBasisNode(name, MEAS_PAULI_BASIS, ref, len(qubits)))
             factors.append(_Register(name, VirtualType.U2, qubits, node))
-        layer = self._after_gates(self._product(VirtualType.U2, qubits, *((f, qubits) for f in factors)), box)
+        gates = {qubit: found for qubit, run in sorted(box.runs.items()) if (found := merged(run))}
+        busy, idle = list(gates), [qubit for qubit in qubits if qubit not in gates]
+        parts = [(factor, idle) for factor in factors]
+        if gates:
+            parts.append((self._times(self._product(VirtualType.U2, busy, *((f, busy) for f in factors)), gates), busy))
         owed: dict[str, tuple[_Register, list[int]]] = {}
         for qubit in (qubit for qubit in qubits if qubit in self._owed):
             owed.setdefault(self._owed[qubit].name, (self._owed[qubit], []))[1].append(qubit)
-        layer = self._product(VirtualType.U2, qubits, (layer, qubits), *owed.values())
+        layer = self._product(VirtualType.U2, qubits, *parts, *owed.values())
         places = self._angles + np.arange(_ANGLES * len(qubits)).reshape(-1, _ANGLES)
         collect = nodes.CollectTemplateValues(
             "parameter_values", places, layer.name, VirtualType.U2, np.arange(len(qubits)), RzSxSynth()
@@ -124,36 +129,29 @@ class _Assembler:
         self._node(collect, layer)
         self._angles += places.size
         if box.group:
-            # A copy, as the two halves of a Pauli twirl may be one array, and this one is changed in place.
-            twirl = self._product(
-                VirtualType.PAULI, qubits, (_Register(undo, VirtualType.PAULI, qubits, drawn), qubits)
-            )
+            twirl = _Register(undo, VirtualType.PAULI, qubits, drawn)
             if box.layer.key:
                 self._owe(twirl, box)
             else:
                 self._report_flips(twirl)
 
-    def _after_gates(self, register: _Register, box: Box) -> _Register:
-        """Times the box's one-qubit gates, from the last back. Those of one kind are taken on all qubits at once."""
-        left = {qubit: list(factors) for qubit, run in sorted(box.runs.items()) if (factors := merged(run))}
+    def _times(self, register: _Register, gates: dict[int, list[Any]]) -> _Register:
+        """Times each qubit's gates, from the last back. One node takes a gate of one kind, or none, on every qubit."""
+        left = [list(factors) for factors in gates.values()]
         for kind in itertools.cycle((None, "rz", "rx")):
-            if not left:
+            if not any(left):
                 break
-            if not (taken := [qubit for qubit, factors in left.items() if getattr(factors[-1], "axis", None) == kind]):
+            taken = [each.pop() if each and getattr(each[-1], "axis", None) == kind else None for each in left]
+            if (some := next((factor for factor in taken if factor is not None), None)) is None:
                 continue
-            factors, part = (
-                [left[qubit].pop() for qubit in taken],
-                self._product(VirtualType.U2, taken, (register, taken)),
-            )
             if kind is None:
-                node = nodes.RightMultiplicationNode(U2Register(np.array(factors, dtype=complex)[:, None]), part.name)
+                matrices = np.array([np.eye(2) if factor is None else factor for factor in taken], dtype=complex)
+                node = nodes.RightMultiplicationNode(U2Register(matrices[:, None]), register.name)
             else:
-                node = nodes.RightU2ParametricMultiplicationNode(
-                    kind, part.name, [self._index(f.angle) for f in factors]
-                )
-            part, rest = part._replace(node=self._node(node, part)), sorted(set(register.qubits).difference(taken))
-            register = self._product(VirtualType.U2, register.qubits, (part, taken), (register, rest)) if rest else part
-            left = {qubit: factors for qubit, factors in left.items() if factors}
+                self._zero = 0 * next(iter(some.angle.parameters)) if self._zero is None else self._zero
+                angles = [self._index(self._zero if factor is None else factor.angle) for factor in taken]
+                node = nodes.RightU2ParametricMultiplicationNode(kind, register.name, angles)
+            register = register._replace(node=self._node(node, register))
         return register
 
     def _index(self, angle: Any) -> int:

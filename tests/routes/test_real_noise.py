@@ -60,12 +60,12 @@ def test_a_deep_circuit_gets_smaller_factors_and_an_error_bar_that_covers():
 def test_a_sweep_spends_its_savings_on_the_bias():
     pub, noise = (*trotter(20), np.linspace(0.1, 0.7, 100)), depolarising(0.025).options.noise_model
     mode = aer.EstimatorV2(options={"backend_options": {"noise_model": noise}})
-    found = {}
-    for strategy in ("auto", "zne"):
-        estimator = SurrogateEstimator(mode, {"strategy": strategy, "seed": 0, "default_precision": 0.005})
-        found[strategy] = rmse(ask(estimator, *pub).data.evs, exact(*pub))
+    found, truth = {"auto": [], "zne": []}, exact(*pub)
+    for strategy, seed in ((strategy, seed) for strategy in found for seed in range(3)):
+        estimator = SurrogateEstimator(mode, {"strategy": strategy, "seed": seed, "default_precision": 0.005})
+        found[strategy].append(ask(estimator, *pub).data.evs)
         assert estimator.usage.shots <= estimator.usage.zne_shots
-    assert found["auto"] < min(0.035, found["zne"])
+    assert rmse(found["auto"], truth) < min(0.035, rmse(found["zne"], truth))
 
 
 @pytest.mark.parametrize("points", [1, 6, 40, 120])
