@@ -73,7 +73,8 @@ class _ClosedFormChain(BaseEstimatorV2):
 
 
 def _answers(quick: bool) -> list[tuple[str, str]]:
-    problem, rng = workloads.ising(8), np.random.default_rng(0)
+    qubits = 3 if quick else 8
+    problem, rng = workloads.ising(qubits), np.random.default_rng(0)
     backend, busy = noisy_simulator(), []
     run = backend.run
 
@@ -88,14 +89,14 @@ def _answers(quick: bool) -> list[tuple[str, str]]:
     estimator = SurrogateEstimator(backend, {"seed": 0})
     SurrogateEstimator(noisy_simulator()).plan(problem.circuit, problem.observable)  # imports Mitiq, once per process
     wall = _seconds(lambda: estimator.train(problem.circuit, problem.observable))
-    rows = [("our share of training on Aer, 8 qubits", f"{1 - sum(busy) / wall:.1%} of {wall:.1f} s")]
-    for count, repeats in ((1, 200), (2000, 1 if quick else 3)):
+    rows = [(f"our share of training on Aer, {qubits} qubits", f"{1 - sum(busy) / wall:.1%} of {wall:.1f} s")]
+    for count, repeats in ((1, 10), (100, 1)) if quick else ((1, 200), (2000, 3)):
         points = rng.uniform(-np.pi, np.pi, (count, 2)).squeeze()
         theirs = _seconds(_call(StatevectorEstimator(), problem, points), repeats)
         ours = _seconds(_call(estimator, problem, points), repeats + 4)
         rows.append(
             (
-                f"{count:,} point(s), 8 qubits",
+                f"{count:,} point(s), {qubits} qubits",
                 f"{ours * 1e3:.2f} ms; StatevectorEstimator {theirs * 1e3:,.2f} ms: {theirs / ours:,.1f}×",
             )
         )

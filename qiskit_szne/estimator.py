@@ -60,7 +60,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         warn_of_own_settings(checked.extrapolator, checked.noise_factors)
         device = resolve_device(mode, checked)
         self._start(Engine(checked, own_seed(device.runner) if checked.seed is None else checked.seed))
-        if self._engine.registry.resumes_release:
+        if self._engine.registry.has_released_store:
             device = self._engine.resolve(mode, quiet=True)
         self._engine.use(device)
         self._engine.registry.attach(device)

@@ -14,8 +14,6 @@ from typing import Any, NamedTuple, TypeVar
 T = TypeVar("T")
 
 _IMPORTED_IN = os.getpid()
-_MOST_PARKED = 256
-"""With a store each waiting call holds a lock file or two open, and 1,024 files is a usual limit."""
 
 
 class Sequel(IntEnum):
@@ -127,7 +125,6 @@ class Worker:
                 task.end(end.value)
             except BaseException as error:
                 task.end(error)
-        self._finish(lambda: len(self._parked) > _MOST_PARKED)
 
     @contextmanager
     def idle(self) -> Iterator[None]:

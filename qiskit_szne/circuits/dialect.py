@@ -27,7 +27,9 @@ Placed = list[tuple[Gate, Qubits]]
 
 _ENTANGLERS = frozenset({"cx", "cz", "ecr", "iswap", "rxx", "ryy", "rzz", "rzx"})
 """Those that Qiskit's transpiler can write any circuit in."""
-_UNIVERSAL = [{"u"}, {"u3"}, {"r"}, {"rx", "ry"}, *map(set, product(("rz", "p", "u1"), ("sx", "rx", "ry")))]
+_UNIVERSAL = [{"u"}, {"u3"}, {"r"}, {"rx", "ry"}, *map(set, product(("rz", "p", "u1"), ("sx", "rx", "ry", "h")))]
+_FREE_TURNS = ("rz", "rx", "r", "u", "r90")
+"""A device with none of these has a finite set of gates, which only the transpiler can search."""
 _EULER_BASES = ("U", "RR", "ZSXX", "ZSX", "ZYZ", "ZXZ", "XYX")
 _PAIRS = ["".join(pair) for pair in product("IZXY", repeat=2)]
 _PAIR_MATRICES = np.array([Pauli(pair[::-1]).to_matrix() for pair in _PAIRS])
@@ -60,7 +62,7 @@ class Dialect:
         dialect = cls(target)
         entanglers = {word.name for word in dialect._words if word.operation.num_qubits == 2}
         usual = len(dialect._standard) == len(dialect._words) and not target.has_angle_bounds()
-        return None if usual and dialect._is_universal and (not entanglers or entanglers & _ENTANGLERS) else dialect
+        return None if usual and (not entanglers or entanglers & _ENTANGLERS) else dialect
 
     @property
     def _is_universal(self) -> bool:
@@ -74,8 +76,9 @@ class Dialect:
     def _stand_ins(self) -> dict[str, dict[Qubits | None, Any]]:
         """The standard gates that the target lacks, each with the errors and durations of the gates it is made of."""
         found: dict[str, dict[Qubits | None, Any]] = {}
-        words = {width: [w.name for w in self._words if w.operation.num_qubits == width] for width in (1, 2)}
-        if not self._is_universal:
+        known = [word for word in self._words if word.name not in self._vocabulary.opaque]
+        words = {width: [word.name for word in known if word.operation.num_qubits == width] for width in (1, 2)}
+        if not self._is_universal and any(self._vocabulary.spellings[shape] for shape in _FREE_TURNS):
             whole = [shape for shape in ("u", "r") if self._vocabulary.spellings[shape]]
             places = self._places(words[1])
             found = dict.fromkeys(whole[:1], places) or {"rz": dict.fromkeys(places), "sx": places, "x": places}
@@ -108,8 +111,16 @@ class Dialect:
 
     @cached_property
     def to_transpile(self) -> Target:
-        """Its standard gates alone."""
-        return self._target_with(self._standard)
+        """Without the gates that :meth:`translate` makes from standard ones."""
+        return self._target_with(self._standard | self._vocabulary.opaque)
+
+    @cached_property
+    def basis(self) -> Target:
+        """The same gates, on any qubits."""
+        basis = Target()
+        for name in sorted(self.to_transpile.operation_names):
+            basis.add_instruction(self.to_transpile.operation_from_name(name), name=name)
+        return basis
 
     def translate(self, bound: QuantumCircuit) -> QuantumCircuit:
         spoken = bound.copy_empty_like()
@@ -146,6 +157,7 @@ class Dialect:
             return [(single, qubits)]
         matrix = Operator(gate).data
         ways = [[item.operation for item in OneQubitEulerDecomposer(basis)(matrix)] for basis in _EULER_BASES]
+        ways.append([turn for step in ways[_EULER_BASES.index("ZXZ")] for turn in _with_hadamards(step)])
         theta, phi, lam = OneQubitEulerDecomposer("ZYZ").angles(matrix)
         ways.append([SHAPES["r90"](-lam), SHAPES["r180"]((phi - lam - theta) / 2), SHAPES["r90"](phi)])
         for way in sorted(ways, key=lambda way: sum(step.name != "rz" for step in way)):
@@ -200,6 +212,10 @@ def _is_standard(word: Word) -> bool:
     standard = STANDARD.get(word.name)
     same = standard is not None and word.operation.base_class is standard.base_class
     return same and len(word.free) == len(word.operation.params)
+
+
+def _with_hadamards(step: Gate) -> list[Gate]:
+    return [STANDARD["h"], SHAPES["rz"](*step.params), STANDARD["h"]] if step.name == "rx" else [step]
 
 
 def _as_shapes(gate: Gate) -> list[tuple[Any, ...]]:

@@ -9,12 +9,12 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import CircuitInstruction, Gate, Qubit
+from qiskit.circuit import CircuitError, CircuitInstruction, Gate, Qubit
 from qiskit.circuit.library import HGate, RZGate, SdgGate, SXGate, UnitaryGate, XGate
-from qiskit.transpiler import CouplingMap, Target
+from qiskit.transpiler import CouplingMap, Target, TranspilerError
 
 from .dialect import Dialect, pauli_frames
-from .expansion import STANDARD, acts_like, is_container, matrix_of
+from .expansion import STANDARD, acts_like, is_container, is_parametrised, matrix_of
 from .noise_map import NoiseMap, Qubits, located, noise_key
 
 PASSIVE = frozenset({"barrier", "delay", "measure", "reset"})
@@ -154,7 +154,7 @@ class NativeGates:
             return parts
         if item in parts or (not item.label and (not noise.acts(key, qubits) or self.has_noise(parts, item, qubits))):
             return parts
-        candidates = [item.operation.inverse()]
+        candidates = [_inverse_of(item.operation)]
         if not item.is_parameterized() and hasattr(item.operation, "__array__"):
             candidates.append(UnitaryGate(item.operation.to_matrix().conj().T))
         for candidate in candidates:
@@ -183,7 +183,7 @@ class NativeGates:
         if item.name == "rzz" and self.bounds_rzz:
             flip = self.on("x", item.qubits[0])
             return [*flip, item, *flip]
-        inverse = item.operation.inverse()
+        inverse = _inverse_of(item.operation)
         if inverse.name == item.name and not inverse.params:
             return [item]
         if inverse.name in self.names:
@@ -214,7 +214,27 @@ class NativeGates:
             circuit.append(gate, range(width))
         if all(gate.name in self.names for gate in gates):
             return circuit
-        return transpile(circuit, basis_gates=sorted(self.names & STANDARD.keys()), optimization_level=1)
+        how = {"target": self.dialect.basis} if self.dialect else {"basis_gates": sorted(self.names & STANDARD.keys())}
+        try:
+            return transpile(circuit, optimization_level=1, **how)
+        except TranspilerError as error:
+            raise ValueError(
+                f"The device's gates must be able to make {', '.join(gate.name for gate in gates)}, but no way was "
+                f"found from {sorted(self.names - PASSIVE)}. Give its own gates a matrix or a definition."
+            ) from error
+
+
+def _inverse_of(operation: Any) -> Any:
+    """A provider's gate may be known by its matrix alone."""
+    try:
+        return operation.inverse()
+    except CircuitError:
+        if not is_parametrised(operation) and (matrix := matrix_of(operation)) is not None:
+            return UnitaryGate(matrix.conj().T)
+        raise ValueError(
+            f"Folding needs the inverse of every gate, but '{operation.name}' has none. "
+            "Pass the circuit in standard gates; it is put in the device's own here."
+        ) from None
 
 
 def _inverting_frame(item: CircuitInstruction) -> tuple[str, str] | None:

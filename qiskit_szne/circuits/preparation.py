@@ -67,6 +67,8 @@ def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, **how: A
     if gates.has_topology:
         target = gates.target if gates.dialect is None else gates.dialect.to_transpile
         how["target"] = _without_rzz(target) if gates.bounds_rzz else target
+    elif gates.dialect is not None:
+        how["target"] = gates.dialect.basis
     else:
         how |= {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
     # Without a target, gates are only unrolled. Level 1 never resynthesises two-qubit blocks, whose

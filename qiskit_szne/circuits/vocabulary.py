@@ -88,11 +88,15 @@ class Spelling:
 
 
 class Vocabulary:
-    """A target's gates on one or two qubits: those of a fixed matrix, and the spellings of each shape."""
+    """A target's gates on one or two qubits: those of a fixed matrix, and the spellings of each shape.
+
+    ``opaque`` names those with no matrix or definition, which only the provider's own equivalences can lead to.
+    """
 
     def __init__(self, words: Sequence[Word]) -> None:
         fixed = ((word, word.at([0.0] * len(word.free))) for word in words)
         self.fixed = [(word, gate, matrix) for word, gate in fixed if (matrix := _matrix(gate)) is not None]
+        self.opaque = {word.name for word in words} - {word.name for word, _, _ in self.fixed}
         self.spellings = {shape: [s for word in words for s in _spellings(word, shape)] for shape in SHAPES}
 
     def as_fixed(self, matrix: np.ndarray, qubits: Qubits) -> Gate | None:

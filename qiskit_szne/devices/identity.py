@@ -19,7 +19,7 @@ def native_gates(backend: Any, simulation: Simulation, *, through_runtime: bool)
     if gates.has_topology and (through_runtime or is_ibm(backend)):
         bounded = is_ibm(backend) or backend.target.has_angle_bounds()
         return replace(gates, bounds_rzz=bounded and "rzz" in backend.target)
-    own_rules = gates.has_topology or not (through_runtime or is_simulator(backend))
+    own_rules = gates.has_topology or not (through_runtime or is_aer(backend))
     if own_rules and (dialect := Dialect.of(backend.target)) is not None:
         return replace(gates, target=dialect.plain, dialect=dialect)
     if gates.has_topology or not is_aer(backend):

@@ -33,12 +33,12 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
             "A backend or session must be specified, got mode=None outside any session. "
             "Pass a backend, or use SurrogateEstimator.load(path) to answer offline."
         )
-    injects = options.amplifier == "pea"
+    injects, kernel = options.amplifier == "pea", options.surrogate.kind == "kernel"
     local = injects and isinstance(mode, BackendV2) and is_simulator(mode)
     if mode is None or local or is_instance(mode, _RUNTIME, "IBMBackend", "Session", "Batch"):
         from .ibm import own_device
 
-        device = own_device(mode, options, _runtime_links, as_released=as_released and not injects)
+        device = own_device(mode, options, _runtime_links, as_released=as_released and not (injects or kernel))
     elif injects:
         raise ValueError(
             f"amplifier='pea' runs through Runtime's Executor, but mode is a {type(mode).__name__}. "
@@ -65,7 +65,7 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
         device.calibrates = has_readout_error(device.backend, device.simulation) if wanted is None else wanted
     limits = (options.max_shots_per_circuit, most_shots(device.backend) if device.draws_shots else None)
     device.shots_per_circuit = min((limit for limit in limits if limit), default=None)
-    if options.surrogate.kind == "kernel" and not device.gives_bits:
+    if kernel and not device.gives_bits:
         raise ValueError(
             f"The kernel surrogate needs single shots, which a {type(device.runner).__name__} does not give. "
             "Pass its backend or session, or a sampler, as the mode."

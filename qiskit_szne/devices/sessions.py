@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
-_CLOSED = re.compile(r"session (is|has been|was|has) (closed|expired)|session.{0,20}not accepting|\b1217\b", re.I)
+_CLOSED = re.compile(r"session.{0,80}(closed|expired|not accepting)|(closed|expired) session|code\W*1217\b", re.I)
 """How the service words it. 1217 is its code for a closed session."""
 
 _expired: weakref.WeakSet[Any] = weakref.WeakSet()

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from contextlib import closing
+from typing import Any, TypeVar
+
+from qiskit.exceptions import QiskitError
 
 from ..devices.base import Device
 from ..devices.requests import Record
@@ -13,11 +16,14 @@ from ..errors import SessionExpired
 from ..options import SurrogateOptions
 from ..seeding import digest
 from ..storage.journal import Journal
+from ..worker import Pausable, Pause, Sequel
 from .cancellation import Cancellation
 from .ledger import Ledger
 from .plan import Order
 from .rounds import Part, Readout, Round, Waiting
 from .splitting import Pieces
+
+T = TypeVar("T")
 
 
 class Dispatcher:
@@ -32,8 +38,8 @@ class Dispatcher:
         self.cancellation = Cancellation()
 
     def run(
-        self, device: Device, orders: Sequence[Order], readout: Readout
-    ) -> Generator[Waiting, Any, list[list[Record]]]:
+        self, device: Device, orders: Sequence[Order], readout: Readout, sequel: Sequel = Sequel.SURE
+    ) -> Pausable[list[list[Record]]]:
         """For each order, the record of every run. It pauses once its jobs are out, before waiting for them."""
         split = [Pieces.of(device, self.job_limit, order.request) for order in orders]
         contents = [
@@ -42,15 +48,31 @@ class Dispatcher:
         ]
         first, self.requests = self.requests, self.requests + len(orders)
         try:
-            with self.journal.open(contents) as entries:
+            with self.journal.open(contents) as (entries, unlock):
                 parts = [Part(*each, first + i) for i, each in enumerate(zip(orders, split, entries, strict=True))]
-                return (yield from Round(self, device, parts, readout, exact=self._exact).run())
+
+                def pause(ended: Callable[[], bool]) -> Pause:
+                    if device.in_batch:  # the call may never go on, and the store has its jobs' ids
+                        unlock()
+                    return Pause(sequel, ended)
+
+                return (yield from _relayed(Round(self, device, parts, readout, exact=self._exact).run(), pause))
         except BaseException as error:
             if self.requests == first + len(orders):  # a retry gets the same seeds
                 self.requests = first
-            if isinstance(error, Exception) and has_just_expired(device.session, error):
+            if isinstance(error, QiskitError) and has_just_expired(device.session, error):
                 raise SessionExpired(
                     f"This has to be measured, but the session is closed: the service has ended it ({error}). "
                     "Set `estimator.mode` to a new session or a backend; what was learnt stays."
                 ) from error
             raise
+
+
+def _relayed(steps: Generator[Waiting, Any, T], pause: Callable[[Waiting], Pause]) -> Pausable[T]:
+    with closing(steps):
+        while True:
+            try:
+                ended = next(steps)
+            except StopIteration as end:
+                return end.value
+            yield pause(ended)

@@ -16,7 +16,7 @@ from .splitting import Pieces, level_sets, most_shots_per_job
 K = TypeVar("K")
 
 MAX_UPLOAD = 30_000_000
-"""Bytes. IBM states no figure for its limit; users meet it from about 50 MB on."""
+"""Bytes. IBM has a limit but states no figure; this stays well under the 50 MB that its users quote."""
 _MOST_GATES = 4_000_000
 """In a job that holds several requests, where circuits are bound here: a few hundred MB."""
 _LEAST_UNIT = 32
@@ -36,10 +36,22 @@ class Share(NamedTuple, Generic[K]):
     least: float
     most: float
 
-    def slice(self, unit: int, repeats: int) -> Slice:
-        """Each run as so many circuits of ``unit`` shots."""
-        runs = [self.request.runs[i] for i in self.members for _ in range(repeats)]
-        return Slice(self.request if unit == self.request.shots else replace(self.request, shots=unit), runs)
+
+def slice_of(request: Request, members: Sequence[int], unit: int, repeats: int = 1) -> Slice:
+    """Each of these runs as so many circuits of ``unit`` shots."""
+    runs = [request.runs[i] for i in members for _ in range(repeats)]
+    return Slice(request if unit == request.shots else replace(request, shots=unit), runs)
+
+
+def costs_of(job: Sequence[Slice], device: Device) -> list[Cost]:
+    """Of each slice. What the job itself costs falls to the last, as calibrations come first."""
+    costs, first = [], job[0].request
+    for part in job:
+        shots, circuits = device.slice_cost(part)
+        costs.append(Cost(shots, circuits, 0, device.timing.seconds(shots, part.request.duration(part.runs))))
+    shots, circuits = device.job_cost(0, first.shots, first.reference_shots, first.spread)
+    costs[-1] = costs[-1].plus(Cost(shots, circuits, 1, device.timing.seconds(shots, 0, 1)))
+    return costs
 
 
 def _repeats(shots: int, least: float, most: float, unit: int) -> int:
@@ -63,17 +75,7 @@ class Job(Generic[K]):
         return _repeats(share.request.shots, share.least, share.most, self.unit)
 
     def slices(self) -> list[Slice]:
-        return [share.slice(self.unit, self.repeats(share)) for share in self.shares]
-
-    def costs(self, device: Device) -> list[Cost]:
-        """Of each share. What the job itself costs falls to the last, as calibrations come first."""
-        costs, first = [], self.shares[0].request
-        for part in self.slices():
-            shots, circuits = device.slice_cost(part)
-            costs.append(Cost(shots, circuits, 0, device.timing.seconds(shots, part.request.duration(part.runs))))
-        shots, circuits = device.job_cost(0, self.unit, first.reference_shots, first.spread)
-        costs[-1] = costs[-1].plus(Cost(shots, circuits, 1, device.timing.seconds(shots, 0, 1)))
-        return costs
+        return [slice_of(share.request, share.members, self.unit, self.repeats(share)) for share in self.shares]
 
     def take(self, other: Job[K], device: Device, limit: int) -> bool:
         """Add the shares of ``other``, if one job can hold them all."""
@@ -95,10 +97,10 @@ class Job(Generic[K]):
         return True
 
     @classmethod
-    def of(cls, share: Share[K], upload: float) -> Job[K]:
-        request, runs = share.slice(share.request.shots, 1)
+    def of(cls, share: Share[K], device: Device) -> Job[K]:
+        request, runs = part = slice_of(share.request, share.members, share.request.shots)
         sums = [len(runs), sum(len(request.templates[r.template]) for r in runs), request.duration(runs) * len(runs)]
-        return cls(request.shots, [share], upload, {(request.shots, share.least, share.most): sums})
+        return cls(request.shots, [share], device.upload(part), {(request.shots, share.least, share.most): sums})
 
 
 def _common_unit(kinds: list[tuple[int, float, float]]) -> int | None:
@@ -135,7 +137,7 @@ def _within_upload(request: Request, members: list[int], device: Device) -> list
     """Halved until each is small enough. If it is the circuits that are large, the noise levels are sent apart."""
 
     def upload(some: list[int]) -> float:
-        return device.upload(Slice(request, [request.runs[i] for i in some]))
+        return device.upload(slice_of(request, some, request.shots))
 
     if (size := upload(members)) <= MAX_UPLOAD:
         return [members]
@@ -152,7 +154,7 @@ def pack(shares: Sequence[tuple[Share[K], bool]], device: Device, limit: int) ->
     jobs: list[Job[K]] = []
     open_: list[Job[K]] = []
     for share, alone in shares:
-        job = Job.of(share, device.upload(share.slice(share.request.shots, 1)))
+        job = Job.of(share, device)
         if alone or device.one_pub_per_job:
             jobs.append(job)
         elif not any(_is_new(share, other) and other.take(job, device, limit) for other in open_):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from ..devices.base import Device
-from ..devices.requests import Record
+from ..devices.requests import Record, Slice
 from ..devices.simulation import build_own_noise
 from ..devices.submitted import Submitted, patiently
 from ..errors import NoDeviceError, SurrogateWarning
@@ -24,7 +24,7 @@ from ..storage.journal import Entry, Journal
 from ..storage.store import Place
 from .cancellation import Cancellation
 from .ledger import Cost, Ledger, total_of
-from .packing import Job, Share, cut, pack
+from .packing import Job, Share, costs_of, cut, pack, slice_of
 from .plan import Order
 from .sharing import submit_to
 from .splitting import Pieces, join
@@ -57,6 +57,10 @@ class Part:
     @property
     def complete(self) -> bool:
         return len(self.entry.records) == len(self.pieces.origin)
+
+    def sent(self, place: Place) -> Slice:
+        request = self.pieces.request
+        return slice_of(request, place.runs, place.shots or request.shots, place.repeats)
 
 
 class Readout(Protocol):
@@ -147,13 +151,7 @@ class Round:
                 for part, _ in out:
                     part.entry.note_ended(job_id, {})
                 continue
-            shares = [Share(part, part.pieces.request, place.runs, 0, 0) for part, place in out]
-            slices = [s.slice(p.shots or s.request.shots, p.repeats) for s, (_, p) in zip(shares, out, strict=True)]
-            costs = [Cost(self._device.slice_cost(each)[0]) for each in slices]
-            request = slices[0].request
-            costs[-1] = costs[-1].plus(
-                Cost(self._device.job_cost(0, request.shots, request.reference_shots, request.spread)[0])
-            )
+            costs = costs_of([part.sent(place) for part, place in out], self._device)
             self._collect(_Flight(submitted, [(*pair, cost) for pair, cost in zip(out, costs, strict=True)]))
 
     def _packed(self, *, exact: bool) -> list[tuple[Job[Part], list[Cost]]]:
@@ -167,7 +165,14 @@ class Round:
             alone = request.output == "noise" or (calibrates and training)
             for members in cut(part.pieces, [i for i in range(len(request.runs)) if i not in known], device):
                 shares.append((Share(part, request, members, least, most), alone))
-        return [(job, job.costs(device)) for job in pack(shares, device, self._books.job_limit)]
+        jobs = pack(shares, device, self._books.job_limit)
+        if any(share.owner.order.calibrates for job in jobs[1:] for share in job.shares):
+            # No result can be read before all calibrations have been.
+            count = sum(share.owner.order.calibrates for share, _ in shares)
+            jobs = [
+                job for some in (shares[:count], shares[count:]) for job in pack(some, device, self._books.job_limit)
+            ]
+        return [(job, costs_of(job.slices(), device)) for job in jobs]
 
     def _jobs_to_send(self) -> list[tuple[Job[Part], list[Cost]]]:
         if self._device.closed:
@@ -281,9 +286,9 @@ class Round:
         return taken
 
     def _keep(self, part: Part, place: Place, shots: int, result: Any, job_id: str | None) -> int:
-        request = replace(part.pieces.request, signs=None if part.order.calibrates else self._readout.signs(part.order))
-        sent = Share(part, request, place.runs, 0, 0).slice(place.shots or request.shots, place.repeats)
-        read = self._device.read(result, place.start, sent)
+        request, runs = part.sent(place)
+        request = replace(request, signs=None if part.order.calibrates else self._readout.signs(part.order))
+        read = self._device.read(result, place.start, Slice(request, runs))
         ran = [float(record.pop("ran")) for record in read if "ran" in record]
         shots = round(sum(ran) + shots * (1 - len(ran) / len(read)))
         records = [join(read[i : i + place.repeats], request.twirled) for i in range(0, len(read), place.repeats)]

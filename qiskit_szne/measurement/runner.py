@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from itertools import islice
 from typing import Any, TypeVar
@@ -12,13 +12,12 @@ import numpy as np
 
 from ..devices.base import Device
 from ..devices.requests import Record
-from ..worker import Pausable, Pause, Sequel, to_the_end
+from ..worker import Pausable, Sequel, to_the_end
 from .jobs import Dispatcher
 from .ledger import Account, Cost, check_call_size
 from .needs import Need, Outcome, Steps
 from .plan import MeasurementPlan, Order, total_cost
 from .readout import Calibration, calibration_shots
-from .rounds import Waiting
 
 T = TypeVar("T")
 
@@ -57,16 +56,6 @@ def drive(
     return [results[i] for i in range(len(tasks))]
 
 
-def _pausing(steps: Generator[Waiting, Any, T], sequel: Sequel) -> Pausable[T]:
-    with closing(steps):
-        while True:
-            try:
-                ended = next(steps)
-            except StopIteration as end:
-                return end.value
-            yield Pause(sequel, ended)
-
-
 class Runner:
     """A device, and the readout calibration that is in force on it."""
 
@@ -90,7 +79,7 @@ class Runner:
         sequel = max(sequel, *(need.sequel for need, _ in needs)) if self.device.in_batch else Sequel.SURE
         self._calibrations_out += len(calibrations)
         try:
-            records = yield from _pausing(self.dispatcher.run(self.device, orders, self), sequel)
+            records = yield from self.dispatcher.run(self.device, orders, self, sequel)
         finally:
             self._calibrations_out -= len(calibrations)
         outcomes = map(self._outcome, plan.orders, records[len(calibrations) :])

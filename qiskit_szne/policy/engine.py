@@ -49,7 +49,7 @@ class Engine:
         return None if self.runner is None else self.runner.device
 
     def resolve(self, mode: Any, *, quiet: bool = False) -> Device:
-        return resolve_device(mode, self.options, quiet=quiet, as_released=self.registry.resumes_release)
+        return resolve_device(mode, self.options, quiet=quiet, as_released=self.registry.has_released_store)
 
     def use(self, device: Device, calibration: Calibration | None = None) -> None:
         """Measure on ``device`` from now on. The caller tells the registry."""

@@ -68,9 +68,13 @@ class Registry:
         return family, mark.order
 
     @property
+    def has_released_store(self) -> bool:
+        return self.store is not None and self.store.has_earlier_requests
+
+    @property
     def resumes_release(self) -> bool:
         """Conventional ZNE on a store of 0.1.0 goes on with that release's circuits and weights, so that it replays."""
-        return self.options.strategy == "zne" and self.store is not None and self.store.has_earlier_requests
+        return self.options.strategy == "zne" and self.has_released_store
 
     def _takes_any_angle(self, circuit: QuantumCircuit, key: str) -> bool:
         """Such a circuit is a family apart from the same gates as a transpiler gave them."""

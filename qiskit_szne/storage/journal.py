@@ -35,8 +35,11 @@ class Journal:
         return self.store is not None or bool(self._unfinished)
 
     @contextmanager
-    def open(self, contents: Sequence[str]) -> Iterator[list[Entry]]:
-        """The entries of the next requests with these contents. One that was not ``used`` is kept for a retry."""
+    def open(self, contents: Sequence[str]) -> Iterator[tuple[list[Entry], Callable[[], None]]]:
+        """The entries of the next requests with these contents, and a way to give up their locks early.
+
+        An entry that was not ``used`` is kept for a retry.
+        """
         entries = []
         for content in contents:
             number = self.finished[content]
@@ -51,7 +54,7 @@ class Journal:
                     if self.store is not None:
                         stack.enter_context(self.store.lock(entry.key))
                         entry.merge(*self.store.read(entry.key))
-                yield entries
+                yield entries, stack.close
         finally:
             for entry in entries:
                 self._open.discard(entry.key)

@@ -56,6 +56,7 @@ GATE_SETS = {
     "renamed r": [(lib.RGate(A, B), "prx", None), lib.CZGate()],
     "iswap": [*ZSX, lib.iSwapGate()],
     "quarter turns": [lib.RZGate(A), (lib.RXGate(pi / 2), "rx90", None), lib.CPhaseGate(A)],
+    "hadamard": [lib.RZGate(A), lib.HGate(), lib.RXXGate(pi / 2)],
     "ions": [InTurns("gpi", A), InTurns("gpi2", A), (InTurns("zz", A), None, [(0, 0.25)])],
 }
 

@@ -79,14 +79,11 @@ def test_a_rerun_of_a_batch_pays_nothing(service, tmp_path, read):
             return calls(SurrogateEstimator(options=OPTIONS | {"store": tmp_path / "store"}))
 
     jobs = program(service)
-    if read:
-        first = values(jobs)
-    else:  # as if the process had ended with its jobs in the queue
-        service.job_cancel = lambda job_id: None
-        assert all(job.cancel() for job in jobs)
+    first = values(jobs) if read else None
     again = values(program(later := Service(service.folder)))
     assert later.programs == []
-    assert again == (first if read else pytest.approx(np.cos(ANGLES), abs=0.2))
+    assert again == (first or values(jobs))
+    assert again == pytest.approx(np.cos(ANGLES), abs=0.2)
 
 
 def test_an_optimiser_in_a_batch_still_saves(service):

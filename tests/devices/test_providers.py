@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
-from qiskit.circuit.library import RXXGate, UGate
+from qiskit.circuit import Gate, Parameter
+from qiskit.circuit.library import CXGate, HGate, RXXGate, SGate, UGate
 from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2
 from qiskit.quantum_info import Operator
 
@@ -17,7 +17,7 @@ from qiskit_szne.circuits.dialect import Dialect
 
 from ..fakes import entanglers
 from ..problems import ask, chain, exact, ising, labels, pair, rmse, uniform
-from .providers import ERROR, GATE_SETS, ZSX, Provider, Prx
+from .providers import ERROR, GATE_SETS, ZSX, InTurns, Provider, Prx
 
 QUICK = {"seed": 0, "twirling": False}
 DIALECTS = {name: Dialect.of(Provider(gates).target) for name, gates in GATE_SETS.items()}
@@ -62,6 +62,23 @@ def test_the_devices_own_gates_are_kept_and_folded_one_for_one():
     assert data.evs_noise_factors == pytest.approx(-((1 - ERROR) ** np.array([1, 3, 5])), abs=0.015)
 
 
+def test_gates_that_are_known_by_their_matrix_alone_are_folded():
+    circuit = QuantumCircuit(2)
+    circuit.append(InTurns("gpi2", 0.25), [0])
+    circuit.append(InTurns("zz", 0.1), [0, 1])
+    result = ask(SurrogateEstimator(Provider(GATE_SETS["ions"]), QUICK), circuit, "IX")
+    assert result.metadata["noise_factors"] == (1, 3, 5)
+    assert result.data.evs == pytest.approx(np.cos(0.2 * pi), abs=0.05)
+
+
+def test_a_device_with_clifford_gates_only():
+    circuit = QuantumCircuit(2)
+    circuit.sx(0)
+    circuit.cz(0, 1)
+    backend = Provider([HGate(), SGate(), CXGate()])
+    assert ask(SurrogateEstimator(backend, QUICK), circuit, "IY").data.evs == pytest.approx(-1, abs=0.05)
+
+
 def test_a_circuit_in_the_providers_gates_is_learnt():
     circuit = QuantumCircuit(2)
     circuit.append(Prx(Parameter("a"), pi / 2), [0])
@@ -102,10 +119,13 @@ def test_shots_are_split_to_the_backends_limit(how):
     assert backend.options.shots <= options.get("max_shots_per_circuit", 2000)
 
 
-def test_gates_that_cannot_be_understood_are_refused_before_any_shot():
-    from qiskit.circuit import Gate
-
-    backend = Provider([*ZSX, Gate("secret", 2, [])])
-    with pytest.raises(ValueError, match="no way was found to make 'cz'"):
-        ask(estimator := SurrogateEstimator(backend, QUICK), pair(), "ZZ", [0.1])
-    assert estimator.usage.shots == 0
+@pytest.mark.parametrize(
+    ("gates", "message"),
+    [([*ZSX, Gate("secret", 2, [])], "transpiling failed"), ([Gate("secret", 1, []), CXGate()], "able to make h")],
+)
+def test_gates_that_cannot_be_understood_are_refused_before_any_shot(gates, message):
+    backend, circuit = Provider(gates), QuantumCircuit(2)
+    circuit.cx(0, 1)
+    with pytest.raises(ValueError, match=message):
+        ask(SurrogateEstimator(backend, QUICK), circuit, "XX")
+    assert backend.seen == []

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import CZGate
@@ -80,6 +80,7 @@ def test_a_gradient_by_linear_combination_takes_one_job():
     np.testing.assert_allclose(found.gradients, ReverseEstimatorGradient().run(*arguments).result().gradients, atol=0.3)
 
 
+@example([131, 200, 131], "zne", True)  # the two calibrations fit no common job
 @given(st.lists(st.integers(2, 900), min_size=1, max_size=4), st.sampled_from(["auto", "zne"]), st.booleans())
 def test_any_mix_of_shots_is_counted_and_none_gets_fewer(shots, strategy, readout):
     backend = Spy(readout=0.01 * readout)

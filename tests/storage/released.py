@@ -1,12 +1,14 @@
 """Programs whose files were written by 0.1.0, through its public names alone. Their fixtures are never rewritten."""
 
 from qiskit.circuit.library import efficient_su2, real_amplitudes
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_ibm_runtime import Session
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import noisy_simulator
 
-from ..problems import ask, chain, ising, uniform
+from ..problems import ask, chain, ising, pair, uniform
 
 PATH = (real_amplitudes(3, reps=4), chain(3, ZZ=-1, X=-1), uniform(1, 15)[0] + uniform(12, 15, radius=0.01))
 
@@ -29,3 +31,18 @@ def follow_path():
     for point in PATH[2]:
         ask(estimator, *PATH[:2], point)
     return estimator
+
+
+def session_program(folder):
+    """Into ``store-1-session.sqlite``: training, and a call of conventional ZNE, in Runtime's local mode."""
+    options = {
+        "store": folder,
+        "seed": 1,
+        "default_precision": 1 / 32,
+        "runtime": {"twirling": {"num_randomizations": 2}},
+    }
+    backend = GenericBackendV2(2, ["rz", "sx", "x", "cx"], seed=1)
+    trained = SurrogateEstimator(Session(backend=backend), options)
+    trained.train(pair(), "ZI")
+    plain = SurrogateEstimator(Session(backend=backend), options | {"strategy": "zne"})
+    return [(float(ask(each, pair(), "ZI", [0.4]).data.evs), each.usage) for each in (trained, plain)]

@@ -14,7 +14,7 @@ from qiskit_szne.storage import archive, model_schema, store
 from ..fakes import Spy
 from ..problems import ask, ising, labels
 from .make_fixtures import FIXTURES, answers, stored_call
-from .released import PATH, stored_program
+from .released import PATH, session_program, stored_program
 
 EXPECTED = json.loads((FIXTURES / "answers-1-aer.json").read_text())
 
@@ -38,6 +38,13 @@ def test_a_store_keeps_every_row_and_replays_conventional_zne(folder):
     assert (usage.shots, rows(folder)) == (0, before)
     for ours, theirs in zip(levels, EXPECTED["zne"], strict=True):
         np.testing.assert_allclose(ours, theirs)
+
+
+def test_what_a_session_paid_for_is_replayed(tmp_path):
+    shutil.copy(FIXTURES / "store-1-session.sqlite", tmp_path / "measurements.sqlite")
+    for value, usage in session_program(tmp_path):
+        assert (usage.shots, usage.reused_shots > 0) == (0, True)
+        assert value == pytest.approx(np.cos(0.4), abs=0.06)
 
 
 def test_paying_beside_unused_results_of_the_release_is_warned_of_once(folder):
