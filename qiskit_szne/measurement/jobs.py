@@ -18,9 +18,10 @@ from ..seeding import digest
 from ..storage.journal import Journal
 from ..worker import Pausable, Pause, Sequel
 from .cancellation import Cancellation
+from .collecting import Part, Readout
 from .ledger import Ledger
 from .plan import Order
-from .rounds import Part, Readout, Round, Waiting
+from .rounds import Round, Waiting
 from .splitting import Pieces
 
 T = TypeVar("T")

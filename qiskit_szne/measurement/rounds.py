@@ -1,35 +1,28 @@
-"""One round: finding the jobs that are out, sending those that are missing, and keeping what they give."""
+"""One round: sending the jobs for what is neither known nor out, within the caps."""
 
 from __future__ import annotations
 
-import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple, Protocol, TypeVar
-
-import numpy as np
+from typing import Any, Protocol
 
 from ..devices.base import Device
-from ..devices.requests import Record, Slice
+from ..devices.requests import Record
 from ..devices.simulation import build_own_noise
-from ..devices.submitted import Submitted, patiently
+from ..devices.submitted import Submitted
 from ..errors import NoDeviceError, SurrogateWarning
 from ..seeding import derive_seed
-from ..storage.journal import Entry, Journal
+from ..storage.journal import Journal
 from ..storage.store import Place
 from .cancellation import Cancellation
+from .collecting import Collector, Flight, Part, Readout
 from .ledger import Cost, Ledger, total_of
-from .packing import Job, Share, costs_of, cut, pack, slice_of
-from .plan import Order
+from .packing import Job, Share, costs_of, cut, pack
 from .sharing import submit_to
-from .splitting import Pieces, join
-
-T = TypeVar("T")
 
 Waiting = Callable[[], bool]
 """Tells whether the jobs that a paused round waits for have ended."""
@@ -44,36 +37,6 @@ _LESS_TO_FIT = 0.7
 """A calibration may take this share of its shots, as it is sized with room to spare."""
 
 
-@dataclass(eq=False)
-class Part:
-    """An order under way. ``number`` counts requests for their seeds, and ``ran`` is what it took in this round."""
-
-    order: Order
-    pieces: Pieces
-    entry: Entry
-    number: int
-    ran: Cost = Cost()
-
-    @property
-    def complete(self) -> bool:
-        return len(self.entry.records) == len(self.pieces.origin)
-
-    def sent(self, place: Place) -> Slice:
-        request = self.pieces.request
-        return slice_of(request, place.runs, place.shots or request.shots, place.repeats)
-
-
-class Readout(Protocol):
-    """What a round needs of whoever keeps the readout calibration."""
-
-    def before_spending(self, orders: Sequence[Order], calibrating: Sequence[Order]) -> None:
-        """Get ready to pay for ``orders``. The results of ``calibrating`` are still to come."""
-
-    def calibrated(self, order: Order, records: list[Record], cost: Cost) -> None: ...
-
-    def signs(self, order: Order) -> dict[int, np.ndarray] | None: ...
-
-
 class Books(Protocol):
     job_limit: int
     executor: Executor | None
@@ -83,27 +46,21 @@ class Books(Protocol):
     cancellation: Cancellation
 
 
-class _Flight(NamedTuple):
-    """A job that is out, with the place and cost of each part in it."""
-
-    submitted: Submitted
-    places: list[tuple[Part, Place, Cost]]
-
-
 class Round:
-    """Calibrations come first among the ``parts``. With ``exact`` no run takes more shots to fit a job."""
+    """With ``exact`` no run takes more shots to fit a job."""
 
     def __init__(self, books: Books, device: Device, parts: list[Part], readout: Readout, *, exact: bool) -> None:
         self._books, self._device, self._parts, self._readout, self._exact = books, device, parts, readout, exact
         self._ledger, self._cancellation = books.ledger, books.cancellation
+        self._collector = Collector(device, parts, readout, books.ledger, books.cancellation)
 
     def run(self) -> Generator[Waiting, Any, list[list[Record]]]:
         if all(len(part.entry.accounted_for) == len(part.pieces.origin) for part in self._parts):
             # A rerun pauses where the first run did, so that the calls after it know no more than they did then.
             yield partial(self._earlier_jobs_have_ended, {job for part in self._parts for job in part.entry.submitted})
         for tries in range(_TRIES + 1):
-            self._use_calibrations()
-            self._collect_earlier_jobs()
+            self._collector.use_calibrations()
+            self._collector.collect_earlier_jobs()
             if all(part.complete for part in self._parts):
                 break
             if tries == _TRIES:
@@ -113,46 +70,11 @@ class Round:
             yield from self._execute(self._jobs_to_send())
         for part in self._parts:
             if not part.entry.used:
-                self._use(part)
+                self._collector.use(part)
         return [part.pieces.joined(part.entry.records) for part in self._parts]
 
     def _earlier_jobs_have_ended(self, job_ids: set[str]) -> bool:
         return _have_ended([job for job in map(self._device.fetch, job_ids) if job is not None])
-
-    def _use(self, part: Part) -> Cost:
-        """Returns what its results have cost, in this run or an earlier one."""
-        entry, request = part.entry, part.pieces.request
-        entry.used = True
-        if not (reused := sum(int(entry.records[i]["paid"]) for i in entry.inherited)):
-            return part.ran
-        seconds = self._device.timing.seconds(reused, request.duration(request.runs), not part.order.calibrates)
-        self._ledger.reuse(part.order.account, reused, seconds)
-        if not part.order.calibrates:  # calibrations are shared by all methods, and tell nothing
-            self._books.journal.note_replayed(entry)
-        return part.ran.plus(Cost(reused, len(entry.inherited), 0, seconds))
-
-    @property
-    def _calibrating(self) -> list[Part]:
-        return [part for part in self._parts if part.order.calibrates and not part.entry.used]
-
-    def _use_calibrations(self) -> None:
-        for part in self._calibrating:
-            if part.complete:
-                self._readout.calibrated(part.order, part.pieces.joined(part.entry.records), self._use(part))
-
-    def _patiently(self, action: Callable[[], T]) -> T:
-        return patiently(action, self._cancellation.check_cancelled) if self._device.remote else action()
-
-    def _collect_earlier_jobs(self) -> None:
-        """Those of an interrupted run, and those that had to wait for a calibration."""
-        for job_id in dict.fromkeys(job_id for part in self._parts for job_id in part.entry.submitted):
-            out = [(part, part.entry.submitted[job_id]) for part in self._parts if job_id in part.entry.submitted]
-            if (submitted := self._patiently(partial(self._device.fetch, job_id))) is None:
-                for part, _ in out:
-                    part.entry.note_ended(job_id, {})
-                continue
-            costs = costs_of([part.sent(place) for part, place in out], self._device)
-            self._collect(_Flight(submitted, [(*pair, cost) for pair, cost in zip(out, costs, strict=True)]))
 
     def _packed(self, *, exact: bool) -> list[tuple[Job[Part], list[Cost]]]:
         """Training takes just what its plan said: its runs are not resized, and its calibration has a job apart."""
@@ -187,7 +109,9 @@ class Round:
         self._ledger.require(total)
         self._books.journal.warn_of_unused_results()
         paying = dict.fromkeys(share.owner for job, _ in jobs for share in job.shares)
-        self._readout.before_spending([part.order for part in paying], [part.order for part in self._calibrating])
+        self._readout.before_spending(
+            [part.order for part in paying], [part.order for part in self._collector.calibrating]
+        )
         self._ledger.require(total)
         build_own_noise(self._device.runner, self._device.backend)
         return jobs
@@ -195,7 +119,7 @@ class Round:
     def _window(self) -> float:
         """How many jobs may be out at once."""
         device, books = self._device, self._books
-        if device.service is None and self._calibrating:
+        if device.service is None and self._collector.calibrating:
             return 1  # results that cannot be fetched again must not come before their calibration
         if books.executor is None and device.service is None and books.journal.store is not None:
             return 1  # these jobs cannot be fetched after a crash, so each is written before the next starts
@@ -203,7 +127,7 @@ class Round:
 
     def _execute(self, jobs: list[tuple[Job[Part], list[Cost]]]) -> Generator[Waiting, Any, None]:
         """Submit the jobs together, then collect all that succeed before reporting one that failed."""
-        waiting, flying, paused = deque(jobs), deque[_Flight](), False
+        waiting, flying, paused = deque(jobs), deque[Flight](), False
         failure: Exception | None = None
         while flying or (waiting and failure is None):
             if not waiting and not paused and failure is None:
@@ -219,7 +143,7 @@ class Round:
         if failure is not None:
             raise failure
 
-    def _submit(self, job: Job[Part], costs: list[Cost]) -> _Flight:
+    def _submit(self, job: Job[Part], costs: list[Cost]) -> Flight:
         device, books, parts, slices = self._device, self._books, [share.owner for share in job.shares], job.slices()
         self._cancellation.check()
         self._ledger.require(total_of(costs))
@@ -243,16 +167,16 @@ class Round:
                 part.entry.note_submitted(submitted.job_id, place)
             part.entry.inherited.difference_update(place.runs)
         self._cancellation.watch(submitted)
-        return _Flight(submitted, list(zip(parts, places, costs, strict=True)))
+        return Flight(submitted, list(zip(parts, places, costs, strict=True)))
 
     def _charge(self, part: Part, cost: Cost, times: int = 1) -> None:
         part.ran = part.ran.plus(cost, times)
         self._ledger.charge(part.order.account, cost, times)
 
-    def _land(self, flight: _Flight) -> None:
+    def _land(self, flight: Flight) -> None:
         """Collect a job of this round, and put right what it was charged."""
         try:
-            taken = self._collect(flight)
+            taken = self._collector.collect(flight)
         except Exception:
             for part, place, cost in flight.places:
                 if not self._device.remote and place.runs[0] not in part.entry.records and not part.entry.used:
@@ -264,41 +188,6 @@ class Round:
         for (part, _, cost), shots in zip(flight.places, taken, strict=False):
             more = shots - cost.shots
             self._charge(part, Cost(more, seconds=self._device.timing.seconds(more, 0)))
-
-    def _collect(self, flight: _Flight) -> list[int]:
-        """Wait for a job and keep its records. Returns the shots that its parts really took."""
-        submitted, taken = flight.submitted, list[int]()
-        if self._calibrating and not flight.places[0][0].order.calibrates:
-            return taken  # its calibration has failed; it stays out until there is one
-        result = self._patiently(submitted.result)
-        self._cancellation.release(submitted)
-        if result is None:
-            for part, _, _ in flight.places:
-                part.entry.note_ended(submitted.job_id, {})
-            message = f"Job {submitted.job_id or ''} has ended, but its result is gone. It is run, and paid for, again."
-            warnings.warn(message, SurrogateWarning, stacklevel=2)
-            return taken
-        for part, place, cost in flight.places:
-            if self._calibrating and not part.order.calibrates:
-                break
-            taken.append(self._keep(part, place, cost.shots, result, submitted.job_id))
-            self._use_calibrations()
-        return taken
-
-    def _keep(self, part: Part, place: Place, shots: int, result: Any, job_id: str | None) -> int:
-        request, runs = part.sent(place)
-        request = replace(request, signs=None if part.order.calibrates else self._readout.signs(part.order))
-        read = self._device.read(result, place.start, Slice(request, runs))
-        ran = [float(record.pop("ran")) for record in read if "ran" in record]
-        shots = round(sum(ran) + shots * (1 - len(ran) / len(read)))
-        records = [join(read[i : i + place.repeats], request.twirled) for i in range(0, len(read), place.repeats)]
-        share, rest = divmod(shots, len(records))
-        for i, record in enumerate(records):
-            record["paid"] = np.array(float(share + (i < rest)))
-            record["taken_at"] = np.array(time.time())
-        part.entry.note_ended(job_id, dict(zip(place.runs, records, strict=True)))
-        part.order.account.on_progress(shots)
-        return shots
 
 
 def _have_ended(jobs: list[Submitted]) -> bool:

@@ -1,0 +1,144 @@
+"""Waiting for a round's jobs, and keeping what they give."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from ..devices.base import Device
+from ..devices.requests import Record, Slice
+from ..devices.submitted import Submitted, patiently
+from ..errors import SurrogateWarning
+from ..storage.journal import Entry
+from ..storage.store import Place
+from .cancellation import Cancellation
+from .ledger import Cost, Ledger
+from .packing import costs_of, slice_of
+from .plan import Order
+from .splitting import Pieces, join
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Part:
+    """An order under way. ``number`` counts requests for their seeds, and ``ran`` is what it took in this round."""
+
+    order: Order
+    pieces: Pieces
+    entry: Entry
+    number: int
+    ran: Cost = Cost()
+
+    @property
+    def complete(self) -> bool:
+        return len(self.entry.records) == len(self.pieces.origin)
+
+    def sent(self, place: Place) -> Slice:
+        request = self.pieces.request
+        return slice_of(request, place.runs, place.shots or request.shots, place.repeats)
+
+
+class Readout(Protocol):
+    """What a round needs of whoever keeps the readout calibration."""
+
+    def before_spending(self, orders: Sequence[Order], calibrating: Sequence[Order]) -> None:
+        """Get ready to pay for ``orders``. The results of ``calibrating`` are still to come."""
+
+    def calibrated(self, order: Order, records: list[Record], cost: Cost) -> None: ...
+
+    def signs(self, order: Order) -> dict[int, np.ndarray] | None: ...
+
+
+class Flight(NamedTuple):
+    """A job that is out, with the place and cost of each part in it."""
+
+    submitted: Submitted
+    places: list[tuple[Part, Place, Cost]]
+
+
+@dataclass
+class Collector:
+    """Calibrations come first among the ``parts``, and no other result is read before they have all been."""
+
+    device: Device
+    parts: list[Part]
+    readout: Readout
+    ledger: Ledger
+    cancellation: Cancellation
+
+    def use(self, part: Part) -> Cost:
+        """Returns what its results have cost, in this run or an earlier one."""
+        entry, request = part.entry, part.pieces.request
+        entry.used = True
+        if not (reused := sum(int(entry.records[i]["paid"]) for i in entry.inherited)):
+            return part.ran
+        seconds = self.device.timing.seconds(reused, request.duration(request.runs), not part.order.calibrates)
+        self.ledger.reuse(part.order.account, reused, seconds)
+        if not part.order.calibrates:  # calibrations are shared by all methods, and tell nothing
+            part.entry.journal.note_replayed(entry)
+        return part.ran.plus(Cost(reused, len(entry.inherited), 0, seconds))
+
+    @property
+    def calibrating(self) -> list[Part]:
+        return [part for part in self.parts if part.order.calibrates and not part.entry.used]
+
+    def use_calibrations(self) -> None:
+        for part in self.calibrating:
+            if part.complete:
+                self.readout.calibrated(part.order, part.pieces.joined(part.entry.records), self.use(part))
+
+    def _patiently(self, action: Callable[[], T]) -> T:
+        return patiently(action, self.cancellation.check_cancelled) if self.device.remote else action()
+
+    def collect_earlier_jobs(self) -> None:
+        """Those of an interrupted run, and those that had to wait for a calibration."""
+        for job_id in dict.fromkeys(job_id for part in self.parts for job_id in part.entry.submitted):
+            out = [(part, part.entry.submitted[job_id]) for part in self.parts if job_id in part.entry.submitted]
+            if (submitted := self._patiently(partial(self.device.fetch, job_id))) is None:
+                for part, _ in out:
+                    part.entry.note_ended(job_id, {})
+                continue
+            costs = costs_of([part.sent(place) for part, place in out], self.device)
+            self.collect(Flight(submitted, [(*pair, cost) for pair, cost in zip(out, costs, strict=True)]))
+
+    def collect(self, flight: Flight) -> list[int]:
+        """Wait for a job and keep its records. Returns the shots that its parts really took."""
+        submitted, taken = flight.submitted, list[int]()
+        if self.calibrating and not flight.places[0][0].order.calibrates:
+            return taken  # its calibration has failed; it stays out until there is one
+        result = self._patiently(submitted.result)
+        self.cancellation.release(submitted)
+        if result is None:
+            for part, _, _ in flight.places:
+                part.entry.note_ended(submitted.job_id, {})
+            message = f"Job {submitted.job_id or ''} has ended, but its result is gone. It is run, and paid for, again."
+            warnings.warn(message, SurrogateWarning, stacklevel=2)
+            return taken
+        for part, place, cost in flight.places:
+            if self.calibrating and not part.order.calibrates:
+                break
+            taken.append(self._keep(part, place, cost.shots, result, submitted.job_id))
+            self.use_calibrations()
+        return taken
+
+    def _keep(self, part: Part, place: Place, shots: int, result: Any, job_id: str | None) -> int:
+        request, runs = part.sent(place)
+        request = replace(request, signs=None if part.order.calibrates else self.readout.signs(part.order))
+        read = self.device.read(result, place.start, Slice(request, runs))
+        ran = [float(record.pop("ran")) for record in read if "ran" in record]
+        shots = round(sum(ran) + shots * (1 - len(ran) / len(read)))
+        records = [join(read[i : i + place.repeats], request.twirled) for i in range(0, len(read), place.repeats)]
+        share, rest = divmod(shots, len(records))
+        for i, record in enumerate(records):
+            record["paid"] = np.array(float(share + (i < rest)))
+            record["taken_at"] = np.array(time.time())
+        part.entry.note_ended(job_id, dict(zip(place.runs, records, strict=True)))
+        part.order.account.on_progress(shots)
+        return shots
