@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from . import device, figures, kim, ladder, paper, speed, vqe, wide
+from . import device, figures, kim, ladder, paper, speed, upload, vqe, wide
 from .common import Settings
 
 SUITES = {
@@ -16,6 +16,7 @@ SUITES = {
     "figures": (figures, 1),
     "vqe": (vqe, 3),
     "device": (device, 3),
+    "upload": (upload, 1),
     "speed": (speed, 1),
 }
 
