@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from . import device, figures, kim, ladder, paper, speed, upload, vqe, wide
+from . import device, figures, kernel, kim, ladder, paper, speed, upload, vqe, wide
 from .common import Settings
 
 SUITES = {
@@ -13,6 +13,7 @@ SUITES = {
     "kim": (kim, 1),
     "wide": (wide, 3),
     "paper": (paper, 5),
+    "kernel": (kernel, 1),
     "figures": (figures, 1),
     "vqe": (vqe, 3),
     "device": (device, 3),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
+from qiskit_szne.testing import GlobalDepolarizingEstimator
 
 from . import workloads
 from .common import Outcome, Settings, coverage, pooled_mse, run_all, show
@@ -41,7 +41,7 @@ def _global(rate: float, coherent: float = 0.0) -> Callable[[Problem], Any]:
 def _hea(hamiltonian: str, **noise: bool) -> Workload:
     return Workload(
         lambda _: workloads.hea6(hamiltonian),
-        lambda _: noisy_simulator(**noise, method="density_matrix"),
+        lambda _: workloads.drawing(**noise),
         shots=40_000,
         calls=500,
         quoted=("2.1×", "as ZNE"),
@@ -57,7 +57,7 @@ WORKLOADS = {
     "xy100 coherent": Workload(workloads.xy, _global(0.05, 0.01), 10**6, 7500, ("37.5×", "as ZNE"), truncation=4),
     "ising6 local DP+TM": Workload(
         lambda _: workloads.ising(6),
-        lambda _: noisy_simulator(thermal=True, method="density_matrix"),
+        lambda _: workloads.drawing(thermal=True),
         shots=40_000,
         calls=7500,
         quoted=("", ""),
@@ -98,12 +98,6 @@ def options_for(workload: Workload, method: str, quick: bool) -> dict[str, Any]:
         "zne": {"strategy": "zne"},
         "paper's settings": always,
         "paper's features": {**always, "surrogate": {"kind": "regression", "truncation": workload.truncation}},
-        "paper's kernel": {
-            **PAPER,
-            "surrogate": {"kind": "kernel", "truncation": 2, "bases": 2},
-            "training": {"points": 20 if quick else 300, "shots": 500},
-            "validation": {"threshold": 0.1, "points": 4 if quick else 12},
-        },
     }[method]
 
 
@@ -116,7 +110,7 @@ def run_method(name: str, method: str, seed: int, quick: bool) -> Outcome:
     points = test_points(workload, problem, seed)
     trained = estimator.train(problem.circuit, problem.observable)
     if not trained.passed and method != "default":
-        points = points[: 4 if quick else REFERENCE_POINTS // (1 if method == "zne" else 4)]
+        points = points[: 4 if quick else REFERENCE_POINTS]
     data = estimator.run([(problem.circuit, problem.observable, points)]).result()[0].data
     shots = trained.shots + (estimator.usage.shots - trained.shots) * workload.calls / len(points)
     return Outcome(data.evs - problem.exact(points), data.stds, shots)
@@ -126,7 +120,7 @@ def main(settings: Settings) -> None:
     names = settings.chosen(["ising100 coherent", "ghz100", "hea6 ising DP"] if settings.quick else WORKLOADS)
     tasks: dict[tuple[str, str], list[tuple]] = {}
     for name in names:
-        printed = ["paper's kernel"] if WORKLOADS[name].hybrid else ["paper's settings", "paper's features"]
+        printed = [] if WORKLOADS[name].hybrid else ["paper's settings", "paper's features"]
         for method in (*printed, "zne", "default"):
             seeds = settings.seeds[:1] if method in printed else settings.seeds
             tasks[name, method] = [(name, method, seed, settings.quick) for seed in seeds]

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
@@ -13,6 +16,10 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
+
+from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
+
+_LIH = Path(__file__).parents[1] / "tutorials" / "lih.json"
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,15 @@ class Problem:
 
 def mps_estimator() -> AerEstimator:
     return AerEstimator(options={"backend_options": {"method": "matrix_product_state"}})
+
+
+def drawing(**noise: Any) -> DensityMatrixSimulator:
+    """``noisy_simulator`` with one simulation for all bases of a point."""
+    return DensityMatrixSimulator(noise_model=noisy_simulator(**noise).options.noise_model)
+
+
+def vqe_device() -> DensityMatrixSimulator:
+    return drawing(depolarizing=(0.0005, 0.004), thermal=(20_000, 15_000))
 
 
 def chain(qubits: int, **couplings: float) -> SparsePauliOp:
@@ -130,6 +146,14 @@ def hydrogen() -> Problem:
     for generator, angle in zip(generators, ParameterVector("t", 3), strict=True):
         circuit.append(PauliEvolutionGate(generator, angle), range(4))
     return Problem(circuit.decompose("PauliEvolution"), SparsePauliOp.from_list(terms.items()))
+
+
+def lithium_hydride(qubits: int) -> Problem:
+    """Two layers of CX on 4 qubits and one on 8. At zero angles the circuit prepares the Hartree-Fock state."""
+    molecule = json.loads(_LIH.read_text())[str(qubits)]
+    circuit = real_amplitudes(qubits, reps=2 if qubits == 4 else 1, entanglement="linear")
+    circuit.x([qubit for qubit, bit in enumerate(reversed(molecule["hartree_fock"])) if bit == "1"])
+    return Problem(circuit, SparsePauliOp.from_list(molecule["terms"].items()))
 
 
 def ladder(steps: int) -> Problem:

@@ -3,13 +3,22 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import efficient_su2
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_aer.primitives import EstimatorV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from qiskit_szne.testing import GlobalDepolarizingEstimator, LocalDepolarizingEstimator, noisy_simulator
+from qiskit_szne import SurrogateEstimator
+from qiskit_szne.testing import (
+    DensityMatrixSimulator,
+    GlobalDepolarizingEstimator,
+    LocalDepolarizingEstimator,
+    noisy_simulator,
+)
 
-from .problems import ask, exact, ising, uniform
+from .problems import ask, exact, ising, labels, pair, rmse, uniform
 
 
 def bloch(gate, **noise):
@@ -56,3 +65,44 @@ def test_the_local_device_agrees_with_aers_density_matrix():
     np.testing.assert_allclose(data.evs, ask(oracle, isa, observables, points).data.evs, atol=1e-4)
     with pytest.raises(ValueError, match="native to fake_manila, got 'h'"):
         ask(LocalDepolarizingEstimator(backend), circuit, hamiltonian, points)
+
+
+def _drawn_and_run(make, options, circuit, observable, points):
+    found = []
+    for kind in (DensityMatrixSimulator, AerSimulator):
+        estimator = SurrogateEstimator(make(kind), {"seed": 1, **options})
+        found.append((ask(estimator, circuit, observable, points).data, estimator.usage))
+    return found
+
+
+@pytest.mark.parametrize("readout_mitigation", [False, True])
+def test_drawn_bases_have_the_distribution_and_the_price_of_separate_circuits(readout_mitigation):
+    """A fake device has noise in the change of basis and an uneven readout, and the layout permutes the qubits."""
+    circuit = efficient_su2(3, reps=1)
+    terms = [[SparsePauliOp(label)] for label in ("XYZ", "IYI", "ZZI", "YIX", "IIZ", "XXX", "IXY")]
+    options = {"strategy": "zne", "default_precision": 0.005, "readout_mitigation": readout_mitigation}
+    (drawn, ours), (run, theirs) = _drawn_and_run(
+        lambda kind: kind.from_backend(FakeManilaV2()), options, circuit, terms, uniform(2, 12)
+    )
+    deviations = (drawn.evs_noise_factors - run.evs_noise_factors) / np.hypot(run.stds_noise_factors, 0.005)
+    assert np.abs(run.evs_noise_factors).max() > 0.4
+    assert np.abs(deviations).max() < 4
+    assert (ours.shots, ours.circuits, ours.jobs) == (theirs.shots, theirs.circuits, theirs.jobs)
+
+
+@pytest.mark.parametrize("limit", [None, 64])
+def test_shadows_with_a_new_basis_in_every_shot_learn_the_state(limit):
+    settings = {"kind": "kernel", "bases": 200}
+    options = {"surrogate": settings, "training": {"points": 300, "shots": 200}, "validation": {"threshold": 50}}
+    estimator = SurrogateEstimator(DensityMatrixSimulator(), {"seed": 0, "max_shots_per_circuit": limit, **options})
+    report = estimator.train(pair(), "ZZ")
+    points = uniform(10, 1)
+    result = ask(estimator, pair(), [["XX"], ["IZ"], ["YY"]], points)
+    assert labels(result) == {"surrogate"}
+    assert report.shots == estimator.usage.shots >= 3 * 300 * 200
+    assert rmse(result.data.evs_noise_factors[..., 0], exact(pair(), [["XX"], ["IZ"], ["YY"]], points)) < 0.12
+
+
+def test_the_density_matrix_simulator_refuses_another_method():
+    with pytest.raises(ValueError, match="got 'statevector'"):
+        DensityMatrixSimulator(method="statevector")

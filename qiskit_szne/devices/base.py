@@ -85,6 +85,10 @@ class Device(ABC):
         """Whether this library should twirl a circuit, if the user has not said."""
         return False
 
+    def draws_bases(self, circuit: QuantumCircuit, twirled: bool) -> bool:
+        """Whether one run of ``circuit`` can have another basis in each shot."""
+        return False
+
     @property
     def needs_pairs(self) -> bool:
         """Whether covariances come only from measuring the products of terms."""

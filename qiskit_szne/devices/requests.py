@@ -47,6 +47,8 @@ class Request:
         twirled: Whether each copy's gates are twirled.
         durations: Seconds of each template's gates, where the device lists them.
         injected: For each template, how many times the device's own noise is to be added to it.
+        settings: For a device that ``draws_bases``: per group, ``(shots, qubits)`` with 0, 1, 2 for X, Y, Z. They stand
+            in place of the group's basis.
     """
 
     name: str
@@ -65,6 +67,7 @@ class Request:
     twirled: bool = False
     durations: Sequence[float] = ()
     injected: Sequence[float] = ()
+    settings: Sequence[np.ndarray] | None = None
 
     @cached_property
     def measured(self) -> list[int]:
@@ -86,6 +89,8 @@ class Request:
         terms = [[(hex(x), hex(z)) for x, z in group.terms] for group in self.groups]
         if self.twirled or self.variants:
             variant = (*variant, self.twirled, len(self.variants))
+        if self.settings is not None:
+            variant = (*variant, *self.settings)
         return digest(self.name, terms, which, values, self.shots, self.output, *variant)
 
 

@@ -14,6 +14,7 @@ from ..options import SurrogateOptions
 from .aer import AerEstimatorDevice
 from .backends import backend_behind, is_instance, is_runtime_primitive, is_server_side, is_simulator, most_shots
 from .base import Device
+from .drawing import DrawingDevice
 from .estimator import EstimatorDevice
 from .identity import has_readout_error
 from .reseeding import is_aer_estimator
@@ -50,7 +51,7 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
             "Remove them, or pass Session(backend=...) as the mode."
         )
     elif isinstance(mode, BackendV2):
-        device = BackendDevice(mode, mode)
+        device = (DrawingDevice if hasattr(mode, "_final_states") else BackendDevice)(mode, mode)
     elif isinstance(mode, BaseSamplerV2):
         device = SamplerDevice(mode, **_runtime_links(mode), settings=_settings(mode))
     elif isinstance(mode, BaseEstimatorV2):

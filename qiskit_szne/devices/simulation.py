@@ -74,9 +74,13 @@ class Simulation:
         """The mean probability of misreading ``qubit``, by the user's noise model or else by the target."""
         if not self.modelled:
             return readout_error(backend, qubit)
+        return float(1 - np.trace(self.confusion(qubit)) / 2)
+
+    def confusion(self, qubit: int) -> np.ndarray:
+        """By the noise model: row i holds the probabilities of what ``qubit`` reads when it is i."""
         noise = self.noise
         error = noise and noise._local_readout_errors.get((qubit,), noise._default_readout_error)
-        return 0.0 if error is None else float(1 - np.trace(error.probabilities) / 2)
+        return np.eye(2) if error is None else np.asarray(error.probabilities)
 
     @property
     def has_gate_noise(self) -> bool:

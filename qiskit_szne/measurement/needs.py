@@ -152,8 +152,12 @@ class Snapshots:
     sequel: Sequel = Sequel.SURE
 
     def requests(self, device: Device) -> list[Request]:
-        _, bases, qubits = self.bases.shape
-        distinct, which = np.unique(self.bases.reshape(-1, qubits), axis=0, return_inverse=True)
+        points, bases, qubits = self.bases.shape
+        drawn = device.draws_bases(self.circuits[0], self.source.twirled)
+        if drawn:  # one run holds all bases of a point
+            distinct, which, bases = np.full((points, qubits), 2), np.arange(points), 1
+        else:
+            distinct, which = np.unique(self.bases.reshape(-1, qubits), axis=0, return_inverse=True)
         settings = [make_term("".join("XYZ"[axis] for axis in row), range(qubits)) for row in distinct]
         runs = [
             Run(level, group, inputs[i // bases])
@@ -161,7 +165,7 @@ class Snapshots:
             for level, inputs in enumerate(self.inputs)
         ]
         groups = [Group(setting, (setting,)) for setting in settings]
-        shots = self.shots, self.reference_shots
+        shots = self.shots * self.bases.shape[1] // bases, self.reference_shots
         return [
             Request(
                 f"{self.source.key} {self.kind}",
@@ -175,10 +179,13 @@ class Snapshots:
                 twirled=self.source.twirled,
                 durations=self.source.durations,
                 injected=self.source.injected,
+                settings=list(self.bases.repeat(self.shots, axis=1)) if drawn else None,
             )
         ]
 
     def result(self, device: Device, outcomes: list[Outcome]) -> tuple[np.ndarray, Outcome]:
-        (outcome,), (points, bases, qubits) = outcomes, self.bases.shape
+        (outcome,), (points, bases, qubits), levels = outcomes, self.bases.shape, len(self.circuits)
         bits = np.array([record["bits"] for record in outcome.records])
-        return bits.reshape(points, bases, len(self.circuits), -1, qubits).transpose(2, 0, 1, 3, 4).copy(), outcome
+        if outcome.request.settings is not None:
+            bits = bits[:, : bases * self.shots].reshape(points, levels, bases, -1, qubits).swapaxes(1, 2)
+        return bits.reshape(points, bases, levels, -1, qubits).transpose(2, 0, 1, 3, 4).copy(), outcome

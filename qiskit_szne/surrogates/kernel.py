@@ -30,6 +30,10 @@ class Shadows:
     bits: np.ndarray
     signs: np.ndarray
 
+    def means(self, terms: tuple[Term, ...]) -> np.ndarray:
+        """``(points, levels, terms)``. One term at a time, as the estimates of all bases can take gigabytes."""
+        return np.concatenate([self.by_basis((term,)).mean(axis=1) for term in terms], axis=2)
+
     def by_basis(self, terms: tuple[Term, ...]) -> np.ndarray:
         """``(points, bases, levels, terms)`` unbiased estimates, one from each basis."""
         result = np.zeros((*self.bases.shape[:3], len(terms)))
@@ -90,7 +94,7 @@ class HeldOutShadows:
     shadows: Shadows
 
     def validation(self, model: KernelModel, terms: tuple[Term, ...]) -> Validation:
-        predictions, uncertainty = model.average(self.points, model.shadows.by_basis(terms).mean(axis=1))
+        predictions, uncertainty = model.average(self.points, model.shadows.means(terms))
         estimates = self.shadows.by_basis(terms)
         points, bases = estimates.shape[:2]
         halves = estimates.reshape(points, 2, bases // 2, *estimates.shape[2:]).mean(axis=2)
@@ -105,7 +109,7 @@ class KernelPredictor:
         self, model: KernelModel, terms: tuple[Term, ...], weights: np.ndarray, readout: sparse.csr_array
     ) -> None:
         self._model = model
-        self._labels = np.einsum("rlt,slt->rls", model.shadows.by_basis(terms).mean(axis=1), weights)
+        self._labels = np.einsum("rlt,slt->rls", model.shadows.means(terms), weights)
         self._readout = float(((np.abs(weights[-1].sum(axis=0)) @ readout) ** 2).sum())  # as if all terms were ±1
         self.inflation = np.ones(weights.shape[:2])
         self.chunk = max(1, (1 << 17) // len(self._labels))
