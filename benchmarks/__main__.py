@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from . import device, figures, kernel, kim, ladder, paper, speed, upload, vqe, wide
+from . import device, figures, kernel, kim, ladder, molecules, paper, speed, upload, vqe, wide
 from .common import Settings
 
 SUITES = {
@@ -16,6 +16,7 @@ SUITES = {
     "kernel": (kernel, 1),
     "figures": (figures, 1),
     "vqe": (vqe, 3),
+    "molecules": (molecules, 3),
     "device": (device, 3),
     "upload": (upload, 1),
     "speed": (speed, 1),

@@ -12,7 +12,6 @@ from qiskit_algorithms.utils import algorithm_globals
 from scipy.optimize import minimize
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.testing import noisy_simulator
 
 from . import workloads
 from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show, usual_seconds
@@ -21,17 +20,19 @@ SHOTS = 4096
 Energy = Callable[[np.ndarray], np.ndarray]
 
 
-def cobyla(energy: Energy, start: np.ndarray, calls: int) -> np.ndarray:
+def cobyla(energy: Energy, start: np.ndarray, calls: int, step: float = 1.0) -> np.ndarray:
     """Noise makes COBYLA stop early, so it is restarted with a smaller step until the calls are used."""
-    point, step = start, 1.0
+    point, least = start, step / 10
     while calls > 0:
         options = {"maxiter": max(calls, len(start) + 2), "rhobeg": step}
         result = minimize(lambda x: float(energy(x)), point, method="COBYLA", options=options)
-        point, step, calls = result.x, max(step / 2, 0.1), calls - result.nfev
+        point, step, calls = result.x, max(step / 2, least), calls - result.nfev
     return point
 
 
-def spsa(energy: Energy, start: np.ndarray, calls: int) -> np.ndarray:
+def spsa(energy: Energy, start: np.ndarray, calls: int, seed: int | None = None) -> np.ndarray:
+    if seed is not None:
+        algorithm_globals.random_seed = seed
     optimiser = SPSA(maxiter=max((calls - 50) // 2, 5))  # its calibration takes 50
     optimiser.set_max_evals_grouped(50)
     return optimiser.minimize(lambda x: energy(np.squeeze(np.reshape(x, (-1, len(start))))), start).x
@@ -59,26 +60,30 @@ CASES = {
     "efficient_su2-6q-r3 cobyla": (lambda: workloads.su2(6, 3), cobyla),
     "efficient_su2-6q-r3 spsa": (lambda: workloads.su2(6, 3), spsa),
 }
-METHODS = ("unmitigated", "zne", "auto")
+METHODS = ("unmitigated", "zne", "auto", "auto, bound")
 
 
 def run_case(name: str, method: str, seed: int, calls: int) -> Outcome:
     make, optimise = CASES[name]
     problem = make()
-    backend = noisy_simulator(depolarizing=(0.0005, 0.004), thermal=(20_000, 15_000))
+    backend = workloads.vqe_device()
     circuit = problem.circuit
     if method == "unmitigated":
         estimator, circuit = (BackendEstimatorV2(backend=backend), transpile(circuit, backend, optimization_level=1))
     else:
-        estimator = SurrogateEstimator(backend, {"strategy": method, "seed": seed})
+        estimator = SurrogateEstimator(backend, {"strategy": method.split(",")[0], "seed": seed})
     rng, answers = np.random.default_rng(seed), []
 
     def energy(points: np.ndarray) -> np.ndarray:
         if method == "unmitigated":
             estimator.options.seed_simulator = int(rng.integers(2**31))
-        data = estimator.run([(circuit, problem.observable, points)]).result()[0].data
-        answers.append((np.atleast_2d(points).copy(), np.atleast_1d(data.evs), np.atleast_1d(data.stds)))
-        return data.evs
+        rows = np.atleast_2d(points).copy()
+        pubs = [(circuit, problem.observable, rows)]
+        if method.endswith("bound"):
+            pubs = [(circuit.assign_parameters(row), [problem.observable]) for row in rows]
+        evs, stds = np.concatenate([(each.data.evs, each.data.stds) for each in estimator.run(pubs).result()], axis=1)
+        answers.append((rows, evs, stds))
+        return evs.reshape(np.shape(points)[:-1])
 
     algorithm_globals.random_seed = seed
     best = optimise(energy, rng.uniform(-1, 1, circuit.num_parameters), calls)

@@ -65,7 +65,7 @@ class Observable:
         """No state takes it further from its constant."""
         return float(np.abs(self.coeffs).sum())
 
-    def restricted(self, keep: Sequence[bool]) -> Observable:
+    def restricted(self, keep: Sequence[bool] | np.ndarray) -> Observable:
         """The sum of the terms marked in ``keep``."""
         terms = tuple(term for term, kept in zip(self.terms, keep, strict=True) if kept)
         return Observable(terms, self.coeffs[np.asarray(keep, dtype=bool)])
@@ -121,9 +121,14 @@ def group_terms(terms: tuple[Term, ...]) -> tuple[Group, ...]:
     First fit, heaviest terms first. Unlike graph colouring it is linear in the number of terms for a
     fixed number of bases. Like terms are placed together, so a Heisenberg chain takes three bases.
     """
+    return first_fit(sorted(terms, key=lambda term: (-(term[0] | term[1]).bit_count(), letters(term), term)))
+
+
+def first_fit(terms: Iterable[Term]) -> tuple[Group, ...]:
+    """Each term in turn joins the first group that it commutes with qubit by qubit."""
     bases: list[Term] = []
     members: list[list[Term]] = []
-    for x, z in sorted(terms, key=lambda term: (-(term[0] | term[1]).bit_count(), letters(term), term)):
+    for x, z in terms:
         for i, (bx, bz) in enumerate(bases):
             if not ((x ^ bx) | (z ^ bz)) & (x | z) & (bx | bz):
                 bases[i] = (bx | x, bz | z)

@@ -7,12 +7,14 @@ only ever extended, and only for circuits that it would otherwise confuse.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import (
     AnnotatedOperation,
+    CircuitInstruction,
     InverseModifier,
     Parameter,
     ParameterExpression,
@@ -43,18 +45,33 @@ def fingerprint(circuit: QuantumCircuit) -> Fingerprint:
     """
     parameters = list(circuit.parameters)
     walk = _Walk({parameter: i for i, parameter in enumerate(parameters)})
-    structure = walk.circuit(circuit)
-    while structure and structure[-1][1] in ("measure", "barrier"):  # they are dropped before running
-        structure.pop()
+    structure = _trimmed(walk.circuit(circuit))
     order = [walk.position[parameter] for parameter in walk.number]
     order += sorted(set(range(len(parameters))) - set(order))
     return Fingerprint(digest(circuit.num_qubits, len(parameters), structure), order)
 
 
+def key_without_angles(circuit: QuantumCircuit, has_angles: Callable[[CircuitInstruction], bool]) -> str:
+    """Equal for circuits that differ only in the parameters of the instructions that ``has_angles`` marks."""
+    rows = _trimmed(
+        _Walk({parameter: i for i, parameter in enumerate(circuit.parameters)}, has_angles).circuit(circuit)
+    )
+    return digest(circuit.num_qubits, rows)
+
+
+def _trimmed(rows: list[Any]) -> list[Any]:
+    while rows and rows[-1][1] in ("measure", "barrier"):  # they are dropped before running
+        rows.pop()
+    return rows
+
+
 class _Walk:
-    def __init__(self, position: dict[Parameter, int]) -> None:
-        self.position = position
+    def __init__(
+        self, position: dict[Parameter, int], skips: Callable[[CircuitInstruction], bool] | None = None
+    ) -> None:
+        self.position, self._skips = position, skips
         self.number: dict[Parameter, int] = {}
+        self._depth = 0
         self._texts: dict[tuple[str, frozenset[Parameter]], str] = {}
 
     def circuit(self, circuit: QuantumCircuit, *, phased: bool = False, buried: bool = False) -> list[Any]:
@@ -63,14 +80,18 @@ class _Walk:
         rows: list[Any] = []
         for item in circuit.data:
             row: list[Any] = [[index[qubit] for qubit in item.qubits]]
-            if item.is_standard_gate():
+            if self._skips is not None and not self._depth and self._skips(item):
+                row += [item.name, item.label] if item.is_standard_gate() else self._evolution(item.operation)
+            elif item.is_standard_gate():
                 row += [item.name, item.label, *map(self._value, item.params)]
             elif item.is_control_flow():
                 raise ValueError(
                     f"Control flow cannot be folded, and the circuit has a '{item.name}'. Unroll or remove it."
                 )
             else:
+                self._depth += 1
                 row += self._operation(item.operation, phased, buried)
+                self._depth -= 1
             rows.append(row)
         if phased and circuit.global_phase != 0:
             rows.append(["phase", self._value(circuit.global_phase)])
@@ -84,10 +105,7 @@ class _Walk:
             return ["clifford", digest(operation.tableau)]
         library = is_library(operation)
         if library and isinstance(operation, PauliEvolutionGate):
-            operators = operation.operator if isinstance(operation.operator, list) else [operation.operator]
-            terms = [[(p, list(q), self._value(c)) for p, q, c in op.to_sparse_list()] for op in operators]
-            settings = {k: v for k, v in vars(operation.synthesis).items() if v is not None}
-            return [terms, type(operation.synthesis).__name__, settings, self._value(operation.params[0])]
+            return [*self._evolution(operation), self._value(operation.params[0])]
         if library and operation.name in _FIXED_BY_PARAMS and operation.params:
             return [operation.name, operation.label, *map(self._value, operation.params)]
         # Qiskit numbers the names of unnamed subcircuits per process, so a defined gate counts by its body.
@@ -100,6 +118,13 @@ class _Walk:
         row = [operation.name, getattr(operation, "unit", None), *map(self._value, operation.params)]
         matrix = None if library else matrix_of(operation)
         return row if matrix is None else [*row, operation.label, digest(matrix)]
+
+    def _evolution(self, operation: PauliEvolutionGate) -> list[Any]:
+        """All but its time."""
+        operators = operation.operator if isinstance(operation.operator, list) else [operation.operator]
+        terms = [[(p, list(q), self._value(c)) for p, q, c in op.to_sparse_list()] for op in operators]
+        settings = {k: v for k, v in vars(operation.synthesis).items() if v is not None}
+        return [terms, type(operation.synthesis).__name__, settings]
 
     def _value(self, value: Any) -> Any:
         if isinstance(value, Parameter):

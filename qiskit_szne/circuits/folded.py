@@ -128,13 +128,22 @@ class FoldedCircuit:
         rate = self._rates.get(terms, lambda: self.exposure.rate(terms))
         return rate if rate > GENTLE else 0.0
 
+    @property
+    def twirls(self) -> bool:
+        """Whether its gates or its readout are twirled."""
+        return self.twirled or (self.gates.twirls is not None and self.gates.twirls.readout)
+
+    @property
+    def fewest_copies(self) -> tuple[int, int]:
+        """Of a run among many whose scatters add up, and the step in which it takes more."""
+        return (_LEAST_COPIES, _LEAST_COPIES) if self.rotated else (1 + self.twirls, 1)
+
     def copies(self, shots: int, reference_shots: int) -> int:
         """How many circuits share ``shots``: a number that divides them, if one is near.
 
         Each twirl has about the same shots whatever the total, so that the variance still falls as 1/shots.
         """
-        step, service = _LEAST_COPIES if self.rotated else 1, self.gates.twirls
-        twirled = self.twirled or (service is not None and service.readout)
+        step, service, twirled = self.fewest_copies[1], self.gates.twirls, self.twirls
         if twirled and service is not None and (service.number or service.each):
             return service.number or math.ceil(shots / (service.each or 1))
         wanted = step

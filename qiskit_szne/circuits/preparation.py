@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, ParameterVector
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, Parameter, ParameterVector
 from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
@@ -44,14 +44,18 @@ def prepare(
             f"The circuit must fit the device, but it has {circuit.num_qubits} qubits and the device "
             f"{target.num_qubits}. Choose a larger backend."
         )
-    names, vector = list(circuit.parameters), ParameterVector("x", len(order))
-    renaming = {names[j]: vector[i] for i, j in enumerate(order)}
-    plain = _cleaned(expand(circuit, gates.knows)).assign_parameters(renaming, strict=False)
+    plain = renamed(_cleaned(expand(circuit, gates.knows)), list(circuit.parameters), order)
     if not any_angle and gates.first_unsupported(plain) is None:
         return Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
     native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed))
     layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
     return Prepared(_cleaned(native), tuple(layout))
+
+
+def renamed(circuit: QuantumCircuit, names: Sequence[Parameter], order: Sequence[int]) -> QuantumCircuit:
+    """A copy with ``x[i]`` in place of ``names[order[i]]``."""
+    vector = ParameterVector("x", len(order))
+    return circuit.assign_parameters({names[j]: vector[i] for i, j in enumerate(order)}, strict=False)
 
 
 def needs_any_angle(circuit: QuantumCircuit, gates: NativeGates) -> bool:

@@ -54,8 +54,8 @@ class Extrapolation:
     size: np.ndarray
 
     def noise(self, variance: np.ndarray | float) -> np.ndarray:
-        """``(terms,)`` the variance at zero noise that comes from this ``variance`` at each level."""
-        return (self.weights**2).sum(axis=0) * variance
+        """``(terms,)`` the variance at zero noise that comes from this ``variance``, by term or also by level."""
+        return (self.weights**2 * variance).sum(axis=0)
 
     def select(self, columns: np.ndarray) -> Extrapolation:
         return Extrapolation(*(getattr(self, item.name)[..., columns] for item in fields(self)))
@@ -73,7 +73,12 @@ def curve_weights(factors: np.ndarray, degree: int, rates: np.ndarray) -> np.nda
 
 
 def fit_extrapolation(
-    extrapolator: Any, factors: np.ndarray, data: DecayData, variance: np.ndarray | None = None, expected: float = 0.0
+    extrapolator: Any,
+    factors: np.ndarray,
+    data: DecayData,
+    variance: np.ndarray | None = None,
+    expected: float = 0.0,
+    independent: float = 0.0,
 ) -> Extrapolation:
     """Choose each term's weights.
 
@@ -82,15 +87,16 @@ def fit_extrapolation(
             ``"auto"`` and serve only to judge accuracy.
         factors: The achieved noise factors.
         data: The measurements to pool.
-        variance: ``(terms,)`` variance of the values that the weights are for, if not that of ``data``.
+        variance: ``(terms, levels)`` variance of the values that the weights are for, if not that of ``data``.
         expected: The decay rate that the device's errors suggest; 0 if they are not known.
+        independent: The share of the terms whose noise is known to be independent.
     """
     levels, terms = len(factors), len(data.count)
     zero = np.zeros(terms)
     if factors[0] == factors[-1]:
         return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"), *[zero] * 5)
     rates, stds = pooled_rates(factors, data, expected)
-    fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance)
+    fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance, independent)
     return replace(fit, doubt=fit.doubt * np.where(data.count > 1.5, _FAINT_POINTS, 1))
 
 
@@ -101,24 +107,30 @@ def fit_at_rates(
     rates: np.ndarray,
     stds: np.ndarray,
     variance: np.ndarray | None = None,
+    independent: float = 0.0,
 ) -> Extrapolation:
     """As :func:`fit_extrapolation`, about given rates with given uncertainties."""
     name = extrapolator if isinstance(extrapolator, str) else "auto"
-    noise = data.variance if variance is None else variance
+    noise = data.noise if variance is None else variance
     parts = []
     for start in range(0, len(rates), _TERMS_AT_ONCE):
         at = slice(start, start + _TERMS_AT_ONCE)
-        own = DecayData(data.gram[at], data.count[at], data.weight[at], data.peak[at])
-        parts.append(_fit(name, factors, own, noise[at], rates[at], stds[at]))
+        parts.append(_fit(name, factors, data.select(at), noise[at], rates[at], stds[at], independent))
     return joined(parts)
 
 
 def _fit(
-    name: str, factors: np.ndarray, data: DecayData, noise: np.ndarray, rates: np.ndarray, stds: np.ndarray
+    name: str,
+    factors: np.ndarray,
+    data: DecayData,
+    noise: np.ndarray,
+    rates: np.ndarray,
+    stds: np.ndarray,
+    independent: float,
 ) -> Extrapolation:
     curves = Hypotheses.of(factors, data, rates, stds)
-    each = curves.best_weights(noise, _own_slope(factors, data, rates) * noise)
-    odds = curves.probabilities(data, each)
+    each = curves.best_weights(noise, _own_slope(factors, data, rates) * noise.mean(axis=1))
+    odds = curves.probabilities(data, each, independent)
     if degree := {"linear": 1, "quadratic": 2, "richardson": len(factors) - 1}.get(name):
         weights, forms = (
             np.tile(curve_weights(factors, degree, np.zeros(1)).T, (len(rates), 1)),
@@ -167,6 +179,6 @@ def _within_range(weights: np.ndarray, data: DecayData, doubt: np.ndarray) -> np
 
     The larger the variance ``doubt`` of the curve is beside that noise, the less of an excess is put down to noise.
     """
-    peak, noise = np.abs((weights * data.peak).sum(axis=1)), data.variance * (weights**2).sum(axis=1)
+    peak, noise = np.abs((weights * data.peak).sum(axis=1)), (data.noise * weights**2).sum(axis=1)
     allowed = 1 + _NOISE_BEYOND_RANGE * np.sqrt(noise) * noise / (noise + doubt)
     return weights * np.minimum(allowed / np.maximum(peak, 1e-300), 1)[:, None]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -25,16 +25,19 @@ class DecayData:
         count: ``(terms,)`` number of points.
         weight: ``(terms,)`` sum of ``1 / variance``.
         peak: ``(terms, levels)`` the point whose lowest level is largest in size.
+        profile: ``(terms, levels)`` each level's variance over the mean of all, from how the shots were shared.
     """
 
     gram: np.ndarray
     count: np.ndarray
     weight: np.ndarray
     peak: np.ndarray
+    profile: np.ndarray
 
     @classmethod
-    def of(cls, means: np.ndarray, variances: np.ndarray) -> DecayData:
-        """From ``(points, levels, terms)`` arrays. A point counts where no level is NaN."""
+    def of(cls, means: np.ndarray, variances: np.ndarray, shots: np.ndarray | None = None) -> DecayData:
+        """From ``(points, levels, terms)`` arrays; without ``shots`` all levels had the same. A point counts where no
+        level is NaN."""
         full = ~np.isnan(means).any(axis=1)
         weight = np.where(full, 1 / np.fmax(variances.mean(axis=1), _VARIANCE_FLOOR), 0.0)
         values = np.nan_to_num(means) * full[:, None]
@@ -42,11 +45,37 @@ class DecayData:
         peak = np.zeros(gram.shape[:2])
         if len(means):
             peak = values[(np.abs(values[:, 0]) - 2 / np.sqrt(weight + 1)).argmax(axis=0), :, np.arange(len(gram))]
-        return cls(gram, full.sum(axis=0).astype(float), weight.sum(axis=0), peak)
+        count, profile = full.sum(axis=0).astype(float), np.ones(peak.shape)
+        if shots is not None:
+            noise = 1 / np.maximum(shots, 1)
+            seen = (noise / noise.mean(axis=1, keepdims=True) * full[:, None]).sum(axis=0).T
+            profile = np.where(count[:, None] > 0, seen / np.maximum(count, 1)[:, None], 1.0)
+        return cls(gram, count, weight.sum(axis=0), peak, profile)
+
+    def select(self, columns: np.ndarray | slice) -> DecayData:
+        return DecayData(*(getattr(self, item.name)[columns] for item in fields(self)))
+
+    def plus(self, new: DecayData, kept: np.ndarray | float = 1.0) -> DecayData:
+        """With ``new`` points, beside which these count by the ``(terms,)`` factor ``kept``."""
+        kept = np.broadcast_to(kept, self.count.shape)
+        count, peak = kept * self.count + new.count, kept[:, None] * self.peak
+        share = (new.count / np.maximum(count, 1e-300))[:, None]
+        return DecayData(
+            kept[:, None, None] * self.gram + new.gram,
+            count,
+            kept * self.weight + new.weight,
+            np.where(np.abs(peak[:, :1]) >= np.abs(new.peak[:, :1]), peak, new.peak),
+            self.profile + share * (new.profile - self.profile),
+        )
+
+    @property
+    def noise(self) -> np.ndarray:
+        """``(terms, levels)`` variance of one measurement."""
+        return self.variance[:, None] * self.profile
 
     @property
     def variance(self) -> np.ndarray:
-        """``(terms,)`` of one measurement; 1 where there is none."""
+        """``(terms,)`` its mean over the levels; 1 where there is none."""
         return np.where(self.count > 0, self.count / np.maximum(self.weight, 1e-300), 1.0)
 
 
@@ -61,8 +90,10 @@ def pooled_rates(
     grid = steepest * np.linspace(0, 1, steps) ** 2
     shapes = np.exp(-grid[:, None] * factors)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-    explained = data.gram.reshape(len(data.gram), -1) @ (shapes[:, :, None] * shapes[:, None]).reshape(len(grid), -1).T
-    best, total = explained.max(axis=1), np.trace(data.gram, axis1=1, axis2=2)
+    gram = data.gram / (data.profile[:, :, None] * data.profile[:, None])  # a level counts by its shots
+    explained = gram.reshape(len(gram), -1) @ (shapes[:, :, None] * shapes[:, None]).reshape(len(grid), -1).T
+    explained /= (1 / data.profile) @ shapes.T**2
+    best, total = explained.max(axis=1), np.einsum("tll,tl->t", gram, data.profile)
     noise = data.count + 2 * np.sqrt(2 * data.count)
     # Every point brings an amplitude of its own, which soaks up noise: weak signals say little about k.
     trust = np.clip(1 - noise / np.maximum(best, 1e-300), 0, 1)

@@ -78,8 +78,11 @@ class Hypotheses:
         shapes[:, LINE] = 1
         shapes /= np.linalg.norm(shapes[:, :, 1:], axis=2, keepdims=True)
 
-        noise, moments = data.variance, data.gram / np.maximum(data.weight, 1e-300)[:, None, None]
-        signal = np.einsum("tl,tlm,tm->t", shapes[:, 0, 1:], moments, shapes[:, 0, 1:]) - noise
+        moments = data.gram / np.maximum(data.weight, 1e-300)[:, None, None]
+        along = shapes[:, 0, 1:] / data.profile
+        along /= (along * shapes[:, 0, 1:]).sum(axis=1, keepdims=True)
+        noise = (along**2 * data.noise).sum(axis=1)
+        signal = np.einsum("tl,tlm,tm->t", along, moments, along) - noise
         power = np.maximum(signal, noise / np.sqrt(np.maximum(data.count, 1)) / 2)
         tilt = (spread * k) ** 2 + (rate_stds**2 + (_GRID_ERROR * (rates + 0.01)) ** 2)[:, None, None]
         wobble = _UNSTEADY * (bend + tilt)
@@ -94,18 +97,21 @@ class Hypotheses:
 
         # Coherent errors add up in amplitude, and show in the square of that.
         growth, contrasts = (factors / factors[-1]) ** 4, misfit_contrasts(factors, rates, tilted=len(factors) > 2)
-        misfit = np.einsum("tlc,tlm,tmc->t", contrasts, moments, contrasts) - noise * contrasts.shape[2]
+        chance = np.einsum("tlc,tl->t", contrasts**2, data.noise)
+        misfit = np.einsum("tlc,tlm,tmc->t", contrasts, moments, contrasts) - chance
         scatter = np.zeros((*shapes.shape[:2], len(factors)))
-        scatter[:, SCATTER] = (np.maximum(misfit, noise) / np.einsum("tlc,l->t", contrasts**2, growth))[
-            :, None
-        ] * growth
+        least = chance / contrasts.shape[2]
+        scatter[:, SCATTER] = np.outer(np.maximum(misfit, least) / np.einsum("tlc,l->t", contrasts**2, growth), growth)
         tilts = shapes * x / np.linalg.norm((shapes * x)[:, :, 1:], axis=2, keepdims=True)
         roughness = (np.maximum(misfit, 0) / np.einsum("tlc,l->t", contrasts**2, factors**2))[:, None] * factors**2
         return cls(shapes, tilts, modes @ modes.mT, power, scatter, roughness)
 
     def covariances(self, noise: np.ndarray) -> np.ndarray:
-        """``(terms, hypotheses, levels, levels)`` of the levels about their multiple of the shape."""
-        diagonal = self.scatter + noise[:, None, None]
+        """``(terms, hypotheses, levels, levels)`` of the levels about their multiple of the shape.
+
+        ``noise`` is ``(terms, levels)``.
+        """
+        diagonal = self.scatter + noise[:, None]
         return self.deviations[:, :, 1:, 1:] + diagonal[..., None] * np.eye(diagonal.shape[2])
 
     def best_weights(self, noise: np.ndarray, slope: np.ndarray) -> np.ndarray:
@@ -128,24 +134,24 @@ class Hypotheses:
         relative = (miss * self.shapes).sum(axis=2) / self.shapes[:, :, 0]
         return relative, np.maximum((miss[:, :, None] @ self.deviations @ miss[..., None])[:, :, 0, 0], 0)
 
-    def probabilities(self, data: DecayData, weights: np.ndarray) -> np.ndarray:
+    def probabilities(self, data: DecayData, weights: np.ndarray, independent: float) -> np.ndarray:
         """``(terms, hypotheses)``, from the data and from the fact that a Pauli term lies in [-1, 1]."""
-        shape, noise = self.shapes[:, :, 1:], data.variance
+        shape, noise = self.shapes[:, :, 1:], data.noise
         total = self.covariances(noise) + self.power[:, None, None, None] * shape[..., None] * shape[:, :, None]
-        total /= noise[:, None, None, None]
+        total /= data.variance[:, None, None, None]
         total += 1e-15 * np.trace(total, axis1=2, axis2=3)[..., None, None] * np.eye(shape.shape[2])
         fit = np.einsum("thlm,tml->th", np.linalg.inv(total), data.gram)
         evidence = -(fit + data.count[:, None] * np.linalg.slogdet(total)[1]) / 2
 
         peak = np.abs(np.einsum("thl,tl->th", weights, data.peak))
-        leeway = 4 * (weights**2 * (self.scatter + noise[:, None, None])).sum(axis=2) + self.errors(weights)[1]
+        leeway = 4 * (weights**2 * (self.scatter + noise[:, None])).sum(axis=2) + self.errors(weights)[1]
         evidence += np.maximum(log_ndtr(1 + (1 - peak) / np.sqrt(leeway + 1e-6)), -1e4)
         correction = np.log(self.shapes[:, :, 0] / self.shapes[:, :1, 0])
         prior = _PRIOR - np.where(np.arange(len(_PRIOR)) < LINE, (correction / _LARGE_CORRECTION) ** 2 / 2, 0)
 
         # The terms share their kind of curve more often than not. No term may outvote the rest.
         votes = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -12)
-        others = min(_SHARED, _MOST_VOTES / len(votes)) * (votes.sum(axis=0) - votes)
+        others = min(_SHARED, max(_MOST_VOTES / len(votes), independent)) * (votes.sum(axis=0) - votes)
         return softmax(
             evidence + np.log(0.9 * softmax(prior + others, axis=1) + 0.1 * softmax(prior, axis=1) + 1e-300), axis=1
         )

@@ -41,14 +41,15 @@ def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, size
     off, bent = (misfit_contrasts(factors, pooled.rates, tilted=tilted) for tilted in (False, True))
     tilt = np.einsum("tlc,tlm,tmc->t", off, data.gram, off) - np.einsum("tlc,tlm,tmc->t", bent, data.gram, bent)
     shares = sizes**2 * (1 - pooled.scattered)
-    clear = shares @ (tilt - data.count) > _CLEAR * np.sqrt(2 * sizes**4 @ data.count)
-    return bool(clear and shares @ pooled.doubt**2 > _MATTERS * sizes**2 @ pooled.noise(data.variance))
+    chance = (((off**2).sum(axis=2) - (bent**2).sum(axis=2)) * data.profile).sum(axis=1)
+    clear = shares @ (tilt / chance - data.count) > _CLEAR * np.sqrt(2 * sizes**4 @ data.count)
+    return bool(clear and shares @ pooled.doubt**2 > _MATTERS * sizes**2 @ pooled.noise(data.noise.T))
 
 
 def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
     """The pooled rates times the one ratio that fits these points best, and their uncertainty."""
     shapes = np.exp(-(np.exp(_LOG_RATIOS)[:, None] * pooled.rates)[..., None] * factors)
-    shapes /= np.linalg.norm(shapes, axis=2, keepdims=True)
+    shapes /= data.profile * np.sqrt((shapes**2 / data.profile).sum(axis=2, keepdims=True))
     # Near a zero of the term any rate can appear, as paths cancel. Those must not steer the fit.
     cancelling = _CANCELLING * pooled.size * np.exp(-pooled.rates * factors[0])
     trust = 1 / (1 + cancelling**2 * data.weight)
@@ -64,6 +65,7 @@ def fit_pointwise(
     factors: np.ndarray,
     means: np.ndarray,
     variances: np.ndarray,
+    shots: np.ndarray,
     distances: Callable[[int], np.ndarray],
     sizes: np.ndarray,
     pooled: Extrapolation,
@@ -74,9 +76,9 @@ def fit_pointwise(
         away = distances(point)
         away[point] = -1
         near = np.argsort(away, kind="stable")[:count]
-        data = DecayData.of(means[near], variances[near])
+        data = DecayData.of(means[near], variances[near], shots[near])
         found = fit_at_rates(extrapolator, factors, data, *_own_rates(factors, data, pooled))
-        errors = found.noise(data.variance * (data.count > 0)) + (found.bias * found.size) ** 2 + found.doubt**2
+        errors = found.noise(data.noise.T * (data.count > 0)) + (found.bias * found.size) ** 2 + found.doubt**2
         found = replace(found, bias=_OWN_RATE * found.bias, doubt=_OWN_RATE * found.doubt)
         return found, float(sizes**2 @ errors)
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..cache import Cache
-from ..extrapolation.curves import Extrapolation
 from ..extrapolation.decay import DecayData
 from ..measurement.samples import Samples
 from ..paulis import Term
@@ -24,28 +24,27 @@ class DecayPool:
     """Each term's row of a :class:`DecayData`. Any route that measures all levels adds to it."""
 
     rows: dict[Term, np.ndarray] = field(default_factory=dict)
-    fits: Cache[Extrapolation] = field(default_factory=lambda: Cache(8))
-    """By terms: what has been worked out from the rows as they are now."""
+    fits: Cache[Any] = field(default_factory=lambda: Cache(16))
+    """What has been worked out from the rows as they are now."""
 
     def add(self, samples: Samples, points: np.ndarray | slice = slice(None)) -> None:
-        new = DecayData.of(samples.means[points], samples.variances[points])
+        new = DecayData.of(samples.means[points], samples.variances[points], samples.term_shots[points])
+        self.add_data(samples.terms, new)
+
+    def add_data(self, terms: Sequence[Term], new: DecayData) -> None:
         if len(self.rows) > _MAX_TERMS:
             self.clear()
         self.fits.clear()
-        levels = new.peak.shape[1]
-        packed = np.column_stack([new.count, new.weight, new.gram.reshape(len(new.count), -1), new.peak])
-        for term, row in zip(samples.terms, packed, strict=True):
-            if row[0]:
-                old = self.rows.get(term, 0 * row) * (1 - 1 / _REMEMBERED_POINTS) ** row[0]
-                peak = max(old[-levels:], row[-levels:], key=lambda values: abs(values[0]))
-                self.rows[term] = np.concatenate([(old + row)[:-levels], peak])
+        both = self.data(terms, new.peak.shape[1]).plus(new, (1 - 1 / _REMEMBERED_POINTS) ** new.count)
+        packed = np.column_stack([both.count, both.weight, both.gram.reshape(len(terms), -1), both.peak, both.profile])
+        self.rows.update((term, row.copy()) for term, row, count in zip(terms, packed, new.count, strict=True) if count)
 
     def clear(self) -> None:
         self.rows.clear()
         self.fits.clear()
 
     def data(self, terms: Sequence[Term], levels: int) -> DecayData:
-        packed = np.array([self.rows.get(term, np.zeros(2 + levels**2 + levels)) for term in terms])
-        return DecayData(
-            packed[:, 2:-levels].reshape(-1, levels, levels), packed[:, 0], packed[:, 1], packed[:, -levels:]
-        )
+        empty = np.concatenate([np.zeros(2 + levels**2 + levels), np.ones(levels)])
+        packed = np.array([self.rows.get(term, empty) for term in terms])
+        gram, peak, profile = np.split(packed[:, 2:], [levels**2, levels**2 + levels], axis=1)
+        return DecayData(gram.reshape(-1, levels, levels), packed[:, 0], packed[:, 1], peak, profile)

@@ -3,19 +3,33 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..circuits.folded import Amplification, FoldedCircuit
+from ..circuits.outline import Outline
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
-from ..extrapolation.factors import GENTLE
+from ..extrapolation.decay import DecayData
+from ..extrapolation.factors import GENTLE, is_deep
+from ..extrapolation.levels import LevelChoice
 from ..extrapolation.released import as_released
 from ..paulis import Term
 from .decay import DecayPool
 from .local_surrogates import LocalSurrogates
 from .spending import Spending
+from .spreads import Spreads
 from .training_runs import TrainingRuns
+
+_ALIKE = 0.45
+"""Logarithm of a level's variance over the one that its weight was found for. So little costs a few percent."""
+_TELLING_TERMS = 16
+"""The largest terms, by which the levels' shots are chosen."""
+_USUAL_RATE = 0.1
+"""Of decay, where nothing is known. The best shares change little between 0 and three times this."""
+_SPREADS = 64
+"""Sets of observables whose variances are kept: as many as may have local surrogates."""
 
 
 @dataclass
@@ -55,6 +69,8 @@ class Family:
     local: LocalSurrogates = field(default_factory=LocalSurrogates)
     decay: DecayPool = field(default_factory=DecayPool)
     spending: Spending = field(default_factory=Spending)
+    spreads: dict[str, Spreads] = field(default_factory=dict)
+    outline: Outline | None = None
 
     @property
     def factors(self) -> np.ndarray:
@@ -71,17 +87,52 @@ class Family:
     def has_learnt(self) -> bool:
         return bool(self.training.runs or self.local.by_observable)
 
-    def extrapolation(self, extrapolator: Any, terms: tuple[Term, ...]) -> Extrapolation:
-        """By the recent measurements of ``terms``."""
+    @property
+    def is_young(self) -> bool:
+        """Whether it has yet to predict anything."""
+        return not (self.training.runs or self.local.can_forecast)
 
-        def fit() -> Extrapolation:
-            circuit, data = self.preparation.circuit, self.decay.data(terms, len(self.factors))
-            how = self.preparation.amplification
-            expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
-            found = fit_extrapolation(extrapolator, self.factors, data, expected=expected)
-            return as_released(found, extrapolator, self.factors, data) if how.released else found
+    def extrapolation(
+        self, extrapolator: Any, terms: tuple[Term, ...], shares: np.ndarray | None = None
+    ) -> Extrapolation:
+        """By the recent measurements of ``terms``, for values like those or with these ``shares`` of shots by level."""
+        data = self.decay.fits.get(("data", terms), lambda: self.decay.data(terms, len(self.factors)))
+        variance = None if shares is None else data.noise[:, :1] * shares[0] / shares
+        if variance is None or np.abs(np.log(variance / data.noise).mean(axis=0)).max() < _ALIKE:
+            return self.decay.fits.get(terms, lambda: self._fit(extrapolator, terms, data))
+        return self._fit(extrapolator, terms, data, variance)
 
-        return self.decay.fits.get(terms, fit)
+    def _fit(
+        self, extrapolator: Any, terms: tuple[Term, ...], data: DecayData, variance: np.ndarray | None = None
+    ) -> Extrapolation:
+        circuit, how = self.preparation.circuit, self.preparation.amplification
+        expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
+        found = fit_extrapolation(extrapolator, self.factors, data, variance, expected)
+        return as_released(found, extrapolator, self.factors, data) if how.released else found
+
+    def shares_out_levels(self, extrapolator: Any) -> bool:
+        """A factory weighs the levels its own way, and a deep circuit needs all of them to find its bend."""
+        how = self.preparation.amplification
+        return isinstance(extrapolator, str) and not is_deep(how.factors, how.rate)
+
+    def level_choice(
+        self, extrapolator: Any, terms: tuple[Term, ...], sizes: np.ndarray, shots: int, data: DecayData | None = None
+    ) -> LevelChoice:
+        """For a sum with coefficients of these ``sizes``, by ``data``, the recent measurements or a guess."""
+        data = self.decay.data(terms, len(self.factors)) if data is None else data
+        largest = np.argsort(-sizes, kind="stable")[:_TELLING_TERMS]
+        data, some = data.select(largest), tuple(terms[i] for i in largest)
+        if not data.count.all():
+            rate = self.preparation.circuit and self.circuit.exposure.rate(some)
+            levels = np.tile(0.5 * np.exp(-(rate or _USUAL_RATE) * self.factors)[:, None], (1, 1, len(some)))
+            data = DecayData.of(levels, np.full(levels.shape, 1 / shots))
+        return LevelChoice(partial(self._fit, extrapolator, some, data), self.factors, sizes[largest], shots)
+
+    def keep_spreads(self, key: str, spreads: Spreads) -> None:
+        self.spreads.pop(key, None)
+        self.spreads[key] = spreads
+        if len(self.spreads) > _SPREADS:
+            del self.spreads[next(iter(self.spreads))]
 
     def forget_recent(self) -> None:
         """Drop the local surrogates and the decay rates, which hold for one device in one condition."""

@@ -109,7 +109,9 @@ class GlobalSurrogate:
 
     def _errors(self, observable: Observable) -> tuple[np.ndarray, np.ndarray]:
         validation, _, jitter = self.evidence(observable.terms)
-        measure = validation.error if self.threshold is None else validation.observable_error
+        uneven = isinstance(self.model, RidgeModel) and self.model.data.shares is not None
+        measure = validation.pooled_error if uneven else validation.error
+        measure = measure if self.threshold is None else validation.observable_error
         return measure(observable.coeffs), jitter @ observable.coeffs**2
 
     def predictor(self, observable: Observable) -> ObservablePredictor:
@@ -142,7 +144,7 @@ class ObservablePredictor:
         terms, coeffs = observable.terms, observable.coeffs
         self._validation, self.extrapolation, jitter = surrogate.evidence(terms)
         self.forms = set(self.extrapolation.forms.tolist())
-        self._coeffs = coeffs
+        self._model, self._terms, self._coeffs = surrogate.model, terms, coeffs
         self._weights = weights = coeffs * self.extrapolation.weights
         sums = np.array([np.broadcast_to(coeffs, weights.shape), weights])
         errors = scale_errors(terms, surrogate.readout)
@@ -165,6 +167,13 @@ class ObservablePredictor:
         common = carried**2 * self.sums.shared_misfit(levels)
         variance, plain = max(held_out, (common, common / self._validation.correlation(self._coeffs)))
         return max(variance - self.sums.correlated_floor(levels), 0.0), plain
+
+    def narrowing(self, points: np.ndarray, precision: float) -> float:
+        """By how much conventional ZNE's variance is, on average, below what the precision stands for."""
+        if not isinstance(self._model, RidgeModel):
+            return 0.0
+        values = self._model.values(points)[:, :, positions(self._terms, self._model.terms)]
+        return float(precision**2 * (np.minimum(values**2, 1).mean(axis=0) * self._weights**2).sum())
 
     def estimate(self, points: np.ndarray, levels: np.ndarray, precision: float) -> Estimate:
         """``levels`` marks those that are predicted."""

@@ -13,6 +13,9 @@ from ..surrogates.prediction import RidgePredictor
 from .global_surrogate import Estimate, GlobalSurrogate, ObservablePredictor
 from .training_runs import TrainingRuns
 
+GATE = 1.3
+"""The most variance at any one point, over ZNE's: 14% more in the standard deviation."""
+
 
 class SurrogateSet(NamedTuple):
     """The surrogates that hold an observable's terms between them.
@@ -38,7 +41,7 @@ class SurrogateSet(NamedTuple):
             inside &= surrogate.domain.contains(points)
         if all(surrogate.threshold is not None for surrogate in self.surrogates):
             return total, inside, inside
-        return total, inside, inside & (total.risk <= total.allowed)
+        return total, inside, inside & (total.risk <= GATE * total.allowed)
 
 
 def surrogates_for(training: TrainingRuns, observable: Observable, precision: float) -> SurrogateSet | None:

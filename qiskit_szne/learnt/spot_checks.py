@@ -65,6 +65,9 @@ class SpotChecks:
             logger.info("The highest level keeps missing its forecast; starting afresh.")
         return drifted
 
+    def call_for_one(self) -> None:
+        self.since = _LONGEST
+
     def reset(self) -> None:
         self.sums, self.interval = (0.0, 0.0), _SHORTEST
 

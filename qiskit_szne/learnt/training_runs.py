@@ -78,9 +78,11 @@ class TrainingRuns:
         self.runs = [run, *(other for other in self.runs if other is not run)]
 
     def drop_replaced(self, new: GlobalSurrogate) -> None:
-        """Surrogates that have drifted are of no more use once ``new`` has their terms."""
-        self.runs = [
-            run
-            for run in self.runs
-            if not (run.surrogate and run.drifted and all(map(new.model.covers, run.surrogate.terms)))
-        ]
+        """Surrogates that have drifted are of no use once ``new`` has their terms, nor is the one it continues."""
+        keys = {observable.key for observable in new.observables}
+
+        def replaced(run: TrainingRun) -> bool:
+            continued = run.domain is new.domain and {observable.key for observable in run.observables} < keys
+            return continued or bool(run.surrogate and run.drifted and all(map(new.model.covers, run.surrogate.terms)))
+
+        self.runs = [run for run in self.runs if not replaced(run)]

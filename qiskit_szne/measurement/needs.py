@@ -12,9 +12,11 @@ from qiskit import QuantumCircuit
 from ..circuits.folded import FoldedCircuit
 from ..devices.base import Device
 from ..devices.requests import Record, Request, Run
-from ..paulis import Group, Term, group_terms, make_term, positions
+from ..paulis import Group, Term, group_terms, make_term
 from ..worker import Sequel
+from .grouping import Grouping, usual_grouping
 from .samples import Samples
+from .splitting import join_units
 
 T = TypeVar("T")
 
@@ -37,6 +39,10 @@ class Need(Protocol):
     @property
     def recalibrate(self) -> bool:
         """Whether the readout must be calibrated anew first."""
+
+    @property
+    def light(self) -> bool:
+        """Whether half the usual calibration will do for now."""
 
     @property
     def sequel(self) -> Sequel:
@@ -64,8 +70,11 @@ class Expectations:
     Attributes:
         shots: For every circuit, or ``(points, bases, levels)`` for each its own.
         reference_shots: The shots that the precision stands for.
-        wanted: ``(points, bases, levels)`` marks the circuits to run, for an answer; these come with
-            covariances. Without it every circuit is run, for training.
+        wanted: ``(points, bases, levels)`` marks the circuits to run; all if it is left out.
+        grouping: The bases, if they are not conventional ZNE's.
+        unit: If given, all shots are multiples of it, and are run as circuits of so many.
+        training: Whether it is for training, which takes no covariances.
+        light: Whether half the usual readout calibration will do for now.
     """
 
     circuit: FoldedCircuit
@@ -76,59 +85,80 @@ class Expectations:
     wanted: np.ndarray | None = None
     recalibrate: bool = False
     sequel: Sequel = Sequel.SURE
+    grouping: Grouping | None = None
+    unit: int = 0
+    training: bool = False
+    light: bool = False
 
-    def _places(self, device: Device) -> list[tuple[int, list[list[int]]]]:
-        """For each number of shots, the ``(point, group, level)`` of the circuits that take it."""
-        widths = circuits_per_basis(device, self.terms)
+    @property
+    def runs(self) -> int:
+        """How many of the bases, at all points and levels, are marked in ``wanted``."""
+        return 0 if self.wanted is None else int(self.wanted.sum())
+
+    def _layout(self, device: Device) -> tuple[Grouping, np.ndarray, np.ndarray]:
+        """The bases that the device runs, and the marks and shots of their circuits."""
+        grouping = self.grouping or usual_grouping(self.terms, device.one_term_per_circuit)
+        widths = np.ones(len(grouping.groups), int) if self.grouping else circuits_per_basis(device, self.terms)
         shape = (len(self.points), len(widths), len(self.circuit.factors))
         wanted, shots = (
             np.repeat(np.broadcast_to(array, shape), widths, axis=1)
             for array in (True if self.wanted is None else self.wanted, self.shots)
         )
-        return [(each, np.argwhere(wanted & (shots == each)).tolist()) for each in np.unique(shots[wanted]).tolist()]
+        return grouping, wanted, shots * wanted
+
+    def _places(self, wanted: np.ndarray, shots: np.ndarray) -> list[tuple[int, list[list[int]]]]:
+        """For each number of shots, the ``(point, group, copy, level)`` of the circuits that take it."""
+        if not self.unit:
+            marks = ((each, wanted & (shots == each)) for each in np.unique(shots[wanted]).tolist())
+            return [(each, np.argwhere(own[:, :, None]).tolist()) for each, own in marks]
+        counts = shots[wanted] // self.unit
+        copies = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        places = np.insert(np.repeat(np.argwhere(wanted), counts, axis=0), 2, copies, axis=1)
+        return [(self.unit, places[np.lexsort(places.T[::-1])].tolist())]
 
     def requests(self, device: Device) -> list[Request]:
-        circuit, groups, training = self.circuit, group_terms(self.terms), self.wanted is None
-        if device.one_term_per_circuit:
-            groups = tuple(Group(term, (term,)) for group in groups for term in group.terms)
-        pairs = (
-            [circuit.related_pairs(group.terms) for group in groups] if device.needs_pairs and not training else None
-        )
+        circuit, (grouping, *marks) = self.circuit, self._layout(device)
+        with_pairs = device.needs_pairs and not self.training
+        pairs = [circuit.related_pairs(group.terms) for group in grouping.groups] if with_pairs else None
         return [
             Request(
                 circuit.key,
                 circuit.circuits,
                 circuit.layout,
-                groups,
-                [Run(level, group, self.points[point]) for point, group, level in places],
+                grouping.groups,
+                [Run(level, group, self.points[point], copy) for point, group, copy, level in places],
                 shots,
                 self.reference_shots,
-                output="moments" if training else "covariance",
-                spread=training,
+                output="moments" if self.training else "covariance",
+                spread=self.training,
                 pairs=pairs,
-                copies=circuit.copies(shots, self.reference_shots),
+                copies=1 if self.unit else circuit.copies(shots, self.reference_shots),
                 variants=circuit.variants,
                 twirled=circuit.twirled,
                 durations=circuit.durations,
                 injected=circuit.injected,
             )
-            for shots, places in self._places(device)
+            for shots, places in self._places(*marks)
         ]
 
     def result(self, device: Device, outcomes: list[Outcome]) -> Samples:
-        columns = [positions(group.terms, self.terms) for group in outcomes[0].request.groups]
+        grouping, wanted, shots = self._layout(device)
+        records: dict[tuple[int, int, int], list[Record]] = {}
+        for (_, places), outcome in zip(self._places(wanted, shots), outcomes, strict=True):
+            for (point, group, _, level), record in zip(places, outcome.records, strict=True):
+                records.setdefault((point, level, group), []).append(record)
         means = np.full((len(self.points), len(self.circuit.factors), len(self.terms)), np.nan)
         variances = means.copy()
         covariances: dict[tuple[int, int, int], np.ndarray | None] = {}
-        for (_, places), outcome in zip(self._places(device), outcomes, strict=True):
-            for (point, group, level), record in zip(places, outcome.records, strict=True):
-                means[point, level, columns[group]] = record["means"]
-                variances[point, level, columns[group]] = record["variances"]
-                if "covariance" in record or "unknown_covariance" in record:
-                    covariances[point, level, group] = record.get("covariance")
-        share = 0.0 if device.calibrates else 1 / int((~np.isnan(means).all(axis=(1, 2))).sum())
+        for (point, level, group), pieces in records.items():
+            record = join_units(pieces, self.unit, self.circuit.twirled) if self.unit else pieces[0]
+            means[point, level, grouping.columns[group]] = record["means"]
+            variances[point, level, grouping.columns[group]] = record["variances"]
+            if "covariance" in record or "unknown_covariance" in record:
+                covariances[point, level, group] = record.get("covariance")
+        share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
         readout = np.max([outcome.readout for outcome in outcomes], axis=0)
-        return Samples(self.terms, means, variances, columns, covariances, readout, share)
+        return Samples(grouping, means, variances, shots.mT, covariances, readout, share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +180,7 @@ class Snapshots:
     reference_shots: int
     recalibrate: bool = False
     sequel: Sequel = Sequel.SURE
+    light = False
 
     def requests(self, device: Device) -> list[Request]:
         points, bases, qubits = self.bases.shape

@@ -19,7 +19,7 @@ MAX_UPLOAD = 30_000_000
 """Bytes. IBM has a limit but states no figure; this stays well under the 50 MB that its users quote."""
 _MOST_GATES = 4_000_000
 """In a job that holds several requests, where circuits are bound here: a few hundred MB."""
-_LEAST_UNIT = 32
+LEAST_UNIT = 32
 """Shots. With fewer, hardware would spend longer on loading the repeated circuits than on running them."""
 _SPARE_CIRCUITS = 256
 """Repeats that a job may always add. Beyond these it may triple its circuits."""
@@ -108,7 +108,7 @@ def _common_unit(kinds: list[tuple[int, float, float]]) -> int | None:
     smallest, exact = min(shots for shots, _, _ in kinds), math.gcd(*(shots for shots, _, _ in kinds))
     fixed = math.gcd(*(shots for shots, least, _ in kinds if least == shots))
     units = (exact, fixed, *(math.ceil(smallest / parts) for parts in range(1, _MOST_DIVISIONS + 1)))
-    allowed = (unit for unit in units if unit >= min(_LEAST_UNIT, smallest))
+    allowed = (unit for unit in units if unit >= min(LEAST_UNIT, smallest))
     return next((unit for unit in allowed if all(_repeats(*kind, unit) for kind in kinds)), None)
 
 

@@ -10,17 +10,21 @@ from ..devices.base import Device
 from ..devices.requests import Request
 from .ledger import Account, Cost
 from .needs import Need
-from .readout import Calibration, calibration_request
+from .readout import SPARE, Calibration, calibration_request
 from .splitting import Size, estimate_cost, in_shared_jobs
 
 
 class Order(NamedTuple):
-    """A request, who pays for it, and whether it needs a new readout calibration. It may be one: ``calibrates``."""
+    """A request, who pays for it, and whether it needs a new readout calibration. It may be one: ``calibrates``.
+
+    A ``light`` one takes half the usual calibration, and leaves the other half to the next that needs it.
+    """
 
     request: Request
     account: Account
     recalibrate: bool = False
     calibrates: bool = False
+    light: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,10 @@ class MeasurementPlan:
 
     @classmethod
     def of(cls, needs: Sequence[tuple[Need, Account]], device: Device) -> MeasurementPlan:
-        parts = [[Order(r, account, need.recalibrate) for r in need.requests(device)] for need, account in needs]
+        parts = [
+            [Order(r, account, need.recalibrate, light=need.light) for r in need.requests(device)]
+            for need, account in needs
+        ]
         return cls([order for part in parts for order in part], list(map(len, parts)))
 
     def calibrations(self, device: Device, known: Calibration, *, spare: bool = False) -> list[Order]:
@@ -43,11 +50,16 @@ class MeasurementPlan:
         found, planned = [], dict[int, int]()
         for order in self.orders if device.calibrates else ():
             request = order.request
-            qubits = request.qubits if order.recalibrate else known.lacks(request.qubits, request.reference_shots)
+            lacking = known.lacks(request.qubits, request.reference_shots, light=order.light)
+            qubits = request.qubits if order.recalibrate else lacking
             if qubits := [q for q in qubits if planned.get(q, -1) < request.reference_shots]:
-                found.append(
-                    order._replace(request=calibration_request(device, qubits, request, spare), calibrates=True)
+                begun = not order.recalibrate and not known.lacks(qubits, request.reference_shots, light=True)
+                light = order.light and not (
+                    order.recalibrate or spare or device.calibration_shots(request.reference_shots)
                 )
+                part = SPARE if spare else 2 if light or begun else 1
+                calibration = calibration_request(device, qubits, request, part)
+                found.append(order._replace(request=calibration, calibrates=True, light=light))
                 planned |= dict.fromkeys(qubits, max(found[-1].request.shots, request.reference_shots))
         return found
 

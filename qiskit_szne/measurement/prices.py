@@ -13,6 +13,7 @@ from ..devices.backends import calibration_time
 from ..devices.base import Provenance
 from ..devices.timing import JOB_OVERHEAD, Timing
 from ..paulis import Term, group_terms, measured_qubits
+from .grouping import Grouping, usual_grouping
 from .ledger import Account, Cost
 from .needs import circuits_per_basis
 from .readout import calibration_shots
@@ -80,6 +81,18 @@ class Prices:
     def provenance(self) -> Provenance:
         return self._device.provenance()
 
+    @property
+    def shots_per_circuit(self) -> int | None:
+        return self._device.shots_per_circuit
+
+    @property
+    def groups_terms(self) -> bool:
+        return not self._device.one_term_per_circuit
+
+    def grouping(self, terms: tuple[Term, ...]) -> Grouping:
+        """The bases in which conventional ZNE measures ``terms`` on this device."""
+        return usual_grouping(terms, not self.groups_terms)
+
     def circuits(self, terms: tuple[Term, ...], repeats: int | np.ndarray = 1) -> int:
         """How many circuits measure ``terms`` so many times; ``repeats`` may differ from basis to basis."""
         return int((circuits_per_basis(self._device, terms) * repeats).sum())
@@ -97,7 +110,15 @@ class Prices:
     ) -> Cost:
         """What circuits in sets of ``levels`` would take without calibration: ``whole``, or as ``of`` runs them."""
         copies = 0 if of is None or whole else of.copies(shots, reference_shots)
-        size = Size(circuits, levels, shots, reference_shots, spread, copies, _mean_duration(of))
+        return self._cost(Size(circuits, levels, shots, reference_shots, spread, copies, _mean_duration(of)))
+
+    def in_units(
+        self, of: FoldedCircuit, circuits: int, shots: int, reference_shots: int, spread: bool = False
+    ) -> Cost:
+        """The same for circuits that are one copy each."""
+        return self._cost(Size(circuits, len(of.factors), shots, reference_shots, spread, 1, _mean_duration(of)))
+
+    def _cost(self, size: Size) -> Cost:
         limit = self._runner.dispatcher.job_limit
         return self._costs.get((size, self._device.price_changes), lambda: estimate_cost(self._device, limit, size))
 

@@ -24,22 +24,22 @@ _SHOTS = 2
 """Per circuit, in units of those that the precision stands for: then the calibration adds little to the error."""
 _LEAST_SHOTS = 256
 """Fewer would often see no error at all."""
-_SPARE = 4
+SPARE = 4
 """A spare calibration is this many times smaller, which leaves it the size of Runtime's own."""
 
 
-def calibration_shots(device: Device, reference_shots: int, spare: bool = False) -> int:
+def calibration_shots(device: Device, reference_shots: int, part: int = 1) -> int:
     usual = max(_SHOTS * reference_shots, _LEAST_SHOTS)
-    return device.calibration_shots(reference_shots) or (usual // _SPARE if spare else usual)
+    return device.calibration_shots(reference_shots) or usual // part
 
 
-def calibration_request(device: Device, qubits: list[int], work: Request, spare: bool) -> Request:
-    """All zeros and all ones on the device's ``qubits``, precise enough for ``work``."""
+def calibration_request(device: Device, qubits: list[int], work: Request, part: int) -> Request:
+    """All zeros and all ones on the device's ``qubits``, precise enough for ``work``, or one ``part`` of that."""
     zeros, ones = (QuantumCircuit(work.templates[0].num_qubits) for _ in range(2))
     for qubit in qubits:
         for item in device.gates.on("x", ones.qubits[qubit]):
             ones._append(item)
-    count, shots = len(qubits), calibration_shots(device, work.reference_shots, spare)
+    count, shots = len(qubits), calibration_shots(device, work.reference_shots, part)
     group = Group(make_term("Z" * count, range(count)), tuple(make_term("Z", [i]) for i in range(count)))
     runs = [Run(template, 0, np.zeros(0)) for template in (0, 1)]
     return Request(f"readout {qubits}", [zeros, ones], qubits, [group], runs, shots, work.reference_shots)
@@ -53,6 +53,7 @@ class QubitReadout:
     """Of ``scale``, and equally of ``offset``."""
     shots: int
     taken_at: float
+    light: bool = False
 
     def pooled(self, other: QubitReadout, shots: int) -> QubitReadout:
         """With ``other``, which rests on so many ``shots``."""
@@ -68,14 +69,17 @@ class Calibration:
 
     qubits: dict[int, QubitReadout] = field(default_factory=dict)
 
-    def lacks(self, qubits: Sequence[int], reference_shots: int) -> list[int]:
-        """Those of ``qubits`` that are not calibrated, or too coarsely."""
-        return [q for q in qubits if q not in self.qubits or self.qubits[q].shots < reference_shots]
+    def lacks(self, qubits: Sequence[int], reference_shots: int, *, light: bool = False) -> list[int]:
+        """Those of ``qubits`` that are not calibrated, or too coarsely. With ``light`` half a calibration serves."""
+        known = self.qubits
+        return [q for q in qubits if q not in known or known[q].shots < reference_shots or known[q].light > light]
 
     def is_stale(self, qubits: Sequence[int], now: float) -> bool:
         return any(self.qubits[q].taken_at < now - _LIFE for q in qubits if q in self.qubits)
 
-    def updated(self, request: Request, records: Sequence[Record], *, pooled: bool = False) -> Calibration:
+    def updated(
+        self, request: Request, records: Sequence[Record], *, pooled: bool = False, light: bool = False
+    ) -> Calibration:
         """With the results of a :func:`calibration_request`, in place of what is known or ``pooled`` with it."""
         means, variances = (np.array([record[name] for record in records]) for name in ("means", "variances"))
         qubits, taken_at = request.layout, min(float(record["taken_at"]) for record in records)
@@ -87,7 +91,7 @@ class Calibration:
                     f"Readout mitigation needs qubits that tell 0 from 1, but qubit {qubit} reads "
                     f"<Z> = {zero:.2f} and {one:.2f}. Avoid that qubit, or set readout_mitigation=False."
                 )
-            entry = QubitReadout((zero - one) / 2, (zero + one) / 2, variance, shots, taken_at)
+            entry = QubitReadout((zero - one) / 2, (zero + one) / 2, variance, shots, taken_at, light)
             entries[qubit] = entries[qubit].pooled(entry, request.shots) if pooled and qubit in entries else entry
         return Calibration(entries)
 

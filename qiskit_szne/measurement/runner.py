@@ -124,7 +124,8 @@ class Runner:
     def calibrated(self, order: Order, records: list[Record], cost: Cost) -> None:
         request = order.request
         spare = request.shots < calibration_shots(self.device, request.reference_shots)
-        self.calibration = self.calibration.updated(request, records, pooled=spare and not order.recalibrate)
+        pooled = spare and not (order.recalibrate or order.light)
+        self.calibration = self.calibration.updated(request, records, pooled=pooled, light=order.light)
         if not order.recalibrate:  # conventional ZNE would not have calibrated again
             order.account.calibration = order.account.calibration.plus(cost)
 

@@ -25,6 +25,8 @@ _MAX_TWIRLS_PER_JOB = 1 << 18
 """Where the service binds the circuits, this bounds the memory of their results."""
 _MAX_PIECES = 100_000
 """The bookkeeping of more would itself fill the memory."""
+_UNSEEN_FLIPS = 2
+"""Added to a term's variance, so that two deviations cover the error even where few shots or none disagree."""
 
 
 class Size(NamedTuple):
@@ -181,4 +183,18 @@ def join(pieces: Sequence[Record], twirled: bool) -> Record:
         if "covariance" in record:
             record["covariance"] = centred.T @ centred
             np.fill_diagonal(record["covariance"], record["variances"])
+    return record
+
+
+def join_units(units: Sequence[Record], shots: int, twirled: bool) -> Record:
+    """As :func:`join` for circuits of few ``shots``, whose floors on the variance would add up to too much."""
+    floor = (1 + 1e-9) / shots**2
+    record = dict(
+        join([unit | {"variances": unit["variances"] * (unit["variances"] > floor)} for unit in units], twirled)
+    )
+    unseen = 4 * _UNSEEN_FLIPS * np.clip(record["means"] ** 2, 1 / 8, 1) / (shots * len(units)) ** 2
+    record["variances"] = record["variances"] + unseen
+    if "covariance" in record:
+        record["covariance"] = record["covariance"].copy()
+        np.fill_diagonal(record["covariance"], record["variances"])
     return record

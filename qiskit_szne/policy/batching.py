@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +37,8 @@ class Batch:
 
     family: Family
     precision: float
+    relatives: Sequence[Family] = ()
+    before: Family | None = None
     _members: list[_Member] = field(default_factory=list)
     _points: list[np.ndarray] = field(default_factory=list)
     _wanted: dict[str, tuple[Observable, list[np.ndarray], list[np.ndarray]]] = field(default_factory=dict)
@@ -62,7 +64,7 @@ class Batch:
 
     def query(self) -> Query:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
-        return Query(np.concatenate(self._points), items, self._size, self.precision)
+        return Query(np.concatenate(self._points), items, self._size, self.precision, self.relatives, self.before)
 
     def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
         """By position in the call. The ``shots`` are shared out by how much was measured for each PUB."""

@@ -36,8 +36,11 @@ class PubCall:
         self._families: dict[int, tuple[Family, list[int]]] = {}
         self._batches: dict[tuple[str, float], Batch] = {}
         self._bound: dict[int, list[tuple[np.ndarray, Pub]]] = {}
-        for position, pub in enumerate(pubs):
+        for pub in pubs:
             self._check_servable(pub)
+        bound = {id(pub.circuit): pub.circuit for pub in pubs if pub.precision and not pub.circuit.num_parameters}
+        self._lifted = {} if engine.options.strategy == "zne" else engine.lifter.lift(bound)
+        for position, pub in enumerate(pubs):
             try:
                 self._add(position, pub)
             except NeedsValues:
@@ -57,13 +60,21 @@ class PubCall:
             check_call_size(shots_for(pub.precision) * len(self._engine.options.noise_factors))
 
     def _add(self, position: Hashable, pub: Pub) -> None:
-        if id(pub.circuit) not in self._families:
-            self._families[id(pub.circuit)] = self._engine.registry.find(pub.circuit)
-        family, order = self._families[id(pub.circuit)]
-        points = pub.points[:, order]
+        registry, before = self._engine.registry, None
+        if pub.precision and id(pub.circuit) in self._lifted:
+            family, point, before = self._lifted[id(pub.circuit)]
+            points = np.tile(point, (len(pub.points), 1))
+        else:
+            if id(pub.circuit) not in self._families:
+                self._families[id(pub.circuit)] = registry.find(pub.circuit)
+            family, order = self._families[id(pub.circuit)]
+            points = pub.points[:, order]
         if family.preparation.circuit is not None:
             family.circuit.check(points)
-        self._batches.setdefault((family.key, pub.precision), Batch(family, pub.precision)).add(position, pub, points)
+        if (key := (family.key, pub.precision)) not in self._batches:
+            relatives = [before, *registry.relatives(family)] if before else registry.relatives(family)
+            self._batches[key] = Batch(family, pub.precision, relatives, before)
+        self._batches[key].add(position, pub, points)
 
     def steps(self) -> Pausable[PrimitiveResult]:
         batches, extrapolator = list(self._batches.values()), self._engine.options.extrapolator

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
@@ -40,7 +41,7 @@ def snapshot(engine: Engine) -> bytes:
         "usage": [list(ledger.ran), ledger.reused_shots, list(ledger.zne), ledger.evaluations, ledger.history],
         "seconds": [ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess],
         "requests": dict(engine.dispatcher.journal.finished),
-        "calibration": {q: (e.scale, e.offset, e.variance, e.shots, e.taken_at) for q, e in readout.items()},
+        "calibration": {q: astuple(entry) for q, entry in readout.items()},
         "counters": [{name: getattr(*find(family)) for name, find in _COUNTERS.items()} for family in families],
         "demands": [{key: (c.spent, c.points, c.rate) for key, c in f.spending.by_terms.items()} for f in families],
     }

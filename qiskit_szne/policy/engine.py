@@ -24,6 +24,7 @@ from ..storage.journal import Journal
 from ..storage.store import Store
 from ..training.trainer import Context
 from ..worker import Pausable, Sequel, to_the_end
+from .lifting import Lifter
 from .registry import Registry
 from .strategies import answer
 
@@ -41,6 +42,7 @@ class Engine:
         self.ledger = Ledger(options.max_shots, options.max_qpu_seconds)
         self.dispatcher = Dispatcher(options, self.ledger, Journal(store, options.strategy == "zne"), seed)
         self.registry = Registry(options, store, seed)
+        self.lifter = Lifter(self.registry)
         self.runner: Runner | None = None
         self.prices: Prices | None = None
 
@@ -70,9 +72,9 @@ class Engine:
             raise NoDeviceError(f"{purpose} needs a device, but this estimator is offline. Set `estimator.mode`.")
         return self.device
 
-    def context(self, family: Family) -> Context:
+    def context(self, family: Family, *, shares_jobs: bool = False) -> Context:
         """For one piece of work on a family, with an account of its own."""
-        return Context(family, self.options, self.prices, Account(self.ledger))
+        return Context(family, self.options, self.prices, Account(self.ledger), shares_jobs=shares_jobs)
 
     def run(self, steps: Steps[T], context: Context) -> T:
         return to_the_end(drive(self.runner, [(steps, context.account)]))[0]
@@ -92,7 +94,7 @@ class Engine:
         for i, (family, _) in enumerate(work):
             turns[0 if plain else seen[family]].append(i)
             seen[family] += 1
-        contexts, found = [self.context(family) for family, _ in work], dict[int, Answers]()
+        contexts, found = [self.context(family, shares_jobs=len(seen) > 1) for family, _ in work], dict[int, Answers]()
         for number, turn in turns.items():
             sequel = Sequel.SURE if number + 1 in turns else Sequel.NONE
             answers = yield from self._side_by_side([(contexts[i], work[i][1]) for i in turn], sequel)

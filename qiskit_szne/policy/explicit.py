@@ -65,7 +65,7 @@ class Training(NamedTuple):
         elif wanted:
             if may_tune(context):
                 tune_to_errors(context, all_terms(wanted))
-            trainer = find_trainer(context, wanted, precision, None if limits is None else limits[order], explicit=True)
+            trainer = find_trainer(context, wanted, precision, None if limits is None else limits[order])
         return cls(engine, context, wanted, precision, trainer)
 
     def plan(self) -> Plan:

@@ -6,6 +6,7 @@ import threading
 import warnings
 from dataclasses import replace
 from datetime import UTC, datetime
+from itertools import islice
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -16,7 +17,8 @@ from ..circuits.fingerprint import Fingerprint, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit
 from ..circuits.futility import warn_of_futile_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
-from ..circuits.preparation import Prepared, from_record, needs_any_angle, prepare, to_record
+from ..circuits.outline import Outline, Skeleton
+from ..circuits.preparation import Prepared, from_record, needs_any_angle, prepare, renamed, to_record
 from ..devices.base import Device, Provenance
 from ..errors import NoDeviceError, SurrogateWarning
 from ..extrapolation.factories import check_extrapolator
@@ -27,6 +29,8 @@ from ..storage.store import Store
 
 MAX_FAMILIES = 128
 """Beyond it the least recently used are dropped, those with nothing learnt first, and never a trained one."""
+_RELATIVES = 4
+"""The latest families that a new one is compared with. Its forerunner, or a sibling, is among them."""
 _SETTINGS_KEPT = 16
 """How many earlier settings of a simulator keep what was learnt under them: a usual sweep of the noise."""
 
@@ -45,27 +49,77 @@ class Registry:
         with self.lock:
             return list(self.families.values())
 
-    def find(self, circuit: QuantumCircuit) -> tuple[Family, list[int]]:
-        """The family, and where each of its parameters stands in ``circuit.parameters``."""
+    def find(self, circuit: QuantumCircuit, *, inferred: bool = False) -> tuple[Family, list[int]]:
+        """The family, and where each of its parameters stands in ``circuit.parameters``.
+
+        It is ``inferred`` if the circuit was made here, from bound ones.
+        """
         mark = fingerprint(circuit)
         with self.lock:
             any_angle = self._takes_any_angle(circuit, mark.key)
             mark = replace(mark, key=digest(mark.key, "any angle")) if any_angle else mark
             family = self.families.get(mark.key)
             if self.device is not None and (family is None or family.preparation.circuit is None):
-                family = self._prepare(circuit, mark, family, self.device, any_angle)
+                outline = (family and family.outline) or self._outline(circuit, mark, inferred)
+                # Whatever the ties turn out to be, the same bound circuits get the same qubits and folds.
+                seed = derive_seed(self.seed, "family", outline.key if outline and inferred else mark.key)
+                family = self._prepare(circuit, mark, family, self.device, any_angle, family.seed if family else seed)
+                family.outline = outline
             if family is None:
                 raise NoDeviceError(
                     f"This circuit is none of the {len(self.families)} in the loaded model, and there is no device "
                     "to measure it on. Pass a mode to SurrogateEstimator.load, or set `estimator.mode`."
                 )
-            self.families.pop(mark.key, None)
-            self.families[mark.key], family.preparation.order = family, mark.order
-            if len(self.families) > MAX_FAMILIES:
-                idle = [other for other in self.families.values() if not other.training.runs and other is not family]
-                if idle:
-                    del self.families[min(idle, key=lambda other: other.has_learnt).key]
+            family.preparation.order = mark.order
+            self._keep(family)
         return family, mark.order
+
+    def _keep(self, family: Family) -> None:
+        self.families.pop(family.key, None)
+        self.families[family.key] = family
+        if len(self.families) > MAX_FAMILIES:
+            idle = [other for other in self.families.values() if not other.training.runs and other is not family]
+            if idle:
+                del self.families[min(idle, key=lambda other: other.has_learnt).key]
+
+    def skeleton(self, circuit: QuantumCircuit) -> Skeleton:
+        return Skeleton.of(circuit, self.device.gates.knows if self.device else lambda operation: False)
+
+    def _outline(self, circuit: QuantumCircuit, mark: Fingerprint, inferred: bool) -> Outline | None:
+        """By which this circuit is known again once it is bound."""
+        if not mark.order or self.options.strategy == "zne":
+            return None
+        skeleton = self.skeleton(circuit)
+        angles = Skeleton.of(
+            renamed(skeleton.circuit, list(circuit.parameters), mark.order), lambda operation: True
+        ).angles
+        outline = Outline.of(skeleton.key, angles, inferred)
+        return outline if outline and len(outline.parameters) == len(mark.order) else None
+
+    def outlined(self, key: str) -> list[tuple[Family, Outline]]:
+        """The families with this skeleton: trained ones first, then the user's own, then the latest."""
+        found = [(each, each.outline) for each in reversed(self.all()) if each.outline and each.outline.key == key]
+        return sorted(found, key=lambda pair: (not pair[0].training.surrogates, pair[1].inferred))
+
+    def revive(self, family: Family, skeleton: Skeleton) -> Family:
+        """As :meth:`find`, for a family that was found by its outline."""
+        if self.device is not None and family.preparation.circuit is None and family.outline is not None:
+            circuit, order = (
+                skeleton.with_angles(family.outline.angles, family.num_parameters),
+                family.preparation.order,
+            )
+            mark = Fingerprint(family.key, list(range(family.num_parameters)))
+            self._prepare(circuit, mark, family, self.device, needs_any_angle(circuit, self.device.gates), family.seed)
+            family.preparation.order = order or mark.order
+        self._keep(family)
+        return family
+
+    def relatives(self, family: Family) -> list[Family]:
+        """The latest other families, for one that may still learn from them."""
+        if self.options.strategy == "zne" or not family.is_young:
+            return []
+        with self.lock:
+            return list(islice((each for each in reversed(self.families.values()) if each is not family), _RELATIVES))
 
     @property
     def has_released_store(self) -> bool:
@@ -87,9 +141,14 @@ class Registry:
         return needs_any_angle(circuit, self.device.gates)
 
     def _prepare(
-        self, circuit: QuantumCircuit, mark: Fingerprint, family: Family | None, device: Device, any_angle: bool
+        self,
+        circuit: QuantumCircuit,
+        mark: Fingerprint,
+        family: Family | None,
+        device: Device,
+        any_angle: bool,
+        seed: int,
     ) -> Family:
-        seed = derive_seed(self.seed, "family", mark.key) if family is None else family.seed
         prepared, record = self._transpiled(circuit, mark, family, device, seed, any_angle)
         device.check_amplifiable(prepared.circuit)
         amplification = self._amplification(prepared, family, device)

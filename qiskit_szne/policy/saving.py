@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from ..circuits.folded import Amplification
+from ..circuits.outline import Outline
 from ..devices.base import Provenance
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
 from ..extrapolation.decay import DecayData
@@ -16,6 +17,7 @@ from ..learnt.decay import DecayPool
 from ..learnt.family import Family, Preparation
 from ..learnt.global_surrogate import GlobalSurrogate
 from ..learnt.local_surrogates import LocalSurrogates
+from ..learnt.spreads import Spreads
 from ..learnt.training_runs import TrainingRun, TrainingRuns
 from ..options import SurrogateOptions
 from ..paulis import Observable
@@ -47,6 +49,8 @@ _CLASSES: dict[str, type] = {
     "track": LocalSurrogate,
     "memory": Observations,
     "decay pool": DecayPool,
+    "spreads": Spreads,
+    "outline": Outline,
 }
 """The classes that have an attribute for each field of a record. Others need a translation, as a family does."""
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
@@ -73,6 +77,8 @@ def to_record(value: Any) -> Record:
         "readout": value.local.readout,
         "provenance": value.local.provenance,
         "amplification": value.preparation.amplification,
+        "spreads": value.spreads,
+        "outline": value.outline,
     }
     return Record("family", fields)
 
@@ -89,6 +95,8 @@ def from_record(record: Record) -> Any:
         TrainingRuns(fields["studies"]),
         LocalSurrogates(fields["angles"], fields["tracks"], fields["readout"], fields["provenance"]),
         fields["pool"],
+        spreads=fields["spreads"],
+        outline=fields["outline"],
     )
 
 

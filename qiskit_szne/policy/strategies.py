@@ -7,14 +7,20 @@ import math
 from collections import Counter
 
 from ..measurement.needs import Steps
-from ..routes import global_surrogate, local_surrogate, noise_factors, revalidation, training, zne
+from ..routes import global_surrogate, local_surrogate, noise_factors, relatives, revalidation, training, zne
 from ..routes.base import Call, Pending, Route
 from ..routes.query import METHOD_NAMES, Answers, Query, price_of
 from ..training.trainer import Context
 
 logger = logging.getLogger(__name__)
 
-_GLOBAL = (revalidation.revalidate, global_surrogate.predict, noise_factors.suit_to_decay, training.train)
+_GLOBAL = (
+    revalidation.revalidate,
+    global_surrogate.predict,
+    relatives.inherit,
+    noise_factors.suit_to_decay,
+    training.train,
+)
 ROUTES: dict[str, tuple[Route, ...]] = {
     "auto": (*_GLOBAL, local_surrogate.follow, zne.measure),
     "surrogate": (*_GLOBAL, zne.measure),
@@ -31,7 +37,9 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         return answers
     price, spending = price_of(query, pending.unknown, family, context.prices), family.spending
     limit = _MOST_OVER_ZNE * (spending.baseline + price.shots) - spending.spent if strategy == "auto" else math.inf
-    call = Call(family, context.options, context.prices, account, query, answers, price, limit)
+    call = Call(
+        family, context.options, context.prices, account, query, answers, price, limit, shares_jobs=context.shares_jobs
+    )
     before = account.charged
     spending.open_calls += 1
     try:

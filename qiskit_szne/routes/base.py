@@ -17,7 +17,7 @@ from ..measurement.ledger import Cost
 from ..measurement.needs import Steps
 from ..training.trainer import Context
 from ..worker import Sequel
-from .query import Answers, Item, Query
+from .query import Answers, Item, Query, price_of
 
 _RESERVE = 1.05
 """Of conventional ZNE's price for a call: kept back, with room for rounding, so that it can still be measured."""
@@ -74,10 +74,13 @@ class Call(Context):
         """What the caps leave."""
         return self.device.shots_left(self.account, self.family.circuit)
 
-    @property
-    def can_afford_twice(self) -> bool:
-        """Whether there is room to measure the call twice over."""
-        return self.limit - self.account.charged >= 2 * self.price.shots - 1
+    def can_afford_twice(self, pending: Pending) -> bool:
+        """Whether there is room to measure the open values twice over."""
+        room, items = self.limit - self.account.charged + 1, pending.unknown + pending.outside
+        if room >= 2 * self.price.shots:
+            return True
+        items += [item for item, _ in pending.partial]
+        return room >= 2 * price_of(self.query, items, self.family, self.prices).shots
 
 
 Route = Callable[[Call, Pending], Steps[Pending]]

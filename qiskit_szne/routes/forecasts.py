@@ -17,6 +17,7 @@ from ..surrogates.local import Forecast, LocalSurrogate, Observations, Split
 from .base import Call
 from .measuring import fill_extrapolated
 from .query import Item, Method, terms_of
+from .sampling import Sampled, level_plan
 
 
 def shots_share(forecast: Forecast | None, shots: int, tolerance: float) -> float:
@@ -72,10 +73,11 @@ class Forecasts:
     def _fit(self) -> None:
         factors = self.family.factors
         self._extrapolation = self.family.extrapolation(self.call.options.extrapolator, self.terms)
+        usual = level_plan(self.call, self.items, self.terms).zne.squares
         self.call.answers.forms.update(self._extrapolation.forms.tolist())
         for each in self._observables:
             own, coeffs = self._extrapolation.select(each.columns), each.item.observable.coeffs
-            each.split, each.uncertainty = Split(coeffs, factors, own), uncertainty_of(own, coeffs, factors[0])
+            each.split, each.uncertainty = Split(coeffs, factors, own, usual), uncertainty_of(own, coeffs, factors[0])
         self._fitted = True
 
     def shares(self, tolerance: float) -> np.ndarray:
@@ -86,9 +88,10 @@ class Forecasts:
             np.maximum.at(shares, each.item.points, own)
         return shares
 
-    def observe(self, samples: Samples, shots: int) -> list[Observations]:
+    def observe(self, sampled: Sampled) -> list[Observations]:
         """The samples as each observable's surrogate takes them, a row for each of its values."""
-        observed = []
+        observed, (samples, equivalents) = [], sampled
+        keys = list(dict.fromkeys(item.observable.key for item in self.items))
         for each in self._observables:
             points, observable = each.item.points, each.item.observable
             weights = np.zeros(samples.means.shape[1:])
@@ -98,7 +101,9 @@ class Forecasts:
             own = samples.readout * samples.own_readout_share
             total[:, 0] += readout_variance(observable.terms, means[:, 0] * coeffs, coeffs, own)
             scaled = variances * (total / np.maximum(np.nan_to_num(variances) @ coeffs**2, 1e-300))[:, :, None]
-            observed.append(Observations(self._angles[points], means, scaled, np.full(len(points), shots)))
+            observed.append(
+                Observations(self._angles[points], means, scaled, equivalents[points, keys.index(observable.key)])
+            )
         return observed
 
     def surprises(self, observed: list[Observations], where: np.ndarray) -> list[float]:
@@ -158,8 +163,9 @@ class Forecasts:
                 answers.methods[row] = method
                 answers.note(row, each.uncertainty)
 
-    def write_measured(self, where: np.ndarray, samples: Samples) -> None:
-        """Answer the marked points by conventional ZNE."""
-        for each in self._observables:
-            item = each.item.where(where[each.item.points])
-            fill_extrapolated(self.call.answers, samples, item, self._extrapolation, self.family.factors)
+    def write_measured(self, where: np.ndarray, samples: Samples, shares: np.ndarray) -> None:
+        """Answer the marked points from all their levels, which had these ``shares`` of shots."""
+        if where.any():
+            fit = self.family.extrapolation(self.call.options.extrapolator, self.terms, shares)
+            for item in self.items:
+                fill_extrapolated(self.call.answers, samples, item.where(where[item.points]), fit, self.family.factors)

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..learnt.lookup import SurrogateSet, surrogates_for
+from ..learnt.global_surrogate import Estimate
+from ..learnt.lookup import GATE, SurrogateSet, surrogates_for
 from ..measurement.needs import Steps
 from .base import Call, Pending
 from .query import Item, Method
+
+_SAMPLE = 64
+"""Points at which ZNE's own variance is worked out. Fewer could all fall on the crests of a fringe."""
 
 
 def predict(call: Call, pending: Pending) -> Steps[Pending]:
@@ -38,6 +42,8 @@ def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.
     for start in range(0, len(item.rows), chunk):
         part = slice(start, start + chunk)
         estimate, inside[part], good[part] = found.estimate(query.points[item.points[part]], query.precision)
+        if good[part].any() and not _keeps_up(call, found, estimate, item.points[part], good[part]):
+            good[part] = False
         rows = item.rows[part]
         answers.values[rows], answers.variances[rows] = estimate.values, estimate.variances
         answers.readout[rows] = estimate.readout
@@ -46,3 +52,15 @@ def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.
     answers.note(item.rows, found.uncertainty)
     answers.forms.update(*(predictor.forms for predictor in found.predictors))
     return inside, good
+
+
+def _keeps_up(call: Call, found: SurrogateSet, estimate: Estimate, points: np.ndarray, good: np.ndarray) -> bool:
+    """Near an eigenstate ZNE is better than the precision says, and training unasked must not undo that."""
+    if call.family.training.requested or not (call.online and found.levels.all()) or call.options.strategy != "auto":
+        return True
+    (rows,) = np.nonzero(good)
+    rows = rows[:: -(-len(rows) // _SAMPLE)]
+    at, (relative, absolute, _) = call.query.points[points[rows]], found.uncertainty
+    usual = estimate.allowed - sum(each.narrowing(at, call.query.precision) for each in found.predictors)
+    common = np.mean(relative * estimate.values[rows] ** 2 + estimate.readout[rows]) + absolute
+    return bool(estimate.risk[rows].mean() + common <= GATE * (usual + common))

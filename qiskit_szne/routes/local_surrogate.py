@@ -12,14 +12,13 @@ import math
 import numpy as np
 
 from ..learnt.local_surrogates import MAX_OBSERVABLES
-from ..measurement.needs import Expectations, Steps
-from ..measurement.samples import Samples
-from ..paulis import group_terms, positions
+from ..measurement.needs import Steps
 from ..worker import Sequel
 from .base import Call, Pending
 from .forecasts import Forecasts
-from .measuring import chunks, circuits_wanted
+from .measuring import chunks
 from .query import Method
+from .sampling import Sampler
 
 logger = logging.getLogger(__name__)
 
@@ -31,8 +30,10 @@ _FULL_PER_JOB = 8
 """Points measured in full at first: enough to show whether the lowest level will do for the rest."""
 _LEAST_SHARE = 1 / 8
 """Of ZNE's shots. A job with fewer would cost its overhead, and hardly teach the surrogate anything."""
+_MOST_SHARE = 0.85
+"""Of ZNE's shots, for a point whose gap is still to be found from others: enough if that gap is fairly sure."""
 _CHECK_SHARE = 1 / 2
-"""Of ZNE's shots, for a spot check: it then resolves an error about twice ZNE's."""
+"""Of a full measurement, for a spot check: it then resolves an error about twice ZNE's."""
 _PROBE_SHARE = 1 / 16
 """Of ZNE's shots, for a probe of the highest level. A doubled decay of 0.1 then shows by about three deviations."""
 _STEPS = 32
@@ -45,7 +46,7 @@ _TOLERANCE = 1.35
 
 def follow(call: Call, pending: Pending) -> Steps[Pending]:
     # A forecast that fails has the point measured twice over.
-    if not _applies(call, len(pending.unknown)) or not call.can_afford_twice:
+    if not _applies(call, len(pending.unknown)) or not call.can_afford_twice(pending):
         return pending
     family, shots = call.family, call.query.shots
     copies = family.circuit.copies(shots, shots) if call.online else 1
@@ -83,71 +84,38 @@ def _applies(call: Call, observables: int) -> bool:
 
 def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, sequel: Sequel) -> Steps[None]:
     """``shares`` of ZNE's shots are what each point lacks at its lowest level; infinite if it needs all levels."""
-    reference, checks = call.query.shots, call.family.local.checks
-    full = np.isinf(shares)
+    checks, full = call.family.local.checks, np.isinf(shares)
     (wanting,) = np.nonzero(full)
     if not call.device.in_batch:  # there a second round would hold up the calls that follow
         full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
     checked = checks.due(full)
-    least = _CHECK_SHARE if checked.any() else _LEAST_SHARE if shares.any() else _PROBE_SHARE
-    share = min(1.0, max(shares.max(), least))
-    shots = max(math.ceil(reference * math.ceil(_STEPS * share) / _STEPS), min(reference, _STEPS))
     complete = full | checked
     probed = checks.probes_due(complete)
     measured = (shares > 0) | checked | probed
     if not measured.any():
         return
-    wanted = _wanted(forecasts, measured, complete, probed)
-    if probed.any():  # a job has one number of shots, so a probe saves them by taking fewer bases
-        wanted[np.ix_(probed, _faint_bases(forecasts, _PROBE_SHARE / share), np.array([-1]))] = False
-    circuits = call.device.circuits(forecasts.terms, wanted.sum(axis=(0, 2)))
-    cost = call.device.cost(call.family.circuit, circuits, wanted.shape[2], shots, reference)
-    if not shares.any() and not call.account.affords(cost):
+    sampler = Sampler(call, forecasts.points, forecasts.items)
+    wanted = np.outer(checked, _CHECK_SHARE * sampler.full())
+    wanted[np.ix_(probed, np.array([0, -1]))] = _PROBE_SHARE
+    lowest = np.clip(np.ceil(_STEPS * shares) / _STEPS, _LEAST_SHARE, _MOST_SHARE) * ((shares > 0) & ~full)
+    wanted[:, 0] = np.maximum(wanted[:, 0], lowest)
+    if not shares.any() and not call.account.affords(sampler.allotment.cost(sampler.need(wanted))):
         return  # only a check was due, and a cap has no room for it
-    sequel = max(sequel, Sequel.NONE if complete.all() and shots == reference else Sequel.MAYBE)
-    need = Expectations(call.family.circuit, forecasts.terms, forecasts.points, shots, reference, wanted, sequel=sequel)
-    samples = yield need
-    observed = forecasts.observe(samples, shots)
+    sampled = yield from sampler.measure(wanted, full, max(sequel, Sequel.NONE if full.all() else Sequel.MAYBE))
+    observed = forecasts.observe(sampled)
     holds = checks.conclude(forecasts.surprises(observed, measured), int(complete.sum()))
     holds = holds and not checks.has_drifted(forecasts.decay_misses(observed, complete | probed))
     if not holds:
         forecasts.forget()
-    forecasts.remember(samples, observed, measured, complete)
-    done = complete & (shots == reference)
-    left = (measured if holds else np.ones_like(measured)) & ~done  # if they failed, the forecasts above are void
+    forecasts.remember(sampled.samples, observed, measured, complete)
+    left = (measured if holds else np.ones_like(measured)) & ~full  # if they failed, the forecasts above are void
     forecasts.update(left)
     served = left & (forecasts.shares(_TOLERANCE) == 0)
     forecasts.write(served, Method.CONDITIONED)
-    for item in forecasts.items:
-        call.answers.measured[item.rows] = wanted[item.points].any(axis=1)
     if (missing := left & ~served).any():
-        samples = yield from _complete(call, forecasts, samples, shots == reference, missing)
-    forecasts.write_measured(done | missing, samples)
-
-
-def _complete(call: Call, forecasts: Forecasts, samples: Samples, reuse: bool, missing: np.ndarray) -> Steps[Samples]:
-    """Measure in full the points where the prediction fell short. With ``reuse`` their lowest level stands."""
-    logger.info("The lowest level does not determine %d point(s) well enough; measuring all.", missing.sum())
-    reusable, shots = ~np.isnan(samples.means[:, 0]).all(axis=1) & reuse, call.query.shots
-    wanted = _wanted(forecasts, missing, missing, missing)
-    wanted[reusable, :, 0] = False
-    more = yield Expectations(call.family.circuit, forecasts.terms, forecasts.points, shots, shots, wanted)
-    samples = samples.completed_by(more)
-    forecasts.remember(samples, forecasts.observe(samples, shots), missing & ~reusable, missing)
-    forecasts.update(np.zeros_like(missing))
-    return samples
-
-
-def _faint_bases(forecasts: Forecasts, keep: float) -> np.ndarray:
-    """All but that share of the bases, leaving those whose terms have had the most signal."""
-    family, terms = forecasts.family, forecasts.terms
-    signal = family.decay.data(terms, len(family.factors)).gram[:, -1, -1]
-    by_basis = [signal[positions(group.terms, terms)].sum() for group in group_terms(terms)]
-    return np.argsort(by_basis)[: len(by_basis) - math.ceil(keep * len(by_basis))]
-
-
-def _wanted(forecasts: Forecasts, measured: np.ndarray, complete: np.ndarray, probed: np.ndarray) -> np.ndarray:
-    levels = np.repeat(complete[:, None], len(forecasts.family.factors), axis=1)
-    levels[:, 0], levels[:, -1] = measured, complete | probed
-    items = forecasts.items
-    return circuits_wanted(items, [levels[item.points] for item in items], forecasts.terms, len(levels))
+        logger.info("The lowest level does not determine %d point(s) well enough; measuring all.", missing.sum())
+        sampled = yield from sampler.measure(np.zeros_like(wanted), missing, sequel, sampled)
+        forecasts.remember(sampled.samples, forecasts.observe(sampled), missing & ~measured, missing & ~complete)
+    for item in forecasts.items:
+        call.answers.measured[item.rows] = sampled.samples.shots[item.points].any(axis=2)
+    forecasts.write_measured(full | missing, sampled.samples, sampler.plan.shares)

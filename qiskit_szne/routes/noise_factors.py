@@ -10,11 +10,12 @@ import numpy as np
 from ..extrapolation.factors import is_deep
 from ..extrapolation.pointwise import rates_vary
 from ..measurement.needs import Steps
+from ..training.allotment import Allotment
 from ..training.tuning import may_tune, tune_to_data, tune_to_errors
 from ..worker import Sequel
 from .base import Call, Pending
 from .query import Item, price_of, sizes_of, terms_of
-from .zne import measure, measure_with
+from .zne import measure, measure_evenly, measure_sparingly
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +25,10 @@ _SETTLED = 4
 """Points in full after which the question is taken as answered, until later ones say otherwise."""
 _SIGNAL_LOST = 1.9
 """Decay from the lowest level to the highest, as an exponent, beyond which a measurement is worth taking again."""
+_MARGIN = 3.0
+"""Uneven shots are kept this far below ZNE's price by their guess, as real variances may ask for more."""
+_MOST_EFFORT = 4.0
+"""Times ZNE's shots. That halves the noise, and what is left is bias that no shots remove."""
 _LEAST_SHARE = 0.75
 """Of ZNE's shots. To stay within its price, the later points of a call give up at most this much."""
 
@@ -77,12 +82,16 @@ def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel
     share = (call.price.shots + call.account.calibration.shots - call.account.charged) / price
     if share < _LEAST_SHARE:
         share = (call.limit - call.account.charged) / price
+    gain = Allotment(call, [item.observable for item in items], call.query.shots).gain
+    if (effort := min(share * gain / _MARGIN, _MOST_EFFORT)) > 1:
+        yield from measure_sparingly(call, Pending(items, [], []), sequel, effort)
+        return
     shots = (
         call.query.shots
         if share >= 1
         else call.family.circuit.whole_copies(math.floor(share * call.query.shots), call.query.shots)
     )
-    yield from measure_with(call, Pending(items, [], []), shots, sequel)
+    yield from measure_evenly(call, Pending(items, [], []), shots, sequel)
 
 
 def _bias_dominates(call: Call, items: list[Item]) -> bool:

@@ -30,12 +30,17 @@ class Item(NamedTuple):
 
 @dataclass(frozen=True)
 class Query:
-    """``size`` values, at ``(points, parameters)`` in the family's order."""
+    """``size`` values, at ``(points, parameters)`` in the family's order.
+
+    ``relatives`` are families to learn from. If this one takes over from another, that is ``before``, and the first.
+    """
 
     points: np.ndarray
     items: list[Item]
     size: int
     precision: float
+    relatives: Sequence[Family] = ()
+    before: Family | None = None
 
     @property
     def shots(self) -> int:

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..measurement.ledger import Cost
 from ..measurement.needs import Steps
+from ..training.allotment import Allotment
 from ..training.ridge import RidgeTrainer
-from ..training.schedule import LEAST_CALLS
+from ..training.schedule import LEAST_CALLS, Demand
 from ..training.selection import TRAINED, find_trainer, run_training
 from .base import Call, Pending
 from .global_surrogate import predict
 from .noise_factors import suit_to_decay
 from .query import Item, Method, price_of, terms_of
+
+_WITHOUT_TRAINING = 2.5
+"""By about this factor the other routes undercut conventional ZNE, beside what uneven bases save."""
+_SHARED_LEVELS = 1.3
+"""The most that training saves by giving each level shots according to its weight."""
+_LEAST_VARIANCE = 0.02
+"""Of a single shot. Even an eigenstate scatters so much under noise that is worth mitigating."""
 
 
 def train(call: Call, pending: Pending) -> Steps[Pending]:
@@ -55,10 +65,18 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
     auto, allowance = call.options.strategy == "auto", call.allowance
     past, price = call.family.spending.measured_calls(terms), prices.weight(price_of(query, items, call.family, prices))
-    if auto and max(price, past.spent) < LEAST_CALLS * prices.circuits(terms) * levels * query.shots:
+    allotment = Allotment(call, [item.observable for item in items], query.shots)
+    price /= allotment.gain * _WITHOUT_TRAINING
+    least = LEAST_CALLS * prices.circuits(terms) * levels * query.shots / allotment.gain / _SHARED_LEVELS
+    if auto and max(price, past.spent) < least:
         return "the calls so far have cost less than any training would"
+    demand = Demand(len(np.unique(np.concatenate([item.points for item in items]))) + past.points if auto else math.inf)
+    if auto and past.spent > price:  # it is the many small calls that pay for it
+        spreads = call.family.spreads.get(allotment.key)
+        variance = 1.0 if spreads is None else spreads.reference[:, 0].mean()
+        demand = Demand(variance=float(np.clip(variance, _LEAST_VARIANCE, 1)))
     try:
-        trainer = find_trainer(call, [item.observable for item in items], query.precision)
+        trainer = find_trainer(call, [item.observable for item in items], query.precision, demand=demand)
         if isinstance(trainer, str):
             return "the global surrogate is not accurate enough here" if trainer == TRAINED else trainer
         cost = trainer.costs()[1]

@@ -9,12 +9,14 @@ from ..errors import NoDeviceError
 from ..extrapolation.curves import BOUNDED
 from ..extrapolation.pointwise import fit_pointwise, rates_vary
 from ..learnt.lookup import surrogates_for
+from ..measurement.ledger import Cost
 from ..measurement.needs import Expectations, Steps
 from ..measurement.samples import Samples
 from ..worker import Sequel
 from .base import Call, Pending
 from .measuring import chunks, circuits_wanted, fill, fill_extrapolated
 from .query import Item, sizes_of, terms_of
+from .sampling import Sampler
 
 _MOST_POINTS = 4096
 """In one round, so that the first results reach the store before a very long call has been built in full."""
@@ -22,44 +24,80 @@ _MOST_POINTS = 4096
 
 def measure(call: Call, pending: Pending, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
     """Measure all levels of the values that nothing is known of, and the failing ones of the rest, together."""
-    return measure_with(call, pending, call.query.shots, sequel)
+    if call.options.strategy == "zne" or not call.query.shots:
+        return measure_evenly(call, pending, call.query.shots, sequel)
+    return measure_sparingly(call, pending, sequel)
 
 
-def measure_with(call: Call, pending: Pending, shots: int, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
-    family, query, prices = call.family, call.query, call.prices
+def _open_values(call: Call, pending: Pending) -> tuple[list[Item], list[np.ndarray]]:
+    """The items, those to be measured in full first, and the levels that each needs."""
+    prices = call.prices
     if prices is None or (prices.closed and not prices.replays):
         where = "this estimator is offline" if prices is None else "the session is closed"
         raise NoDeviceError(
             f"A value has to be measured because {_why(call, pending)}, but {where}. "
             "Set `estimator.mode` to a backend or a new session; what was learnt stays."
         )
-    full = pending.outside + pending.unknown
-    items = full + [item for item, _ in pending.partial]
-    known = [None] * len(full) + [found for _, found in pending.partial]
-    count, terms = len(family.factors), terms_of(items)
-    levels = [np.ones(count, dtype=bool) if found is None else ~found.levels for found in known]
+    full, everything = pending.outside + pending.unknown, np.ones(len(call.family.factors), dtype=bool)
+    levels = [everything] * len(full) + [~found.levels for _, found in pending.partial]
+    return full + [item for item, _ in pending.partial], levels
+
+
+def measure_evenly(call: Call, pending: Pending, shots: int, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
+    """In conventional ZNE's bases, with the same ``shots`` for every circuit."""
+    items, levels = _open_values(call, pending)
+    family, query, prices, terms, count = call.family, call.query, call.device, terms_of(items), len(levels[0])
     circuits = prices.circuits(terms, circuits_wanted(items, levels, terms, len(query.points)).sum(axis=(0, 2)))
     calibration = prices.calibration(family.circuit, terms, query.shots)
     prices.require(prices.cost(family.circuit, circuits, count, shots, query.shots).plus(calibration.riding))
-    call.answers.factors = family.factors
     for chunk, parts, last in chunks(items, count, _MOST_POINTS, family.circuit.copies(shots, query.shots)):
-        wanted = circuits_wanted(parts, levels, terms, len(chunk))
+        wanted, points = circuits_wanted(parts, levels, terms, len(chunk)), query.points[chunk]
         more = sequel if last else Sequel.SURE
-        samples = yield Expectations(
-            family.circuit, terms, query.points[chunk], shots, query.shots, wanted, sequel=more
-        )
-        if full:
-            family.decay.add(samples)
-            _extrapolate(call, samples, query.points[chunk], [part for part in parts[: len(full)] if len(part.rows)])
-        for part, (_, found) in zip(parts[len(full) :], pending.partial, strict=True):
-            fill(call.answers, samples, part, found.weights, ~found.levels)
+        samples = yield Expectations(family.circuit, terms, points, shots, query.shots, wanted, sequel=more)
+        _write(call, pending, samples, points, parts, None)
     return Pending([], [], [])
 
 
-def _extrapolate(call: Call, samples: Samples, points: np.ndarray, items: list[Item]) -> None:
+def measure_sparingly(
+    call: Call, pending: Pending, sequel: Sequel = Sequel.NONE, effort: float = 1.0
+) -> Steps[Pending]:
+    """As accurately as conventional ZNE with ``effort`` times its shots, from as few shots as that takes."""
+    items, levels = _open_values(call, pending)
+    family, query, complete = call.family, call.query, len(items) - len(pending.partial)
+    copies = max(family.circuit.copies(query.shots, query.shots), 2)
+    for chunk, parts, last in chunks(items, len(family.factors), _MOST_POINTS, copies):
+        sampler = Sampler(call, query.points[chunk], parts)
+        shares, full = np.zeros((len(chunk), len(family.factors))), np.zeros(len(chunk), dtype=bool)
+        for number, (part, marks) in enumerate(zip(parts, levels, strict=True)):
+            full[part.points] |= number < complete
+            if number >= complete or effort > 1:
+                shares[part.points] = np.maximum(shares[part.points], marks * effort)
+        if not last:  # the cap is asked now, and not halfway
+            cost = sampler.allotment.cost(sampler.need(np.maximum(shares, np.outer(full, sampler.full()))))
+            left = len(np.unique(np.concatenate([item.points[item.points >= chunk[0]] for item in items])))
+            call.device.require(Cost().plus(cost, left // len(chunk)))
+        samples, _ = yield from sampler.measure(shares, full, sequel if last else Sequel.SURE)
+        _write(call, pending, samples, query.points[chunk], parts, sampler.plan.shares)
+    return Pending([], [], [])
+
+
+def _write(
+    call: Call, pending: Pending, samples: Samples, points: np.ndarray, parts: list[Item], shares: np.ndarray | None
+) -> None:
+    call.answers.factors, complete = call.family.factors, len(parts) - len(pending.partial)
+    if complete:
+        call.family.decay.add(samples)
+        _extrapolate(call, samples, points, [part for part in parts[:complete] if len(part.rows)], shares)
+    for part, (_, found) in zip(parts[complete:], pending.partial, strict=True):
+        fill(call.answers, samples, part, found.weights, ~found.levels)
+
+
+def _extrapolate(
+    call: Call, samples: Samples, points: np.ndarray, items: list[Item], shares: np.ndarray | None
+) -> None:
     """With the pooled weights or, where the rate of decay differs too much between points, with each one's own."""
     family, answers, terms, name = call.family, call.answers, samples.terms, call.options.extrapolator
-    factors, pooled, sizes = family.factors, family.extrapolation(name, terms), sizes_of(items, terms)
+    factors, pooled, sizes = family.factors, family.extrapolation(name, terms, shares), sizes_of(items, terms)
     for item in items:
         fill_extrapolated(answers, samples, item, pooled, factors)
     if name not in BOUNDED or not rates_vary(factors, family.decay.data(terms, len(factors)), pooled, sizes):
@@ -69,7 +107,7 @@ def _extrapolate(call: Call, samples: Samples, points: np.ndarray, items: list[I
     def distances(point: int) -> np.ndarray:
         return (1 - np.cos(angles - angles[point])).sum(axis=1)
 
-    fits = fit_pointwise(name, factors, samples.means, samples.variances, distances, sizes, pooled)
+    fits = fit_pointwise(name, factors, samples.means, samples.variances, samples.term_shots, distances, sizes, pooled)
     for item in items:
         faults = answers.uncertainty[item.rows, 2]  # one point says too little about those
         for point in np.unique(item.points):

@@ -19,7 +19,7 @@ VERSION = 2
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
         "key", "num_parameters", "seed", "factors", "record", "angles", "studies", "tracks", "pool", "readout",
-        "provenance", "amplification",
+        "provenance", "amplification", "spreads", "outline",
     ),
     "amplification": ("factors", "method", "released", "rotated", "twirled", "rate"),
     "provenance": ("backend", "signature", "calibrated_at"),
@@ -31,7 +31,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
         "readout", "provenance", "trained_at",
     ),
     "domain": ("lows", "highs", "periodic"),
-    "dataset": ("points", "means", "variances", "shots", "repeats"),
+    "dataset": ("points", "means", "variances", "shots", "repeats", "shares"),
     "ridge": ("terms", "data", "blocks", "shifts", "floor", "penalty"),
     "block": ("columns", "monomials", "weights"),
     "validation": ("predictions", "uncertainty", "residuals", "scatter", "noise"),
@@ -40,9 +40,11 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "shadows": ("bases", "bits", "signs"),
     "held-out shadows": ("points", "shadows"),
     # Local surrogates: a "track" is one observable's, and "memory" its observations.
-    "track": ("shares", "powers", "lowest", "full"),
+    "track": ("shares", "powers", "lowest", "full", "vouched"),
     "memory": ("angles", "means", "variances", "shots"),
     "decay pool": ("rows",),
+    "spreads": ("own", "usual", "shots"),
+    "outline": ("key", "angles", "inferred"),
 }  # fmt: skip
 
 
@@ -60,15 +62,29 @@ class Record:
 
 
 def _to_version_2(record: Record) -> Record:
-    """Version 1 has no uncertainties of the extrapolation, no largest values, and one way to fold for all families."""
+    """Version 1 has no uncertainties of the extrapolation, no largest values, and one way to fold for all families.
+
+    All its bases and levels had equal shots.
+    """
     fields = record.fields
     if record.kind == "extrapolation":
         fields = fields | dict.fromkeys(FIELDS["extrapolation"][4:], np.zeros(len(fields["rates"])))
     elif record.kind == "decay pool":
-        fields = {"rows": {term: np.pad(row, (0, math.isqrt(len(row) - 2))) for term, row in fields["rows"].items()}}
+        fields = {"rows": {term: _padded(row) for term, row in fields["rows"].items()}}
+    elif record.kind == "dataset":
+        fields = fields | {"shares": None}
+    elif record.kind == "track":
+        fields = fields | {"vouched": False}
+    elif record.kind == "memory":
+        fields = fields | {"shots": np.tile(fields["shots"][:, None], fields["means"].shape[1])}
     elif record.kind == "family":
-        fields = fields | {"amplification": None}
+        fields = fields | {"amplification": None, "spreads": {}, "outline": None}
     return Record(record.kind, fields)
+
+
+def _padded(row: np.ndarray) -> np.ndarray:
+    levels = math.isqrt(len(row) - 2)
+    return np.concatenate([row, np.zeros(levels), np.ones(levels)])
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2}

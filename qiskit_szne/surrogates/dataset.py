@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
+
+from ..extrapolation.decay import DecayData
 
 _CLEAR_ALONE = 6
 """Scatter between repeats, over shot noise, that six repeats of one level do not reach by chance."""
@@ -25,6 +27,7 @@ class Dataset:
         variances: The same shape: shot noise of the means.
         shots: ``(rows,)`` shots per circuit.
         repeats: ``(rows,)`` marks a row that measures the point of the row before it again.
+        shares: ``(rows, levels, terms)`` the part of ``shots`` that each term had, where they were shared unevenly.
     """
 
     points: np.ndarray
@@ -32,9 +35,27 @@ class Dataset:
     variances: np.ndarray
     shots: np.ndarray
     repeats: np.ndarray
+    shares: np.ndarray | None = None
 
     def extended(self, other: Dataset) -> Dataset:
-        return Dataset(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+        parts = [self, other]
+        both = Dataset(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(self)[:-1]))
+        if self.shares is None and other.shares is None:
+            return both
+        return replace(both, shares=np.concatenate([part.term_shots / part.shots[:, None, None] for part in parts]))
+
+    @cached_property
+    def term_shots(self) -> np.ndarray:
+        """``(rows, levels, terms)``."""
+        return np.broadcast_to(
+            self.shots[:, None, None] * (1 if self.shares is None else self.shares), self.means.shape
+        )
+
+    def decay(self) -> DecayData:
+        """Jitter does not fall with the shots, so where it shows, their shares say little about the noise."""
+        return DecayData.of(
+            self.means, self.noise, None if self.shares is None or self.jitter.any() else self.term_shots
+        )
 
     @cached_property
     def jitter(self) -> np.ndarray:
@@ -61,9 +82,15 @@ class Dataset:
     @cached_property
     def unit_variance(self) -> np.ndarray:
         """``(levels, terms)`` typical variance of a single shot."""
-        return np.maximum((self.variances * self.shots[:, None, None]).mean(axis=0), _LEAST_UNIT_VARIANCE)
+        return np.maximum((self.variances * self.term_shots).mean(axis=0), _LEAST_UNIT_VARIANCE)
 
     def weights(self, columns: np.ndarray) -> np.ndarray:
         """``(levels, rows)`` inverse variances, pooled over terms. A row's own would bias the fit."""
-        unit, jitter = self.unit_variance[:, columns].mean(axis=1), self.jitter[:, columns].mean(axis=1)
-        return 1 / (unit[:, None] / self.shots + jitter[:, None])
+        noise = self.unit_variance[:, columns] / self.term_shots[:, :, columns] + self.jitter[:, columns]
+        return 1 / noise.mean(axis=2).T
+
+    def by_shots(self, columns: np.ndarray) -> list[np.ndarray]:
+        """The columns in sets whose shots differ by a factor of three at most, so that their noise may be pooled."""
+        totals = self.term_shots[:, 0, columns].sum(axis=0)
+        tiers = np.floor(np.log(totals.max() / totals) / np.log(3))
+        return [columns[tiers == tier] for tier in np.unique(tiers)]

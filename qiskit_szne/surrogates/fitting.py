@@ -20,25 +20,27 @@ Classes = dict[Structure, np.ndarray]
 
 def fit_structured(terms: tuple[Term, ...], data: Dataset, classes: Classes) -> RidgeModel:
     """Start from the paths, and widen only where the residuals call for it: offsets first, then features."""
-    fits = {kind: Regression(data, columns, kind.kept, {}) for kind, columns in classes.items()}
+    kinds = [(kind, part) for kind, columns in classes.items() for part in data.by_shots(columns)]
+    fits = [Regression(data, columns, kind.kept, {}) for kind, columns in kinds]
     shifts: dict[Angle, np.ndarray] = {}
-    dense = [kind for kind in fits if kind.dense]
-    if any(fits[kind].excess(1.0).any() for kind in dense):
-        step = offset_step([fits[kind] for kind in dense], {})
+    dense = [i for i, (kind, _) in enumerate(kinds) if kind.dense]
+    if any(fits[i].excess(1.0).any() for i in dense):
+        step = offset_step([fits[i] for i in dense], {})
         for _ in range(3 if step is not None and step.significant else 0):
             shifts = step.shifts if step is not None else shifts
-            fits |= {kind: Regression(data, classes[kind], kind.kept, shifts) for kind in dense}
-            step = offset_step([fits[kind] for kind in dense], shifts)
-    for kind, fit in fits.items():
+            for i in dense:
+                fits[i] = Regression(data, fits[i].columns, fits[i].monomials, shifts)
+            step = offset_step([fits[i] for i in dense], shifts)
+    for i, ((kind, _), fit) in enumerate(zip(kinds, fits, strict=True)):
         for wide in (True, True) if kind.dense else (False, True, True):
             if wide and not fit.excess(1.0).any():
                 break
             added = select(fit, kind.optional(fit.monomials, wide=wide))
             if added:
-                fit = fits[kind] = Regression(data, fit.columns, [*fit.monomials, *added], shifts)
+                fit = fits[i] = Regression(data, fit.columns, [*fit.monomials, *added], shifts)
             elif wide:
                 break
-    return _finish(terms, data, list(fits.values()), shifts, None)
+    return _finish(terms, data, fits, shifts, None)
 
 
 def refit(model: RidgeModel, data: Dataset) -> RidgeModel:

@@ -41,7 +41,7 @@ class Observations:
         angles: ``(points, angles)``.
         means: ``(points, levels, terms)``.
         variances: The same shape, scaled so that they add up to the observable's, correlations included.
-        shots: ``(points,)``.
+        shots: ``(points, levels)`` those with which conventional ZNE would have had these variances.
     """
 
     angles: np.ndarray
@@ -53,7 +53,9 @@ class Observations:
         return len(self.shots)
 
     def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Observations:
-        return Observations(self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows])
+        return Observations(
+            self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows, levels]
+        )
 
 
 def _appended(old: Observations | None, new: Observations, capacity: int) -> Observations:
@@ -85,14 +87,19 @@ class Forecast(NamedTuple):
 
 
 class Split:
-    """The weights of the two parts for one observable, under the current decay rates."""
+    """The weights of the two parts for one observable, under the current decay rates.
 
-    def __init__(self, coeffs: np.ndarray, factors: np.ndarray, extrapolation: Extrapolation) -> None:
+    ``usual`` holds the squared weights of conventional ZNE by level, for terms that are scaled up by their decay.
+    """
+
+    def __init__(
+        self, coeffs: np.ndarray, factors: np.ndarray, extrapolation: Extrapolation, usual: np.ndarray
+    ) -> None:
         self.coeffs = coeffs
+        self.usual = np.outer(usual, (coeffs * np.exp(extrapolation.rates * factors[0])) ** 2)
         self.decay = np.exp(-np.outer(factors - factors[0], extrapolation.rates))
-        self.zne = coeffs * extrapolation.weights
-        self.first = (self.zne * self.decay).sum(axis=0)
-        self.gap = self.zne.copy()
+        self.gap = coeffs * extrapolation.weights
+        self.first = (self.gap * self.decay).sum(axis=0)
         self.gap[0] -= self.first
         self.doubt = self.first * extrapolation.rate_stds * factors[0]
 
@@ -105,16 +112,18 @@ class LocalSurrogate:
         shares, powers: The kernel's settings for each of the family's angles.
         lowest: Measurements of the lowest level.
         full: Measurements of all levels.
+        vouched: Whether a related circuit, confirmed by the first of those, stands in for the warm-up.
     """
 
     shares: np.ndarray
     powers: np.ndarray
     lowest: Observations | None = None
     full: Observations | None = None
+    vouched: bool = False
 
     @property
     def can_forecast(self) -> bool:
-        return self.full is not None and len(self.full) >= _WARM_UP
+        return self.full is not None and (self.vouched or len(self.full) >= _WARM_UP)
 
     def add_lowest(self, new: Observations) -> None:
         capacity = int(np.clip(_MAX_ENTRIES // (new.means.shape[2] + len(self.shares)), 128, MAX_POINTS))
@@ -124,7 +133,7 @@ class LocalSurrogate:
         self.full = _appended(self.full, new, _FULL_POINTS)
 
     def forget(self) -> None:
-        self.lowest = self.full = None
+        self.lowest, self.full, self.vouched = None, None, False
 
     def forecast(self, angles: np.ndarray, split: Split) -> Forecast | None:
         """The prediction at the family's ``angles``; None before the first full measurement."""
@@ -150,8 +159,9 @@ class LocalSurrogate:
             self._kernels(full, angles), largest * _GAP_AMPLITUDES, fixed, gap_noise, gaps
         )
 
-        first_unit = float(np.average(noise * near.shots, weights=weights**2 + 1e-300))
-        closest = full.variances[np.argsort(self._distances(full, angles), kind="stable")[:4]].mean(axis=0)
+        first_unit = float(np.average(noise * near.shots[:, 0], weights=weights**2 + 1e-300))
+        nearest = full.take(np.argsort(self._distances(full, angles), kind="stable")[:4])
+        closest, units = nearest.variances.mean(axis=0), (nearest.variances * nearest.shots[:, :, None]).mean(axis=0)
         first_noise = closest[0] @ split.first**2
         scaled = split.decay * split.coeffs
         rests = full.means @ split.coeffs - full.means[:, 0] @ scaled.T
@@ -163,7 +173,7 @@ class LocalSurrogate:
             gap=float(gap_weights @ gaps),
             gap_variance=gap_variance,
             first_unit=first_unit,
-            zne_unit=first_unit * (closest * split.zne**2).sum() / first_noise,
+            zne_unit=first_unit * (units * split.usual).sum() / (units[0] @ split.first**2),
             terms=terms * split.first,
             levels=scaled @ terms + gap_weights @ rests,
             level_variances=variance * (scaled**2 @ closest[0]) / first_noise

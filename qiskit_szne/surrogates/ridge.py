@@ -144,13 +144,22 @@ class RidgeModel:
     def covers(self, term: Term) -> bool:
         return term in self._known
 
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """``(points, levels, terms)``."""
+        means = np.empty((len(points), *self.floor.shape))
+        for block, fit in zip(self.blocks, self.regressions, strict=True):
+            design = design_matrices(fit.features, points, fit.shifts)
+            means[:, :, block.columns] = (design @ block.weights).transpose(1, 0, 2)
+        return means
+
     def predict_terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """``(points, levels, terms)`` values, and their variances averaged within each block."""
-        means = np.empty((len(points), *self.floor.shape))
-        variances = np.empty_like(means)
+        variances = np.empty((len(points), *self.floor.shape))
         for block, fit in zip(self.blocks, self.regressions, strict=True):
             design = design_matrices(fit.features, points, fit.shifts)
             covariance = fit.covariance(np.full((len(self.floor), len(block.columns)), 1 / len(block.columns)))
-            means[:, :, block.columns] = (design @ block.weights).transpose(1, 0, 2)
             variances[:, :, block.columns] = ((design @ covariance) * design).sum(axis=2).T[:, :, None]
-        return means, variances + self.floor
+            if self.data.shares is not None:
+                noise = 1 / self.data.term_shots[:, :, block.columns].sum(axis=0)
+                variances[:, :, block.columns] *= noise / noise.mean(axis=1, keepdims=True)
+        return self.values(points), variances + self.floor

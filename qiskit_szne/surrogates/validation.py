@@ -9,6 +9,10 @@ from scipy.special import chdtri
 
 _FALSE_ALARM = 2e-4
 """Per test. Each level and observable has its own, and a false alarm has all later calls measured."""
+_BY_CHANCE = 2.5
+"""Deviations of a mean squared error that one level in fifty reaches with no fault."""
+_MOST_LOOKS = 4
+"""Terms share their shots, so no more than these count as independent."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,14 @@ class Validation:
         """
         termwise = np.maximum(((self.residuals**2 - self.noise) @ coeffs**2).mean(axis=0), 0)
         return np.maximum(termwise, self.level_misfits(coeffs)[1])
+
+    def pooled_error(self, coeffs: np.ndarray) -> np.ndarray:
+        """As :meth:`error`, for levels with few shots: what is within chance of their mean counts as that."""
+        errors, noise = self.error(coeffs), (self.noise + self.uncertainty).mean(axis=0) * coeffs**2
+        looks = np.minimum(noise.sum(axis=1) ** 2 / (noise**2).sum(axis=1), _MOST_LOOKS)
+        chance = noise.sum(axis=1) * np.sqrt(2 / (looks * len(self.noise)))
+        mean = np.average(errors, weights=chance**-2)
+        return np.maximum(np.minimum(errors, mean), errors - _BY_CHANCE * chance)
 
     def level_misfits(self, coeffs: np.ndarray) -> np.ndarray:
         """``(2, levels)``: :meth:`misfit` of the sum at each level alone."""

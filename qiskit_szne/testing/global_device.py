@@ -48,7 +48,8 @@ class GlobalDepolarizingEstimator(ModelEstimator):
     ) -> np.ndarray:
         factor = _entanglers(circuit) / self.base_gates
         points = points + rng.uniform(-1, 1, points.shape) * self.coherent * factor
-        return self._noise_free(circuit, terms, points) * (1 - self.rate) ** factor
+        distinct, which = np.unique(points, axis=0, return_inverse=True) if points.size else (points, slice(None))
+        return self._noise_free(circuit, terms, distinct)[which] * (1 - self.rate) ** factor
 
     def _noise_free(self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray) -> np.ndarray:
         """``(points, terms)``."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from ..extrapolation.curves import fit_extrapolation
-from ..extrapolation.decay import DecayData
+from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..learnt.decay import DecayPool
 from ..learnt.global_surrogate import GlobalSurrogate
 from ..measurement.ledger import Cost
 from ..measurement.needs import Expectations, Steps
@@ -22,8 +23,10 @@ from ..surrogates.features import FeatureSet, Monomial
 from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
+from .allotment import Allotment
 from .schedule import (
     FEW_PARAMETERS,
+    Demand,
     Round,
     Schedule,
     Shortfall,
@@ -53,6 +56,14 @@ _STILL_FALLING = 0.75
 """Doubling the data must cut a misfit to this share, or no feature in reach explains it."""
 _NO_MISFIT = 0.5
 """Below this misfit, a failed check is more likely bad luck than a fault."""
+_LEAST_LEVEL = 0.4
+"""Of a round's shots. With fewer, a level could not be validated."""
+_WORTH_SHARING = 0.9
+"""Uneven shots take more circuits, so they must cut a round's shots to this share."""
+_INDEPENDENT = 1 / 4
+"""The share of many terms whose evidence on the curve counts as independent, as training points lie anywhere."""
+_ROUNDING = 1.5
+"""Whole circuits may leave a basis short of its share by this factor, and make it up at other levels."""
 _POOL = 8192
 """Candidates for the most informative points, whose leverage takes a fraction of a second."""
 
@@ -62,28 +73,75 @@ class RidgeTrainer(Trainer):
     """``classes`` is None for the paper's regression surrogate."""
 
     classes: Classes | None = None
+    demand: Demand = field(default_factory=Demand)
 
     @cached_property
     def schedule(self) -> Schedule:
         sizes = self.family.num_parameters, len(self.family.factors), self.shots
-        return make_schedule(self.options, self.classes, self.run.observables, *sizes)
+        return make_schedule(self.options, self.classes, self.run.observables, *sizes, self.demand)
 
     @property
     def _needs_first_round(self) -> bool:
         """A fixed size that was trained for a coarser precision is taken anew."""
         return self.run.data is None or (not self.schedule.grows and self.run.surrogate is not None)
 
+    @cached_property
+    def _allotment(self) -> Allotment:
+        """Training points lie anywhere, so the shots are shared out as for random outcomes."""
+        allotment = Allotment(self.context, self.run.observables, self.shots)
+        allotment.spreads = allotment.unknown_spreads() if allotment.shared_out else None
+        return allotment
+
+    @cached_property
+    def _level_shares(self) -> np.ndarray | None:
+        """None where the user has set the shots, or a threshold that holds for every level and term alike."""
+        options, family = self.options, self.family
+        if self.classes is None or options.training.shots or options.validation.threshold or not self._allotment.uneven:
+            return None
+        if not family.shares_out_levels(options.extrapolator):
+            return np.ones(len(family.factors))
+        nothing = DecayPool().data(self.terms, len(family.factors))  # a run keeps its shares, whatever is measured
+        choice = family.level_choice(options.extrapolator, self.terms, self._allotment.sizes, self.shots, nothing)
+        shares, (squares, _), _ = choice.by_weights()
+        circuits = np.round(np.maximum(shares / max(shares.min(), _LEAST_LEVEL), 1))  # whole ones waste nothing
+        return circuits * (squares / circuits).sum() / squares.sum()
+
+    def _need(self, points: np.ndarray, shots: int) -> tuple[Expectations, Cost]:
+        circuit, levels = self.family.circuit, len(self.family.factors)
+        runs = self.prices.circuits(self.terms, len(points) * levels)
+        even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
+        found = [(even, self.prices.cost(circuit, runs, levels, shots, self.shots, spread=True))]
+        if self._level_shares is not None:
+            asked = np.ones((len(points), len(self.run.observables)), dtype=bool)
+            need = self._allotment.need(points, asked, np.tile(shots * self._level_shares, (len(points), 1)))
+            need = replace(need, training=True)
+            found.append((need, self._allotment.cost(need)))
+        return found[-1] if found[-1][1].shots < _WORTH_SHARING * found[0][1].shots else found[0]
+
     def cost(self, step: Round) -> Cost:
-        levels = len(self.family.factors)
-        runs = self.prices.circuits(self.terms, step.rows * levels)
-        return self.prices.cost(self.family.circuit, runs, levels, step.shots, self.shots, spread=True)
+        return self._need(np.zeros((step.rows, 0)), step.shots)[1]
+
+    @cached_property
+    def _squares(self) -> sparse.csr_array:
+        """``(observables, terms)`` squared coefficients, each row with a sum of 1."""
+        place, observables = {term: i for i, term in enumerate(self.terms)}, self.run.observables
+        cells = np.array([(row, place[term]) for row, each in enumerate(observables) for term in each.terms])
+        squares = np.concatenate([each.coeffs**2 / (each.coeffs @ each.coeffs) for each in observables])
+        return sparse.csr_array((squares, tuple(cells.T)), (len(observables), len(self.terms)))
+
+    def _worth(self, data: Dataset) -> float:
+        """What the shots so far count for the observable that they serve worst, as a share of their number."""
+        given = data.term_shots[:, 0].sum(axis=0) / (1 if self._level_shares is None else self._level_shares[0])
+        return min(1.0, _ROUNDING / (self._squares @ (data.shots.sum() / given)).max())
 
     def costs(self) -> tuple[Cost, Cost, Cost]:
         """The least, the expected and the most that is still to be spent."""
         schedule, data = self.schedule, self.run.data
         least = self.cost(schedule.check).plus(self.cost(schedule.first), int(self._needs_first_round))
         done = schedule.check.rows * schedule.check.shots
-        done += schedule.first.rows * schedule.first.shots if data is None else int(data.shots.sum())
+        done += (
+            schedule.first.rows * schedule.first.shots if data is None else int(data.shots.sum() * self._worth(data))
+        )
         totals = []
         for total, rounds in ((schedule.expected, 1), (schedule.most, _TYPICAL_MOST_ROUNDS)):
             each = max(total - done, 0) / rounds
@@ -119,11 +177,14 @@ class RidgeTrainer(Trainer):
                 misfit < _STILL_FALLING * last_misfit or rows < 4 * schedule.first.rows
             )
             last_misfit = misfit
-            step = next_round(draft, short, check, self.shots, self.options.training.shots, search=search)
+            fixed, worth = self.options.training.shots, self._worth(draft.data)
+            step = next_round(draft, short, check, self.shots, fixed, search=search, worth=worth)
             # With a given threshold the first round may do, whatever the precision asks.
             postponed = step is not None and self.options.validation.threshold is not None and not checks
             if postponed or not schedule.grows:
                 step = None
+            if step is not None and not fixed:
+                step = step.within(schedule.most_rows - rows - check.rows)
             if step is not None and rows + step.rows <= schedule.most_rows and fits(most, step, check):
                 if not fits(allowance, step, check):
                     return
@@ -147,7 +208,7 @@ class RidgeTrainer(Trainer):
         data = self.run.data
         if data is None or not may_tune(self.context):
             return False
-        return tune_to_data(self.context, self.terms, DecayData.of(data.means, data.noise))
+        return tune_to_data(self.context, self.terms, data.decay())
 
     def check_cost(self, old: GlobalSurrogate) -> Cost:
         return self.cost(self._recheck_round(old))
@@ -162,7 +223,14 @@ class RidgeTrainer(Trainer):
         return validate(model, fresh, np.maximum(model.data.jitter, fresh.jitter))
 
     def _shortfall(self, draft: RidgeModel) -> Shortfall:
-        return shortfall(draft, self.run.observables, self.draw(_PROBES, self.rng("probes")), self.shots)
+        weights, probes = self._extrapolation(draft.data).weights, self.draw(_PROBES, self.rng("probes"))
+        return shortfall(draft, self._squares, weights, probes, self.shots, self.demand)
+
+    def _extrapolation(self, data: Dataset) -> Extrapolation:
+        """With the weights that conventional ZNE would have, by all that the data show."""
+        factors, variance = self.family.factors, (data.unit_variance / self.shots + data.jitter).mean(axis=0)
+        variances, expected = np.tile(variance[:, None], len(factors)), self.family.circuit.expected_rate(self.terms)
+        return fit_extrapolation(self.options.extrapolator, factors, data.decay(), variances, expected, _INDEPENDENT)
 
     def _fit(self) -> RidgeModel:
         data, settings = self.run.data, self.options.surrogate
@@ -195,12 +263,12 @@ class RidgeTrainer(Trainer):
         """A round's data, and the variances of its readout calibration."""
         logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
         index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
-        samples = yield Expectations(
-            self.family.circuit, self.terms, points[index], step.shots, self.shots, None, recalibrate
-        )
+        need = replace(self._need(points[index], step.shots)[0], recalibrate=recalibrate)
+        samples = yield need
+        shares = samples.term_shots / step.shots if need.unit else None
         repeats = np.diff(index, prepend=-1) == 0
         shots = np.full(step.rows, float(step.shots))
-        return Dataset(points[index], samples.means, samples.variances, shots, repeats), samples.readout
+        return Dataset(points[index], samples.means, samples.variances, shots, repeats, shares), samples.readout
 
     def _keep(self, data: Dataset, readout: np.ndarray) -> tuple[Dataset, np.ndarray]:
         run = self.run
@@ -220,19 +288,10 @@ class RidgeTrainer(Trainer):
         fresh, readout = yield from self.measure(self.draw(step.points, self.rng("check")), step)
         data, readout = self._keep(fresh, readout)
         model = draft if self.classes is None else refit(draft, data)
-        variance = (data.unit_variance / self.shots + data.jitter).mean(axis=0)
-        decay = DecayData.of(data.means, data.noise)
         held_out = validate(draft, fresh, data.jitter, model)
         if earlier is not None and self.run.surrogate and _features(self.run.surrogate.model) == _features(model):
             held_out = earlier.extended(held_out)
-        extrapolation = fit_extrapolation(
-            self.options.extrapolator,
-            self.family.factors,
-            decay,
-            variance,
-            self.family.circuit.expected_rate(self.terms),
-        )
-        return self.adopt(model, held_out, extrapolation, readout), held_out
+        return self.adopt(model, held_out, self._extrapolation(data), readout), held_out
 
 
 def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
@@ -253,8 +312,11 @@ def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray, refitted: Ri
     points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
     noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
     validation = Validation.of(*model.predict_terms(points), halves, noise, np.any(jitter, axis=1))
-    if refitted is None:
-        return validation
-    remaining = refitted.predict_terms(points)[1] - refitted.floor + model.floor
-    removed = np.maximum(validation.uncertainty - remaining, 0)
-    return replace(validation, uncertainty=validation.uncertainty - removed, noise=validation.noise + removed)
+    remaining = validation.uncertainty
+    if refitted is not None:
+        remaining = np.minimum(refitted.predict_terms(points)[1] - refitted.floor + model.floor, remaining)
+    if (shares := (refitted or model).data.shares) is not None:  # a level with few shots is meant to be less certain
+        given = shares.mean(axis=0).mean(axis=1, keepdims=True)
+        remaining = remaining - (remaining - model.floor) * (1 - given / given.max())
+    removed = validation.uncertainty - remaining
+    return replace(validation, uncertainty=remaining, noise=validation.noise + removed)

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..options import SurrogateOptions
-from ..paulis import Observable, all_terms, positions
+from ..paulis import Observable, all_terms
 from ..surrogates.fitting import Classes
 from ..surrogates.ridge import RidgeModel
 
-LEAST_CALLS = 10
-"""No default training run is cheaper than this."""
+LEAST_CALLS = 6
+"""No default training run takes less than this, before its shots are shared out."""
 FEW_PARAMETERS = 4
 """Up to here a few hundred random points come near every point, so the worst case can be trained for."""
 _MAX_ROWS = 4096
@@ -27,8 +28,10 @@ _MAX_ENTRIES = 1 << 25
 """Of the design matrices together, which keeps a fit under about 1.5 GB."""
 LEAST_ROOM = 256
 """Rows that must fit in memory for training to be worth starting."""
-_MEAN_RISK = 0.3
-"""The mean variance to reach, over ZNE's. Lower than 1, so that nearly all points are within ZNE's."""
+_MEAN_RISK = 0.7
+"""The mean variance to reach, over ZNE's. Lower than 1, as a surrogate's errors do not average out over points."""
+_ON_A_PATH, _OPEN_TO_OPTIMISERS = 0.35, 0.65
+"""Of that variance, where an optimiser is at work, and where one may be."""
 _LEAST_SHOTS = 16
 """With fewer, a circuit's variance cannot be estimated from its own shots."""
 _REPEATS = 6
@@ -49,12 +52,20 @@ _LEAST_IN_MANY_DIMENSIONS = 128
 """With many parameters, a long monomial is seen at only a few of the points."""
 _MOST_OVER_EXPECTED = 8
 """Training stops at this multiple of its guess; three doublings that find nothing are enough."""
-_RISK_TO_CHECK = 0.55
+_RISK_TO_CHECK = 1.2
 """The mean variance, over ZNE's, from which a check is likely to pass. Its shots then train too."""
-_WORST_SUM = 0.8
+_WORST_SUM = 1.1
 """The observable's variance at its worst point, over ZNE's, with room for what the probes miss."""
-_WORST_TERM = 0.9
-"""The same for one term, which is asked for alone less often."""
+_WORST_TERM = 1.25
+"""The same for one term, beside the shots that its basis was given. It is asked for alone less often."""
+_MEASURING = 0.4
+"""Calls of training that cost as much as measuring one point which was left too uncertain."""
+_GROWTHS = np.geomspace(0.25, 16, 25)
+"""Of the data, among which the cheapest for the calls at hand is sought."""
+_LONG_MONOMIALS = 0.35
+"""Calls per feature to begin with. In many dimensions most features are near zero at most points."""
+_FIRST_CHECK = 0.58
+"""Of the shots of a check for drift. The training data stand behind the first check, and show a misfit too."""
 _OVERSHOOT = 1.2
 """A round aims this far beyond the shortfall, as another round would cost a job."""
 _JITTER_DOMINATES = 16
@@ -71,6 +82,33 @@ class Round(NamedTuple):
     @property
     def rows(self) -> int:
         return self.points + self.repeats
+
+    def within(self, rows: int) -> Round:
+        """The same shots on fewer points, unless ``rows`` is too few to teach anything."""
+        if self.rows <= rows or rows < _LEAST_POINTS:
+            return self
+        return Round(rows, 0, math.ceil(self.shots * self.rows / rows))
+
+
+class Demand(NamedTuple):
+    """What is known of the calls to be answered.
+
+    Attributes:
+        points: How many there are; infinite if they are still to come.
+        variance: For an optimiser's path: that of a single shot there, over the largest that there can be.
+    """
+
+    points: float = math.inf
+    variance: float | None = None
+
+    def margin(self, parameters: int) -> float:
+        """The share of the usual variance to train for.
+
+        An optimiser meets the same error at every step, and with many parameters it seeks out where that is worst.
+        """
+        if self.variance is not None:
+            return _ON_A_PATH * self.variance
+        return _OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1.0
 
 
 @dataclass(frozen=True)
@@ -99,7 +137,9 @@ def most_rows(classes: Classes | None, options: SurrogateOptions, terms: int, le
     return _MAX_ENTRIES // (levels * max(features, terms))
 
 
-def check_size(options: SurrogateOptions, observables: list[Observable], shots: int, *, once: bool) -> Round:
+def check_size(
+    options: SurrogateOptions, observables: list[Observable], shots: int, *, once: bool, share: float = 1
+) -> Round:
     """The held-out round. It is larger if it is taken ``once``, as no second check can undo bad luck."""
     validation = options.validation
     if validation.threshold is not None:  # the check only has to resolve the threshold
@@ -112,7 +152,7 @@ def check_size(options: SurrogateOptions, observables: list[Observable], shots: 
         # Held-out shots must resolve errors as small as ZNE's. Several terms are several looks at them.
         several = max(len(observable.terms) for observable in observables) >= _SEVERAL_TERMS
         points = validation.points or (12 if several else 8) * (1 + once)
-        each = shots * min(math.sqrt((3 if several else 10) * (1 + 7 * once) / points), 2 - once) / 2
+        each = shots * min(math.sqrt((3 if several else 10) * (1 + 7 * once) / points), 2 - once) / 2 * share
     return Round(points, points, max(math.ceil(each), _LEAST_SHOTS))
 
 
@@ -123,6 +163,7 @@ def make_schedule(
     parameters: int,
     levels: int,
     shots: int,
+    demand: Demand,
 ) -> Schedule:
     """For ridge surrogates. Without ``classes`` the features are the paper's, and so is the default size."""
     training = options.training
@@ -133,7 +174,8 @@ def make_schedule(
             f"got {training.points:,}. Take fewer points with more shots each."
         )
     room = min(room, _MAX_ROWS)
-    check = check_size(options, observables, shots, once=classes is None or training.points is not None)
+    once = classes is None or training.points is not None
+    check = check_size(options, observables, shots, once=once, share=1 if once else _FIRST_CHECK)
     if classes is None:
         first = Round(training.points or _PAPER_POINTS, 0, training.shots or shots)
         total = first.rows * first.shots + check.rows * check.shots
@@ -142,17 +184,18 @@ def make_schedule(
     counts = [len(columns) for columns in classes.values()]
     kept = float(np.average([len(kind.kept) for kind in classes], weights=counts))
     size = float(np.average([kind.size for kind in classes], weights=counts))
-    calls = max(4.0, 2 * kept)
+    margin, few = demand.margin(parameters), parameters <= FEW_PARAMETERS
+    calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else min(1 / margin, 2))
     # Selected features take shots to find, and long monomials are poorly seen at most points.
-    needed = size / _MEAN_RISK * (1 if parameters <= 2 else 2)
+    needed = size / _MEAN_RISK * (2 if few and parameters > 2 else 1) * (4 if once else 1 / margin)
     if training.points is not None:
         each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
         first = Round(training.points, 0, training.shots or each)
     else:
         widest = max(len(kind.kept) for kind in classes)
         # The worst of many differently shaped terms needs more points, though no more shots.
-        few = max(4 * widest, _LEAST_POINTS, min(3 * len(classes), 96))
-        points = few if parameters <= FEW_PARAMETERS else max(9 * widest, _LEAST_IN_MANY_DIMENSIONS)
+        enough = max(4 * widest, _LEAST_POINTS, min(3 * len(classes), 96))
+        points = enough if few else max(9 * widest, _LEAST_IN_MANY_DIMENSIONS)
         points = min(points if all(kind.dense for kind in classes) else max(points, _LEAST_TO_SELECT), room // 2)
         each = max(math.ceil(calls * shots / (points + _REPEATS)), _LEAST_SHOTS)
         first = Round(points, _REPEATS, training.shots or each)
@@ -160,7 +203,7 @@ def make_schedule(
     if training.points is not None:
         return Schedule(first, check, least, least, grows=False)
     expected = max(least, math.ceil(needed * shots))
-    reliable = parameters <= FEW_PARAMETERS and all(kind.dense for kind in classes)
+    reliable = few and all(kind.dense for kind in classes)
     return Schedule(
         first, check, expected, _MOST_OVER_EXPECTED * expected, grows=True, most_rows=room, reliable=reliable
     )
@@ -172,7 +215,7 @@ class Shortfall(NamedTuple):
     Attributes:
         now: By what factor the data must grow before a check is worth its shots.
         finally_: By what factor they must grow, the check's included, to answer anywhere.
-        misfits: ``(levels,)`` mean squared misfit, over what the precision allows.
+        misfits: ``(levels,)`` mean squared misfit, over what the precision allows at that level's weight.
     """
 
     now: float
@@ -180,28 +223,33 @@ class Shortfall(NamedTuple):
     misfits: np.ndarray
 
 
-def shortfall(model: RidgeModel, observables: list[Observable], probes: np.ndarray, shots: int) -> Shortfall:
-    data = model.data
-    squares = np.zeros(len(model.terms))
-    for observable in observables:
-        squares[positions(observable.terms, model.terms)] += observable.coeffs**2 / (
-            observable.coeffs @ observable.coeffs
-        )
+def shortfall(
+    model: RidgeModel, squares: sparse.csr_array, weights: np.ndarray, probes: np.ndarray, shots: int, demand: Demand
+) -> Shortfall:
+    """For observables with ``(observables, terms)`` squared coefficients, and ``(levels, terms)`` weights."""
+    data, pooled = model.data, np.asarray(squares.sum(axis=0))
     allowed = 1 / shots + data.jitter
-    variances = model.predict_terms(probes)[1] - model.floor
-    whole = (variances @ squares).sum(axis=1) / (allowed @ squares).sum()
-    by_term = variances.sum(axis=1) / allowed.sum(axis=0)
-    typical = max(((data.unit_variance / shots + data.jitter) @ squares).sum() / (allowed @ squares).sum(), 0.3)
+    variances = np.einsum("plt,lt->pt", model.predict_terms(probes)[1] - model.floor, weights**2)
+    limits = (allowed * weights**2).sum(axis=0)
+    whole = (variances @ squares.T) / (squares @ limits)
+    given, by_level = data.term_shots.sum(axis=(0, 1)), data.term_shots.sum(axis=(0, 2))
+    by_term = variances / limits * np.minimum(given / np.average(given, weights=pooled), 1) ** 1.5
+    usual = ((data.unit_variance / shots + data.jitter) * weights**2).sum(axis=0)
+    typical = max(usual @ pooled / (limits @ pooled), 0.3)
     # With many parameters, or many kinds of term, the rare worst case is cheaper to measure when it is asked
     # for than to train for.
     few = probes.shape[1] <= FEW_PARAMETERS
-    worst_sum = np.quantile(whole, 1.0 if few else 0.99)
-    worst_term = np.quantile(by_term, 1.0 if few and len(model.blocks) <= 12 else 0.9, axis=0).max()
-    worst = max(worst_sum / _WORST_SUM, worst_term / _WORST_TERM)
+    whole /= demand.margin(probes.shape[1])
+    worst = np.quantile(whole, (1.0 if few else 0.99) if squares.shape[0] <= 12 else 0.9, axis=0).max() / _WORST_SUM
+    if demand.points < math.inf and not few:
+        left = (whole.max(axis=1)[:, None] > _WORST_SUM * _GROWTHS).mean(axis=0)
+        worst = _GROWTHS[np.argmin(_GROWTHS * data.shots.sum() / shots + _MEASURING * demand.points * left)]
+    if demand == Demand() and few:
+        worst = max(worst, np.quantile(by_term, 1.0 if len(model.blocks) <= 12 else 0.9, axis=0).max() / _WORST_TERM)
     return Shortfall(
         now=whole.mean() / _RISK_TO_CHECK,
         finally_=max(whole.mean() / (_MEAN_RISK * typical), worst),
-        misfits=(model.floor @ squares) / (allowed @ squares),
+        misfits=(model.floor @ pooled) / (allowed @ pooled) * by_level / by_level.max(),
     )
 
 
@@ -218,18 +266,28 @@ def adapted_check(check: Round, model: RidgeModel) -> Round:
 
 
 def next_round(
-    model: RidgeModel, short: Shortfall, check: Round, shots: int, fixed_shots: int | None, *, search: bool
+    model: RidgeModel,
+    short: Shortfall,
+    check: Round,
+    shots: int,
+    fixed_shots: int | None,
+    *,
+    search: bool,
+    worth: float,
 ) -> Round | None:
-    """The round that would make up the shortfall; None if the check will. A ``search`` at least doubles the data."""
+    """The round that would make up the shortfall; None if the check will. A ``search`` at least doubles the data.
+
+    The shots so far are ``worth`` less than 1 if they were shared out for other observables.
+    """
     unit, jitter = _noise(model)
     rows = len(model.data.shots)
-    have = (1 / (unit / model.data.shots + jitter)).sum()
+    have = (1 / (unit / model.data.shots / worth + jitter)).sum()
     coming = check.rows / (unit / check.shots + jitter)
     missing = max((short.now - 1) * have, (short.finally_ - 1) * have - coming, search * have / _OVERSHOOT)
     if missing <= 0:
         return None
     # With many parameters the worst points improve much faster than 1/n, so small steps waste less.
-    missing = min(_OVERSHOOT * missing, have * (3 if model.data.points.shape[1] <= FEW_PARAMETERS else 1))
+    missing = min(_OVERSHOOT * missing, have / worth * (3 if model.data.points.shape[1] <= FEW_PARAMETERS else 1))
     points = np.clip(rows * missing / have, 8, rows)
     each = math.ceil(unit / max(points / missing - jitter, jitter / 4, unit / shots))
     each = fixed_shots or max(each, _LEAST_SHOTS)

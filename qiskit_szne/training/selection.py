@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
-from ..learnt.training_runs import TrainingRun
+from ..learnt.global_surrogate import GlobalSurrogate
+from ..learnt.lookup import GATE
+from ..learnt.training_runs import TrainingRun, TrainingRuns
 from ..measurement.needs import Steps
 from ..paulis import Observable, all_terms, hash_terms
 from ..surrogates.domain import Domain
 from ..surrogates.kernel import MAX_WEIGHT
+from ..surrogates.ridge import RidgeModel
 from .ridge import RidgeTrainer
-from .schedule import LEAST_ROOM, most_rows
+from .schedule import LEAST_ROOM, Demand, most_rows
 from .shadows import ShadowTrainer
 from .structure import classify, domain_of
 from .trainer import Context
@@ -23,31 +27,63 @@ AnyTrainer = RidgeTrainer | ShadowTrainer
 
 _PROGRESS_DELAY = 2
 """Seconds. A bar that flashes by is only a distraction."""
+_PROBES = 64
+"""Points at which a surrogate is tried for a new observable."""
+_MOSTLY = 0.05
+"""If more than this share of them would have to be measured, training goes on."""
 
 TRAINED = "the surrogates are trained already"
 
 
 def _untrained(
-    runs: list[TrainingRun], observables: list[Observable], precision: float, domain: Domain | None, signature: str
+    training: TrainingRuns, observables: list[Observable], precision: float, domain: Domain | None, signature: str
 ) -> list[Observable]:
-    """The parts of the observables that no settled run on this device holds."""
-    models = [
-        run.surrogate.model
-        for run in runs
+    """The parts of the observables that no settled run on this device holds, or holds too roughly."""
+    settled = [
+        run.surrogate
+        for run in training.runs
         if run.surrogate and run.is_settled(precision) and run.provenance.signature == signature
         if domain is None or run.domain.includes(domain)
     ]
-    parts = [o.restricted([not any(model.covers(term) for model in models) for term in o.terms]) for o in observables]
-    return [part for part in parts if part.terms]
+    parts = []
+    for observable in observables:
+        left = np.ones(len(observable.terms), dtype=bool)
+        for surrogate in settled:
+            if (own := left & [surrogate.model.covers(term) for term in observable.terms]).any():
+                left &= ~own
+                if _is_too_rough(training, surrogate, part := observable.restricted(own), precision):
+                    parts.append(part)
+        if left.any():
+            parts.append(observable.restricted(left))
+    return parts
+
+
+def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable: Observable, precision: float) -> bool:
+    """Whether its shots were shared out for observables that weigh the terms otherwise."""
+    model = surrogate.model
+    if not isinstance(model, RidgeModel) or observable.key in {each.key for each in surrogate.observables}:
+        return False
+
+    def judge() -> bool:
+        points, levels = (
+            surrogate.domain.uniform(_PROBES, np.random.default_rng(0)),
+            surrogate.verdict(precision).passed,
+        )
+        estimate = surrogate.predictor(observable).estimate(points, levels, precision)
+        return bool(np.mean(estimate.risk > GATE * estimate.allowed) > _MOSTLY)
+
+    return surrogate.threshold is None and training.notes.get(("rough", surrogate, observable.key, precision), judge)
 
 
 def _continued(runs: list[TrainingRun], new: TrainingRun) -> TrainingRun:
-    """An earlier run whose data serve ``new`` too; otherwise ``new``."""
+    """An earlier run whose data serve ``new`` too, with the observables of both; otherwise ``new``."""
     terms = set(all_terms(new.observables))
     related = [run for run in runs if terms <= set(all_terms(run.observables))]
     for run in related:
         if not run.drifted and run.domain.includes(new.domain) and run.provenance.signature == new.provenance.signature:
-            return run
+            both = list({each.key: each for each in (*run.observables, *new.observables)}.values())
+            same = len(both) == len(run.observables)
+            return run if same else replace(run, observables=both, finished_at=None, surrogate=None)
     new.rounds = sum(run.rounds + 1 for run in related)  # so that its points are new
     return new
 
@@ -58,18 +94,21 @@ def find_trainer(
     precision: float,
     bounds: np.ndarray | None = None,
     *,
-    explicit: bool = False,
+    demand: Demand | None = None,
 ) -> AnyTrainer | str:
-    """The training that the observables still need, or the reason that there is none. Nothing is spent."""
+    """The training that the observables still need, or the reason that there is none. Nothing is spent.
+
+    With no ``demand`` it is the user who asks for it.
+    """
     family, options = context.family, context.options
     circuit, runs = family.circuit, family.training.runs
     if not family.num_parameters or not circuit.form.angles:
         return "the circuit has no parameters"
     if not circuit.form.is_trigonometric:
         return "its angles are not affine in the parameters, or a gate's action is unknown"
-    domain = domain_of(circuit, family.num_parameters, bounds) if explicit else None
+    domain = domain_of(circuit, family.num_parameters, bounds) if demand is None else None
     provenance = context.device.provenance()
-    observables = _untrained(runs, observables, precision, domain, provenance.signature)
+    observables = _untrained(family.training, observables, precision, domain, provenance.signature)
     if not observables:
         return TRAINED
     if domain is None:  # the user's earlier bounds still stand
@@ -86,7 +125,7 @@ def find_trainer(
     classes = family.training.notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=insist))
     if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
         return "the circuit is too rich for a global surrogate"
-    return RidgeTrainer(context, run, precision, classes)
+    return RidgeTrainer(context, run, precision, classes, demand or Demand())
 
 
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:

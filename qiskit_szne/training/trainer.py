@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -24,12 +24,16 @@ from ..surrogates.validation import Validation
 
 @dataclass
 class Context:
-    """What any work on a family has at hand. ``prices`` is None offline."""
+    """What any work on a family has at hand. ``prices`` is None offline.
+
+    ``shares_jobs`` says that other families are measured in the same rounds.
+    """
 
     family: Family
     options: SurrogateOptions
     prices: Prices | None
     account: Account
+    shares_jobs: bool = field(default=False, kw_only=True)
 
     @property
     def device(self) -> Prices:

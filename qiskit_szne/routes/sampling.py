@@ -1,0 +1,177 @@
+"""Measuring points as accurately as is asked, with the shots that each basis and level needs for that."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..extrapolation.decay import DecayData
+from ..extrapolation.levels import LevelChoice, LevelPlan
+from ..learnt.spreads import Spreads
+from ..measurement.needs import Expectations, Steps
+from ..measurement.samples import Samples
+from ..paulis import Term
+from ..training.allotment import Allotment
+from ..worker import Sequel
+from .base import Call
+from .query import Item, sizes_of, terms_of
+
+logger = logging.getLogger(__name__)
+
+_AIM = 1.08
+"""The variance to aim for, over that of ZNE: 4% more in the standard deviation."""
+_TOLERANCE = {False: 1.35, True: 1.6}
+"""The most that is accepted once the shots are in, by whether a further job has a price."""
+_WORTH_GUESSING = 1.5
+"""Unknown variances are guessed only where uneven shots save this much, as a wrong guess costs a job."""
+_FIRST_POINTS = 4
+"""Measured on a guess. The others wait for the variances that these show."""
+_MOST_ROUNDS = 3
+"""One on a guess, one on what it showed, and one for the points that differ from those."""
+_SETTLED = 4
+"""Points in full after which one more hardly changes the levels' weights."""
+_LIGHT = 3
+"""A first call that costs less than this many readout calibrations takes half of one, as it may be the only call."""
+
+
+def level_plan(call: Call, items: Sequence[Item], terms: tuple[Term, ...]) -> LevelPlan:
+    """By the family's recent measurements."""
+
+    def plan() -> LevelPlan:
+        choice = call.family.level_choice(call.options.extrapolator, terms, sizes_of(items, terms), call.query.shots)
+        return _best(call, choice)
+
+    return call.family.decay.fits.get(("levels", call.query.shots, *(item.observable.key for item in items)), plan)
+
+
+def _best(call: Call, choice: LevelChoice) -> LevelPlan:
+    return choice.cheapest() if call.family.shares_out_levels(call.options.extrapolator) else choice.even()
+
+
+class Sampled(NamedTuple):
+    """``equivalents`` is ``(points, observables, levels)``: the equivalent shots that the samples came to."""
+
+    samples: Samples
+    equivalents: np.ndarray
+
+
+class Sampler:
+    """For ``items`` at ``points``. Masks are over those points, and shots are equivalent ones, as shares of ZNE's."""
+
+    def __init__(self, call: Call, points: np.ndarray, items: Sequence[Item]) -> None:
+        self.call, self.points, self.items, self.terms = call, points, items, terms_of(items)
+        observables = list({item.observable.key: item.observable for item in items}.values())
+        number = {observable.key: i for i, observable in enumerate(observables)}
+        self.asked = np.zeros((len(points), len(observables)), dtype=bool)
+        for item in items:
+            self.asked[item.points, number[item.observable.key]] = True
+        self.allotment = allotment = Allotment(call, observables, call.query.shots)
+        self.plan = level_plan(call, items, self.terms)
+        if not allotment.uneven:
+            self.plan = LevelPlan(np.ones(len(call.family.factors)), self.plan.zne, self.plan.zne)
+        known = call.family.spreads.get(allotment.key)
+        if allotment.shared_out and known is not None and known.shots.shape[1] == len(allotment.grouping.groups):
+            allotment.spreads = known
+        elif allotment.grouping.usual is not None or self._guess_pays():
+            allotment.spreads = allotment.unknown_spreads()
+
+    def _guess_pays(self) -> bool:
+        gain, call = self.allotment.gain, self.call
+        return gain > _WORTH_GUESSING and call.price.shots / 2 * (1 - 1 / gain) > 2 * call.device.job_shots
+
+    @property
+    def _guessing(self) -> bool:
+        return self.allotment.spreads is not None and not self.allotment.spreads.shots.any()
+
+    def full(self) -> np.ndarray:
+        """``(levels,)`` the shares that make a point as accurate as conventional ZNE does."""
+        spreads = self.allotment.spreads
+        variances = np.ones(len(self.plan.shares)) if spreads is None else spreads.reference.mean(axis=0)
+        return self.plan.for_variances(variances) / (_AIM if self.allotment.uneven else 1)
+
+    def need(self, shares: np.ndarray, earlier: Samples | None = None) -> Expectations:
+        """For ``(points, levels)`` shares in all."""
+        call, have = self.call, None if earlier is None else earlier.shots
+        need = self.allotment.need(self.points, self.asked, shares * call.query.shots, have)
+        if call.family.spending.baseline or call.device.in_batch or not self.allotment.uneven:
+            return need
+        calibration = call.device.calibration(call.family.circuit, self.terms, call.query.shots)
+        return replace(
+            need, light=call.price.shots < _LIGHT * calibration.shots or bool(call.account.calibration.shots)
+        )
+
+    def measure(
+        self, shares: np.ndarray, full: np.ndarray, sequel: Sequel, earlier: Sampled | None = None
+    ) -> Steps[Sampled]:
+        """Take the ``(points, levels)`` shares, and measure the points marked ``full`` as accurately as ZNE does."""
+        call, sampled = self.call, earlier
+        waiting = shares.any(axis=1) | full
+        # In a batch, a call that can be sure of its shots must not wait for them.
+        rounds = _MOST_ROUNDS if self.allotment.shared_out and (self._guessing or not call.device.in_batch) else 1
+        for number in range(rounds):
+            now = waiting & (np.cumsum(waiting) <= _FIRST_POINTS) if self._guessing else waiting
+            wanted = np.maximum(shares, np.outer(full, self.full())) * now[:, None]
+            need = self.need(wanted, sampled and sampled.samples)
+            optional = number > 0 and sampled is not None and sampled.samples.shots[now].any(axis=(1, 2)).all()
+            if sampled is not None and (not need.runs or (optional and not self._has_room(need))):
+                break
+            guessed, fresh = (
+                self._guessing,
+                now & (True if sampled is None else ~sampled.samples.shots.any(axis=(1, 2))),
+            )
+            samples = yield replace(need, sequel=Sequel.SURE if guessed else sequel)
+            sampled, short = self._review(samples if sampled is None else sampled.samples.pooled(samples), now, full)
+            waiting = (waiting & ~now) | (short & (fresh | (number == 1)))
+            if not waiting.any():
+                break
+        if sampled is None:
+            raise RuntimeError("Nothing was asked for.")
+        return sampled
+
+    def _has_room(self, need: Expectations) -> bool:
+        cost, call = self.allotment.cost(need), self.call
+        if room := cost.shots <= call.limit - call.account.charged and (
+            call.account.affords(cost) or call.device.replays
+        ):
+            logger.info("Some variances are larger than before; taking %d more shots.", cost.shots)
+        return room
+
+    def _review(self, samples: Samples, now: np.ndarray, full: np.ndarray) -> tuple[Sampled, np.ndarray]:
+        """Learn the variances from the points measured ``now``, and mark those in ``full`` that fell short."""
+        call, allotment, family = self.call, self.allotment, self.call.family
+        if not allotment.shared_out:
+            least = np.where(samples.shots > 0, samples.shots, np.inf).min(axis=2)[:, None]
+            return Sampled(samples, np.repeat(np.nan_to_num(least, posinf=0), self.asked.shape[1], 1)), now & False
+        coeffs = allotment.coeffs
+        if family.decay.rows:
+            coeffs = coeffs * np.exp(
+                family.extrapolation(call.options.extrapolator, self.terms).rates * family.factors[0]
+            )
+        seen = Spreads.of(samples, coeffs / np.linalg.norm(coeffs, axis=1, keepdims=True))
+        short = self._short(samples, seen, now & full) if (now & full).any() else now & False
+        known = allotment.spreads or allotment.unknown_spreads()
+        allotment.spreads = known.updated(seen, short if short.any() else now, forget=bool(short.any()))
+        family.keep_spreads(allotment.key, allotment.spreads)
+        return Sampled(samples, seen.reference / seen.achieved), short
+
+    def _short(self, samples: Samples, seen: Spreads, points: np.ndarray) -> np.ndarray:
+        """Which of the marked points err by more than ZNE would, now that their variances and their decay show."""
+        call, family, (shares, own, zne) = self.call, self.call.family, self.plan
+        data, choice = family.decay.data(self.terms, len(shares)), None
+        if data.count.min() < _SETTLED and not (shares == 1).all():
+            data = data.plus(DecayData.of(samples.means[points], samples.variances[points], samples.term_shots[points]))
+            name, sizes = call.options.extrapolator, self.allotment.sizes
+            choice = family.level_choice(name, self.terms, sizes, call.query.shots, data)
+            own, zne = choice.errors(shares), choice.zne
+        asked = self.asked & points[:, None]
+        ratios = np.zeros(asked.shape)
+        ratios[asked] = own.total(seen.achieved[asked]) / zne.total(seen.reference[asked] / call.query.shots)
+        short = ratios.max(axis=1) > _TOLERANCE[bool(call.device.job_shots)]
+        if short.any() and choice is not None:
+            self.plan = _best(call, choice)
+            return short | (points & (np.abs(np.log(self.plan.shares / shares)).max() > 0.5))
+        return short
