@@ -42,8 +42,6 @@ class LevelPlan(NamedTuple):
 
     def for_variances(self, variances: np.ndarray) -> np.ndarray:
         """The shares that match ZNE's variance where single shots have these ``(levels,)`` variances."""
-        if self.own is self.zne and (self.shares == 1).all():
-            return self.shares
         return _shares(self.own.squares * variances, self.zne.squares @ variances)
 
 

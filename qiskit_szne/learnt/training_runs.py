@@ -50,12 +50,14 @@ class TrainingRuns:
     Attributes:
         runs: Newest first.
         requested: Whether the user has called ``train`` for it.
+        unasked: Whether the policy has trained it of its own accord.
         since_validation: Calls since the surrogates were checked against the device.
         notes: Results of analysis, which can be worked out again.
     """
 
     runs: list[TrainingRun] = field(default_factory=list)
     requested: bool = False
+    unasked: bool = False
     since_validation: int = 0
     notes: Cache[Any] = field(default_factory=lambda: Cache(256))
 

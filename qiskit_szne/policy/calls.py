@@ -39,7 +39,8 @@ class PubCall:
         for pub in pubs:
             self._check_servable(pub)
         bound = {id(pub.circuit): pub.circuit for pub in pubs if pub.precision and not pub.circuit.num_parameters}
-        self._lifted = {} if engine.options.strategy == "zne" else engine.lifter.lift(bound)
+        as_given = engine.options.strategy == "zne" or engine.registry.has_released_store
+        self._lifted = {} if as_given else engine.lifter.lift(bound)
         for position, pub in enumerate(pubs):
             try:
                 self._add(position, pub)

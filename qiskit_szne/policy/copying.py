@@ -25,6 +25,7 @@ _COUNTERS = {
     "factor_changes": lambda family: (family.preparation, "changes"),
     "since_validation": lambda family: (family.training, "since_validation"),
     "asked_to_train": lambda family: (family.training, "requested"),
+    "trained_unasked": lambda family: (family.training, "unasked"),
 }
 """By its name in a pickle: the record that holds a counter, and its attribute."""
 _UNSAVED = (

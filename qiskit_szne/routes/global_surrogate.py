@@ -56,7 +56,8 @@ def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.
 
 def _keeps_up(call: Call, found: SurrogateSet, estimate: Estimate, points: np.ndarray, good: np.ndarray) -> bool:
     """Near an eigenstate ZNE is better than the precision says, and training unasked must not undo that."""
-    if call.family.training.requested or not (call.online and found.levels.all()) or call.options.strategy != "auto":
+    training = call.family.training
+    if training.requested or not (training.unasked and call.online and found.levels.all()):
         return True
     (rows,) = np.nonzero(good)
     rows = rows[:: -(-len(rows) // _SAMPLE)]

@@ -91,7 +91,7 @@ class Sampler:
         """``(levels,)`` the shares that make a point as accurate as conventional ZNE does."""
         spreads = self.allotment.spreads
         variances = np.ones(len(self.plan.shares)) if spreads is None else spreads.reference.mean(axis=0)
-        return self.plan.for_variances(variances) / (_AIM if self.allotment.uneven else 1)
+        return self.plan.shares if (self.plan.shares == 1).all() else self.plan.for_variances(variances) / _AIM
 
     def need(self, shares: np.ndarray, earlier: Samples | None = None) -> Expectations:
         """For ``(points, levels)`` shares in all."""

@@ -64,10 +64,12 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     """Train within the call's allowance, or return the reason not to."""
     query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
     auto, allowance = call.options.strategy == "auto", call.allowance
-    past, price = call.family.spending.measured_calls(terms), prices.weight(price_of(query, items, call.family, prices))
+    past, usual = call.family.spending.measured_calls(terms), price_of(query, items, call.family, prices)
     allotment = Allotment(call, [item.observable for item in items], query.shots)
-    price /= allotment.gain * _WITHOUT_TRAINING
-    least = LEAST_CALLS * prices.circuits(terms) * levels * query.shots / allotment.gain / _SHARED_LEVELS
+    price, least = prices.weight(usual), LEAST_CALLS * prices.circuits(terms) * levels * query.shots / allotment.gain
+    if allotment.uneven:
+        price -= usual.shots * (1 - 1 / (allotment.gain * _WITHOUT_TRAINING))
+        least /= _SHARED_LEVELS
     if auto and max(price, past.spent) < least:
         return "the calls so far have cost less than any training would"
     demand = Demand(len(np.unique(np.concatenate([item.points for item in items]))) + past.points if auto else math.inf)
@@ -94,5 +96,5 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
             return f"training would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
     with call.account.reserving(cost.shots):
         yield from run_training(trainer, allowance)
-    past.spent = 0
+    past.spent, call.family.training.unasked = 0, auto
     return None

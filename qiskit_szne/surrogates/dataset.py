@@ -71,6 +71,8 @@ class Dataset:
         expected = (self.variances[second] + self.variances[second - 1]) / 2
         ratio = (spread / expected).mean(axis=(0, 2))
         clear = (ratio > _CLEAR_ALONE) | ((ratio > 2) & (ratio.mean() > _CLEAR_TOGETHER))
+        if self.shares is not None and clear.any():  # a level that is run as more circuits shows less of it
+            clear[:] = True
         excess = np.maximum(np.average(spread - expected, axis=0, weights=self.shots[second]), 0)
         return clear[:, None] * (excess + excess.mean(axis=1, keepdims=True)) / 2
 

@@ -28,7 +28,9 @@ _HEDGE = 0.03
 """Of a basis's largest variance: added to what was seen, so that a step away from an eigenstate is not a surprise."""
 _REPEATS, _SPARE_CIRCUITS = 2.5, 24
 """Circuits per basis and level on average, and so many more in all. Each is one to build, send and load."""
-_AS_GOOD = 1.04
+_PER_CIRCUIT = 8
+"""Shots that a further circuit is taken to be worth."""
+_AS_GOOD = 1.07
 """Shots over the fewest, at which larger circuits are preferred."""
 
 
@@ -44,7 +46,7 @@ class Allotment:
         self.context, self.observables, self.shots = context, observables, shots
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
-        self.uneven = shots >= _LEAST_SHOTS and not (twirls and twirls.number)
+        self.uneven = shots >= _LEAST_SHOTS and not (twirls and twirls.number) and not self.prices.resumes_release
         self.shared_out = self.uneven and len(observables) <= MOST_OBSERVABLES
         self.key = " ".join(observable.key for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)
@@ -125,19 +127,21 @@ class Allotment:
                 wishes.append((rows, level, case.ravel(), wish))
         largest = max((wish.missing.max() for *_, wish in wishes), default=0)
         circuit = self.family.circuit
+        wanted = np.zeros(shape, dtype=bool)
+        for rows, level, case, wish in wishes:
+            wanted[rows, level] = wish.missing[case] > 0
+        shots = math.ceil(max(equivalents.max() if self.uneven else largest, min(self.shots, LEAST_UNIT)))
+        even = Expectations(circuit, self.terms, points, shots, self.shots, wanted.mT, grouping=self.grouping)
         if not self.uneven:
-            wanted = np.zeros(shape, dtype=bool)
-            for rows, level, case, wish in wishes:
-                wanted[rows, level] = wish.missing[case] > 0
-            shots = math.ceil(max(largest, min(self.shots, LEAST_UNIT)))
-            return Expectations(circuit, self.terms, points, shots, self.shots, wanted.mT, grouping=self.grouping)
-        runs = sum(int((wish.missing > 0).sum(axis=1)[case].sum()) for _, _, case, wish in wishes)
-        unit, counts = self._best_unit([(np.bincount(case), wish) for _, _, case, wish in wishes], runs, largest)
-        shots_by_basis = np.zeros(shape, dtype=int)
+            return even
+        unit, counts = self._best_unit([(np.bincount(case), wish) for _, _, case, wish in wishes], even.runs, largest)
+        by_basis = np.zeros(shape, dtype=int)
         for (rows, level, case, _), circuits in zip(wishes, counts, strict=True):
-            shots_by_basis[rows, level] = circuits[case] * unit
-        need = Expectations(circuit, self.terms, points, shots_by_basis.mT, self.shots, shots_by_basis.mT > 0)
-        return replace(need, grouping=self.grouping, unit=unit)
+            by_basis[rows, level] = circuits[case] * unit
+        usual = self.grouping.usual is None and not have.any() and shots == self.shots
+        if usual and even.runs * shots <= _AS_GOOD * by_basis.sum():
+            return even
+        return replace(even, shots=by_basis.mT, wanted=by_basis.mT > 0, unit=unit)
 
     def _best_unit(
         self, wishes: list[tuple[np.ndarray, Wish]], runs: int, largest: float
@@ -151,7 +155,7 @@ class Allotment:
             cost = self.prices.in_units(circuit, total, unit.shots, self.shots)
             if tried and (total > most or (cost.jobs > 2 * tried[0][1] - 1 and not self.prices.job_shots)):
                 break
-            tried.append((self.prices.weight(cost), cost.jobs, unit.shots, counts))
+            tried.append((self.prices.weight(cost) + _PER_CIRCUIT * total, cost.jobs, unit.shots, counts))
         least = min(weight for weight, *_ in tried)
         return next((shots, counts) for weight, _, shots, counts in tried if weight <= _AS_GOOD * least)
 

@@ -24,6 +24,7 @@ from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
 from .allotment import Allotment
+from .held_out import validate
 from .schedule import (
     FEW_PARAMETERS,
     Demand,
@@ -64,6 +65,10 @@ _INDEPENDENT = 1 / 4
 """The share of many terms whose evidence on the curve counts as independent, as training points lie anywhere."""
 _ROUNDING = 1.5
 """Whole circuits may leave a basis short of its share by this factor, and make it up at other levels."""
+_RECHECK = 0.7
+"""Of a full check's shots: enough to see a change in the noise that matters, and cheaper than training anew."""
+_WORTH_UNEVEN_BASES = 1.12
+"""A smaller gain is lost in rounding to whole circuits."""
 _POOL = 8192
 """Candidates for the most informative points, whose leverage takes a fraction of a second."""
 
@@ -89,7 +94,8 @@ class RidgeTrainer(Trainer):
     def _allotment(self) -> Allotment:
         """Training points lie anywhere, so the shots are shared out as for random outcomes."""
         allotment = Allotment(self.context, self.run.observables, self.shots)
-        allotment.spreads = allotment.unknown_spreads() if allotment.shared_out else None
+        worth = allotment.grouping.usual is not None or allotment.gain > _WORTH_UNEVEN_BASES
+        allotment.spreads = allotment.unknown_spreads() if worth else None
         return allotment
 
     @cached_property
@@ -98,7 +104,7 @@ class RidgeTrainer(Trainer):
         options, family = self.options, self.family
         if self.classes is None or options.training.shots or options.validation.threshold or not self._allotment.uneven:
             return None
-        if not family.shares_out_levels(options.extrapolator):
+        if self.demand.generous or not family.shares_out_levels(options.extrapolator):
             return np.ones(len(family.factors))
         nothing = DecayPool().data(self.terms, len(family.factors))  # a run keeps its shares, whatever is measured
         choice = family.level_choice(options.extrapolator, self.terms, self._allotment.sizes, self.shots, nothing)
@@ -106,14 +112,16 @@ class RidgeTrainer(Trainer):
         circuits = np.round(np.maximum(shares / max(shares.min(), _LEAST_LEVEL), 1))  # whole ones waste nothing
         return circuits * (squares / circuits).sum() / squares.sum()
 
-    def _need(self, points: np.ndarray, shots: int) -> tuple[Expectations, Cost]:
+    def _need(self, points: np.ndarray, shots: int, *, recheck: bool = False) -> tuple[Expectations, Cost]:
+        """Drift shows most at the highest level, so a ``recheck`` gives all levels the same."""
         circuit, levels = self.family.circuit, len(self.family.factors)
         runs = self.prices.circuits(self.terms, len(points) * levels)
         even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
         found = [(even, self.prices.cost(circuit, runs, levels, shots, self.shots, spread=True))]
         if self._level_shares is not None:
             asked = np.ones((len(points), len(self.run.observables)), dtype=bool)
-            need = self._allotment.need(points, asked, np.tile(shots * self._level_shares, (len(points), 1)))
+            shares = np.ones(levels) if recheck else self._level_shares
+            need = self._allotment.need(points, asked, np.tile(shots * shares, (len(points), 1)))
             need = replace(need, training=True)
             found.append((need, self._allotment.cost(need)))
         return found[-1] if found[-1][1].shots < _WORTH_SHARING * found[0][1].shots else found[0]
@@ -211,10 +219,13 @@ class RidgeTrainer(Trainer):
         return tune_to_data(self.context, self.terms, data.decay())
 
     def check_cost(self, old: GlobalSurrogate) -> Cost:
-        return self.cost(self._recheck_round(old))
+        step = self._recheck_round(old)
+        return self._need(np.zeros((step.rows, 0)), step.shots, recheck=True)[1]
 
     def _recheck_round(self, old: GlobalSurrogate) -> Round:
-        return adapted_check(check_size(self.options, self.run.observables, self.shots, once=False), _ridge(old))
+        return adapted_check(
+            check_size(self.options, self.run.observables, self.shots, once=False, share=_RECHECK), _ridge(old)
+        )
 
     def hold_out_again(self, old: GlobalSurrogate, rng: np.random.Generator) -> Steps[Validation]:
         """How ``old`` does on fresh points, with the readout calibrated anew."""
@@ -224,7 +235,11 @@ class RidgeTrainer(Trainer):
 
     def _shortfall(self, draft: RidgeModel) -> Shortfall:
         weights, probes = self._extrapolation(draft.data).weights, self.draw(_PROBES, self.rng("probes"))
-        return shortfall(draft, self._squares, weights, probes, self.shots, self.demand)
+        foretold = {kind.kept for kind in self.classes or () if kind.dense}
+        dense = all(kind.dense for kind in self.classes or ())
+        surprised = bool(draft.shifts) or (dense and any(block.monomials not in foretold for block in draft.blocks))
+        demand = self.demand._replace(generous=self.demand.generous or surprised)
+        return shortfall(draft, self._squares, weights, probes, self.shots, demand)
 
     def _extrapolation(self, data: Dataset) -> Extrapolation:
         """With the weights that conventional ZNE would have, by all that the data show."""
@@ -263,7 +278,7 @@ class RidgeTrainer(Trainer):
         """A round's data, and the variances of its readout calibration."""
         logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
         index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
-        need = replace(self._need(points[index], step.shots)[0], recalibrate=recalibrate)
+        need = replace(self._need(points[index], step.shots, recheck=recalibrate)[0], recalibrate=recalibrate)
         samples = yield need
         shares = samples.term_shots / step.shots if need.unit else None
         repeats = np.diff(index, prepend=-1) == 0
@@ -302,21 +317,3 @@ def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
 
 def _features(model: object) -> list[tuple[Monomial, ...]]:
     return [block.monomials for block in model.blocks] if isinstance(model, RidgeModel) else []
-
-
-def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray, refitted: RidgeModel | None = None) -> Validation:
-    """Hold a model against data in which every point was measured twice.
-
-    If it was then ``refitted`` to those data too, the variance that this removes no longer counts as error.
-    """
-    points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
-    noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
-    validation = Validation.of(*model.predict_terms(points), halves, noise, np.any(jitter, axis=1))
-    remaining = validation.uncertainty
-    if refitted is not None:
-        remaining = np.minimum(refitted.predict_terms(points)[1] - refitted.floor + model.floor, remaining)
-    if (shares := (refitted or model).data.shares) is not None:  # a level with few shots is meant to be less certain
-        given = shares.mean(axis=0).mean(axis=1, keepdims=True)
-        remaining = remaining - (remaining - model.floor) * (1 - given / given.max())
-    removed = validation.uncertainty - remaining
-    return replace(validation, uncertainty=remaining, noise=validation.noise + removed)

@@ -32,6 +32,8 @@ _MEAN_RISK = 0.7
 """The mean variance to reach, over ZNE's. Lower than 1, as a surrogate's errors do not average out over points."""
 _ON_A_PATH, _OPEN_TO_OPTIMISERS = 0.35, 0.65
 """Of that variance, where an optimiser is at work, and where one may be."""
+_GENEROUS = 0.3 / _MEAN_RISK
+"""Of that variance, with wide margins."""
 _LEAST_SHOTS = 16
 """With fewer, a circuit's variance cannot be estimated from its own shots."""
 _REPEATS = 6
@@ -96,19 +98,23 @@ class Demand(NamedTuple):
     Attributes:
         points: How many there are; infinite if they are still to come.
         variance: For an optimiser's path: that of a single shot there, over the largest that there can be.
+        generous: Whether to train with wide margins, as features are to be expected that the circuit does not
+            foretell.
     """
 
     points: float = math.inf
     variance: float | None = None
+    generous: bool = False
 
     def margin(self, parameters: int) -> float:
         """The share of the usual variance to train for.
 
         An optimiser meets the same error at every step, and with many parameters it seeks out where that is worst.
         """
+        margin = _OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1.0
         if self.variance is not None:
-            return _ON_A_PATH * self.variance
-        return _OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1.0
+            margin = _ON_A_PATH * self.variance
+        return min(margin, _GENEROUS) if self.generous else margin
 
 
 @dataclass(frozen=True)
@@ -175,7 +181,7 @@ def make_schedule(
         )
     room = min(room, _MAX_ROWS)
     once = classes is None or training.points is not None
-    check = check_size(options, observables, shots, once=once, share=1 if once else _FIRST_CHECK)
+    check = check_size(options, observables, shots, once=once, share=1 if once or demand.generous else _FIRST_CHECK)
     if classes is None:
         first = Round(training.points or _PAPER_POINTS, 0, training.shots or shots)
         total = first.rows * first.shots + check.rows * check.shots
@@ -186,8 +192,9 @@ def make_schedule(
     size = float(np.average([kind.size for kind in classes], weights=counts))
     margin, few = demand.margin(parameters), parameters <= FEW_PARAMETERS
     calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else min(1 / margin, 2))
+    calls = max(4.0, 2 * kept) if demand.generous else calls
     # Selected features take shots to find, and long monomials are poorly seen at most points.
-    needed = size / _MEAN_RISK * (2 if few and parameters > 2 else 1) * (4 if once else 1 / margin)
+    needed = size / _MEAN_RISK * (2 if (few or demand.generous) and parameters > 2 else 1) * (4 if once else 1 / margin)
     if training.points is not None:
         each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
         first = Round(training.points, 0, training.shots or each)
@@ -244,7 +251,7 @@ def shortfall(
     if demand.points < math.inf and not few:
         left = (whole.max(axis=1)[:, None] > _WORST_SUM * _GROWTHS).mean(axis=0)
         worst = _GROWTHS[np.argmin(_GROWTHS * data.shots.sum() / shots + _MEASURING * demand.points * left)]
-    if demand == Demand() and few:
+    if demand.points == math.inf and demand.variance is None and few:
         worst = max(worst, np.quantile(by_term, 1.0 if len(model.blocks) <= 12 else 0.9, axis=0).max() / _WORST_TERM)
     return Shortfall(
         now=whole.mean() / _RISK_TO_CHECK,

@@ -72,7 +72,8 @@ def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable
         estimate = surrogate.predictor(observable).estimate(points, levels, precision)
         return bool(np.mean(estimate.risk > GATE * estimate.allowed) > _MOSTLY)
 
-    return surrogate.threshold is None and training.notes.get(("rough", surrogate, observable.key, precision), judge)
+    usable = surrogate.threshold is None and surrogate.verdict(precision).passed.any()
+    return bool(usable) and training.notes.get(("rough", surrogate, observable.key, precision), judge)
 
 
 def _continued(runs: list[TrainingRun], new: TrainingRun) -> TrainingRun:
@@ -119,13 +120,16 @@ def find_trainer(
         if min((x | z).bit_count() for x, z in terms) > MAX_WEIGHT:
             return f"shadows resolve terms on up to {MAX_WEIGHT} qubits only"
         return ShadowTrainer(context, run, precision)
+    # Errors that are not Pauli noise bring features that the circuit does not foretell, and those take data to find.
+    generous = context.device.resumes_release or (circuit.exposure.gains_from_twirling and not circuit.twirled)
+    demand = (demand or Demand())._replace(generous=generous)
     if options.surrogate.kind == "regression":
         return RidgeTrainer(context, run, precision)
     insist = options.validation.threshold is not None
     classes = family.training.notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=insist))
     if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
         return "the circuit is too rich for a global surrogate"
-    return RidgeTrainer(context, run, precision, classes, demand or Demand())
+    return RidgeTrainer(context, run, precision, classes, demand)
 
 
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:

@@ -52,7 +52,7 @@ def test_global_folding_is_mitiqs(factor):
 @pytest.mark.parametrize("method", METHODS)
 def test_folds_reach_the_device_and_survive_optimisation(method):
     backend = Spy()
-    options = {"folding": {"method": method}, "noise_factors": (1, 2, 3.5), "seed": 0}
+    options = {"folding": {"method": method}, "noise_factors": (1, 2, 3.5), "seed": 0, "strategy": "zne"}
     result = ask(SurrogateEstimator(backend, options), ising(5)[0], "IIIZZ", [0.1, 0.2])
     ((sent, _),) = backend.seen
     assert result.metadata["noise_factors"] == (1, 2, 3.5)

@@ -87,7 +87,7 @@ DAMPING = amplitude_damping_error(0.1).tensor(amplitude_damping_error(0.1))
     ],
 )
 def test_when_it_is_on(mode, option, twirled):
-    estimator = SurrogateEstimator(mode(), {"twirling": option, "readout_mitigation": False})
+    estimator = SurrogateEstimator(mode(), {"twirling": option, "readout_mitigation": False, "strategy": "zne"})
     assert ask(estimator, pair(), "ZI", [0.4]).metadata["twirled"] == twirled
     assert (estimator.usage.circuits, estimator.usage.shots) == (3 * (16 if twirled else 1), 3 * 4096)
 

@@ -73,7 +73,8 @@ def test_learning_is_counted_capped_and_stored(service, tmp_path):
     estimator.max_shots = None
     result = ask(estimator, isa, "ZI", [0.0])
     assert service.billed[0] == LEARNING
-    assert result.metadata["shots"] == estimator.usage.shots == estimator.usage.zne_shots == sum(service.billed)
+    assert result.metadata["shots"] == estimator.usage.shots == sum(service.billed)
+    assert LEARNING < estimator.usage.shots <= estimator.usage.zne_shots
     estimator.mode = open_session(service, device())
     ask(estimator, isa, "XX", [0.5])
     assert len(service.learnt) == 1

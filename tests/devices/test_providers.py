@@ -94,7 +94,7 @@ def test_an_unbounded_rzz_takes_any_angle():
     circuit.sx([0, 1])
     circuit.rzz(Parameter("a"), 0, 1)
     assert ask(SurrogateEstimator(backend, QUICK), circuit, "IY", [-2.5]).data.evs == pytest.approx(0.8, abs=0.06)
-    assert sorted(map(entanglers, backend.seen)) == [1, 3, 5]
+    assert set(map(entanglers, backend.seen)) == {1, 3, 5}
 
 
 @pytest.mark.parametrize("primitive", [BackendSamplerV2, BackendEstimatorV2])

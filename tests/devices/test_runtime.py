@@ -83,7 +83,7 @@ def test_twirling_and_readout_mitigation_are_on_and_options_pass_through(service
 
 @pytest.mark.parametrize("given", [{"twirling": False, "readout_mitigation": False}, {"runtime": OFF}])
 def test_twirling_and_readout_mitigation_can_be_turned_off(service, given):
-    estimator = SurrogateEstimator(open_session(service, small_backend()), given)
+    estimator = SurrogateEstimator(open_session(service, small_backend()), given | {"strategy": "zne"})
     assert not ask(estimator, pair(), "ZI", [0.3]).metadata["twirled"]
     assert (service.billed, len(service.programs[0].items)) == ([3 * 4096], 3)
 

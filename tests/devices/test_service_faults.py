@@ -132,6 +132,6 @@ def test_server_side_resilience_levels_do_not_share_a_store(service, tmp_path):
     shots = []
     for level in (0, 1, 1):
         wrapped = ServerEstimator(open_session(service), {"resilience_level": level})
-        ask(estimator := SurrogateEstimator(wrapped, {"store": tmp_path / "store"}), *PUB)
+        ask(estimator := SurrogateEstimator(wrapped, {"store": tmp_path / "store", "strategy": "zne"}), *PUB)
         shots.append(estimator.usage.shots)
     assert shots == [3 * 4096, 4 * 4096, 0]

@@ -63,7 +63,7 @@ def test_an_estimator_that_runs_each_term_alone_is_counted(strategy):
         assert abs(data.evs - exact(CIRCUIT, H, point)) < 4 * data.stds
     assert totals(estimator) == backend.totals
     assert estimator.usage.zne_shots == 6 * 5 * 3 * 400
-    estimator.max_shots = estimator.usage.shots + 3 * 3 * 400 - 1
+    estimator.max_shots = estimator.usage.shots + 3 * 400
     with pytest.raises(ShotLimitError):
         ask(estimator, CIRCUIT, chain(3, Y=1), [0, 0])
     assert totals(estimator) == backend.totals

@@ -54,7 +54,7 @@ def test_the_circuits_of_a_call_share_one_job(service, name, monkeypatch):
     results = estimator.run(pubs, precision=0.06).result()
     assert len(runs or service.billed) == estimator.usage.jobs == estimator.usage.zne_jobs == 1
     assert sum(result.metadata["shots"] for result in results) == estimator.usage.shots
-    assert not service.billed or service.billed == [estimator.usage.shots] == [estimator.usage.zne_shots]
+    assert not service.billed or service.billed == [estimator.usage.shots]
     for pub, result in zip(pubs, results, strict=True):
         assert result.data.evs == pytest.approx(exact(*pub), abs=4 * result.data.stds)
 
@@ -82,7 +82,7 @@ def test_a_gradient_by_linear_combination_takes_one_job():
 
 @example([131, 200, 131], "zne", True)  # the two calibrations fit no common job
 @given(st.lists(st.integers(2, 900), min_size=1, max_size=4), st.sampled_from(["auto", "zne"]), st.booleans())
-def test_any_mix_of_shots_is_counted_and_none_gets_fewer(shots, strategy, readout):
+def test_any_mix_of_shots_is_counted_and_none_gets_too_few(shots, strategy, readout):
     backend = Spy(readout=0.01 * readout)
     estimator = SurrogateEstimator(backend, {"seed": 0, "strategy": strategy, "max_shots_per_job": 6000})
     pubs = [(trotter(i + 1), "IZ", None, (count - 0.5) ** -0.5) for i, count in enumerate(shots)]
@@ -92,7 +92,7 @@ def test_any_mix_of_shots_is_counted_and_none_gets_fewer(shots, strategy, readou
     assert totals(estimator) == backend.totals
     assert max(len(circuits) * each for circuits, each in backend.seen) <= 6000
     for count, result in zip(shots, results, strict=True):
-        assert 3 * count <= result.metadata["shots"]
+        assert (3 if strategy == "zne" or count < 256 else 1.3) * count <= result.metadata["shots"]
         assert readout or result.metadata["shots"] <= 3 * count * (1 if strategy == "zne" else 1.05)
 
 

@@ -67,7 +67,7 @@ def test_where_the_lowest_level_does_not_predict_the_rest_everything_is_measured
 
     estimator = SurrogateEstimator(Damped(0.0, distort=erratic), {"seed": 0, "default_precision": 0.004})
     assert set(one_by_one(estimator, DEEP, around(30, 0.3))[2]) == {"zne"}
-    assert estimator.usage.shots == estimator.usage.zne_shots
+    assert estimator.usage.shots <= estimator.usage.zne_shots
 
 
 @pytest.mark.parametrize("width", [0.0, 0.3], ids=["local", "conditioned"])
@@ -85,11 +85,11 @@ def test_drift_is_noticed_within_two_check_intervals(width, caplog):
     assert rmse(evs, exact(*DEEP, points)) < 2 * rmse(stds, 0)
 
 
-def test_a_one_off_call_is_conventional_zne_and_the_log_says_why(caplog):
+def test_a_one_off_call_is_measured_and_the_log_says_why(caplog):
     estimator = SurrogateEstimator(Spy(readout=0.02), {"seed": 0})
     with caplog.at_level(logging.INFO, "qiskit_szne"):
         assert labels(ask(estimator, *ising(), [0.1, 0.2])) == {"measured"}
-    assert estimator.usage.shots == estimator.usage.zne_shots
+    assert estimator.usage.shots < estimator.usage.zne_shots
     assert "cost less than any training" in caplog.text
 
 
