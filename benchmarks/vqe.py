@@ -104,7 +104,7 @@ def main(settings: Settings) -> None:
     seeds = dict.fromkeys(METHODS, settings.seeds) | {"unmitigated": settings.seeds[:1]}
     tasks = [(name, method, seed, calls) for name in names for method in METHODS for seed in seeds[method]]
     results = run_all(run_case, tasks)
-    rows, savings = [], []
+    rows, savings = [], {method: [] for method in METHODS[2:]}
     for name in names:
         runs = {method: [results[name, method, seed, calls] for seed in seeds[method]] for method in METHODS}
         for method, outcomes in runs.items():
@@ -118,7 +118,7 @@ def main(settings: Settings) -> None:
             accuracy = [f"{pooled_mse(outcomes) ** 0.5:.4f}", coverage(outcomes)]
             final = f"{np.mean(finals):.3f}" + (f" ± {np.std(finals, ddof=1):.3f}" if len(finals) > 1 else "")
             rows.append([label, method, *costs(outcomes), seconds, *saving, *accuracy, final])
-        savings.append((rates[0] / rates[1], times[0] / times[1]))
+            savings.get(method, []).append((rates[0] / rates[1], times[0] / times[1]))
     header = [
         "case (parameters)",
         "method",
@@ -133,5 +133,7 @@ def main(settings: Settings) -> None:
         "final energy",
     ]
     show(f"vqe: {calls} points, mean of {len(settings.seeds)} seeds", header, rows)
-    for unit, column in zip(("shots", "seconds"), zip(*savings, strict=True), strict=False):
-        print(f"\nSaving in {unit}: geometric mean {np.exp(np.mean(np.log(column))):.1f}×, least {min(column):.1f}×.")
+    for method, pairs in savings.items():
+        (shots, seconds), (fewest, shortest) = np.exp(np.mean(np.log(pairs), axis=0)), np.min(pairs, axis=0)
+        print(f"\n{method}: geometric mean {shots:.1f}× in shots and {seconds:.1f}× in seconds;", end=" ")
+        print(f"least {fewest:.1f}× and {shortest:.1f}×.")

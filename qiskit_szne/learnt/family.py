@@ -22,7 +22,7 @@ from .spending import Spending
 from .spreads import Spreads
 from .training_runs import TrainingRuns
 
-_ALIKE = 0.45
+_ALIKE = 0.55
 """Logarithm of a level's variance over the one that its weight was found for. So little costs a few percent."""
 _TELLING_TERMS = 16
 """The largest terms, by which the levels' shots are chosen."""
@@ -93,14 +93,16 @@ class Family:
         return not (self.training.runs or self.local.can_forecast)
 
     def extrapolation(
-        self, extrapolator: Any, terms: tuple[Term, ...], shares: np.ndarray | None = None
+        self, extrapolator: Any, terms: tuple[Term, ...], shots: np.ndarray | None = None
     ) -> Extrapolation:
-        """By the recent measurements of ``terms``, for values like those or with these ``shares`` of shots by level."""
+        """By the recent measurements of ``terms``, for values like those or with ``(points, levels, terms)`` shots."""
         data = self.decay.fits.get(("data", terms), lambda: self.decay.data(terms, len(self.factors)))
-        variance = None if shares is None else data.noise[:, :1] * shares[0] / shares
-        if variance is None or np.abs(np.log(variance / data.noise).mean(axis=0)).max() < _ALIKE:
-            return self.decay.fits.get(terms, lambda: self._fit(extrapolator, terms, data))
-        return self._fit(extrapolator, terms, data, variance)
+        if shots is not None:
+            given = np.maximum(shots.sum(axis=0).T, 1)
+            variance = data.noise[:, :1] * given[:, :1] / given
+            if np.average(np.abs(np.log(variance / data.noise)), axis=0, weights=given[:, 0]).max() > _ALIKE:
+                return self._fit(extrapolator, terms, data, variance)
+        return self.decay.fits.get(terms, lambda: self._fit(extrapolator, terms, data))
 
     def _fit(
         self, extrapolator: Any, terms: tuple[Term, ...], data: DecayData, variance: np.ndarray | None = None

@@ -163,9 +163,9 @@ class Forecasts:
                 answers.methods[row] = method
                 answers.note(row, each.uncertainty)
 
-    def write_measured(self, where: np.ndarray, samples: Samples, shares: np.ndarray) -> None:
-        """Answer the marked points from all their levels, which had these ``shares`` of shots."""
+    def write_measured(self, where: np.ndarray, samples: Samples) -> None:
+        """Answer the marked points from all their levels."""
         if where.any():
-            fit = self.family.extrapolation(self.call.options.extrapolator, self.terms, shares)
+            fit = self.family.extrapolation(self.call.options.extrapolator, self.terms, samples.term_shots[where])
             for item in self.items:
                 fill_extrapolated(self.call.answers, samples, item.where(where[item.points]), fit, self.family.factors)

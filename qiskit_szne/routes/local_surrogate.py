@@ -118,4 +118,4 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, sequel: Seque
         forecasts.remember(sampled.samples, forecasts.observe(sampled), missing & ~measured, missing & ~complete)
     for item in forecasts.items:
         call.answers.measured[item.rows] = sampled.samples.shots[item.points].any(axis=2)
-    forecasts.write_measured(full | missing, sampled.samples, sampler.plan.shares)
+    forecasts.write_measured(full | missing, sampled.samples)

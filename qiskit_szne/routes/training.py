@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
+from ..learnt.spending import MeasuredCalls
 from ..measurement.ledger import Cost
 from ..measurement.needs import Steps
 from ..training.allotment import Allotment
@@ -21,6 +20,10 @@ _WITHOUT_TRAINING = 2.5
 """By about this factor the other routes undercut conventional ZNE, beside what uneven bases save."""
 _SHARED_LEVELS = 1.3
 """The most that training saves by giving each level shots according to its weight."""
+_FEW_LARGE_TERMS = 2.0
+"""What uneven bases save where few terms rule the variance, which then falls far if those are near ±1."""
+_NEAR, _NEAR_AN_EIGENSTATE = 0.5, 0.1
+"""The spread in radians of points that are near each other, and the variance to expect there until it is seen."""
 _LEAST_VARIANCE = 0.02
 """Of a single shot. Even an eigenstate scatters so much under noise that is worth mitigating."""
 
@@ -60,6 +63,16 @@ def _spent(call: Call) -> int:
     return shots and round(call.device.weight(Cost(shots, jobs=1)))
 
 
+def _demand(call: Call, items: list[Item], allotment: Allotment, past: MeasuredCalls, price: float) -> Demand:
+    """It is an optimiser's if many small calls pay for the training, or if a molecule is asked for near one point."""
+    points = call.query.points[np.unique(np.concatenate([item.points for item in items]))]
+    if past.spent <= price and (allotment.gain < _FEW_LARGE_TERMS or np.median(points.std(axis=0)) > _NEAR):
+        return Demand(len(points) + past.points)
+    spreads = call.family.spreads.get(allotment.key)
+    variance = _NEAR_AN_EIGENSTATE if spreads is None else spreads.reference[:, 0].mean()
+    return Demand(variance=float(np.clip(variance if allotment.shared_out else 1, _LEAST_VARIANCE, 1)))
+
+
 def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     """Train within the call's allowance, or return the reason not to."""
     query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
@@ -72,11 +85,7 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
         least /= _SHARED_LEVELS
     if auto and max(price, past.spent) < least:
         return "the calls so far have cost less than any training would"
-    demand = Demand(len(np.unique(np.concatenate([item.points for item in items]))) + past.points if auto else math.inf)
-    if auto and past.spent > price:  # it is the many small calls that pay for it
-        spreads = call.family.spreads.get(allotment.key)
-        variance = 1.0 if spreads is None else spreads.reference[:, 0].mean()
-        demand = Demand(variance=float(np.clip(variance, _LEAST_VARIANCE, 1)))
+    demand = _demand(call, items, allotment, past, price) if auto else Demand()
     try:
         trainer = find_trainer(call, [item.observable for item in items], query.precision, demand=demand)
         if isinstance(trainer, str):

@@ -54,7 +54,7 @@ def measure_evenly(call: Call, pending: Pending, shots: int, sequel: Sequel = Se
         wanted, points = circuits_wanted(parts, levels, terms, len(chunk)), query.points[chunk]
         more = sequel if last else Sequel.SURE
         samples = yield Expectations(family.circuit, terms, points, shots, query.shots, wanted, sequel=more)
-        _write(call, pending, samples, points, parts, None)
+        _write(call, pending, samples, points, parts)
     return Pending([], [], [])
 
 
@@ -77,27 +77,24 @@ def measure_sparingly(
             left = len(np.unique(np.concatenate([item.points[item.points >= chunk[0]] for item in items])))
             call.device.require(Cost().plus(cost, left // len(chunk)))
         samples, _ = yield from sampler.measure(shares, full, sequel if last else Sequel.SURE)
-        _write(call, pending, samples, query.points[chunk], parts, sampler.plan.shares)
+        _write(call, pending, samples, query.points[chunk], parts)
     return Pending([], [], [])
 
 
-def _write(
-    call: Call, pending: Pending, samples: Samples, points: np.ndarray, parts: list[Item], shares: np.ndarray | None
-) -> None:
+def _write(call: Call, pending: Pending, samples: Samples, points: np.ndarray, parts: list[Item]) -> None:
     call.answers.factors, complete = call.family.factors, len(parts) - len(pending.partial)
     if complete:
         call.family.decay.add(samples)
-        _extrapolate(call, samples, points, [part for part in parts[:complete] if len(part.rows)], shares)
+        _extrapolate(call, samples, points, [part for part in parts[:complete] if len(part.rows)])
     for part, (_, found) in zip(parts[complete:], pending.partial, strict=True):
         fill(call.answers, samples, part, found.weights, ~found.levels)
 
 
-def _extrapolate(
-    call: Call, samples: Samples, points: np.ndarray, items: list[Item], shares: np.ndarray | None
-) -> None:
+def _extrapolate(call: Call, samples: Samples, points: np.ndarray, items: list[Item]) -> None:
     """With the pooled weights or, where the rate of decay differs too much between points, with each one's own."""
     family, answers, terms, name = call.family, call.answers, samples.terms, call.options.extrapolator
-    factors, pooled, sizes = family.factors, family.extrapolation(name, terms, shares), sizes_of(items, terms)
+    factors, sizes, full = family.factors, sizes_of(items, terms), samples.shots.any(axis=2).all(axis=1)
+    pooled = family.extrapolation(name, terms, samples.term_shots[full])
     for item in items:
         fill_extrapolated(answers, samples, item, pooled, factors)
     if name not in BOUNDED or not rates_vary(factors, family.decay.data(terms, len(factors)), pooled, sizes):

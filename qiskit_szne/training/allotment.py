@@ -28,8 +28,8 @@ _HEDGE = 0.03
 """Of a basis's largest variance: added to what was seen, so that a step away from an eigenstate is not a surprise."""
 _REPEATS, _SPARE_CIRCUITS = 2.5, 24
 """Circuits per basis and level on average, and so many more in all. Each is one to build, send and load."""
-_PER_CIRCUIT = 8
-"""Shots that a further circuit is taken to be worth."""
+_PER_CIRCUIT, _PER_JOB = 8, 4000
+"""Shots that a further circuit is taken to be worth, and a further job even where jobs are free."""
 _AS_GOOD = 1.07
 """Shots over the fewest, at which larger circuits are preferred."""
 
@@ -147,17 +147,19 @@ class Allotment:
         self, wishes: list[tuple[np.ndarray, Wish]], runs: int, largest: float
     ) -> tuple[int, list[np.ndarray]]:
         """The shots per circuit, and the circuits of each wish. A wish comes with how often each of its runs occurs."""
-        circuit, tried = self.family.circuit, list[tuple[float, int, int, list[np.ndarray]]]()
-        most = max(_REPEATS * runs + _SPARE_CIRCUITS, runs * circuit.copies(self.shots, self.shots) * circuit.twirls)
+        circuit, prices, tried = self.family.circuit, self.prices, list[tuple[float, int, list[np.ndarray]]]()
+        usual = circuit.copies(self.shots, self.shots) * circuit.twirls
+        most = runs * max(_REPEATS * circuit.fewest_copies[0], usual) + _SPARE_CIRCUITS
         for unit in self._units(largest):
             counts = [wish.circuits(unit) for _, wish in wishes]
             total = sum(int(times @ each.sum(axis=1)) for (times, _), each in zip(wishes, counts, strict=True))
-            cost = self.prices.in_units(circuit, total, unit.shots, self.shots)
-            if tried and (total > most or (cost.jobs > 2 * tried[0][1] - 1 and not self.prices.job_shots)):
+            if tried and total > most:
                 break
-            tried.append((self.prices.weight(cost) + _PER_CIRCUIT * total, cost.jobs, unit.shots, counts))
-        least = min(weight for weight, *_ in tried)
-        return next((shots, counts) for weight, _, shots, counts in tried if weight <= _AS_GOOD * least)
+            cost = prices.in_units(circuit, total, unit.shots, self.shots)
+            further = (cost.jobs - 1) * max(prices.job_shots, _PER_JOB)
+            tried.append((cost.shots + _PER_CIRCUIT * total + further, unit.shots, counts))
+        least = min(weight for weight, _, _ in tried)
+        return next((shots, counts) for weight, shots, counts in tried if weight <= _AS_GOOD * least)
 
     def _units(self, largest: float) -> list[Unit]:
         """From the largest down. Families that share a job keep to powers of two, which divide each other."""
