@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..surrogates.features import Angle, AngleTable
 from .angles import affine
-from .expansion import expand, is_library
+from .expansion import STANDARD, expand, is_library
 from .fingerprint import key_without_angles
 
 SAME_ANGLE = 1e-10
@@ -50,7 +50,7 @@ class Skeleton:
             if has_angles(item):
                 old, own = item.operation, [next(values) for _ in item.params]
                 if item.is_standard_gate():
-                    new = old.base_class(*own, label=item.label)
+                    new = STANDARD[item.name].base_class(*own, label=item.label)
                 else:
                     new = PauliEvolutionGate(old.operator, *own, label=old.label, synthesis=old.synthesis)
                 item = item.replace(operation=new)

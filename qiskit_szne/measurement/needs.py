@@ -158,7 +158,7 @@ class Expectations:
                 covariances[point, level, group] = record.get("covariance")
         share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
         readout = np.max([outcome.readout for outcome in outcomes], axis=0)
-        return Samples(grouping, means, variances, shots.mT, covariances, readout, share)
+        return Samples(grouping, means, variances, shots.mT.astype(float), covariances, readout, share)
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,9 +48,9 @@ class Lifter:
 
     def _lift(self, key: str, skeletons: dict[int, Skeleton]) -> dict[int, Lifted]:
         names, skeleton = np.array(list(skeletons)), next(iter(skeletons.values()))
-        angles = np.array([each.angles for each in skeletons.values()], dtype=float)
-        if not np.isfinite(angles).all():
-            return {}  # the fingerprint has the message
+        values = np.array([each.angles for each in skeletons.values()], dtype=complex)
+        if values.imag.any() or not np.isfinite(angles := values.real).all():
+            return {}  # the user hears of it when the circuit is read as it is
         found, current = dict[int, Lifted](), None
         for family, outline in self._registry.outlined(key):
             if outline.inferred and not family.training.surrogates and self._registry.device is not None:

@@ -110,8 +110,8 @@ class Sampler:
         """Take the ``(points, levels)`` shares, and measure the points marked ``full`` as accurately as ZNE does."""
         call, sampled = self.call, earlier
         waiting = shares.any(axis=1) | full
-        # In a batch, a call that can be sure of its shots must not wait for them.
-        rounds = _MOST_ROUNDS if self.allotment.shared_out and (self._guessing or not call.device.in_batch) else 1
+        # In a batch only a guess is waited for, as the calls that follow would be held up.
+        rounds = _MOST_ROUNDS if self.allotment.shared_out and not call.device.in_batch else 1 + self._guessing
         for number in range(rounds):
             now = waiting & (np.cumsum(waiting) <= _FIRST_POINTS) if self._guessing else waiting
             wanted = np.maximum(shares, np.outer(full, self.full())) * now[:, None]

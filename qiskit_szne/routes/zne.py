@@ -93,7 +93,7 @@ def _write(call: Call, pending: Pending, samples: Samples, points: np.ndarray, p
 def _extrapolate(call: Call, samples: Samples, points: np.ndarray, items: list[Item]) -> None:
     """With the pooled weights or, where the rate of decay differs too much between points, with each one's own."""
     family, answers, terms, name = call.family, call.answers, samples.terms, call.options.extrapolator
-    factors, sizes, full = family.factors, sizes_of(items, terms), samples.shots.any(axis=2).all(axis=1)
+    factors, sizes, full = family.factors, sizes_of(items, terms), samples.shots.max(axis=2).min(axis=1) > 0
     pooled = family.extrapolation(name, terms, samples.term_shots[full])
     for item in items:
         fill_extrapolated(answers, samples, item, pooled, factors)

@@ -22,6 +22,8 @@ MOST_OBSERVABLES = 64
 """More than these between them need every basis in full, and their variances would be slow to follow."""
 _LEAST_SHOTS = 256
 """Of conventional ZNE per circuit. With fewer there is too little to share out above the floor."""
+_MOST_SHOTS = 10**15
+"""Beyond these, which only a model of shot noise takes, their sums would overflow."""
 _WORTH_REGROUPING = 0.85
 """Other bases must cut the shots to this share, as ZNE's variance is known less well from them."""
 _HEDGE = 0.03
@@ -46,7 +48,9 @@ class Allotment:
         self.context, self.observables, self.shots = context, observables, shots
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
-        self.uneven = shots >= _LEAST_SHOTS and not (twirls and twirls.number) and not self.prices.resumes_release
+        self.uneven = (
+            _LEAST_SHOTS <= shots <= _MOST_SHOTS and not (twirls and twirls.number) and not self.prices.resumes_release
+        )
         self.shared_out = self.uneven and len(observables) <= MOST_OBSERVABLES
         self.key = " ".join(observable.key for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)
