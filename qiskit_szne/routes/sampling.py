@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 
 _AIM = 1.08
 """The variance to aim for, over that of ZNE: 4% more in the standard deviation."""
+_FIRST_AIM = 0.7
+"""The same for a molecule's first points. Its small terms have too few shots to fix their decay, which adds error."""
 _TOLERANCE = {False: 1.35, True: 1.6}
 """The most that is accepted once the shots are in, by whether a further job has a price."""
 _WORTH_GUESSING = 1.5
@@ -78,6 +80,8 @@ class Sampler:
             allotment.spreads = known
         elif allotment.grouping.usual is not None or self._guess_pays():
             allotment.spreads = allotment.unknown_spreads()
+        alone = len(points) < _SETTLED and not call.family.decay.rows and allotment.grouping.usual is not None
+        self._aim = _FIRST_AIM if alone else _AIM
 
     def _guess_pays(self) -> bool:
         gain, call = self.allotment.gain, self.call
@@ -91,7 +95,7 @@ class Sampler:
         """``(levels,)`` the shares that make a point as accurate as conventional ZNE does."""
         spreads = self.allotment.spreads
         variances = np.ones(len(self.plan.shares)) if spreads is None else spreads.reference.mean(axis=0)
-        return self.plan.shares if (self.plan.shares == 1).all() else self.plan.for_variances(variances) / _AIM
+        return self.plan.shares if (self.plan.shares == 1).all() else self.plan.for_variances(variances) / self._aim
 
     def need(self, shares: np.ndarray, earlier: Samples | None = None) -> Expectations:
         """For ``(points, levels)`` shares in all."""
@@ -170,7 +174,7 @@ class Sampler:
         asked = self.asked & points[:, None]
         ratios = np.zeros(asked.shape)
         ratios[asked] = own.total(seen.achieved[asked]) / zne.total(seen.reference[asked] / call.query.shots)
-        short = ratios.max(axis=1) > _TOLERANCE[bool(call.device.job_shots)]
+        short = ratios.max(axis=1) > _TOLERANCE[bool(call.device.job_shots)] * self._aim / _AIM
         if short.any() and choice is not None:
             self.plan = _best(call, choice)
             return short | (points & (np.abs(np.log(self.plan.shares / shares)).max() > 0.5))
