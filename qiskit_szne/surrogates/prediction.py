@@ -16,6 +16,8 @@ _DENSE_FEATURES = 128
 """Up to here a dense product is quicker than a sparse one."""
 _CHUNK_ENTRIES = 1 << 18
 """Feature values computed at once: 2 MB, which stays in the cache."""
+_CLEAR = 4.0
+"""Deviations from which a misfit counts, as a false alarm has all later calls measured."""
 _PROBES = 24
 """Points over which the terms' correlation is averaged; it varies little between them."""
 
@@ -96,14 +98,14 @@ class RidgePredictor:
         total = np.square(together).sum(axis=(2, 3))
         return np.maximum(np.divide(total, apart, out=np.ones_like(total), where=np.greater(apart, 0)), 0.05)
 
-    def shared_misfit(self, levels: np.ndarray) -> float:
+    def shared_misfit(self, levels: np.ndarray, deviations: float = _CLEAR) -> float:
         """The first sum's misfit that the marked levels share, beyond what its variances already hold."""
         residuals = sum(
             np.einsum("lrt,lt->lr", fit.residuals, part[0]) / np.sqrt(np.maximum(1 - fit.leverage, 0.1))
             for _, fit, part in self._parts
         )
         weights = self._parts[0][1].data.weights(np.concatenate([fit.columns for _, fit, _ in self._parts]))
-        common = shared_misfit(np.asarray(residuals)[levels], weights[levels].mean(axis=0))
+        common = shared_misfit(np.asarray(residuals)[levels], weights[levels].mean(axis=0), deviations)
         return max(common - float(self._floor[0, levels].mean()), 0.0)
 
     def correlated_floor(self, levels: np.ndarray) -> float:

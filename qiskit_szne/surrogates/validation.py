@@ -118,8 +118,8 @@ class Validation:
         return np.abs(gain) * size, noise * size
 
 
-def shared_misfit(residuals: np.ndarray, weights: np.ndarray) -> float:
-    """The mean square of what ``(levels, rows)`` residuals have in common; zero unless it is clear.
+def shared_misfit(residuals: np.ndarray, weights: np.ndarray, deviations: float) -> float:
+    """The mean square of what ``(levels, rows)`` residuals have in common; zero below so many ``deviations``.
 
     Noise is independent between levels, however it is correlated between terms, while a missing feature
     shows in all of them. So this finds a misfit that is small in every term and adds up in their sum.
@@ -132,4 +132,4 @@ def shared_misfit(residuals: np.ndarray, weights: np.ndarray) -> float:
     common = (weights @ products) / (weights @ weights)
     noise = max((scaled**2).mean() - common * weights.mean(), (scaled**2).mean() / 4)
     spread = noise / np.sqrt(levels * (levels - 1) / 2 * (weights @ weights))
-    return float(common) if common > 4 * spread else 0.0
+    return float(common) if common > deviations * spread else 0.0

@@ -21,6 +21,7 @@ from ..surrogates.dataset import Dataset
 from ..surrogates.domain import most_informative
 from ..surrogates.features import FeatureSet, Monomial
 from ..surrogates.fitting import Classes, fit_plain, fit_structured, refit
+from ..surrogates.prediction import RidgePredictor
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
 from .allotment import Allotment
@@ -69,6 +70,10 @@ _RECHECK = 0.7
 """Of a full check's shots: enough to see a change in the noise that matters, and cheaper than training anew."""
 _WORTH_UNEVEN_BASES = 1.12
 """A smaller gain is lost in rounding to whole circuits."""
+_FAINT = 1.5
+"""Deviations of a misfit that call for another check. Chance costs one in about ten trainings."""
+_WATCHED = 4
+"""Observables that are watched for a faint misfit. Among more, one would nearly always seem to have it."""
 _POOL = 8192
 """Candidates for the most informative points, whose leverage takes a fraction of a second."""
 
@@ -208,9 +213,20 @@ class RidgeTrainer(Trainer):
             passed = surrogate.verdict(self.precision).passed
             # A level that fails with no sign of misfit in the data may have been unlucky.
             hopeful = ~passed & (postponed | (short.misfits < _NO_MISFIT))
-            if not (hopeful.any() and schedule.grows and checks < _MAX_CHECKS):
+            if not ((hopeful.any() or self._is_suspect(surrogate)) and schedule.grows and checks < _MAX_CHECKS):
                 break
         run.finished_at = self.precision
+
+    def _is_suspect(self, surrogate: GlobalSurrogate) -> bool:
+        """Whether a misfit that would matter shows faintly. So few shots cannot tell it from chance, but more can."""
+        if self._level_shares is None or self.demand.generous or len(self.run.observables) > _WATCHED:
+            return False
+        levels = np.ones(len(surrogate.factors), dtype=bool)
+        for observable in self.run.observables:
+            sums, allowed = surrogate.predictor(observable).sums, observable.coeffs @ observable.coeffs / self.shots
+            if isinstance(sums, RidgePredictor) and sums.shared_misfit(levels, _FAINT) > allowed:
+                return not sums.shared_misfit(levels)
+        return False
 
     def _changes_factors(self) -> bool:
         data = self.run.data

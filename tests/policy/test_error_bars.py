@@ -47,5 +47,6 @@ def spread_over_reported(mode, strategy, seeds):
     ids=["sampled", "readout", "wrapped", "gaussian", "surrogate", "surrogate with readout"],
 )
 def test_spread_matches_stds_where_terms_are_correlated(mode, strategy, seeds):
+    """Circuits of few shots get an allowance for outcomes that they did not see, which widens their error bars."""
     ratios = spread_over_reported(mode, strategy, seeds)
-    assert np.all((ratios > 0.7) & (ratios < 1.4)), ratios
+    assert np.all((ratios > (0.7 if strategy == "zne" else 0.6)) & (ratios < 1.4)), ratios

@@ -156,5 +156,8 @@ def test_an_observable_asked_twice_at_a_point_is_remembered_once():
 def test_a_cloud_around_an_optimum_is_not_taken_for_flat():
     problem = (efficient_su2(4, reps=2), chain(4, Z=-1, ZZ=-1))  # all zeros is its minimum
     points = np.random.default_rng(0).normal(0, 0.1, (150, 24))
-    evs, stds, _ = one_by_one(SurrogateEstimator(Damped(0.02), {"seed": 0}), problem, points)
+    runs = [
+        one_by_one(SurrogateEstimator(Damped(0.02, seed), {"seed": seed}), problem, points)[:2] for seed in range(3)
+    ]
+    evs, stds = np.swapaxes(runs, 0, 1)
     assert rmse(evs, exact(*problem, points)) < 1.5 * rmse(stds, 0)

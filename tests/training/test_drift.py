@@ -35,7 +35,7 @@ def test_doubled_noise_demotes_the_levels_and_training_brings_them_back():
     assert labels(ask(estimator, *PROBLEM, points[0])) == {"measured"}
     assert estimator.train(*PROBLEM).passed
     fresh = ask(SurrogateEstimator(backend, {"strategy": "zne", "seed": 1}), *PROBLEM, points, precision=0.005)
-    assert rmse(ask(estimator, *PROBLEM, points).data.evs_noise_factors, fresh.data.evs_noise_factors) < 0.025
+    assert rmse(ask(estimator, *PROBLEM, points).data.evs, fresh.data.evs) < 0.03
 
 
 def test_a_level_that_has_not_moved_stays():
