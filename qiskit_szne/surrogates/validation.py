@@ -132,4 +132,7 @@ def shared_misfit(residuals: np.ndarray, weights: np.ndarray, deviations: float)
     common = (weights @ products) / (weights @ weights)
     noise = max((scaled**2).mean() - common * weights.mean(), (scaled**2).mean() / 4)
     spread = noise / np.sqrt(levels * (levels - 1) / 2 * (weights @ weights))
+    # Where terms are near ±1 the noise is far smaller than elsewhere, and the other points then count for more.
+    pairs = ((scaled**2).sum(axis=0) ** 2 - (scaled**4).sum(axis=0)) * 2 / (levels * (levels - 1)) ** 2
+    spread = max(spread, np.sqrt(weights**2 @ pairs) / (weights @ weights))
     return float(common) if common > deviations * spread else 0.0

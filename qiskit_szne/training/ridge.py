@@ -218,14 +218,16 @@ class RidgeTrainer(Trainer):
         run.finished_at = self.precision
 
     def _is_suspect(self, surrogate: GlobalSurrogate) -> bool:
-        """Whether a misfit that would matter shows faintly. So few shots cannot tell it from chance, but more can."""
+        """Whether a misfit that would matter shows. Few shots cannot tell it from chance, but more can."""
         if self._level_shares is None or self.demand.generous or len(self.run.observables) > _WATCHED:
             return False
         levels = np.ones(len(surrogate.factors), dtype=bool)
         for observable in self.run.observables:
             sums, allowed = surrogate.predictor(observable).sums, observable.coeffs @ observable.coeffs / self.shots
-            if isinstance(sums, RidgePredictor) and sums.shared_misfit(levels, _FAINT) > allowed:
-                return not sums.shared_misfit(levels)
+            if isinstance(sums, RidgePredictor) and (
+                sums.shared_misfit(levels, _FAINT) > allowed or sums.shared_misfit(levels)
+            ):
+                return True
         return False
 
     def _changes_factors(self) -> bool:
