@@ -160,7 +160,7 @@ class Allotment:
             if tried and total > most:
                 break
             cost = prices.in_units(circuit, total, unit.shots, self.shots)
-            further = (cost.jobs - 1) * max(prices.job_shots, _PER_JOB)
+            further = max(cost.jobs - 1, 0) * max(prices.job_shots, _PER_JOB)
             tried.append((cost.shots + _PER_CIRCUIT * total + further, unit.shots, counts))
         least = min(weight for weight, _, _ in tried)
         return next((shots, counts) for weight, shots, counts in tried if weight <= _AS_GOOD * least)

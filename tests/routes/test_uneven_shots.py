@@ -12,10 +12,12 @@ from qiskit.circuit.library import efficient_su2, real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import SurrogateEstimator
+from qiskit_szne.inputs.observables import read_observables
 from qiskit_szne.measurement.allocation import Unit, Wish, basis_shares
 from qiskit_szne.measurement.grouping import grouping_by_size
 from qiskit_szne.paulis import make_term
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
+from qiskit_szne.training.allotment import Allotment
 
 from ..fakes import Damped, Spy, totals
 from ..problems import ask, chain, exact, ising, labels, paulis, rmse, uniform
@@ -136,6 +138,17 @@ def test_a_point_whose_variances_differ_from_the_last_is_topped_up():
     ).data.stds
     assert estimator.usage.jobs == before + 2
     assert ours < 1.25 * usual
+
+
+def test_a_top_up_that_lacks_nothing_asks_for_no_shots():
+    engine = SurrogateEstimator(device(), {"seed": 0})._engine
+    circuit, observable = lithium_hydride()
+    allotment = Allotment(engine.context(engine.registry.find(circuit)[0]), read_observables(observable, 4)[0], 4096)
+    allotment.spreads = allotment.unknown_spreads()
+    wish = np.zeros((1, 12)), np.ones((1, 1), dtype=bool), np.full((1, 3), 1000.0)
+    first = allotment.need(*wish)
+    assert first.runs == 3 * len(allotment.grouping.groups)
+    assert allotment.need(*wish, have=2.0 * first.shots.mT).runs == 0
 
 
 def test_uneven_shots_are_counted_as_the_device_ran_them():
