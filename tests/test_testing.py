@@ -1,16 +1,22 @@
 """The noise models, against closed forms."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit.library import efficient_su2
+from qiskit.circuit import ParameterVector
+from qiskit.circuit.library import CXGate, RXGate, RXXGate, RYGate, RZGate, RZZGate, efficient_su2
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel
+from qiskit_aer.noise import NoiseModel, amplitude_damping_error, depolarizing_error
 from qiskit_aer.primitives import EstimatorV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import SurrogateEstimator
+from qiskit_szne.cache import Cache
+from qiskit_szne.devices.simulation import Simulation
+from qiskit_szne.devices.transfer import Program, in_paulis
 from qiskit_szne.testing import (
     DensityMatrixSimulator,
     GlobalDepolarizingEstimator,
@@ -101,6 +107,28 @@ def test_shadows_with_a_new_basis_in_every_shot_learn_the_state(limit):
     assert labels(result) == {"surrogate"}
     assert report.shots == estimator.usage.shots >= 3 * 300 * 200
     assert rmse(result.data.evs_noise_factors[..., 0], exact(pair(), [["XX"], ["IZ"], ["YY"]], points)) < 0.12
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_transfer_matrices_give_the_states_that_aer_gives(seed):
+    rng, x = np.random.default_rng(seed), ParameterVector("x", 2)
+    noise = noisy_simulator(depolarizing=(0.02, 0.05), thermal=(300, 200), coherent=(0.1, 0.3)).options.noise_model
+    noise.add_quantum_error(amplitude_damping_error(0.3).tensor(depolarizing_error(0.1, 1)), "own", [2, 0])
+    circuit = QuantumCircuit(5)
+    for _ in range(12):
+        a, b = rng.choice(4, 2, replace=False).tolist()
+        circuit.append([RXGate, RYGate, RZGate][rng.integers(3)](rng.normal() * x[0] + 0.3), [a])
+        circuit.sx(b)
+        circuit.append([CXGate(), RZZGate(x[1] - x[0]), RXXGate(0.4)][rng.integers(3)], [a, b])
+    circuit.barrier()
+    circuit.append(CXGate(label="own"), [2, 0])
+    simulator, points, kept = DensityMatrixSimulator(noise_model=noise), uniform(3, 2), rng.permutation(5)[:3].tolist()
+    program = Program.of(circuit, kept, Simulation.of(simulator, simulator).error_of, Cache(99))
+    labels = ["".join(letters) for letters in product("IXYZ", repeat=3)]
+    states = list(simulator._final_states(circuit, kept, points))
+    theirs = [[np.trace(state @ SparsePauliOp(label).to_matrix()).real for label in labels] for state in states]
+    np.testing.assert_allclose(list(map(in_paulis, states)), theirs, atol=1e-9)
+    np.testing.assert_allclose(list(program.states(points)), theirs, atol=1e-9)
 
 
 def test_the_density_matrix_simulator_refuses_another_method():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -12,36 +12,37 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit, Qubit
 from qiskit.quantum_info import SuperOp
 
+from ..cache import Cache
 from ..circuits.noise_map import noise_key
 from ..paulis import letters, support
 from .outcomes import summarise
 from .requests import Record, Request, Run, Slice
 from .sampler import BackendDevice
 from .submitted import Submitted
+from .transfer import PAULIS, Program, in_paulis
 
 _MOST_ENTRIES = 1 << 22
-"""Of the partly measured states that are held at once: 64 MB."""
+"""Of the partly measured states that are held at once: 32 MB."""
 
 
 def distributions(state: np.ndarray, effects: np.ndarray, settings: np.ndarray) -> np.ndarray:
     """``(settings, outcomes)`` probabilities, with qubit 0 as the lowest bit of an outcome.
 
     Args:
-        effects: ``(qubits, 3, 2, 2, 2)`` by basis and outcome: the weight of each entry of a qubit's state.
+        state: Its Pauli coefficients, flat, with qubit 0 as the last axis.
+        effects: ``(qubits, 3, 2, 4)`` by basis and outcome: the weights of a qubit's I, X, Y and Z.
         settings: ``(settings, qubits)`` with 0, 1, 2 for X, Y, Z.
     """
-    if len(settings) > (size := max(_MOST_ENTRIES // len(state), 1)):
+    if len(settings) > (size := max(_MOST_ENTRIES >> len(effects), 1)):
         parts = (settings[start : start + size] for start in range(0, len(settings), size))
         return np.concatenate([distributions(state, effects, part) for part in parts])
     # Settings that agree on the qubits measured so far share that work.
     branches, branch = state[None, None], np.zeros(len(settings), dtype=int)
     for qubit in reversed(range(len(effects))):
         codes, branch = np.unique(3 * branch + settings[:, qubit], return_inverse=True)
-        rest = 1 << qubit
-        split = branches.reshape(len(branches), -1, 2, rest, 2, rest).transpose(0, 1, 2, 4, 3, 5)
-        blocks = split.reshape(len(branches), -1, 4, rest * rest)[codes // 3]
-        branches = effects[qubit, codes % 3].reshape(-1, 1, 2, 4) @ blocks
-    chances = np.maximum(branches.reshape(len(branches), -1).real, 0)
+        blocks = branches.reshape(len(branches), -1, 4, 4**qubit)[codes // 3]
+        branches = effects[qubit, codes % 3][:, None] @ blocks
+    chances = np.maximum(branches.reshape(len(branches), -1), 0)
     return (chances / chances.sum(axis=1, keepdims=True))[branch]
 
 
@@ -50,6 +51,8 @@ class DrawingDevice(BackendDevice):
     """For ``testing.DensityMatrixSimulator``."""
 
     _effects: dict[int, np.ndarray] = field(default_factory=dict, init=False)
+    _matrices: Cache[np.ndarray] = field(default_factory=lambda: Cache(4096), init=False)
+    _programs: Cache[tuple[QuantumCircuit, Program | None]] = field(default_factory=lambda: Cache(64), init=False)
 
     @property
     def runs_in_parts(self) -> bool:
@@ -72,7 +75,7 @@ class DrawingDevice(BackendDevice):
         for step in (*steps, self.simulation.error_of("measure", (qubit,))):
             channel = channel if step is None else channel.compose(SuperOp(step))
         ideal = channel.data[[0, 3]].reshape(2, 2, 2).mT  # Qiskit stacks a matrix by columns
-        return np.tensordot(self.simulation.confusion(qubit).T, ideal, 1)
+        return (self.simulation.confusion(qubit).T @ ideal.reshape(2, 4) @ PAULIS).real
 
     def submit(self, parts: Sequence[Slice], seed: int | None, first: int = 0) -> Submitted:
         drawn = [self.draws_bases(part.request.templates[0], part.request.twirled) for part in parts]
@@ -96,16 +99,26 @@ class DrawingDevice(BackendDevice):
         for i, run in enumerate(runs):
             circuits[run.copy % len(versions), run.template][run.values.tobytes()].append(i)
         effects = np.array([self._effects_on(qubit) for qubit in request.qubits])
-        options = {"noise_model": self.simulation.noise} if self.outdated else {}  # as it was when the call was made
         for (version, level), by_point in circuits.items():
-            template = versions[version][level]
-            used = [parameter.index for parameter in template.parameters]
-            points = np.array([runs[members[0]].values[used] for members in by_point.values()])
-            states = self.backend._final_states(template, request.qubits, points, **options)
+            points = np.array([runs[members[0]].values for members in by_point.values()])
+            states = self._states(versions[version][level], request.qubits, points)
             for state, members in zip(states, by_point.values(), strict=True):
                 draw = _snapshots if request.settings is not None else _counts
                 entries |= zip(members, draw(request, [runs[i] for i in members], state, effects, rng), strict=True)
         return [entries[i] for i in range(len(runs))]
+
+    def _states(self, template: QuantumCircuit, qubits: list[int], points: np.ndarray) -> Iterator[np.ndarray]:
+        def compiled() -> tuple[QuantumCircuit, Program | None]:  # kept with the template, so that its id stays its own
+            return template, Program.of(template, qubits, self.simulation.error_of, self._matrices)
+
+        noise = self.simulation.noise
+        if not (noise and noise._custom_noise_passes) and (
+            program := self._programs.get((id(template), *qubits), compiled)[1]
+        ):
+            return program.states(points)
+        options = {"noise_model": noise} if self.outdated else {}  # as it was when the call was made
+        used = [parameter.index for parameter in template.parameters]
+        return map(in_paulis, self.backend._final_states(template, qubits, points[:, used], **options))
 
     def read(self, result: Any, start: int, part: Slice) -> list[Record]:
         if isinstance(result[start], dict):

@@ -1,0 +1,125 @@
+"""A noisy circuit's state at many points at once, by Pauli transfer matrices.
+
+Aer builds its noise anew for each job and each circuit, which on a few qubits takes far longer than the simulation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
+from qiskit.quantum_info import PTM, Operator, Pauli
+
+from ..cache import Cache
+from ..circuits.angles import affine, evaluate
+from ..circuits.noise_map import Qubits, located, noise_key
+from ..circuits.rotations import AXES
+from ..surrogates.features import Angle
+
+_MOST_QUBITS = 9
+"""Beyond it the simulation outweighs Aer's overhead."""
+_BATCH_ENTRIES = 1 << 16
+"""Of the states that are evolved together, so that they stay in the processor's cache."""
+PAULIS = np.array([Pauli(letter).to_matrix().ravel() / 2 for letter in "IXYZ"]).T
+"""From a qubit's four Pauli coefficients to the entries of its density matrix."""
+_IDLE = np.eye(4)
+_ZERO = np.array([[1.0], [0.0], [0.0], [1.0]])
+
+ErrorOf = Callable[[str, Qubits], Any]
+
+
+@dataclass(frozen=True)
+class Program:
+    """Each step is its qubits, and one matrix, or three that go with 1 and the cosine and sine of the next angle."""
+
+    steps: list[tuple[Qubits, np.ndarray]]
+    angles: list[Angle]
+    kept: Sequence[int]
+
+    @classmethod
+    def of(
+        cls, circuit: QuantumCircuit, kept: Sequence[int], error_of: ErrorOf, known: Cache[np.ndarray]
+    ) -> Program | None:
+        """For the state of the qubits ``kept``. None unless all gates are standard and act on one or two qubits."""
+        steps, angles = [], []
+        for item, qubits in located(circuit):
+            if item.name == "barrier":
+                continue
+            turns = item.is_parameterized()
+            if not item.is_standard_gate() or len(qubits) not in (1, 2) or (turns and item.name not in AXES):
+                return None
+            if turns:
+                if (angle := affine(item.params[0])) is None:
+                    return None
+                angles.append(angle)
+            key = item.name, noise_key(item), qubits, None if turns else tuple(map(float, item.params))
+            steps.append((qubits, known.get(key, partial(_matrices, item, error_of(noise_key(item), qubits)))))
+        active = {*kept, *(qubit for qubits, _ in steps for qubit in qubits)}
+        return cls(steps, angles, kept) if len(active) <= _MOST_QUBITS else None
+
+    def states(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """The Pauli coefficients at each point, flat, with the first of ``kept`` as the last axis."""
+        active = {*self.kept, *(qubit for qubits, _ in self.steps for qubit in qubits)}
+        size = max(_BATCH_ENTRIES >> 2 * len(active), 1)
+        for start in range(0, len(points), size):
+            yield from self._evolved(evaluate(self.angles, points[start : start + size]))
+
+    def _evolved(self, angles: np.ndarray) -> np.ndarray:
+        """One-qubit steps wait, and join the next two-qubit step. A qubit enters the state when it is first needed."""
+        state, count = _State(len(angles)), len(angles)
+        waves = iter(np.stack([np.ones(angles.shape), np.cos(angles), np.sin(angles)]).T)
+        waiting: dict[int, np.ndarray] = {}
+
+        def taken(qubit: int) -> np.ndarray:
+            return waiting.pop(qubit, _IDLE if qubit in state.order else _ZERO)
+
+        for qubits, matrices in self.steps:
+            size = matrices.shape[-1]
+            matrix = matrices if matrices.ndim == 2 else (next(waves) @ matrices.reshape(3, -1)).reshape(-1, size, size)
+            if len(qubits) == 1:
+                waiting[qubits[0]] = matrix @ taken(qubits[0])
+            else:
+                both = taken(qubits[1])[..., :, None, :, None] * taken(qubits[0])[..., None, :, None, :]
+                state.apply(matrix @ both.reshape(*both.shape[:-4], 16, -1), qubits[::-1])
+        for qubit in [each for each in state.order if each not in self.kept]:
+            state.values = state.values.take(0, axis=1 + state.order.index(qubit))
+            state.order.remove(qubit)
+        for qubit in self.kept:
+            state.apply(taken(qubit), (qubit,))
+        return state.values.reshape(count, -1)
+
+
+def in_paulis(matrix: np.ndarray) -> np.ndarray:
+    """A density matrix in the form of :meth:`Program.states`."""
+    width = len(matrix).bit_length() - 1
+    values = matrix.reshape([2] * 2 * width).transpose(np.arange(2 * width).reshape(2, -1).T.ravel())
+    for _ in range(width):
+        values = 2 * PAULIS.conj().T @ values.reshape(-1, 4).T
+    return values.real.ravel()
+
+
+class _State:
+    """``values`` has an axis for the points, and then one of Pauli coefficients for each qubit of ``order``."""
+
+    def __init__(self, points: int) -> None:
+        self.values, self.order = np.ones(points), list[int]()
+
+    def apply(self, matrix: np.ndarray, qubits: Qubits) -> None:
+        """The qubits come to the front. Those that are new to the state have no columns in the matrix."""
+        old = [qubit for qubit in qubits if qubit in self.order]
+        rest = [qubit for qubit in self.order if qubit not in qubits]
+        moved = self.values.transpose(0, *(1 + self.order.index(qubit) for qubit in old + rest))
+        self.order = [*qubits, *rest]
+        self.values = (matrix @ moved.reshape(len(moved), 4 ** len(old), -1)).reshape(-1, *[4] * len(self.order))
+
+
+def _matrices(item: CircuitInstruction, error: Any) -> np.ndarray:
+    noise = np.eye(4 ** len(item.qubits)) if error is None else PTM(error.to_quantumchannel()).data.real
+    if not item.is_parameterized():
+        return noise @ PTM(Operator(item.matrix)).data.real
+    zero, quarter, half = (PTM(item.operation.base_class(angle)).data.real for angle in (0, np.pi / 2, np.pi))
+    return noise @ np.array([(zero + half) / 2, (zero - half) / 2, quarter - (zero + half) / 2])
