@@ -101,7 +101,10 @@ def borrow_decay(family: Family, other: Family, terms: tuple[Term, ...]) -> bool
 
 
 def _confirms(own: DecayData, factors: np.ndarray, rates: np.ndarray) -> bool:
-    """The data must be able to tell: they have to refute a decay eight times as fast or as slow."""
+    """The data must be able to tell: they have to refute a decay eight times as fast, or one eight times as slow.
+
+    Not both, as a weak decay looks like none.
+    """
     shapes = np.exp(-(_RATIOS[:, None] * rates)[..., None] * factors)
     shapes /= own.profile * np.sqrt((shapes**2 / own.profile).sum(axis=2, keepdims=True))
     explained = np.einsum("rtl,tlm,rtm->r", shapes, own.gram, shapes)

@@ -64,7 +64,7 @@ class Prices:
         return self._runner.dispatcher.journal.may_hold_results
 
     @property
-    def resumes_release(self) -> bool:
+    def has_released_store(self) -> bool:
         """Whether the store holds results of 0.1.0. They replay only if shots are shared out and sized as then."""
         store = self._runner.dispatcher.journal.store
         return store is not None and store.has_earlier_requests

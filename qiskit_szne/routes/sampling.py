@@ -65,7 +65,7 @@ class Sampler:
     """For ``items`` at ``points``. Masks are over those points, and shots are equivalent ones, as shares of ZNE's."""
 
     def __init__(self, call: Call, points: np.ndarray, items: Sequence[Item]) -> None:
-        self.call, self.points, self.items, self.terms = call, points, items, terms_of(items)
+        self.call, self.points, self.terms = call, points, terms_of(items)
         observables = list({item.observable.key: item.observable for item in items}.values())
         number = {observable.key: i for i, observable in enumerate(observables)}
         self.asked = np.zeros((len(points), len(observables)), dtype=bool)

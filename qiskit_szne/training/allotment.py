@@ -49,7 +49,9 @@ class Allotment:
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
         self.uneven = (
-            _LEAST_SHOTS <= shots <= _MOST_SHOTS and not (twirls and twirls.number) and not self.prices.resumes_release
+            _LEAST_SHOTS <= shots <= _MOST_SHOTS
+            and not (twirls and twirls.number)
+            and not self.prices.has_released_store
         )
         self.shared_out = self.uneven and len(observables) <= MOST_OBSERVABLES
         self.key = " ".join(observable.key for observable in observables)

@@ -67,7 +67,7 @@ _GROWTHS = np.geomspace(0.25, 16, 25)
 _LONG_MONOMIALS = 0.35
 """Calls per feature to begin with. In many dimensions most features are near zero at most points."""
 _FIRST_CHECK = 0.58
-"""Of the shots of a check for drift. The training data stand behind the first check, and show a misfit too."""
+"""Of the shots of a full check. The training data stand behind the first check, and show a misfit too."""
 _OVERSHOOT = 1.2
 """A round aims this far beyond the shortfall, as another round would cost a job."""
 _JITTER_DOMINATES = 16

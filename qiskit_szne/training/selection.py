@@ -121,7 +121,7 @@ def find_trainer(
             return f"shadows resolve terms on up to {MAX_WEIGHT} qubits only"
         return ShadowTrainer(context, run, precision)
     # Errors that are not Pauli noise bring features that the circuit does not foretell, and those take data to find.
-    generous = context.device.resumes_release or (circuit.exposure.gains_from_twirling and not circuit.twirled)
+    generous = context.device.has_released_store or (circuit.exposure.gains_from_twirling and not circuit.twirled)
     demand = (demand or Demand())._replace(generous=generous)
     if options.surrogate.kind == "regression":
         return RidgeTrainer(context, run, precision)
