@@ -37,11 +37,11 @@ def distributions(state: np.ndarray, effects: np.ndarray, settings: np.ndarray) 
         parts = (settings[start : start + size] for start in range(0, len(settings), size))
         return np.concatenate([distributions(state, effects, part) for part in parts])
     # Settings that agree on the qubits measured so far share that work.
-    branches, branch = state[None, None], np.zeros(len(settings), dtype=int)
+    branches, branch = state[None], np.zeros(len(settings), dtype=int)
     for qubit in reversed(range(len(effects))):
         codes, branch = np.unique(3 * branch + settings[:, qubit], return_inverse=True)
-        blocks = branches.reshape(len(branches), -1, 4, 4**qubit)[codes // 3]
-        branches = effects[qubit, codes % 3][:, None] @ blocks
+        blocks = branches.reshape(len(branches), 4, -1)[codes // 3]
+        branches = blocks.mT @ effects[qubit, codes % 3].mT  # the outcome becomes the last axis
     chances = np.maximum(branches.reshape(len(branches), -1), 0)
     return (chances / chances.sum(axis=1, keepdims=True))[branch]
 

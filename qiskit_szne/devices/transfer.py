@@ -88,9 +88,9 @@ class Program:
         for qubit in [each for each in state.order if each not in self.kept]:
             state.values = state.values.take(0, axis=1 + state.order.index(qubit))
             state.order.remove(qubit)
-        for qubit in self.kept:
-            state.apply(taken(qubit), (qubit,))
-        return state.values.reshape(count, -1)
+        for qubit in [*state.order[::-1], *(each for each in self.kept if each not in state.order)]:
+            state.apply(taken(qubit), (qubit,))  # last axis first, which takes no copy
+        return state.values.transpose(0, *(1 + state.order.index(q) for q in self.kept[::-1])).reshape(count, -1)
 
 
 def in_paulis(matrix: np.ndarray) -> np.ndarray:
@@ -106,7 +106,8 @@ class _State:
     """``values`` has an axis for the points, and then one of Pauli coefficients for each qubit of ``order``."""
 
     def __init__(self, points: int) -> None:
-        self.values, self.order = np.ones(points), list[int]()
+        self.values: Any = np.ones(points)
+        self.order: list[int] = []
 
     def apply(self, matrix: np.ndarray, qubits: Qubits) -> None:
         """The qubits come to the front. Those that are new to the state have no columns in the matrix."""
