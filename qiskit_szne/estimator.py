@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -35,6 +35,9 @@ from .policy.engine import Engine
 from .policy.reporting import make_usage
 from .reports import Plan, TrainingReport, Usage
 from .worker import Worker
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 _OPTION_NAMES = SurrogateOptions.__dataclass_fields__.keys()
 
@@ -251,6 +254,49 @@ class SurrogateEstimator(BaseEstimatorV2):
                 return explicit.validate(self._engine, circuit)
         except NeedsValues as error:
             raise ValueError(f"validate needs a trained circuit, but none with a gate like '{error}' can be.") from None
+
+    def minimize(
+        self,
+        circuit: QuantumCircuit,
+        observable: Any,
+        x0: Any = None,
+        *,
+        shots: int | None = None,
+        bounds: Any = None,
+        precision: float | None = None,
+        callback: Callable[[OptimizeResult], object] | None = None,
+    ) -> OptimizeResult:
+        """Find the parameters with the lowest zero-noise value, with shots only where they tell about that.
+
+        Args:
+            x0: Where to start; a random point by default. The search may leave its basin for a better one.
+            shots: A hard budget for everything. Without it, the search ends when progress is below the precision,
+                or at the cost of 100 estimates (2 per parameter if that is more).
+            bounds: As for :meth:`train`; None leaves an end open. No circuit is run outside them.
+            precision: Of the final estimate. The default is ``default_precision``.
+            callback: Is given each entry of ``history`` as it comes. It may raise ``StopIteration``.
+
+        Returns:
+            SciPy's result, with ``x``, ``fun``, ``std``, ``shots``, ``nit``, ``success``, ``message`` and ``history``.
+            ``fun`` is a fresh estimate at ``x``. After an error or Ctrl-C, see :attr:`last_minimum`.
+        """
+        from .optimization.run import minimize  # SciPy's optimisers are slow to import
+        from .optimization.task import Task
+
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one result, got {type(callback).__name__}.")
+        self._refresh()
+        return minimize(
+            self._engine,
+            Task.of(self._engine, circuit, observable, x0, shots, bounds, precision),
+            self._exclusive,
+            callback,
+        )
+
+    @property
+    def last_minimum(self) -> OptimizeResult | None:
+        """The result of the latest :meth:`minimize`; if that was interrupted, with the best point so far."""
+        return self._engine.last_minimum
 
     def _predict(
         self, circuit: QuantumCircuit, observable: Any, values: Any, precision: float, *, slopes: bool = False

@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from qiskit import QuantumCircuit
 from qiskit.primitives import PubResult
 from scipy.interpolate import CubicSpline
+from scipy.optimize import OptimizeResult
 
 from .estimator import SurrogateEstimator
 from .reports import TrainingReport, Usage
 
-__all__ = ["plot_extrapolation", "plot_landscape", "plot_shots", "plot_validation"]
+__all__ = ["plot_convergence", "plot_extrapolation", "plot_landscape", "plot_shots", "plot_validation"]
 
 _OURS, _MEASURED, _GREY = "#0072b2", "#d55e00", "#555555"
 
@@ -146,6 +147,24 @@ def plot_landscape(
             ax.clabel(ax.contour(*lines, stds, levels=3, colors="white", linewidths=0.7), fontsize=7)
         ax.set(xlabel=names[0], ylabel=names[1], title="white contours: standard deviation")
     return figure
+
+
+def plot_convergence(result: OptimizeResult, *, ax: Axes | None = None) -> Figure:
+    """The value against the shots of ``minimize``: its running estimate, and the fresh one at its end."""
+    if not isinstance(result, OptimizeResult) or "history" not in result:
+        raise TypeError(f"result must be what SurrogateEstimator.minimize returned, got {type(result).__name__}.")
+    ax = _axes(ax)
+    if result.history:
+        shots, values, stds = np.array([(each.shots, each.fun, each.std) for each in result.history]).T
+        ax.plot(shots, values, ".-", color=_OURS, linewidth=1, label="running estimate")
+        ax.fill_between(shots, values - stds, values + stds, color=_OURS, alpha=0.2, linewidth=0)
+    if np.isfinite(result.fun):
+        total, label = result.shots + result.reused_shots, f"fresh estimate: {result.fun:.5g} ± {result.std:.2g}"
+        ax.errorbar([total], [result.fun], [result.std], fmt="D", color="black", capsize=4, label=label)
+    ax.set(xlabel="cumulative shots", ylabel="zero-noise value")
+    if ax.has_data():
+        ax.legend()
+    return _figure(ax)
 
 
 def plot_shots(usage: Usage, *, ax: Axes | None = None) -> Figure:

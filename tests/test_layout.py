@@ -18,6 +18,7 @@ LAYERS = [
     {"training"},
     {"routes"},
     {"policy"},
+    {"optimization"},
     {"estimator", "testing"},
     {"gradient", "plotting"},
     {"__init__", "__main__"},

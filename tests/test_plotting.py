@@ -62,3 +62,12 @@ def test_shots(trained, ax):
     plotting.plot_shots(estimator.usage, ax=ax)
     assert [line.get_ydata()[-1] for line in ax.lines] == [50 * 6 * 4096, report.shots]
     assert "conventional ZNE  1,228,800" in str(estimator.usage)
+
+
+def test_convergence(ax):
+    result = SurrogateEstimator(Damped(), {"seed": 0}).minimize(CIRCUIT, H, shots=50_000)
+    assert plotting.plot_convergence(result, ax=ax) is ax.figure
+    assert ax.lines[0].get_xydata().tolist() == [[each.shots, each.fun] for each in result.history]
+    assert ax.containers[0][0].get_xydata().tolist() == [[result.shots, result.fun]]
+    with pytest.raises(TypeError, match="minimize returned"):
+        plotting.plot_convergence(result.history)

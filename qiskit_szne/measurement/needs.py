@@ -75,6 +75,7 @@ class Expectations:
         unit: If given, all shots are multiples of it, and are run as circuits of so many.
         training: Whether it is for training, which takes no covariances.
         light: Whether half the usual readout calibration will do for now.
+        covariances: Whether those are wanted, outside training.
     """
 
     circuit: FoldedCircuit
@@ -89,6 +90,7 @@ class Expectations:
     unit: int = 0
     training: bool = False
     light: bool = False
+    covariances: bool = True
 
     @property
     def runs(self) -> int:
@@ -118,7 +120,8 @@ class Expectations:
 
     def requests(self, device: Device) -> list[Request]:
         circuit, (grouping, *marks) = self.circuit, self._layout(device)
-        with_pairs = device.needs_pairs and not self.training
+        covariances = self.covariances and not self.training
+        with_pairs = device.needs_pairs and covariances
         pairs = [circuit.related_pairs(group.terms) for group in grouping.groups] if with_pairs else None
         return [
             Request(
@@ -129,7 +132,7 @@ class Expectations:
                 [Run(level, group, self.points[point], copy) for point, group, copy, level in places],
                 shots,
                 self.reference_shots,
-                output="moments" if self.training else "covariance",
+                output="covariance" if covariances else "moments",
                 spread=self.training,
                 pairs=pairs,
                 copies=1 if self.unit else circuit.copies(shots, self.reference_shots),

@@ -15,6 +15,7 @@ from ..inputs.pubs import Pub
 from ..learnt.family import Family
 from ..measurement.ledger import check_call_size
 from ..options import shots_for
+from ..routes.query import Answers
 from ..worker import Pausable
 from .batching import Batch
 from .binding import bound_pubs, joined
@@ -26,6 +27,14 @@ _FAULTS = {
     LOST: "noise has taken most of their signal before any folding, so they may be off by more than stds. "
     "Try a shallower circuit, better qubits, or terms on fewer qubits; more shots will not mend it.",
 }
+
+
+def warn_of_faults(found: list[Answers]) -> None:
+    for fault, advice in _FAULTS.items():
+        if any((answers.uncertainty[:, 2] == fault).any() for answers in found):
+            message = f"Some values cannot be trusted, and are marked in metadata['unreliable']: {advice}"
+            warnings.warn(message, SurrogateWarning, stacklevel=3)
+            return
 
 
 class PubCall:
@@ -86,9 +95,5 @@ class PubCall:
         for position, parts in self._bound.items():
             own = [(rows, results[position, number]) for number, (rows, _) in enumerate(parts)]
             results[position] = joined(own, self._pubs[position].shape)
-        for fault, advice in _FAULTS.items():
-            if any((answers.uncertainty[:, 2] == fault).any() for answers, _ in found):
-                message = f"Some values cannot be trusted, and are marked in metadata['unreliable']: {advice}"
-                warnings.warn(message, SurrogateWarning, stacklevel=2)
-                break
+        warn_of_faults([answers for answers, _ in found])
         return PrimitiveResult([results[i] for i in range(len(self._pubs))], metadata={"version": 2})

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+from ..cache import Cache
 from ..devices.base import Device
 from ..devices.resolve import resolve_device
 from ..errors import NoDeviceError, SessionExpired
@@ -30,6 +31,9 @@ from .strategies import answer
 
 T = TypeVar("T")
 
+_INTERRUPTED = 8
+"""Minimisations that are kept to be taken up again. Each holds a surrogate of up to some tens of MB."""
+
 
 class Engine:
     """Apart from the registry, one thread uses it at a time."""
@@ -45,6 +49,9 @@ class Engine:
         self.lifter = Lifter(self.registry)
         self.runner: Runner | None = None
         self.prices: Prices | None = None
+        self.minimizations = 0
+        self.interrupted: Cache[Any] = Cache(_INTERRUPTED)
+        self.last_minimum: Any = None
 
     @property
     def device(self) -> Device | None:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-import sys
 from dataclasses import replace
 
 import numpy as np
-from tqdm import tqdm
 
 from ..learnt.global_surrogate import GlobalSurrogate
 from ..learnt.lookup import GATE
 from ..learnt.training_runs import TrainingRun, TrainingRuns
 from ..measurement.needs import Steps
+from ..measurement.progress import progress_bar
 from ..paulis import Observable, all_terms, hash_terms
 from ..surrogates.domain import Domain
 from ..surrogates.kernel import MAX_WEIGHT
@@ -25,8 +24,6 @@ from .trainer import Context
 
 AnyTrainer = RidgeTrainer | ShadowTrainer
 
-_PROGRESS_DELAY = 2
-"""Seconds. A bar that flashes by is only a distraction."""
 _PROBES = 64
 """Points at which a surrogate is tried for a new observable."""
 _MOSTLY = 0.05
@@ -133,30 +130,12 @@ def find_trainer(
 
 
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:
-    """Run it with a progress bar, which appears after two seconds and only where someone is watching."""
+    """Run it with a progress bar."""
     training, account = trainer.family.training, trainer.context.account
     least, expected, _ = trainer.costs()
     trainer.prices.require(least.plus(trainer.calibration_cost()))
     training.begin(trainer.run)
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    with tqdm(
-        desc="Training",
-        total=expected.shots,
-        unit="shot",
-        unit_scale=True,
-        delay=_PROGRESS_DELAY,
-        leave=False,
-        disable=not watched,
-    ) as bar:
-
-        def advance(shots: int) -> None:
-            bar.total = max(bar.total, bar.n + shots)
-            bar.update(shots)
-
-        before, account.on_progress = account.on_progress, advance
-        try:
-            yield from trainer.train(allowance)
-        finally:
-            account.on_progress = before
+    with progress_bar("Training", expected.shots, account):
+        yield from trainer.train(allowance)
     if trainer.run.surrogate is not None:
         training.drop_replaced(trainer.run.surrogate)

@@ -45,7 +45,13 @@ def tune_to_data(context: Context, terms: tuple[Term, ...], data: DecayData | No
         return False
     rates, stds = pooled_rates(factors, data, family.circuit.expected_rate(terms))
     rate, std = (float(np.average(each, weights=signal)) for each in (rates, stds))
-    off = mismatched(factors[-1] - 1, rate - std, rate + std, family.circuit.exposure.gates_per_term(terms))
+    return tune_to_rate(context, terms, rate, std)
+
+
+def tune_to_rate(context: Context, terms: tuple[Term, ...], rate: float, std: float) -> bool:
+    """By a measured rate and its error. Returns whether the factors have changed."""
+    family = context.family
+    off = mismatched(family.factors[-1] - 1, rate - std, rate + std, family.circuit.exposure.gates_per_term(terms))
     if off and family.preparation.changes < _MOST_CHANGES and _adopt(context, terms, rate):
         family.preparation.changes += 1
         return True

@@ -1,0 +1,1 @@
+"""Finding a minimum with few shots."""

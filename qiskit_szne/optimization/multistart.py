@@ -1,0 +1,56 @@
+"""Minimising a surrogate from many starts at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from .space import Space
+
+Values = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From ``(starts, parameters)`` points to their values and gradients."""
+
+_STEPS = 90
+"""Enough to reach the floor of a basin. The best few are then polished."""
+_MOMENTUM = 0.92
+"""It crosses a valley a hundred times as long as it is wide within those steps."""
+_LONGEST = 0.7
+"""Radians, of a step in any angle."""
+
+
+def descend(values: Values, starts: np.ndarray, space: Space, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points reached, and their values. A step that does not go down is taken back, and the next is shorter."""
+    points, velocity = starts.copy(), np.zeros(starts.shape)
+    heights, slopes = values(points)
+    rates = 0.2 / np.maximum(np.abs(slopes / typical).max(axis=1), 0.05 * np.abs(slopes / typical).max() + 1e-12)
+    for _ in range(_STEPS):
+        velocity = _MOMENTUM * velocity - rates[:, None] * slopes / typical**2
+        velocity /= np.maximum(np.abs(velocity * typical).max(axis=1, keepdims=True) / _LONGEST, 1)
+        tried = space.clipped(points + velocity)
+        new, gradients = values(tried)
+        down = new < heights
+        velocity = (tried - points) * down[:, None]
+        points[down], heights[down], slopes[down] = tried[down], new[down], gradients[down]
+        rates *= np.where(down, 1.05, 0.6)
+    return points, heights
+
+
+def polish(values: Values, start: np.ndarray, space: Space, scale: float) -> tuple[np.ndarray, float]:
+    """The nearest minimum of values of about this ``scale``."""
+
+    def one(point: np.ndarray) -> tuple[float, np.ndarray]:
+        heights, slopes = values(point[None])
+        return heights[0] / scale, slopes[0] / scale
+
+    bounds, options = Bounds(space.lows, space.highs), {"maxiter": 200, "ftol": 1e-10}
+    found = minimize(one, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return found.x, float(found.fun * scale)
+
+
+def scattered(space: Space, typical: np.ndarray, about: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Starts: half of them anywhere, and half at ever larger distances from ``about``."""
+    widths = np.geomspace(0.15, 1.2, count // 2)[:, None] / typical
+    near = space.clipped(about + widths * rng.normal(size=widths.shape))
+    return np.vstack([near, space.box.uniform(count - len(near), rng)])

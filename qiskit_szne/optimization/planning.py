@@ -1,0 +1,121 @@
+"""What a minimisation may spend, on what, and with which search. Nothing is measured here."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..circuits.folded import FoldedCircuit
+from ..measurement.ledger import Cost
+from ..options import shots_for
+from ..training.allotment import Allotment
+from ..training.structure import classify
+from ..training.trainer import Context
+from ..training.tuning import may_tune, tune_to_errors
+from .damping import Damping
+from .descent import Descent, least_descent, least_round
+from .exploration import Exploration, least_exploration
+from .fresh import FreshEstimate
+from .landscape import Features
+from .probes import LEAST_SHOTS, Estimate, Objective, Pace, Search
+from .space import Reach, Space
+from .task import Task
+from .trained import trained_minimum
+
+logger = logging.getLogger(__name__)
+
+_CEILING, _CEILING_PER_PARAMETER = 100, 2
+"""The default budget, in estimates at the precision."""
+_ROUNDS = 55
+"""With the readout's calibration and the final estimate, that keeps within 60 jobs."""
+_FINAL_SHARE = 0.25
+"""Of the budget: the most that is kept back for a final estimate beyond the least that it takes."""
+_ROUNDING = 1.05
+"""Of the final estimate, which may take this much more to share a job."""
+_UNSEEN = 0.05
+"""Of the tolerance, where a budget is given: a gain that no use of the result could notice."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """``circuit`` stays as it is for the whole search, whatever noise factors the family moves on to.
+
+    Attributes:
+        budget: All shots, the final estimate's included.
+        spare: Those kept back for a new calibration of the readout, and for learning the noise.
+        known: The minimum of a trained surrogate, if that settles it.
+    """
+
+    task: Task
+    circuit: FoldedCircuit
+    objective: Objective
+    features: Features | None
+    start: np.ndarray
+    budget: int
+    spare: int
+    known: Estimate | None
+
+    @classmethod
+    def of(cls, context: Context, task: Task, rng: np.random.Generator) -> Plan:
+        family, prices, observable, shots = context.family, context.device, task.observable, shots_for(task.precision)
+        if may_tune(context):
+            tune_to_errors(context, observable.terms)
+        circuit, twirls = family.circuit, family.circuit.gates.twirls
+        space = Space.of(circuit, task.limits, np.zeros(len(task.limits)) if task.start is None else task.start)
+        start = space.random_start(rng) if task.start is None else task.start
+        reach, grouping = (
+            Reach.of(circuit, observable.terms, space, start),
+            Allotment(context, [observable], shots).grouping,
+        )
+        objective = Objective(observable.coeffs, grouping, circuit.factors, space, reach, twirls and twirls.each)
+        trained = trained_minimum(context, task, objective, start, rng)
+        start, known = (start, None) if trained is None else (trained[0].x, trained[0] if trained[1] else None)
+        features = None
+        if circuit.form.is_trigonometric and reach.band.any():
+            classes = classify(circuit, observable.terms, insist=False)
+            features = classes and Features.of(classes, len(observable.terms), len(start)) or None
+        renewal = prices.calibration(circuit, observable.terms, shots, anew=True).shots if prices.job_shots else 0
+        spare, final = renewal + prices.noise_learning(circuit).shots, FreshEstimate(context, task, start).shots()[0]
+        search = 0 if known or not reach.band.any() else _least_search(context, objective, features, shots)
+        calibration = prices.calibration(circuit, observable.terms, shots).shots
+        least = spare + calibration + math.ceil(_ROUNDING * final) + search
+        if task.shots is not None and task.shots < least:
+            raise ValueError(
+                f"shots must be at least {least:,} for this problem, got {task.shots:,}. The search needs {search:,}, "
+                "and the rest goes to the final estimate. Raise the budget, or ask for a coarser precision."
+            )
+        prices.require(Cost(least - spare))
+        ceiling = max(_CEILING, _CEILING_PER_PARAMETER * len(start)) * final
+        return cls(task, circuit, objective, features, start, task.shots or max(ceiling, least), spare, known)
+
+    def reserve(self, context: Context) -> int:
+        """The shots that a search must leave."""
+        least, most = FreshEstimate(context, self.task, self.start).shots()
+        terms, shots = self.task.observable.terms, shots_for(self.task.precision)
+        final = max(_ROUNDING * least, min(_FINAL_SHARE * (self.budget - self.spare), most))
+        return math.ceil(final) + self.spare + context.device.calibration(self.circuit, terms, shots).shots
+
+    def search(self, shots: float, rng: np.random.Generator) -> Search:
+        objective, task = self.objective, self.task
+        damping = Damping.unknown(
+            objective.factors, objective.coeffs, self.circuit.exposure.rate(task.observable.terms)
+        )
+        pace = Pace(shots, _ROUNDS, task.accuracy * (_UNSEEN if task.shots else 1), thrifty=task.shots is None)
+        if self.features is not None and shots >= least_exploration(objective, self.features):
+            logger.info("Minimising on a global surrogate of %d features.", self.features.size)
+            return Exploration.of(objective, self.features, damping, self.start, pace, rng)
+        reason = "the circuit is too rich" if self.features is None else "the shots are too few"
+        logger.info("Minimising by measured gradients, as %s for a global surrogate.", reason)
+        return Descent.of(objective, damping, self.start, pace, rng)
+
+
+def _least_search(context: Context, objective: Objective, features: Features | None, reference: int) -> int:
+    """With what the device adds to so few shots."""
+    unit = objective.unit or LEAST_SHOTS
+    circuits = math.ceil(least_round(objective) / unit)
+    markup = context.device.in_units(context.family.circuit, circuits, unit, reference).shots / (circuits * unit)
+    explored = math.inf if features is None else least_exploration(objective, features)
+    return math.ceil(markup * min(least_descent(objective), explored))

@@ -1,0 +1,115 @@
+"""What a search asks to have measured, what it gets back, and the interface of a search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..measurement.grouping import Grouping
+from .damping import Damping
+from .readings import Readings
+from .space import Reach, Space
+
+LEAST_SHOTS = 8
+"""Per circuit. With fewer, the time to load the circuits would be much of the bill."""
+_LEAST_CIRCUITS = 4
+"""In a round: one derivative, at two levels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The sum to minimise, without its constant.
+
+    Attributes:
+        factors: The noise factors that can be measured.
+        unit: The shots per circuit, if the user has fixed them.
+    """
+
+    coeffs: np.ndarray
+    grouping: Grouping
+    factors: np.ndarray
+    space: Space
+    reach: Reach
+    unit: int | None = None
+
+    @cached_property
+    def basis_sizes(self) -> np.ndarray:
+        """``(bases,)`` the standard deviation of one shot, if outcomes are random."""
+        return np.sqrt(self.grouping.sums(self.coeffs**2))
+
+    @property
+    def fewest_shots(self) -> int:
+        """Of a round. Fewer are not worth a job."""
+        return _LEAST_CIRCUITS * (self.unit or LEAST_SHOTS)
+
+    def unit_for(self, shots: float, circuits: float) -> int:
+        """Shots per circuit for a round of about so many circuits."""
+        return self.unit or max(int(shots / circuits), LEAST_SHOTS)
+
+
+class Pace(NamedTuple):
+    """What a search may take. It ends once it expects to gain less than ``tolerance``.
+
+    A ``thrifty`` one has a ceiling and no budget, so it starts small.
+    """
+
+    shots: float
+    rounds: int
+    tolerance: float
+    thrifty: bool
+
+
+class Probe(NamedTuple):
+    """One round. ``(points, 2, bases)`` counts of circuits of ``unit`` shots, at the lowest level and ``upper``."""
+
+    points: np.ndarray
+    counts: np.ndarray
+    unit: int
+    upper: int
+
+
+class Estimate(NamedTuple):
+    """A point, and what the search takes the zero-noise value there to be."""
+
+    x: np.ndarray
+    value: float = np.nan
+    std: float = np.nan
+
+
+class Search(Protocol):
+    """A search never changes. Each round gives a new one, so an interruption leaves the last one whole."""
+
+    @property
+    def best(self) -> Estimate: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+    @property
+    def damping(self) -> Damping: ...
+
+    def curves(self, factors: np.ndarray) -> np.ndarray | None:
+        """``(factors, terms)`` at the best point, if it knows how each term falls with the noise."""
+
+    def size(self, left: float) -> float:
+        """The shots for the next round, of those ``left`` for all rounds; 0 if there is to be none."""
+
+    def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal: ...
+
+
+class Proposal(NamedTuple):
+    probe: Probe
+    learn: Callable[[Readings], Search]
+
+
+def rounded(wishes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Whole numbers with these means, and no larger a sum."""
+    edges = np.floor(np.append(0, np.cumsum(wishes)) * (1 - 1e-12) + rng.random())
+    counts = np.diff(edges).astype(int)
+    if counts.sum() > wishes.sum():
+        counts[counts.argmax()] -= 1
+    return counts.reshape(wishes.shape)

@@ -1,0 +1,265 @@
+"""One call of ``minimize``: rounds of a search within the budget, a fresh estimate, and the result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.primitives import PubResult
+from scipy.optimize import OptimizeResult
+
+from ..errors import ShotLimitError
+from ..measurement.ledger import Account
+from ..measurement.needs import Expectations, Steps
+from ..measurement.progress import progress_bar
+from ..options import shots_for
+from ..policy.engine import Engine
+from ..seeding import derive_seed
+from ..training.trainer import Context
+from ..training.tuning import may_tune, tune_to_rate
+from .fresh import FreshEstimate
+from .planning import Plan
+from .probes import Estimate, Probe, Search
+from .readings import Readings
+from .task import Task
+
+Callback = Callable[[OptimizeResult], object]
+Exclusive = Callable[[], AbstractContextManager[None]]
+
+_RATE_KNOWN = 3
+"""Rounds after which the decay is known well enough to choose the final estimate's noise factors."""
+_SURPRISE = 4.0
+"""Deviations between a trained surrogate and the fresh estimate, at which the device is taken to have changed."""
+_TRIES = 4
+"""At fitting a round into what is left, where the device adds to its shots."""
+
+_CONVERGED = "Progress fell below the precision."
+_SPENT = "The budget of shots is used up."
+_CEILING = "The default ceiling of {:,} shots is used up. Go on with x0=result.x, or pass more shots."
+_KNOWN = "This is the minimum of the trained surrogate."
+_FLAT = "No parameter changes the observable."
+_STOPPED = "The callback raised StopIteration."
+
+
+class Progress(NamedTuple):
+    """All that changes in a round, so that it changes at once or not at all.
+
+    Attributes:
+        steps: After each round, the shots so far and the best point.
+        ended: Why the search is over, once it is.
+        waiting: A round that is paid for, and not yet learnt from.
+    """
+
+    best: Estimate
+    search: Search | None = None
+    steps: tuple[tuple[int, Estimate], ...] = ()
+    ended: str = ""
+    waiting: Callable[[], Search] | None = None
+
+
+@dataclass(eq=False)
+class Minimization:
+    """It holds the estimator only during a round, so a callback may use it. After an error it can be run again."""
+
+    engine: Engine
+    plan: Plan
+    account: Account
+    seed: int
+    progress: Progress
+
+    @classmethod
+    def of(cls, engine: Engine, task: Task) -> Minimization:
+        context = engine.context(engine.registry.find(task.pub.circuit)[0])
+        seed = derive_seed(context.family.seed, "minimize", task.observable.key, engine.minimizations)
+        plan = Plan.of(context, task, np.random.default_rng(seed))
+        ended = _KNOWN if plan.known else "" if plan.objective.reach.band.any() else _FLAT
+        return cls(engine, plan, context.account, seed, Progress(plan.known or Estimate(plan.start), ended=ended))
+
+    def run(self, exclusive: Exclusive, callback: Callback | None) -> OptimizeResult:
+        with progress_bar("Minimising", self.plan.budget - self.account.charged, self.account) as bar:
+            while True:
+                while not self.progress.ended:
+                    with exclusive():
+                        self._round()
+                    if not self.progress.ended:
+                        bar.set_postfix_str(f"value {self._entry(-1).fun:.6g}", refresh=False)
+                        self._report(callback)
+                with exclusive():
+                    found = self._estimate()
+                    if not self._contradicts_surrogate(found):
+                        self.engine.minimizations += 1
+                        return self.result(found)
+                self.progress = self.progress._replace(ended="")
+
+    def _report(self, callback: Callback | None) -> None:
+        try:
+            if callback is not None:
+                callback(self._entry(-1))
+        except StopIteration:
+            self.progress = self.progress._replace(ended=_STOPPED)
+
+    def _context(self) -> Context:
+        self.engine.require_device("minimize")
+        family = self.engine.registry.find(self.plan.task.pub.circuit)[0]
+        return replace(self.engine.context(family), account=self.account)
+
+    @property
+    def _left(self) -> int:
+        return self.plan.budget - self.account.charged
+
+    @contextmanager
+    def _capped(self, shots: int) -> Iterator[bool]:
+        """The ledger refuses more than ``shots``, whatever the device adds. Gives whether that is the nearer cap."""
+        ledger = self.engine.ledger
+        nearer = shots < ledger.left
+        try:
+            ledger.max_shots = ledger.ran.shots + shots if nearer else ledger.max_shots
+            yield nearer
+        finally:
+            ledger.max_shots = self.engine.options.max_shots
+
+    def _round(self) -> None:
+        context = self._context()
+        if self.progress.waiting is None:
+            self._measure(context)
+        if self.progress.waiting is not None:
+            search = self.progress.waiting()
+            steps = (*self.progress.steps, (self.account.charged, search.best))
+            if len(steps) == _RATE_KNOWN and may_tune(context):
+                tune_to_rate(context, self.plan.task.observable.terms, search.damping.rate, search.damping.rate_std)
+            self.progress = Progress(search.best, search, steps)
+            self.engine.ledger.mark()
+
+    def _measure(self, context: Context) -> None:
+        plan, number, left = self.plan, len(self.progress.steps), self._left - self.plan.reserve(context)
+        search = self.progress.search or plan.search(left, np.random.default_rng((self.seed, 0)))
+        shots = search.size(left)
+        for _ in range(_TRIES):
+            if shots < plan.objective.fewest_shots:
+                break
+            probe, learn = search.propose(shots, left, np.random.default_rng((self.seed, 1 + number)))
+            circuits = int(probe.counts.sum())
+            cost = context.device.in_units(plan.circuit, circuits, probe.unit, shots_for(plan.task.precision)).shots
+            if cost > left:
+                shots *= 0.95 * left / cost
+            elif circuits and self._run(context, probe, learn):
+                return
+            else:
+                break
+        ended = _CONVERGED if search.converged else _SPENT if plan.task.shots else _CEILING.format(plan.budget)
+        self.progress = self.progress._replace(ended=ended)
+
+    def _run(self, context: Context, probe: Probe, learn: Callable[[Readings], Search]) -> bool:
+        """False if a calibration that fell due has left no room for it."""
+        plan, (used,) = self.plan, np.nonzero(probe.counts.any(axis=(1, 2)))
+        shots = np.zeros((len(used), probe.counts.shape[2], len(plan.circuit.factors)), dtype=int)
+        shots[:, :, [0, probe.upper]] = probe.counts[used].mT * probe.unit
+        points, task = plan.objective.space.wrapped(probe.points[used]), plan.task
+        plan.circuit.check(points)
+        need = Expectations(
+            plan.circuit,
+            task.observable.terms,
+            points,
+            shots,
+            shots_for(task.precision),
+            shots > 0,
+            grouping=plan.objective.grouping,
+            unit=probe.unit,
+            covariances=False,
+        )
+
+        def steps() -> Steps[None]:
+            readings = Readings.of((yield need), probe.upper, used, len(probe.points))
+            self.progress = self.progress._replace(waiting=lambda: learn(readings))
+
+        with self._capped(self._room - FreshEstimate(context, task, plan.start).shots()[0]) as own:
+            try:
+                self.engine.run(steps(), context)
+            except ShotLimitError as error:
+                if not own or error.cap != "max_shots":
+                    raise
+        return self.progress.waiting is not None
+
+    @property
+    def _room(self) -> int:
+        return self._left - self.account.learning.shots
+
+    def _estimate(self) -> PubResult:
+        context, point = self._context(), self.plan.objective.space.wrapped(self.progress.best.x)
+        room = self._room
+        with self._capped(room) as own:
+            try:
+                steps = FreshEstimate(context, self.plan.task, point).measure(room, self.progress.search)
+                return self.engine.run(steps, context)
+            except ShotLimitError as error:
+                if not own or error.cap != "max_shots" or self._room == room:
+                    raise
+        return self._estimate()  # a calibration fell due, and has taken part of the room
+
+    def _contradicts_surrogate(self, found: PubResult) -> bool:
+        best, task = self.progress.best, self.plan.task
+        if self.progress.ended != _KNOWN or self._left < 3 * self.plan.reserve(self._context()):
+            return False
+        missed = abs(found.data.evs - task.observable.constant - best.value)
+        return bool(missed > _SURPRISE * math.hypot(found.data.stds, best.std))
+
+    def _point(self, x: np.ndarray) -> np.ndarray:
+        return self.plan.objective.space.wrapped(x)[np.argsort(self.plan.task.order)]
+
+    def _entry(self, index: int) -> OptimizeResult:
+        (shots, best), nit = self.progress.steps[index], index % len(self.progress.steps) + 1
+        value = float(best.value) + self.plan.task.observable.constant
+        return OptimizeResult(x=self._point(best.x), fun=value, std=float(best.std), shots=shots, nit=nit)
+
+    def result(self, found: PubResult | None, error: BaseException | None = None) -> OptimizeResult:
+        """With no fresh estimate ``found``, ``error`` is what came in between."""
+        history, message = [self._entry(i) for i in range(len(self.progress.steps))], self.progress.ended
+        success = found is not None and message in (_CONVERGED, _SPENT, _KNOWN, _FLAT)
+        if found is None:
+            message = f"Stopped by {type(error).__name__}. x is the best point so far, and has no fresh estimate."
+        elif found.metadata["unreliable"]:
+            success, message = False, f"{message} The value at x is marked unreliable."
+        fun, std = (math.nan, math.nan) if found is None else (float(found.data.evs), float(found.data.stds))
+        return OptimizeResult(
+            x=self._point(self.progress.best.x),
+            fun=fun,
+            std=std,
+            shots=self.account.total.shots,
+            nit=len(history),
+            success=success,
+            message=message,
+            history=History(history),
+            reused_shots=self.account.reused_shots,
+            estimate=found,
+        )
+
+
+class History(list[OptimizeResult]):
+    """A list that prints short, so that a result does."""
+
+    def __repr__(self) -> str:
+        return f"[{len(self)} rounds]"
+
+
+def minimize(engine: Engine, task: Task, exclusive: Exclusive, callback: Callback | None) -> OptimizeResult:
+    """An error carries the result so far, and the same call again goes on from there."""
+    if not task.observable.terms:
+        start = np.clip(np.zeros(len(task.limits)), *task.limits.T) if task.start is None else task.start
+        x, fun = start[np.argsort(task.order)], task.observable.constant
+        fields = {"nit": 0, "success": True, "message": _FLAT, "history": History(), "reused_shots": 0}
+        engine.last_minimum = OptimizeResult(x=x, fun=fun, std=0.0, shots=0, **fields, estimate=None)
+        return engine.last_minimum
+    with exclusive():
+        run = engine.interrupted.pop(task.key, None) or Minimization.of(engine, task)
+    try:
+        result = engine.last_minimum = run.run(exclusive, callback)
+    except BaseException as error:
+        engine.interrupted.get(task.key, lambda: run)
+        error.result = engine.last_minimum = run.result(None, error)  # type: ignore[attr-defined]
+        error.add_note("The best point so far is in estimator.last_minimum. The same call again goes on from there.")
+        raise
+    return result
