@@ -5,19 +5,20 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from . import device, figures, kernel, kim, ladder, molecules, paper, speed, upload, vqe, wide
+from . import device, figures, kernel, kim, ladder, minimum, molecules, paper, speed, upload, vqe, wide
 from .common import Settings
 
 SUITES = {
-    "ladder": (ladder, 3),
+    "minimum": (minimum, 8),
+    "ladder": (ladder, 2),
     "kim": (kim, 1),
-    "wide": (wide, 3),
-    "paper": (paper, 5),
+    "wide": (wide, 1),
+    "paper": (paper, 3),
     "kernel": (kernel, 1),
     "figures": (figures, 1),
-    "vqe": (vqe, 3),
-    "molecules": (molecules, 3),
-    "device": (device, 3),
+    "vqe": (vqe, 2),
+    "molecules": (molecules, 2),
+    "device": (device, 4),
     "upload": (upload, 1),
     "speed": (speed, 1),
 }
@@ -27,7 +28,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
     parser.add_argument("--quick", action="store_true", help="tiny workloads, to check that everything runs")
-    parser.add_argument("--seeds", type=int, help="how many seeds (default: 5 for paper, 3 for most others)")
+    parser.add_argument("--seeds", type=int, help="how many seeds (default: those of docs/benchmarks.md)")
     parser.add_argument("--only", default="", help="only the workloads or methods whose name contains this")
     parser.add_argument("--output", type=Path, default=Path("benchmark-output"), help="folder for the plots")
     parser.add_argument("--kim", type=Path, help="the data folder of Kim et al. (2023), for the kim suite")

@@ -42,7 +42,6 @@ class Outcome:
     shots: float
     circuits: float = float("nan")
     jobs: float = float("nan")
-    final: float = float("nan")
     marked: float = 0.0
     seconds: float = float("nan")
 

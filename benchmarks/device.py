@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from functools import cache
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BackendEstimatorV2
@@ -17,6 +19,7 @@ from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, sho
 from .workloads import su2
 
 SHOTS = 4096
+SWEEP = (256, 1024, SHOTS, 16384)
 PROBLEM = su2(4, 2)
 PEER = "Runtime, resilience level 2"
 PER_SHOT = 262e-6
@@ -34,32 +37,38 @@ def optimum() -> np.ndarray:
     return minimize(PROBLEM.exact, start, jac=slopes, options={"maxiter": 40}).x
 
 
-def _runtime(level: int, isa: QuantumCircuit, points: np.ndarray, seed: int) -> tuple:
+def _runtime(level: int, isa: QuantumCircuit, points: np.ndarray, seed: int, each: int) -> tuple:
     """Unseeded, since a seed would give every noise factor the same shots. One job holds all the points.
 
     That spares Runtime a readout calibration per call, which is to its advantage in the count.
     """
     job = EstimatorV2(FakeManilaV2(), {"resilience_level": level}).run(
-        [(isa, PROBLEM.observable.apply_layout(isa.layout), points)], precision=SHOTS**-0.5
+        [(isa, PROBLEM.observable.apply_layout(isa.layout), points)], precision=each**-0.5
     )
     data = job.result()[0].data
     shots = job.inputs.shots * sum(item.size() for item in job.inputs.items)
-    return data.evs, data.stds, shots, shots / SHOTS, 1
+    return data.evs, data.stds, shots, shots / each, 1
 
 
-def _mitiq(isa: QuantumCircuit, points: np.ndarray, seed: int) -> tuple:
-    """``execute_with_zne`` at factors 1, 3, 5 with its default extrapolation. It has no readout mitigation."""
+def _mitiq(corrected: bool, isa: QuantumCircuit, points: np.ndarray, seed: int, each: int) -> tuple:
+    """``execute_with_zne`` at factors 1, 3, 5 with its default extrapolation. It has no readout mitigation.
+
+    If ``corrected``, each term is scaled up by the readout errors that the device lists, which costs no shot.
+    """
     from mitiq.zne import execute_with_zne, inference, scaling
 
     backend, rng, runs = FakeManilaV2(), np.random.default_rng(seed), []
-    estimator = BackendEstimatorV2(backend=backend)
-    layout = isa.layout.final_index_layout()
+    estimator = BackendEstimatorV2(backend=backend, options={"default_precision": each**-0.5})
+    layout, observable = isa.layout.final_index_layout(), PROBLEM.observable.copy()
+    if corrected:
+        kept = [1 - 2 * backend.target["measure"][qubit,].error for qubit in layout]
+        observable.coeffs /= np.where(observable.paulis.x | observable.paulis.z, kept, 1).prod(axis=1)
 
     def execute(circuit: QuantumCircuit) -> float:
         native = transpile(circuit, backend, initial_layout=layout, optimization_level=0)
         estimator.options.seed_simulator = int(rng.integers(2**31))
         runs.append(native)
-        return float(estimator.run([(native, PROBLEM.observable.apply_layout(native.layout))]).result()[0].data.evs)
+        return float(estimator.run([(native, observable.apply_layout(native.layout))]).result()[0].data.evs)
 
     evs = [
         execute_with_zne(
@@ -70,12 +79,12 @@ def _mitiq(isa: QuantumCircuit, points: np.ndarray, seed: int) -> tuple:
         )
         for point in points
     ]
-    return np.array(evs), None, len(runs) * PROBLEM.bases * SHOTS, len(runs) * PROBLEM.bases, len(runs)
+    return np.array(evs), None, len(runs) * PROBLEM.bases * each, len(runs) * PROBLEM.bases, len(runs)
 
 
-def _ours(strategy: str, session: bool, isa: QuantumCircuit, points: np.ndarray, seed: int) -> tuple:
+def _ours(strategy: str, session: bool, isa: QuantumCircuit, points: np.ndarray, seed: int, each: int) -> tuple:
     mode = Session(backend=FakeManilaV2()) if session else FakeManilaV2()
-    estimator = SurrogateEstimator(mode, {"strategy": strategy, "seed": seed})
+    estimator = SurrogateEstimator(mode, {"strategy": strategy, "seed": seed, "default_precision": each**-0.5})
     observable = PROBLEM.observable.apply_layout(isa.layout)
     data = [estimator.run([(isa, observable, point)]).result()[0].data for point in points]
     evs, stds = np.array([(each.evs, each.stds) for each in data]).T
@@ -85,46 +94,67 @@ def _ours(strategy: str, session: bool, isa: QuantumCircuit, points: np.ndarray,
 METHODS = {
     "Runtime, resilience level 0": lambda *args: _runtime(0, *args),
     PEER: lambda *args: _runtime(2, *args),
-    "Mitiq execute_with_zne": _mitiq,
+    "Mitiq": lambda *args: _mitiq(False, *args),
+    "Mitiq, readout corrected": lambda *args: _mitiq(True, *args),
     "ours, zne": lambda *args: _ours("zne", False, *args),
     "ours, default": lambda *args: _ours("auto", False, *args),
     "ours, default, in a Session": lambda *args: _ours("auto", True, *args),
 }
+DRAWN = {PEER: "#d55e00", "Mitiq, readout corrected": "#e69f00", "ours, zne": "#555555", "ours, default": "#0072b2"}
 
 
-def run_method(name: str, seed: int, calls: int, share: float) -> Outcome:
-    """A method whose every call costs the same runs on a ``share`` of the points, and its cost is scaled up."""
+def run_method(name: str, seed: int, calls: int, each: int) -> Outcome:
+    """With ``each`` shots per circuit. Where every call costs the same, a fifth is run and the cost scaled up."""
     isa = transpile(PROBLEM.circuit, FakeManilaV2(), optimization_level=1, seed_transpiler=0)
-    count = max(2, round(calls * share))
+    count = max(2, calls if "default" in name else calls // 5)
     points = optimum() + np.random.default_rng(seed).normal(0, 0.15, (calls, len(optimum())))[:count]
-    evs, stds, shots, circuits, jobs = METHODS[name](isa, points, seed)
+    evs, stds, shots, circuits, jobs = METHODS[name](isa, points, seed, each)
     scale = calls / count
     shots, jobs = shots * scale, jobs * scale if jobs > 1 else calls  # an optimiser sends each point as a job
     seconds = usual_seconds(shots, jobs, PER_SHOT)
     return Outcome(evs - PROBLEM.exact(points), stds, shots, circuits * scale, jobs, seconds=seconds)
 
 
+def plot(sweeps: dict[str, list[list[Outcome]]], calls: int, path: Path) -> None:
+    figure, axes = plt.subplots(1, 2, figsize=(9, 3.9), layout="constrained", sharey=True)
+    for ax, cost, label in zip(axes, ("shots", "seconds"), ("shots", "QPU seconds (estimated)"), strict=True):
+        for name, sweep in sweeps.items():
+            spent = [np.mean([getattr(outcome, cost) for outcome in outcomes]) for outcomes in sweep]
+            ax.loglog(spent, [pooled_mse(outcomes) ** 0.5 for outcomes in sweep], "o-", color=DRAWN[name], label=name)
+        ax.set_xlabel(f"{label} for {calls} calls")
+        ax.grid(alpha=0.25)
+    axes[0].set_ylabel("error of the energy (RMSE)")
+    axes[0].set_yticks(ticks := [0.03, 0.05, 0.1, 0.2, 0.3], map(str, ticks))
+    axes[0].set_yticks([], minor=True)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle("A 24-parameter ansatz under the noise of ibmq_manila (simulated); lower left is better")
+    figure.savefig(path, dpi=90)
+    print(f"\nWrote {path}")
+
+
 def main(settings: Settings) -> None:
-    calls = 2 if settings.quick else 200
-    names = settings.chosen(METHODS)
-    tasks = {}
+    calls, sweep = (2, [SHOTS]) if settings.quick else (200, SWEEP)
+    names, tasks = settings.chosen(METHODS), {}
     for name in names:
         seeds = settings.seeds[:1] if "Session" in name else settings.seeds  # local mode takes a second per call
-        tasks[name] = [(name, seed, calls, 1.0 if "default" in name else 0.2) for seed in seeds]
-    results = run_all(run_method, [task for name in reversed(names) for task in tasks[name]])
-    runs = {name: [results[task] for task in tasks[name]] for name in names}
-    means = {name: np.mean([(o.shots, o.seconds) for o in outcomes], axis=0) for name, outcomes in runs.items()}
+        for each in sweep if name in DRAWN else [SHOTS]:
+            tasks[name, each] = [(name, seed, calls, each) for seed in seeds]
+    results = run_all(run_method, [task for group in reversed(tasks.values()) for task in group])
+    runs = {key: [results[task] for task in group] for key, group in tasks.items()}
+    means = {name: np.mean([(o.shots, o.seconds) for o in runs[name, SHOTS]], axis=0) for name in names}
     peer = means.get(PEER, np.nan)
     rows = [
         [
             name,
-            *costs(outcomes),
+            *costs(runs[name, SHOTS]),
             f"{means[name][1]:,.0f}",
             *(f"{saving:.1f}×" for saving in peer / means[name]),
-            f"{pooled_mse(outcomes) ** 0.5:.3f}",
-            coverage(outcomes),
+            f"{pooled_mse(runs[name, SHOTS]) ** 0.5:.3f}",
+            coverage(runs[name, SHOTS]),
         ]
-        for name, outcomes in runs.items()
+        for name in names
     ]
     header = ["method", "shots", "circuits", "jobs", "QPU s", "saving in shots", "in seconds", "RMSE", "within 2 stds"]
     show(f"device: {calls} calls, mean of {len(settings.seeds)} seeds", header, rows)
+    if drawn := [name for name in names if name in DRAWN]:
+        plot({name: [runs[name, each] for each in sweep] for name in drawn}, calls, settings.output / "device.png")

@@ -65,7 +65,8 @@ def run_case(name: str, optimiser: str, seed: int, calls: int) -> list[Outcome]:
         asked = list(np.random.default_rng(seed).normal(0, spread, (calls // 5, 1, problem.circuit.num_parameters)))
     else:
         asked = path(problem, optimiser, seed, calls)
-    return [answer(problem, method, seed, asked, anew=anew) for method in METHODS]
+    methods = METHODS[::2] if anew else METHODS  # a first call has no surrogate to turn off
+    return [answer(problem, method, seed, asked, anew=anew) for method in methods]
 
 
 def main(settings: Settings) -> None:
@@ -78,7 +79,7 @@ def main(settings: Settings) -> None:
     for case in cases:
         runs = list(zip(*(results[*case, seed, calls] for seed in settings.seeds), strict=True))
         spent = [np.mean([(outcome.shots, outcome.seconds) for outcome in outcomes], axis=0) for outcomes in runs]
-        for method, outcomes, own in zip(METHODS, runs, spent, strict=True):
+        for method, outcomes, own in zip(METHODS[::2] if len(runs) == 2 else METHODS, runs, spent, strict=True):
             savings = [f"{ratio:.1f}×" for ratio in spent[0] / own]
             accuracy = f"{1000 * pooled_mse(outcomes) ** 0.5:.2f}", coverage(outcomes)
             rows.append([", ".join(case) * (method == "zne"), method, *costs(outcomes), *savings, *accuracy])

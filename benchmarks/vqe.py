@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from qiskit import transpile
-from qiskit.primitives import BackendEstimatorV2
 from qiskit_algorithms.optimizers import SPSA
 from qiskit_algorithms.utils import algorithm_globals
 from scipy.optimize import minimize
@@ -14,9 +12,8 @@ from scipy.optimize import minimize
 from qiskit_szne import SurrogateEstimator
 
 from . import workloads
-from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show, usual_seconds
+from .common import Outcome, Settings, costs, coverage, pooled_mse, run_all, show
 
-SHOTS = 4096
 Energy = Callable[[np.ndarray], np.ndarray]
 
 
@@ -60,80 +57,51 @@ CASES = {
     "efficient_su2-6q-r3 cobyla": (lambda: workloads.su2(6, 3), cobyla),
     "efficient_su2-6q-r3 spsa": (lambda: workloads.su2(6, 3), spsa),
 }
-METHODS = ("unmitigated", "zne", "auto", "auto, bound")
+METHODS = ("zne", "auto", "auto, bound")
 
 
 def run_case(name: str, method: str, seed: int, calls: int) -> Outcome:
     make, optimise = CASES[name]
-    problem = make()
-    backend = workloads.vqe_device()
-    circuit = problem.circuit
-    if method == "unmitigated":
-        estimator, circuit = (BackendEstimatorV2(backend=backend), transpile(circuit, backend, optimization_level=1))
-    else:
-        estimator = SurrogateEstimator(backend, {"strategy": method.split(",")[0], "seed": seed})
-    rng, answers = np.random.default_rng(seed), []
+    problem, answers = make(), []
+    estimator = SurrogateEstimator(workloads.vqe_device(), {"strategy": method.split(",")[0], "seed": seed})
 
     def energy(points: np.ndarray) -> np.ndarray:
-        if method == "unmitigated":
-            estimator.options.seed_simulator = int(rng.integers(2**31))
         rows = np.atleast_2d(points).copy()
-        pubs = [(circuit, problem.observable, rows)]
+        pubs = [(problem.circuit, problem.observable, rows)]
         if method.endswith("bound"):
-            pubs = [(circuit.assign_parameters(row), [problem.observable]) for row in rows]
+            pubs = [(problem.circuit.assign_parameters(row), [problem.observable]) for row in rows]
         evs, stds = np.concatenate([(each.data.evs, each.data.stds) for each in estimator.run(pubs).result()], axis=1)
         answers.append((rows, evs, stds))
         return evs.reshape(np.shape(points)[:-1])
 
     algorithm_globals.random_seed = seed
-    best = optimise(energy, rng.uniform(-1, 1, circuit.num_parameters), calls)
+    optimise(energy, np.random.default_rng(seed).uniform(-1, 1, problem.circuit.num_parameters), calls)
     points, evs, stds = (np.concatenate(column) for column in zip(*answers, strict=True))
-    if method == "unmitigated":
-        cost = (len(points) * problem.bases * SHOTS, len(points) * problem.bases, len(answers))
-    else:
-        cost = (estimator.usage.shots, estimator.usage.circuits, estimator.usage.jobs)
-    shots, circuits, jobs = cost
-    seconds = usual_seconds(shots, jobs) if method == "unmitigated" else estimator.usage.qpu_seconds
-    errors, final = evs - problem.exact(points), float(problem.exact(best))
-    return Outcome(errors, stds, shots, circuits, jobs, final, seconds=seconds)
+    usage = estimator.usage
+    return Outcome(
+        evs - problem.exact(points), stds, usage.shots, usage.circuits, usage.jobs, seconds=usage.qpu_seconds
+    )
 
 
 def main(settings: Settings) -> None:
+    """Bound circuits have one seed."""
     names = settings.chosen(list(CASES)[4:6] if settings.quick else CASES)
     calls = 20 if settings.quick else 400
-    seeds = dict.fromkeys(METHODS, settings.seeds) | {"unmitigated": settings.seeds[:1]}
+    seeds = dict.fromkeys(METHODS, settings.seeds) | {"auto, bound": settings.seeds[:1]}
     tasks = [(name, method, seed, calls) for name in names for method in METHODS for seed in seeds[method]]
     results = run_all(run_case, tasks)
-    rows, savings = [], {method: [] for method in METHODS[2:]}
+    rows, savings = [], []
     for name in names:
-        runs = {method: [results[name, method, seed, calls] for seed in seeds[method]] for method in METHODS}
-        for method, outcomes in runs.items():
-            # Per point evaluated, as COBYLA's count differs a little between runs.
-            rates = [np.mean([o.shots / len(o.errors) for o in runs[each]]) for each in ("zne", method)]
-            times = [np.mean([o.seconds / len(o.errors) for o in runs[each]]) for each in ("zne", method)]
-            saving = [f"{rates[0] / rates[1]:.1f}×", f"{times[0] / times[1]:.1f}×"]
-            seconds = f"{np.mean([outcome.seconds for outcome in outcomes]):,.0f}"
-            finals = [outcome.final for outcome in outcomes]
-            label = f"{name} ({CASES[name][0]().circuit.num_parameters})" if method == METHODS[0] else ""
-            accuracy = [f"{pooled_mse(outcomes) ** 0.5:.4f}", coverage(outcomes)]
-            final = f"{np.mean(finals):.3f}" + (f" ± {np.std(finals, ddof=1):.3f}" if len(finals) > 1 else "")
-            rows.append([label, method, *costs(outcomes), seconds, *saving, *accuracy, final])
-            savings.get(method, []).append((rates[0] / rates[1], times[0] / times[1]))
-    header = [
-        "case (parameters)",
-        "method",
-        "shots",
-        "circuits",
-        "jobs",
-        "QPU s",
-        "saving in shots",
-        "in seconds",
-        "RMSE",
-        "within 2 stds",
-        "final energy",
-    ]
-    show(f"vqe: {calls} points, mean of {len(settings.seeds)} seeds", header, rows)
-    for method, pairs in savings.items():
-        (shots, seconds), (fewest, shortest) = np.exp(np.mean(np.log(pairs), axis=0)), np.min(pairs, axis=0)
-        print(f"\n{method}: geometric mean {shots:.1f}× in shots and {seconds:.1f}× in seconds;", end=" ")
-        print(f"least {fewest:.1f}× and {shortest:.1f}×.")
+        zne, auto, bound = ([results[name, method, seed, calls] for seed in seeds[method]] for method in METHODS)
+        # Per point evaluated, as COBYLA's count differs a little between runs.
+        rates = [
+            np.mean([np.divide((o.shots, o.seconds), len(o.errors)) for o in each], 0) for each in (zne, auto, bound)
+        ]
+        savings.append([*rates[0] / rates[1], rates[0][0] / rates[2][0]])
+        label = f"{name} ({CASES[name][0]().circuit.num_parameters})"
+        jobs = " / ".join(costs(each)[2] for each in (auto, zne))
+        errors = " / ".join(f"{pooled_mse(each) ** 0.5:.3f}" for each in (auto, zne))
+        rows.append([label, costs(auto)[0], *(f"{ratio:.1f}×" for ratio in savings[-1]), jobs, errors, coverage(auto)])
+    rows.append(["geometric mean", "", *(f"{mean:.1f}×" for mean in np.exp(np.log(savings).mean(axis=0)))])
+    header = ["case (parameters)", "shots", "saving", "in seconds", "if bound", "jobs / ZNE's", "RMSE / ZNE's"]
+    show(f"vqe: {calls} points, mean of {len(settings.seeds)} seeds", [*header, "within 2 stds"], rows)

@@ -14,7 +14,7 @@ from qiskit.circuit.library import PauliEvolutionGate, RZXGate, efficient_su2, q
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error
+from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error, pauli_error
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
@@ -154,6 +154,17 @@ def lithium_hydride(qubits: int) -> Problem:
     circuit = real_amplitudes(qubits, reps=2 if qubits == 4 else 1, entanglement="linear")
     circuit.x([qubit for qubit, bit in enumerate(reversed(molecule["hartree_fock"])) if bit == "1"])
     return Problem(circuit, SparsePauliOp.from_list(molecule["terms"].items()))
+
+
+def lopsided() -> Problem:
+    return amplitudes(3, 2)
+
+
+def lopsided_device() -> DensityMatrixSimulator:
+    """Each CX flips the phase of its qubits 5% of the time. X terms fade more than ZZ, so the minimum moves."""
+    noise, flip = NoiseModel(["cx", "ry", "rz", "h"]), pauli_error([("Z", 0.05), ("I", 0.95)])
+    noise.add_all_qubit_quantum_error(flip.tensor(flip), "cx")
+    return DensityMatrixSimulator(noise_model=noise)
 
 
 def ladder(steps: int) -> Problem:

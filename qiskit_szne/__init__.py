@@ -6,7 +6,7 @@ from .errors import NoDeviceError, ShotLimitError, StorageError, SurrogateWarnin
 from .estimator import SurrogateEstimator
 from .options import SurrogateOptions
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 # SurrogateGradient is public too. It is left out so that `import *` works without its optional extra.
 __all__ = [

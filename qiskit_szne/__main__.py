@@ -1,4 +1,4 @@
-"""``python -m qiskit_szne``: a VQE on noisy Aer, unmitigated, with conventional ZNE and with surrogates."""
+"""``python -m qiskit_szne``: a VQE on noisy Aer, unmitigated, by conventional ZNE, surrogates and minimize."""
 
 from __future__ import annotations
 
@@ -16,6 +16,8 @@ from .testing import noisy_simulator
 
 _QUBITS, _ITERATIONS, _SHOTS = 6, 40, 4096
 """Small enough for half a minute, at the default precision's shots."""
+_START = (-0.4, -0.2)
+"""The same for every method."""
 
 
 def _problem() -> tuple[QuantumCircuit, SparsePauliOp]:
@@ -30,7 +32,7 @@ def _problem() -> tuple[QuantumCircuit, SparsePauliOp]:
 
 def _vqe(estimator: BaseEstimatorV2, ansatz: QuantumCircuit, hamiltonian: SparsePauliOp) -> tuple[float, float, int]:
     """Gradient descent by central differences: the final energy, its error bar, and the points evaluated."""
-    point, shifts = np.array([-0.4, -0.2]), 0.1 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    point, shifts = np.array(_START), 0.1 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
     for _ in range(_ITERATIONS):
         energies = estimator.run([(ansatz, hamiltonian, point + shifts)]).result()[0].data.evs
         point -= np.array([0.02, 0.1]) * (energies[:2] - energies[2:]) / 0.2
@@ -40,7 +42,7 @@ def _vqe(estimator: BaseEstimatorV2, ansatz: QuantumCircuit, hamiltonian: Sparse
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m qiskit_szne", description=__doc__)
-    parser.add_argument("--seed", type=int, default=7, help="for the shots of the two ZNE runs (default: 7)")
+    parser.add_argument("--seed", type=int, default=7, help="for the shots of the mitigated runs (default: 7)")
     seed = parser.parse_args().seed
     if seed < 0:
         parser.error(f"--seed must be 0 or more, got {seed}")
@@ -48,7 +50,7 @@ def main() -> None:
     backend, ideal = noisy_simulator(depolarizing=(0.002, 0.015)), StatevectorEstimator()
     print(f"VQE of a {_QUBITS}-qubit transverse-field Ising chain on noisy Aer\n", flush=True)
 
-    best = minimize(lambda x: ideal.run([(ansatz, hamiltonian, x)]).result()[0].data.evs, [-0.4, -0.2]).fun
+    best = minimize(lambda x: ideal.run([(ansatz, hamiltonian, x)]).result()[0].data.evs, _START).fun
     rows = [("exact (best of this ansatz)", f"{best:.3f}", "", "0")]
     energy, _, points = _vqe(BackendEstimatorV2(backend=backend), ansatz, hamiltonian)
     shots = points * len(hamiltonian.group_commuting(qubit_wise=True)) * _SHOTS
@@ -57,6 +59,8 @@ def main() -> None:
         estimator = SurrogateEstimator(backend, {"strategy": strategy, "seed": seed})
         energy, std, _ = _vqe(estimator, ansatz, hamiltonian)
         rows.append((name, f"{energy:.3f} ± {std:.3f}", f"{energy - best:+.3f}", f"{estimator.usage.shots:,}"))
+    found = SurrogateEstimator(backend, {"seed": seed}).minimize(ansatz, hamiltonian, _START)
+    rows.append(("minimize", f"{found.fun:.3f} ± {found.std:.3f}", f"{found.fun - best:+.3f}", f"{found.shots:,}"))
     print(
         tabulate(
             rows, ("", "energy", "error", "shots"), disable_numparse=True, colalign=("left", "left", "right", "right")

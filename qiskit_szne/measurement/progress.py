@@ -18,9 +18,8 @@ _DELAY = 2
 def progress_bar(title: str, expected: int, account: Account) -> Iterator[tqdm]:
     """Of the account's shots. It appears after two seconds, and only where someone is watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    with tqdm(
-        desc=title, total=expected, unit="shot", unit_scale=True, delay=_DELAY, leave=False, disable=not watched
-    ) as bar:
+    hidden = {} if watched else {"disable": True}  # an explicit False would override TQDM_DISABLE
+    with tqdm(desc=title, total=expected, unit="shot", unit_scale=True, delay=_DELAY, leave=False, **hidden) as bar:
 
         def advance(shots: int) -> None:
             bar.total = max(bar.total, bar.n + shots)

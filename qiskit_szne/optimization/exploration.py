@@ -110,6 +110,8 @@ class Exploration:
         least = least_exploration(self.objective, self.landscape.features)
         first = max(least / 2, self.pace.shots * _SMALLEST[self.pace.thrifty])
         wanted = min(max(first, 0.7 * self.spent), max(self.pace.shots / _ROUNDS, least / 4))
+        if self.done and left < wanted / 8:  # what rounding has left of the last round is not worth a job
+            return 0
         return left if left < 1.5 * wanted else wanted
 
     def _targets(self) -> np.ndarray:

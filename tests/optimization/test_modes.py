@@ -11,7 +11,7 @@ from qiskit_szne import NoDeviceError, SurrogateEstimator
 
 from ..devices.service import open_session
 from ..devices.test_injection import PEA, given_maps
-from ..devices.test_runtime import FEW_TWIRLS, small_backend
+from ..devices.test_runtime import FEW_TWIRLS, fractional, small_backend
 from ..problems import pair
 from .cases import device, estimator_on
 
@@ -94,3 +94,10 @@ def test_a_search_goes_on_in_a_new_session(service):
 def test_amplification_by_injection(service):
     backend, isa, maps = given_maps()
     check(SurrogateEstimator(open_session(service, backend), PEA | maps), isa)
+
+
+def test_rzz_stays_in_the_devices_range():
+    """X on the first qubit is cos(2a), and 2a may be π/2 at most."""
+    backend, _, isa = fractional()
+    result = estimator_on(backend).minimize(isa, "IIIIX", shots=30_000, precision=1 / 32)
+    assert np.pi / 4 - 0.02 < result.x[0] <= np.pi / 4
