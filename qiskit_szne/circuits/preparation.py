@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -55,6 +56,10 @@ def prepare(
 def renamed(circuit: QuantumCircuit, names: Sequence[Parameter], order: Sequence[int]) -> QuantumCircuit:
     """A copy with ``x[i]`` in place of ``names[order[i]]``."""
     vector = ParameterVector("x", len(order))
+    if not {name.name for name in names}.isdisjoint(each.name for each in vector):
+        # Qiskit replaces one at a time, so in a sum the new x[0] would meet the old one.
+        spare = ParameterVector(uuid.uuid4().hex, len(names))
+        circuit, names = circuit.assign_parameters(dict(zip(names, spare, strict=True)), strict=False), list(spare)
     return circuit.assign_parameters({names[j]: vector[i] for i, j in enumerate(order)}, strict=False)
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qasm2
-from qiskit.circuit import Parameter
+from qiskit.circuit import Parameter, ParameterVector
 from qiskit.primitives import StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Pauli, Statevector
@@ -172,3 +172,14 @@ def test_a_gradient_tells_circuits_of_the_same_names_apart(together):
     results = [gradient.run(each, [Pauli("IZ")] * len(each), [[0.4]] * len(each)).result() for each in calls]
     slopes = [slope for result in results for (slope,) in result.gradients]
     assert slopes == pytest.approx([-2 * np.sin(0.8), 0, -np.cos(1) * np.sin(0.4)])
+
+
+@pytest.mark.parametrize("strategy", ["auto", "zne"])
+def test_a_users_names_may_be_those_used_inside(strategy):
+    """The family numbers the parameters as they appear, and so swaps these two, which also meet in one angle."""
+    x, circuit = ParameterVector("x", 2), QuantumCircuit(2)
+    circuit.ry(x[1], 0)
+    circuit.cx(0, 1)
+    circuit.ry(x[0] + 0.5 * x[1], 1)
+    estimator = SurrogateEstimator(StatevectorEstimator(), {"strategy": strategy, "default_precision": 0})
+    assert ask(estimator, circuit, "ZZ", [0.3, 0.8]).data.evs == pytest.approx(np.cos(0.7))
