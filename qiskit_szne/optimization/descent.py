@@ -109,7 +109,7 @@ class Descent:
         unit = objective.unit_for(shots, len(points) * min(3 * len(objective.basis_sizes), _CIRCUITS_PER_POINT))
         centre = _CENTRE_IN_A_RACE if len(stencils) > 1 else _CENTRE
         for walker, stencil in zip(self.walkers, stencils, strict=True):
-            needs = stencil.needs(objective, walker.spreads, 1 / walker.stiffness(objective))
+            needs = stencil.needs(objective, walker.spreads, objective.freedom / walker.stiffness(objective))
             upper = self._upper_share(walker, needs, left)
             needs *= (1 - centre) / needs.sum()
             needs[-1] = centre * objective.basis_sizes / objective.basis_sizes.sum()

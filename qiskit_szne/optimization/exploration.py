@@ -97,7 +97,9 @@ class Exploration:
 
     @property
     def converged(self) -> bool:
-        return self.done >= _LEAST_ROUNDS and self.regret < _REGRET * self.pace.tolerance
+        """Among many equal minima some draw always finds a lower one, so towards a ceiling less is asked."""
+        share = np.clip(2 * self.pace.thrifty * self.spent / self.pace.shots, _REGRET, 1)
+        return bool(self.done >= _LEAST_ROUNDS and self.regret < share * self.pace.tolerance)
 
     def curves(self, factors: np.ndarray) -> np.ndarray | None:
         design = self.landscape.features.monomials.at(self.best.x[None])
@@ -146,7 +148,7 @@ class Exploration:
         if checking:
             stencil = Stencil.at(objective, colours(objective.reach), self.best.x)
             spreads = objective.grouping.sums(objective.reach.terms * objective.coeffs**2)
-            needs = stencil.needs(objective, spreads, objective.reach.typical**-2)
+            needs = stencil.needs(objective, spreads, objective.freedom / objective.reach.typical**2)
             checks = _counts(_CHECK * shots / unit * needs / needs.sum(), upper, rng)
         rest = shots - unit * checks.sum()
         counts = _counts(rest / unit * best_shares(objective, self.landscape, targets, pool, rest), upper, rng)

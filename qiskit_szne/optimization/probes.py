@@ -41,6 +41,11 @@ class Objective:
         """``(bases,)`` the standard deviation of one shot, if outcomes are random."""
         return np.sqrt(self.grouping.sums(self.coeffs**2))
 
+    @cached_property
+    def freedom(self) -> np.ndarray:
+        """What a parameter's slope is worth, up to 1. In a narrow range it is dear to measure, and gains little."""
+        return np.minimum((self.space.highs - self.space.lows) * self.reach.typical, 1) ** 3
+
     @property
     def fewest_shots(self) -> int:
         """Of a round. Fewer are not worth a job."""

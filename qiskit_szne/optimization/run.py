@@ -34,8 +34,8 @@ _RATE_KNOWN = 3
 """Rounds after which the decay is known well enough to choose the final estimate's noise factors."""
 _SURPRISE = 4.0
 """Deviations between a trained surrogate and the fresh estimate, at which the device is taken to have changed."""
-_TRIES = 4
-"""At fitting a round into what is left, where the device adds to its shots."""
+_TRIES = 8
+"""At sizing a round: the device may add to its shots, and a small one may hold no whole circuit."""
 
 _CONVERGED = "Progress fell below the precision."
 _SPENT = "The budget of shots is used up."
@@ -137,16 +137,19 @@ class Minimization:
     def _measure(self, context: Context) -> None:
         plan, number, left = self.plan, len(self.progress.steps), self._left - self.plan.reserve(context)
         search = self.progress.search or plan.search(left, np.random.default_rng((self.seed, 0)))
-        shots = search.size(left)
+        fewest, shots = plan.objective.fewest_shots, search.size(left)
+        shots = shots and min(max(shots, fewest), left)
         for _ in range(_TRIES):
-            if shots < plan.objective.fewest_shots:
+            if shots < fewest:
                 break
             probe, learn = search.propose(shots, left, np.random.default_rng((self.seed, 1 + number)))
             circuits = int(probe.counts.sum())
             cost = context.device.in_units(plan.circuit, circuits, probe.unit, shots_for(plan.task.precision)).shots
             if cost > left:
                 shots *= 0.95 * left / cost
-            elif circuits and self._run(context, probe, learn):
+            elif not circuits:
+                shots = min(1.5 * shots, left)
+            elif self._run(context, probe, learn):
                 return
             else:
                 break

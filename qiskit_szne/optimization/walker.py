@@ -119,7 +119,7 @@ class Walker:
         gaps = priors * self.gaps[0] / (priors * self.gaps[1] + 1)
         stiffness, typical = self.stiffness(objective), objective.reach.typical
         pull = -(self.slopes + damping.lever * gaps).sum(axis=1) / stiffness
-        heat = (self.noise.sum(axis=1) / stiffness).sum() / (1 - _MOMENTUM) / 4
+        heat = (objective.freedom * self.noise.sum(axis=1) / stiffness).sum() / (1 - _MOMENTUM) / 4
         depth = max(np.abs(self.levels[0]).sum(), np.linalg.norm(objective.coeffs))
         step /= np.hypot(1 / _STEP, heat / (_HEAT * depth))
         longest = _LONGEST / typical

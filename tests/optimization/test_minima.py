@@ -199,3 +199,11 @@ def test_any_circuit_ends_near_its_lowest_value_within_the_budget(circuit, label
     assert result.shots == estimator.usage.shots <= shots
     assert exact(circuit, h, result.x) < exact(circuit, h, uniform(100, radius=2 * np.pi)).min() + 0.08
     assert is_honest(result, circuit, h)
+
+
+def test_a_narrow_range_does_not_hold_the_other_parameters_back():
+    circuit, (a, b) = QuantumCircuit(2), ParameterVector("x", 2)
+    circuit.ry(a + b**2, 0)
+    circuit.cx(0, 1)
+    result = estimator_on().minimize(circuit, "ZI", [1.0, 0], shots=12_000, bounds=[(0, 4), (0, 0.001)])
+    assert np.cos(result.x[0]) < -0.98

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.circuit.library import efficient_su2
+from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import NoDeviceError, ShotLimitError, SurrogateEstimator
 
@@ -178,3 +179,12 @@ def test_a_cap_that_leaves_no_room_is_refused_before_any_shot():
     with pytest.raises(ShotLimitError):
         estimator_on(spy := Spy(), max_shots=1000).minimize(pair(), "XX")
     assert not spy.seen
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_round_too_small_for_any_basis_does_not_end_the_search(seed):
+    circuit, a = QuantumCircuit(2), Parameter("a")
+    circuit.ry(a + 0.1 * a**2, 0)
+    circuit.cx(0, 1)
+    h = SparsePauliOp(["XX", "YY", "ZI"], np.random.default_rng(seed).normal(size=3))
+    assert (estimator := estimator_on()).minimize(circuit, h, shots=least_for(estimator, circuit, h)).nit >= 4
