@@ -1,7 +1,7 @@
 """The strongest simple rivals of ``minimize``: unmitigated gradient descent and NFT at few shots per circuit.
 
-Each is tuned for every problem and budget, on other seeds and a noise-free model of the shots. The winner then runs
-with real shots on the noisy device, and pays for one call of conventional ZNE.
+Each is tuned for every problem and budget, on other seeds and a noise-free model of the shots. The winners then run
+with real shots on the noisy device, and pay for one call of conventional ZNE.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from .workloads import Problem
 
 Energies = Callable[[np.ndarray, float], np.ndarray]
 """From ``(points, parameters)`` and the shots of each point to noisy energies."""
-_TUNING_SEEDS = range(100, 106)
+_TUNING_SEEDS = range(100, 111)
 
 
 class Rival(NamedTuple):
@@ -92,8 +92,11 @@ def noise_free(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     return energies
 
 
-def tuned(name: str, budget: int, quick: bool) -> Rival:
-    """The best of 20 settings of the descent, with three finite differences for shared parameters, and two of NFT."""
+def tuned(name: str, budget: int, quick: bool) -> list[Rival]:
+    """The best by the mean and by the median, of 20 settings of the descent and two of NFT.
+
+    Shared parameters take three finite differences for each setting, and no NFT.
+    """
     problem, rng = PROBLEMS[name](), np.random.default_rng(0)
     exact, count = noise_free(problem), problem.circuit.num_parameters
     spread = sum(np.linalg.norm(group.coeffs) for group in _bases(problem)[0]) * (0.4 if "LiH" in name else 0.8)
@@ -108,7 +111,8 @@ def tuned(name: str, budget: int, quick: bool) -> Rival:
         return exact(points) + spread / np.sqrt(shots) * rng.normal(size=len(points))
 
     shots = budget - ZNE_CALL * problem.bases
-    return min(rivals[: 2 if quick else None], key=lambda rival: exact(rival.run(energies, starts, shots)).mean())
+    ends = np.array([exact(rival.run(energies, starts, shots)) for rival in rivals[: 2 if quick else None]])
+    return [rivals[average(ends, axis=1).argmin()] for average in (np.mean, np.median)]
 
 
 def on_device(name: str, rival: Rival, seed: int, budget: int) -> float:

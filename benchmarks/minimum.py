@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator
 from scipy.optimize import minimize
 
 from qiskit_szne import SurrogateEstimator
@@ -62,7 +63,7 @@ def _median_path(runs: list[Run]) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Case(NamedTuple):
-    """The runs of one problem, by optimiser or by saving. ``simple`` has the tuned rival's final energies."""
+    """The runs of one problem, by optimiser or by saving. ``simple`` has the best few-shot rival's final energies."""
 
     floor: float
     budgets: dict[int, int]
@@ -80,7 +81,7 @@ class Case(NamedTuple):
         last = self.ours[SAVINGS[-1]]
         jobs = max(each.run.jobs for runs in self.ours.values() for each in runs)
         costs = np.median([(each.run.shots[-1], each.seconds) for each in last], axis=0)
-        return [*(f"{1000 * self.excess(cell):,.1f}" for cell in cells), *(f"{c:,.0f}" for c in costs), str(jobs)]
+        return [*(f"{1000 * self.excess(cell):,.2f}" for cell in cells), *(f"{c:,.0f}" for c in costs), str(jobs)]
 
     def draw(self, ax: plt.Axes) -> None:
         for optimiser, runs in self.usual.items():
@@ -90,8 +91,13 @@ class Case(NamedTuple):
         ax.loglog(self.budgets.values(), simple, "s", color="#555555", label="tuned few-shot rival")
         for saving, runs in self.ours.items():
             shots, energies = _median_path([each.run for each in runs])
-            ax.loglog(shots, energies - self.floor, color="#0072b2", label="minimize" * (saving == SAVINGS[0]))
+            ax.loglog(
+                shots, energies - self.floor, color="#0072b2", label="minimize, two budgets" * (saving == SAVINGS[0])
+            )
             ax.loglog(shots[-1], self.excess([each.run.energies[-1] for each in runs]), "o", color="#0072b2")
+        if (limits := ax.get_ylim())[1] < 30 * limits[0]:
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.yaxis.set_major_formatter("{x:g}")
         ax.tick_params(which="minor", labelleft=False, labelbottom=False)
         ax.grid(alpha=0.25)
 
@@ -116,8 +122,13 @@ def main(settings: Settings) -> None:
     sized = [(name, budget) for name in names for budget in budgets[name].values()]
     floors = run_all(lowest, [(name, starts) for name in names])
     tuned = run_all(few_shots.tuned, [(name, budget, quick) for name, budget in sized])
-    rival = {(name, budget): tuned[name, budget, quick] for name, budget in sized}
-    simple = run_all(few_shots.on_device, [(n, rival[n, b], seed, b) for n, b in sized for seed in seeds])
+    finalists = {name: {each for b in budgets[name].values() for each in tuned[name, b, quick]} for name in names}
+    trials = [(name, rival, seed, b) for name, b in sized for rival in sorted(finalists[name]) for seed in seeds]
+    tried = run_all(few_shots.on_device, trials)
+    simple = {
+        (name, b): min(([tried[name, rival, seed, b] for seed in seeds] for rival in finalists[name]), key=np.median)
+        for name, b in sized
+    }
     usual = run_all(on_zne, [(name, how, seed, calls) for name in names for how in OPTIMISERS for seed in seeds])
     ours = run_all(run_ours, [(name, seed, budget) for name, budget in sized for seed in seeds])
     cases = {
@@ -126,7 +137,7 @@ def main(settings: Settings) -> None:
             own,
             {how: [usual[name, how, seed, calls] for seed in seeds] for how in OPTIMISERS},
             {saving: [ours[name, seed, budget] for seed in seeds] for saving, budget in own.items()},
-            {saving: [simple[name, rival[name, b], seed, b] for seed in seeds] for saving, b in own.items()},
+            {saving: simple[name, budget] for saving, budget in own.items()},
         )
         for name, own in budgets.items()
     }
