@@ -91,6 +91,11 @@ def run_method(rung: str, method: str, seed: int, quick: bool) -> Outcome:
     return Outcome(found.errors - problem.exact(points), found.stds, found.shots, marked=found.marked)
 
 
+def _cell(outcomes: list[Outcome]) -> str:
+    bars = "" if outcomes[0].stds is None else f" ({pooled_stds(outcomes)}, {coverage(outcomes)})"
+    return f"{pooled_mse(outcomes) ** 0.5:.3f}{bars}"
+
+
 def main(settings: Settings) -> None:
     """The sweep has one seed, as has Runtime's local mode, which is slow enough to leave out beyond 20 steps."""
     tasks = {}
@@ -102,11 +107,11 @@ def main(settings: Settings) -> None:
             seeds = settings.seeds[:1] if sweep or "Runtime" in method else settings.seeds
             tasks[rung, method] = [(rung, method, seed, settings.quick) for seed in seeds]
     results = run_all(run_method, [task for group in reversed(tasks.values()) for task in group])
+    runs = {key: [results[task] for task in group] for key, group in tasks.items()}
     rows = []
-    for (rung, method), group in tasks.items():
-        outcomes, label = [results[task] for task in group], "" if any(row[0] == rung for row in rows) else rung
-        shots, marked = np.mean([(outcome.shots, outcome.marked) for outcome in outcomes], axis=0)
-        accuracy = [f"{pooled_mse(outcomes) ** 0.5:.3f}", pooled_stds(outcomes), coverage(outcomes)]
-        rows.append([label, method, f"{shots:,.0f}", *accuracy, f"{marked:.0%}" if marked else ""])
-    header = ["noise, depth", "method", "shots", "RMSE", "stds", "within 2 stds", "marked"]
-    show(f"ladder: {len(settings.seeds)} seeds", header, rows)
+    for rung in dict.fromkeys(rung for rung, _ in runs):
+        ours = runs[rung, "ours, default"]
+        share = np.mean([outcome.shots for outcome in ours]) / runs[rung, "ours, zne"][0].shots
+        cells = [_cell(runs[rung, method]) if (rung, method) in runs else "" for method in METHODS]
+        rows.append([rung, *cells, f"{share:.0%}", f"{np.mean([outcome.marked for outcome in ours]):.0%}"])
+    show(f"ladder: {len(settings.seeds)} seeds", ["noise, depth", *METHODS, "its share of shots", "marked"], rows)

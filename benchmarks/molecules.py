@@ -79,9 +79,10 @@ def main(settings: Settings) -> None:
     for case in cases:
         runs = list(zip(*(results[*case, seed, calls] for seed in settings.seeds), strict=True))
         spent = [np.mean([(outcome.shots, outcome.seconds) for outcome in outcomes], axis=0) for outcomes in runs]
-        for method, outcomes, own in zip(METHODS[::2] if len(runs) == 2 else METHODS, runs, spent, strict=True):
-            savings = [f"{ratio:.1f}×" for ratio in spent[0] / own]
-            accuracy = f"{1000 * pooled_mse(outcomes) ** 0.5:.2f}", coverage(outcomes)
-            rows.append([", ".join(case) * (method == "zne"), method, *costs(outcomes), *savings, *accuracy])
-    header = ["case", "method", "shots", "circuits", "jobs", "saving in shots", "in seconds", "RMSE × 1,000"]
+        savings = [f"{ratio:.1f}×" for ratio in spent[0] / spent[-1]]
+        uneven = f"{spent[0][0] / spent[1][0]:.1f}×"
+        jobs = " / ".join(costs(runs[i])[2] for i in (-1, 0))
+        errors = " / ".join(f"{1000 * pooled_mse(runs[i]) ** 0.5:.1f}" for i in (-1, 0))
+        rows.append([", ".join(case), costs(runs[-1])[0], *savings, uneven, jobs, errors, coverage(runs[-1])])
+    header = ["case", "shots", "saving", "in seconds", "by uneven shots alone", "jobs / ZNE's", "RMSE / ZNE's, × 1,000"]
     show(f"molecules: {calls} points, mean of {len(settings.seeds)} seeds", [*header, "within 2 stds"], rows)

@@ -16,18 +16,19 @@ from .common import Outcome, Settings, coverage, pooled_mse, run_all, show
 from .workloads import Problem
 
 PAPER = {"noise_factors": (1, 2, 3, 4, 5), "extrapolator": "linear"}
+PRINTED = ("paper's settings", "paper's features")
 REFERENCE_POINTS = 40
 
 
 @dataclass(frozen=True)
 class Workload:
-    """``points`` and ``truncation`` are the paper's training size and Λ; ``quoted`` its saving and accuracy."""
+    """``points`` and ``truncation`` are the paper's training size and Λ; ``quoted`` its saving."""
 
     make: Callable[[int], Problem]
     device: Callable[[Problem], Any]
     shots: int
     calls: int
-    quoted: tuple[str, str]
+    quoted: str
     points: int = 200
     truncation: int = 2
     qubits: int = 100
@@ -44,27 +45,27 @@ def _hea(hamiltonian: str, **noise: bool) -> Workload:
         lambda _: workloads.drawing(**noise),
         shots=40_000,
         calls=500,
-        quoted=("2.1×", "as ZNE"),
+        quoted="2.1×",
         qubits=6,
         hybrid=True,
     )
 
 
 WORKLOADS = {
-    "ising100": Workload(workloads.ising, _global(0.05), 10**6, 7500, ("37.5×", "as ZNE")),
-    "ising100 coherent": Workload(workloads.ising, _global(0.05, 0.01), 10**6, 7500, ("37.5×", "as ZNE")),
-    "xy100": Workload(workloads.xy, _global(0.05), 10**6, 7500, ("37.5×", "as ZNE"), truncation=4),
-    "xy100 coherent": Workload(workloads.xy, _global(0.05, 0.01), 10**6, 7500, ("37.5×", "as ZNE"), truncation=4),
+    "ising100": Workload(workloads.ising, _global(0.05), 10**6, 7500, "37.5×"),
+    "ising100 coherent": Workload(workloads.ising, _global(0.05, 0.01), 10**6, 7500, "37.5×"),
+    "xy100": Workload(workloads.xy, _global(0.05), 10**6, 7500, "37.5×", truncation=4),
+    "xy100 coherent": Workload(workloads.xy, _global(0.05, 0.01), 10**6, 7500, "37.5×", truncation=4),
     "ising6 local DP+TM": Workload(
         lambda _: workloads.ising(6),
         lambda _: workloads.drawing(thermal=True),
         shots=40_000,
         calls=7500,
-        quoted=("", ""),
+        quoted="",
         points=20,
         qubits=6,
     ),
-    "ghz100": Workload(workloads.ghz, _global(0.1), 20_000, 500, ("5×", "6.79e-04"), points=100),
+    "ghz100": Workload(workloads.ghz, _global(0.1), 20_000, 500, "5×", points=100),
     **{
         f"hea6 {hamiltonian} {name}": _hea(hamiltonian, **noise)
         for hamiltonian in ("ising", "heisenberg")
@@ -120,20 +121,19 @@ def main(settings: Settings) -> None:
     names = settings.chosen(["ising100 coherent", "ghz100", "hea6 ising DP"] if settings.quick else WORKLOADS)
     tasks: dict[tuple[str, str], list[tuple]] = {}
     for name in names:
-        printed = [] if WORKLOADS[name].hybrid else ["paper's settings", "paper's features"]
+        printed = () if WORKLOADS[name].hybrid else PRINTED
         for method in (*printed, "zne", "default"):
             seeds = settings.seeds[:1] if method in printed else settings.seeds
             tasks[name, method] = [(name, method, seed, settings.quick) for seed in seeds]
     results = run_all(run_method, [task for group in tasks.values() for task in group])
-    rows = []
-    for (name, method), group in tasks.items():
-        workload, outcomes = sized(name, settings.quick), [results[task] for task in group]
-        if not any(row[0] == name for row in rows):
-            rows.append([name, "quoted in the paper", "", workload.quoted[0], workload.quoted[1], ""])
+    runs, rows = {key: [results[task] for task in group] for key, group in tasks.items()}, []
+    for name in names:
+        workload, ours = sized(name, settings.quick), runs[name, "default"]
         numerator = workload.calls * 5 * workload.shots * workload.make(workload.qubits).bases
-        shots = np.median([outcome.shots for outcome in outcomes])
+        saving = numerator / np.median([outcome.shots for outcome in ours])
         # ZNE's error is independent from point to point, so its few points per seed are pooled.
-        mse = pooled_mse(outcomes) if method == "zne" else np.median([outcome.mse for outcome in outcomes])
-        rows.append(["", method, f"{shots:.3g}", f"{numerator / shots:,.1f}×", f"{mse:.2e}", coverage(outcomes)])
-    header = ["workload", "method", "shots", "saving", "MSE", "within 2 stds"]
+        errors = [np.median([outcome.mse for outcome in ours]), pooled_mse(runs[name, "zne"])]
+        errors += [runs[name, method][0].mse for method in PRINTED if (name, method) in runs]
+        rows.append([name, workload.quoted, f"{saving:,.0f}×", coverage(ours), *(f"{mse:.1e}" for mse in errors)])
+    header = ["workload", "quoted saving", "our saving", "within 2 stds", "our MSE", "zne's", *PRINTED]
     show(f"paper: median of {len(settings.seeds)} seeds", header, rows)
