@@ -188,3 +188,10 @@ def test_a_round_too_small_for_any_basis_does_not_end_the_search(seed):
     circuit.cx(0, 1)
     h = SparsePauliOp(["XX", "YY", "ZI"], np.random.default_rng(seed).normal(size=3))
     assert (estimator := estimator_on()).minimize(circuit, h, shots=least_for(estimator, circuit, h)).nit >= 4
+
+
+def test_the_progress_bar(monkeypatch, capsys):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setattr("qiskit_szne.measurement.progress._DELAY", 0)
+    estimator_on().minimize(pair(), "XX", shots=20_000)
+    assert re.search(r"Minimising.*/20\.0k", capsys.readouterr().err)

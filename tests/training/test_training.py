@@ -11,7 +11,6 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
-from qiskit_szne.training import selection
 
 from ..fakes import Damped, Spy, totals
 from ..problems import ask, chain, exact, ghz, ising, labels, rmse, uniform
@@ -196,7 +195,7 @@ def test_progress_shows_only_on_a_terminal(interactive, monkeypatch):
     stream.isatty = lambda: interactive
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(selection, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr("qiskit_szne.measurement.progress._DELAY", 0)
     trained(Damped(), *ising())
     assert ("Training" in stream.getvalue()) == interactive
 
