@@ -49,14 +49,13 @@ def start_of(name: str, count: int, seed: int) -> np.ndarray:
 
 def on_zne(name: str, optimiser: str, seed: int, calls: int) -> Run:
     """Along the way COBYLA stands at its lowest value, and SPSA between its last two points."""
-    problem, seen, values, shots = PROBLEMS[name](), [], [], []
+    problem, seen, values = PROBLEMS[name](), [], []
     estimator = SurrogateEstimator(device_for(name), {"strategy": "zne", "seed": seed})
 
     def energy(points: np.ndarray) -> np.ndarray:
         evs = estimator.run([(problem.circuit, problem.observable, points)]).result()[0].data.evs
         seen.extend(np.atleast_2d(points).copy())
         values.extend(np.atleast_1d(evs))
-        shots.extend([estimator.usage.shots] * evs.size)
         return evs
 
     start, used = start_of(name, problem.circuit.num_parameters, seed), [round(calls * c / 2) * 2 for c in _CHECKPOINTS]
@@ -66,5 +65,5 @@ def on_zne(name: str, optimiser: str, seed: int, calls: int) -> Run:
     else:
         best = cobyla(energy, start, calls, 3 * START if name.startswith("LiH") else 1.0)
         stages = [seen[np.argmin(values[: max(n, 1)])] for n in used]
-    spent = np.array([*(shots[-1] * n / len(seen) for n in used), shots[-1]])
+    spent = estimator.usage.shots * np.array([*used, len(seen)]) / len(seen)
     return Run(spent, problem.exact(np.array([*stages, best])), estimator.usage.jobs)

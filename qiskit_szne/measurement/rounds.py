@@ -31,7 +31,7 @@ _SIMULATOR_JOBS_IN_FLIGHT = 16
 """Enough to keep a simulator busy while the next jobs are built, and few enough to keep their circuits in memory."""
 _TRIES = 2
 """A job that ends with no result is sent again, but not for ever, as each may be billed."""
-_MORE_TO_FIT = 1.05
+MORE_TO_FIT = 1.05
 """A run may take this much more than its shots, if that spares a job."""
 _LESS_TO_FIT = 0.7
 """A calibration may take this share of its shots, as it is sized with room to spare."""
@@ -83,7 +83,7 @@ class Round:
         for part in self._parts:
             request, known, calibrates = part.pieces.request, part.entry.accounted_for, part.order.calibrates
             least = request.shots * (_LESS_TO_FIT if calibrates else 1)
-            most = request.shots * (1 if exact or training or calibrates else _MORE_TO_FIT)
+            most = request.shots * (1 if exact or training or calibrates else MORE_TO_FIT)
             alone = request.output == "noise" or (calibrates and training)
             for members in cut(part.pieces, [i for i in range(len(request.runs)) if i not in known], device):
                 shares.append((Share(part, request, members, least, most), alone))

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .damping import Damping
-from .probes import LEAST_SHOTS, Estimate, Objective, Pace, Probe, Proposal
+from .probes import Estimate, Objective, Pace, Probe, Proposal
 from .readings import Readings
-from .stencil import Stencil, colours
+from .stencil import Stencil
 from .walker import Walker
 
 _LEAST_ROUNDS = 8
@@ -39,9 +39,9 @@ _WINDOW = 8
 
 def least_round(objective: Objective) -> float:
     """The shots that give every point of a stencil its main bases."""
-    stencil = Stencil.at(objective, colours(objective.reach), objective.space.box.lows)
+    stencil = Stencil.at(objective, objective.space.box.lows)
     sizes = objective.basis_sizes
-    return len(stencil.points) * sizes.sum() ** 2 / (sizes @ sizes) * (objective.unit or LEAST_SHOTS)
+    return len(stencil.points) * sizes.sum() ** 2 / (sizes @ sizes) * objective.least_unit
 
 
 def least_descent(objective: Objective) -> float:
@@ -53,7 +53,6 @@ class Descent:
     """``done`` of its ``rounds`` are over. They are fewer than its pace allows once it has stalled, and settles."""
 
     objective: Objective
-    colour: np.ndarray
     damping: Damping
     walkers: tuple[Walker, ...]
     pace: Pace
@@ -66,14 +65,14 @@ class Descent:
         cls, objective: Objective, damping: Damping, x: np.ndarray, pace: Pace, rng: np.random.Generator | None
     ) -> Descent:
         """With no ``rng`` it polishes ``x``, which is near a minimum."""
-        colour, affordable, starts = colours(objective.reach), pace.shots / least_round(objective), [x]
+        reach, affordable, starts = objective.reach, pace.shots / least_round(objective), [x]
         pace = pace._replace(rounds=int(min(max(affordable, _LEAST_ROUNDS), pace.rounds)))
         first = affordable / _weights(pace).sum()
         if rng is not None and (count := min(int(first / _PER_WALKER), _MOST_WALKERS)) > 1:
-            widths = np.geomspace(0.4, 1.6, count - 1)[:, None] / objective.reach.typical * (colour >= 0)
+            widths = np.geomspace(0.4, 1.6, count - 1)[:, None] / reach.typical * (reach.colours >= 0)
             starts += list(objective.space.clipped(x + widths * rng.normal(size=widths.shape)))
-        walkers = tuple(Walker.at(objective, colour, each) for each in starts)
-        return cls(objective, colour, damping, walkers, pace, pace.rounds, _CAUTION if rng is None else 1.0)
+        walkers = tuple(Walker.at(objective, each) for each in starts)
+        return cls(objective, damping, walkers, pace, pace.rounds, _CAUTION if rng is None else 1.0)
 
     @property
     def best(self) -> Estimate:
@@ -104,7 +103,7 @@ class Descent:
 
     def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal:
         objective, walkers, counts = self.objective, [], []
-        stencils = [Stencil.at(objective, self.colour, walker.x) for walker in self.walkers]
+        stencils = [Stencil.at(objective, walker.x) for walker in self.walkers]
         points = np.vstack([stencil.points for stencil in stencils])
         unit = objective.unit_for(shots, len(points) * min(3 * len(objective.basis_sizes), _CIRCUITS_PER_POINT))
         centre = _CENTRE_IN_A_RACE if len(stencils) > 1 else _CENTRE
@@ -116,7 +115,7 @@ class Descent:
             wishes = np.multiply.outer([1 - upper, upper], needs) * shots / len(stencils) / unit
             # Far more of the centre, whose terms are largest, shows their rates best.
             wishes[:, -1] = np.outer([0.7, 0.3 * bool(upper)], wishes[:, -1].sum(axis=0))
-            own, credit = _in_turns(wishes, stencil, walker.credit)
+            own, credit = _in_turns(wishes, stencil, objective.reach.colours, walker.credit)
             counts.append(own)
             walkers.append(replace(walker, credit=credit))
 
@@ -159,14 +158,16 @@ def _weights(pace: Pace) -> np.ndarray:
     return _GROWTH[pace.thrifty] ** (np.arange(pace.rounds) / pace.rounds)
 
 
-def _in_turns(wishes: np.ndarray, stencil: Stencil, credit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _in_turns(
+    wishes: np.ndarray, stencil: Stencil, colours: np.ndarray, credit: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """``(points, 2, bases)`` circuits for ``(2, points, bases)`` wishes, and the credit that is left.
 
     A derivative needs all of its points, so a colour's are measured in a basis together or not at all.
     """
     colour = np.full(len(stencil.points), credit.shape[1] - 1)
     moving = stencil.slope != 0
-    colour[stencil.rows[moving]] = np.broadcast_to(stencil.colour[:, None], moving.shape)[moving]
+    colour[stencil.rows[moving]] = np.broadcast_to(colours[:, None], moving.shape)[moving]
     totals, sizes = np.zeros(credit.shape), np.bincount(colour)[:, None]
     np.add.at(totals.swapaxes(0, 1), colour, wishes.swapaxes(0, 1))
     owed = credit + totals / sizes

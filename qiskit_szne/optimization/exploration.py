@@ -14,9 +14,9 @@ from .descent import Descent, least_descent
 from .design import best_shares, peaks
 from .landscape import Features, Landscape
 from .multistart import descend, polish, scattered
-from .probes import LEAST_SHOTS, Estimate, Objective, Pace, Probe, Proposal, Search, rounded
+from .probes import Estimate, Objective, Pace, Probe, Proposal, Search, rounded
 from .readings import Readings
-from .stencil import Stencil, colours
+from .stencil import Stencil
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ _LEAST_ROUNDS = 4
 def least_exploration(objective: Objective, features: Features) -> float:
     """With fewer shots the features of the main terms could not all be seen a few times, and a descent does better."""
     sizes, counts = objective.basis_sizes, objective.grouping.sums(np.array(list(map(len, features.columns))))
-    return (objective.unit or LEAST_SHOTS) * max(8 * float(counts @ (sizes / sizes.max())), 256)
+    return objective.least_unit * max(8 * float(counts @ (sizes / sizes.max())), 256)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,9 +146,8 @@ class Exploration:
         checking = self.done >= _FIRST_CHECK and left - shots > max(shots / 2, least_descent(objective))
         checks = np.zeros((0, 2, len(objective.basis_sizes)), dtype=int)
         if checking:
-            stencil = Stencil.at(objective, colours(objective.reach), self.best.x)
-            spreads = objective.grouping.sums(objective.reach.terms * objective.coeffs**2)
-            needs = stencil.needs(objective, spreads, objective.freedom / objective.reach.typical**2)
+            stencil = Stencil.at(objective, self.best.x)
+            needs = stencil.needs(objective, objective.spreads, objective.freedom / objective.reach.typical**2)
             checks = _counts(_CHECK * shots / unit * needs / needs.sum(), upper, rng)
         rest = shots - unit * checks.sum()
         counts = _counts(rest / unit * best_shares(objective, self.landscape, targets, pool, rest), upper, rng)

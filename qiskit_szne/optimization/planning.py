@@ -10,6 +10,7 @@ import numpy as np
 
 from ..circuits.folded import FoldedCircuit
 from ..measurement.ledger import Cost
+from ..measurement.rounds import MORE_TO_FIT
 from ..options import shots_for
 from ..training.allotment import Allotment
 from ..training.structure import classify
@@ -20,7 +21,7 @@ from .descent import Descent, least_descent, least_round
 from .exploration import Exploration, least_exploration
 from .fresh import FreshEstimate
 from .landscape import Features
-from .probes import LEAST_SHOTS, Estimate, Objective, Pace, Search
+from .probes import Estimate, Objective, Pace, Search
 from .space import Reach, Space
 from .task import Task
 from .trained import trained_minimum
@@ -33,8 +34,6 @@ _ROUNDS = 55
 """With the readout's calibration and the final estimate, that keeps within 60 jobs."""
 _FINAL_SHARE = 0.25
 """Of the budget: the most that is kept back for a final estimate beyond the least that it takes."""
-_ROUNDING = 1.05
-"""Of the final estimate, which may take this much more to share a job."""
 _UNSEEN = 0.05
 """Of the tolerance, where a budget is given: a gain that no use of the result could notice."""
 
@@ -81,7 +80,7 @@ class Plan:
         spare, final = renewal + prices.noise_learning(circuit).shots, FreshEstimate(context, task, start).shots()[0]
         search = 0 if known or not reach.band.any() else _least_search(context, objective, features, shots)
         calibration = prices.calibration(circuit, observable.terms, shots).shots
-        least = spare + calibration + math.ceil(_ROUNDING * final) + search
+        least = spare + calibration + math.ceil(MORE_TO_FIT * final) + search
         if task.shots is not None and task.shots < least:
             raise ValueError(
                 f"shots must be at least {least:,} for this problem, got {task.shots:,}. The search needs {search:,}, "
@@ -95,7 +94,7 @@ class Plan:
         """The shots that a search must leave."""
         least, most = FreshEstimate(context, self.task, self.start).shots()
         terms, shots = self.task.observable.terms, shots_for(self.task.precision)
-        final = max(_ROUNDING * least, min(_FINAL_SHARE * (self.budget - self.spare), most))
+        final = max(MORE_TO_FIT * least, min(_FINAL_SHARE * (self.budget - self.spare), most))
         return math.ceil(final) + self.spare + context.device.calibration(self.circuit, terms, shots).shots
 
     def search(self, shots: float, rng: np.random.Generator) -> Search:
@@ -114,7 +113,7 @@ class Plan:
 
 def _least_search(context: Context, objective: Objective, features: Features | None, reference: int) -> int:
     """With what the device adds to so few shots."""
-    unit = objective.unit or LEAST_SHOTS
+    unit = objective.least_unit
     circuits = math.ceil(least_round(objective) / unit)
     markup = context.device.in_units(context.family.circuit, circuits, unit, reference).shots / (circuits * unit)
     explored = math.inf if features is None else least_exploration(objective, features)

@@ -14,7 +14,7 @@ from .damping import Damping
 from .readings import Readings
 from .space import Reach, Space
 
-LEAST_SHOTS = 8
+_LEAST_SHOTS = 8
 """Per circuit. With fewer, the time to load the circuits would be much of the bill."""
 _LEAST_CIRCUITS = 4
 """In a round: one derivative, at two levels."""
@@ -42,18 +42,27 @@ class Objective:
         return np.sqrt(self.grouping.sums(self.coeffs**2))
 
     @cached_property
+    def spreads(self) -> np.ndarray:
+        """``(parameters, bases)`` a shot's variance in the terms that each one changes, if outcomes are random."""
+        return self.grouping.sums(self.reach.terms * self.coeffs**2)
+
+    @cached_property
     def freedom(self) -> np.ndarray:
         """What a parameter's slope is worth, up to 1. In a narrow range it is dear to measure, and gains little."""
         return np.minimum((self.space.highs - self.space.lows) * self.reach.typical, 1) ** 3
 
     @property
+    def least_unit(self) -> int:
+        return self.unit or _LEAST_SHOTS
+
+    @property
     def fewest_shots(self) -> int:
         """Of a round. Fewer are not worth a job."""
-        return _LEAST_CIRCUITS * (self.unit or LEAST_SHOTS)
+        return _LEAST_CIRCUITS * self.least_unit
 
     def unit_for(self, shots: float, circuits: float) -> int:
         """Shots per circuit for a round of about so many circuits."""
-        return self.unit or max(int(shots / circuits), LEAST_SHOTS)
+        return self.unit or max(int(shots / circuits), _LEAST_SHOTS)
 
 
 class Pace(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -100,6 +101,20 @@ class Reach:
         free = (space.highs > space.lows) & (band > 0)
         typical = np.where(free, np.maximum(typical, band / 2), 1.0)
         return cls(marks & free[:, None], band * free, typical, (rotations == 1) & ~curved & (not form.opaque))
+
+    @cached_property
+    def colours(self) -> np.ndarray:
+        """A number for each parameter: those with the same change no common term, and -1 changes nothing."""
+        found, kinds, taken = np.full(len(self.band), -1), list[bool](), list[int]()
+        for i in np.argsort(-self.terms.sum(axis=1), kind="stable"):
+            if mask := int.from_bytes(np.packbits(self.terms[i]).tobytes()):
+                free = (c for c, kind in enumerate(kinds) if kind == self.single[i] and not taken[c] & mask)
+                found[i] = next(free, len(kinds))
+                if found[i] == len(kinds):
+                    kinds.append(self.single[i])
+                    taken.append(0)
+                taken[found[i]] |= mask
+        return found
 
 
 def _slopes(circuit: FoldedCircuit, space: Space, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

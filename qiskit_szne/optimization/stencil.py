@@ -8,7 +8,6 @@ from functools import lru_cache
 import numpy as np
 
 from .probes import Objective
-from .space import Reach
 
 _SLOTS = 4
 """Points per parameter, at most."""
@@ -16,20 +15,6 @@ _RIDGE = 1e-4
 """The squared error of a rule that is worth a unit of variance. It keeps the weights small in a narrow interval."""
 _GRID = 16
 """A rule for a point near a bound is found for distances in steps of 1/16 radian, so that few are needed."""
-
-
-def colours(reach: Reach) -> np.ndarray:
-    """A number for each parameter. Those with the same change no common term; those that change nothing have -1."""
-    found, kinds, taken = np.full(len(reach.band), -1), list[bool](), list[int]()
-    for i in np.argsort(-reach.terms.sum(axis=1), kind="stable"):
-        if mask := int.from_bytes(np.packbits(reach.terms[i]).tobytes()):
-            free = (c for c, kind in enumerate(kinds) if kind == reach.single[i] and not taken[c] & mask)
-            found[i] = next(free, len(kinds))
-            if found[i] == len(kinds):
-                kinds.append(reach.single[i])
-                taken.append(0)
-            taken[found[i]] |= mask
-    return found
 
 
 @lru_cache(maxsize=4096)
@@ -59,7 +44,7 @@ def _rule(single: bool, below: float, above: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Stencil:
-    """``points`` has the centre last. The other arrays but ``colour`` are ``(parameters, slots)``.
+    """``points`` has the centre last. The other arrays are ``(parameters, slots)``.
 
     Attributes:
         rows: Which of the points has each of a parameter's offsets.
@@ -68,14 +53,13 @@ class Stencil:
     """
 
     points: np.ndarray
-    colour: np.ndarray
     rows: np.ndarray
     slope: np.ndarray
     bend: np.ndarray
 
     @classmethod
-    def at(cls, objective: Objective, colour: np.ndarray, centre: np.ndarray) -> Stencil:
-        reach, space = objective.reach, objective.space
+    def at(cls, objective: Objective, centre: np.ndarray) -> Stencil:
+        reach, space, colour = objective.reach, objective.space, objective.reach.colours
         (moving,) = np.nonzero(colour >= 0)
         band, rules = np.where(colour >= 0, reach.band, 1.0), np.zeros((3, len(centre), _SLOTS))
         room = np.minimum(np.array([centre - space.lows, space.highs - centre]) * band, 2 * np.pi)
@@ -88,7 +72,7 @@ class Stencil:
         rows = np.where(slope != 0, (np.cumsum(used) - 1).reshape(used.shape)[colour], used.sum())
         points = np.tile(centre, (used.sum() + 1, 1))
         np.add.at(points, (rows, np.arange(len(centre))[:, None]), offsets * (slope != 0))
-        return cls(space.clipped(points), colour, rows, slope, bend)
+        return cls(space.clipped(points), rows, slope, bend)
 
     def parts(self, objective: Objective, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """``(parameters, bases)`` weighted sums of ``(points, terms)`` values, over the terms that each one changes."""

@@ -60,11 +60,11 @@ class Walker:
     path: tuple[Estimate, ...] = ()
 
     @classmethod
-    def at(cls, objective: Objective, colour: np.ndarray, x: np.ndarray) -> Walker:
-        spreads = objective.grouping.sums(objective.reach.terms * objective.coeffs**2)
+    def at(cls, objective: Objective, x: np.ndarray) -> Walker:
+        spreads = objective.spreads
         zero, bases = np.zeros(spreads.shape), spreads.shape[1]
         # Spread out, so that the small bases take turns.
-        credit = (np.arange(2 * (colour.max() + 2) * bases) * 0.618034 % 1).reshape(2, -1, bases)
+        credit = (np.arange(2 * (objective.reach.colours.max() + 2) * bases) * 0.618034 % 1).reshape(2, -1, bases)
         return cls(
             x, x, np.zeros(len(x)), zero, np.array([zero, zero]), zero, spreads, credit, np.zeros((2, bases)), zero
         )
