@@ -31,6 +31,10 @@ class _OpenFactors(tuple[float, ...]):
     """The default factors, as opposed to the same ones given."""
 
 
+class _OpenMethod(str):
+    """The default method of folding, as opposed to the same one given."""
+
+
 def check_positive(name: str, value: Any) -> float:
     """``value`` as a float, if it is a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -105,10 +109,11 @@ class FoldingOptions:
 
     Attributes:
         method: ``"global"`` folds the whole circuit, ``"local"`` each gate in place, and ``"random"``
-            each gate in place with a random choice of the gates that get an extra fold.
+            each gate in place with a random choice of the gates that get an extra fold. If none is given,
+            folding is global unless Runtime's twirling calls for local folds.
     """
 
-    method: str = "global"
+    method: str = _OpenMethod("global")
 
     def __post_init__(self) -> None:
         _check_choice("folding.method", self.method, ("global", "local", "random"))
@@ -307,6 +312,11 @@ class SurrogateOptions:
     def has_noise_factors(self) -> bool:
         """Whether ``noise_factors`` was given, so that none are chosen for the circuit."""
         return not isinstance(self.noise_factors, _OpenFactors)
+
+    @property
+    def has_folding_method(self) -> bool:
+        """Whether ``folding.method`` was given, so that none is chosen for the circuit."""
+        return not isinstance(self.folding.method, _OpenMethod)
 
     @property
     def amplification(self) -> str:

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..extrapolation.relaxation import NEGLIGIBLE_RELAXATION
 from ..paulis import Term, support
 from .native import PASSIVE, NativeGates
 from .noise_map import located, noise_key
 from .preparation import Prepared
+from .timeline import seconds_of
 
 _OVERLAP = 0.75
 """Of the sum over a term's qubits. A gate between two of them is counted on both, and acts once."""
 _COHERENT = 1e-3
 """Radians of coherent error summed over a qubit's gates. Less moves no value by a tenth of the usual precision."""
-_RELAXED = 0.05
-"""Relaxation summed over a qubit's gates. Up to here its shift is linear in the factor, and extrapolates away."""
 
 
 class Exposure:
@@ -38,7 +38,9 @@ class Exposure:
 
     @property
     def gains_from_twirling(self) -> bool:
-        return any(coherent > _COHERENT or relaxed > _RELAXED for _, coherent, relaxed in self._sums.values())
+        return any(
+            coherent > _COHERENT or relaxed > NEGLIGIBLE_RELAXATION for _, coherent, relaxed in self._sums.values()
+        )
 
     def _over_terms(self, terms: Sequence[Term], by_qubit: Sequence[float], most: float) -> float:
         sums = (
@@ -53,3 +55,28 @@ class Exposure:
     def gates_per_term(self, terms: Sequence[Term]) -> float:
         """The mean number of gates that folding counts, on a term's qubits."""
         return self._over_terms(terms, [self._entanglers[q] for q in self._layout], self._entanglers.total() / 2)
+
+
+def untwirled_relaxation(prepared: Prepared, gates: NativeGates, twirled: bool) -> np.ndarray:
+    """For each of the user's qubits, the relaxation that drives its terms to a limit other than zero, as an exponent.
+
+    It is the most that any qubit has met which can affect that one, and 0 where that is too little to matter.
+    Twirling turns a gate's relaxation into a decay to zero, but leaves delays as they are.
+    """
+    own: dict[int, np.ndarray] = {}
+    reach: dict[int, float] = defaultdict(float)
+    for item, qubits in located(prepared.circuit) if gates.errors is not None else ():
+        if item.name == "barrier" or (item.name == "delay" and qubits[0] not in own):  # the ground state stays as it is
+            continue
+        error, wide = gates.errors and gates.errors.of(noise_key(item), qubits), len(qubits) > 1
+        amount = -np.log(max(1 - error.relaxation, 1e-3)) if error else 0.0
+        if item.name == "delay" and gates.errors is not None:
+            amount += seconds_of(item, qubits, gates.target) * gates.errors.relaxation_rate(qubits[0])
+        elif gates.layer_twirling or (twirled and wide):
+            amount = 0.0
+        for qubit in qubits:
+            own.setdefault(qubit, np.zeros(2))[int(wide)] += amount
+        # Two-qubit gates are judged apart, as they are when twirling is turned on.
+        met = (own[qubit].sum() for qubit in qubits if own[qubit].max() > NEGLIGIBLE_RELAXATION)
+        reach.update(dict.fromkeys(qubits, max(*(reach[qubit] for qubit in qubits), *met, 0.0)))
+    return np.array([reach[qubit] for qubit in prepared.layout])

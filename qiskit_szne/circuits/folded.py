@@ -12,18 +12,20 @@ from qiskit.exceptions import QiskitError
 
 from ..cache import Cache
 from ..extrapolation.factors import GENTLE
-from ..paulis import Term
+from ..options import SurrogateOptions
+from ..paulis import Term, support
 from ..seeding import digest
 from ..surrogates.features import Angle
 from .angles import affine, evaluate
 from .correlation import related_pairs
-from .exposure import Exposure
+from .exposure import Exposure, untwirled_relaxation
 from .fingerprint import fingerprint
-from .folding import entangles, fold
+from .folding import entangles, fold, needs_local_folds
 from .native import NativeGates
 from .paths import Cone, light_cone
 from .preparation import Prepared
 from .rotations import AXES, RotationForm
+from .timeline import has_unbound_delays
 
 RZZ_LIMIT = math.pi / 2
 _TWIRLS = 16
@@ -63,6 +65,12 @@ class Amplification:
     rate: float = 0.0
 
 
+def method_for(circuit: QuantumCircuit, gates: NativeGates, options: SurrogateOptions) -> str:
+    """How the noise of a prepared circuit is amplified at whole factors."""
+    is_open = options.amplifier == "folding" and not options.has_folding_method
+    return "local" if is_open and needs_local_folds(circuit, gates) else str(options.amplification)
+
+
 class FoldedCircuit:
     """A prepared circuit at each level. Folding happens once, with parameters unbound."""
 
@@ -91,6 +99,7 @@ class FoldedCircuit:
         self.circuits, self.factors = folds[0]
         self.variants = [circuits for circuits, _ in folds[1:]]
         self.entanglers = sum(map(entangles, prepared.circuit.data))
+        self.has_unbound_delays = has_unbound_delays(prepared.circuit)
         self._rates: Cache[float] = Cache(64)
         if gates.has_topology:
             for circuit in self.circuits:
@@ -127,6 +136,25 @@ class FoldedCircuit:
         """By the device's errors. A gentle decay needs no guess, and gives 0."""
         rate = self._rates.get(terms, lambda: self.exposure.rate(terms))
         return rate if rate > GENTLE else 0.0
+
+    @cached_property
+    def _relaxation(self) -> np.ndarray:
+        return untwirled_relaxation(self.prepared, self.gates, self.twirled)
+
+    @property
+    def relaxes(self) -> bool:
+        """Whether the device's errors say that some terms decay to a limit other than zero."""
+        return bool(self._relaxation.any())
+
+    def relaxation(self, terms: tuple[Term, ...]) -> np.ndarray | None:
+        """For each term, the listed rate at which it approaches such a limit, or 0.
+
+        It is None if that is ruled out, because the circuit is twirled or a noise model tells all that there is.
+        """
+        if not self.relaxes:
+            return None if self.twirled or self.gates.noise is not None else np.zeros(len(terms))
+        rates = np.array([self._relaxation[support(term)].sum() for term in terms])
+        return np.where(rates > 0, np.maximum(rates, self.exposure.rate(terms)), 0.0)
 
     @property
     def twirls(self) -> bool:

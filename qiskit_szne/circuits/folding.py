@@ -18,6 +18,7 @@ from .layers import blocks_by_layer, evenly, layers_of
 from .native import PASSIVE, VIRTUAL, NativeGates
 from .noise_map import Qubits, located, noise_key
 from .plain_folds import Step
+from .strata import stratify
 
 Test = Callable[[CircuitInstruction], bool]
 
@@ -48,20 +49,19 @@ def fold(
                 "Remove it, or set options={'folding': {'method': 'local'}}."
             )
 
-    noisy = partial(_is_noisy, gates=gates)
-    counted = entangles if any(map(entangles, items)) else noisy
-    base = sum(map(counted, items))
-    if not base:
+    counted = entangles if any(map(entangles, items)) else partial(_is_noisy, gates=gates)
+    main = [i for i, item in enumerate(items) if counted(item)]
+    if not (base := len(main)):
         return [circuit] * len(factors), np.ones(len(factors))
 
     inverse = cache(lambda index: gates.inverse(items[index], places[index]))
     circuits, achieved, folder, layered = [], [], _folder(gates), places if by_layers else None
     for factor in factors:
         if method == "global":
-            steps = _global(folder, items, counted, factor, layered)
+            steps = _global(folder, main, len(items), factor, layered)
         else:
             in_place = partial(_in_place, folder, factor, seed if method == "random" else None, layered, turn)
-            steps = _local(items, counted, noisy, in_place)
+            steps = _local(main, _others(circuit, counted, gates), len(items), in_place)
         folded = circuit.copy_empty_like()
         for index, inverted in steps:
             for item in inverse(index) if inverted else [items[index]]:
@@ -77,6 +77,18 @@ def fold(
             f"{tuple(factors)} become {tuple(achieved)}. Use odd whole factors such as (1, 3, 5)."
         )
     return circuits, np.array(achieved)
+
+
+def needs_local_folds(circuit: QuantumCircuit, gates: NativeGates) -> bool:
+    """Whether global folding would amplify the noise of a waiting qubit by more than the factor.
+
+    Runtime leaves a qubit in its ground state until its first layer. In a global fold the qubit waits there again, but
+    now twirled, so it takes gates and relaxes. A local fold repeats each layer just as it is.
+    """
+    if gates.layer_twirling not in ("active", "active-accum"):
+        return False
+    layers = [{qubit for step in each.gates for qubit in step.qubits} for each in stratify(circuit)[0] if each.gates]
+    return any(not qubits <= layers[0] for qubits in layers)
 
 
 def entangles(item: CircuitInstruction) -> bool:
@@ -97,12 +109,9 @@ def _folder(gates: NativeGates) -> ModuleType:
     return mitiq_folds
 
 
-def _global(
-    folder: ModuleType, items: list[CircuitInstruction], counted: Test, factor: float, places: list[Qubits] | None
-) -> list[Step]:
+def _global(folder: ModuleType, main: list[int], size: int, factor: float, places: list[Qubits] | None) -> list[Step]:
     # One block per counted gate, so that a partial fold lands as near to the factor as it can.
-    main = [i for i, item in enumerate(items) if counted(item)]
-    ends = [i + 1 for i in main[:-1] if factor % 2 != 1] + [len(items)]
+    ends = [i + 1 for i in main[:-1] if factor % 2 != 1] + [size]
     blocks: Sequence[Sequence[int]] = [range(start, end) for start, end in zip([0, *ends], ends, strict=False)]
     if places is not None and len(blocks) > 1 and not _in_layer_order(main, places):
         blocks = blocks_by_layer(main, places)
@@ -117,15 +126,25 @@ def _in_layer_order(numbers: list[int], places: list[Qubits]) -> bool:
     return [number for layer in layers_of(numbers, places) for number in layer] == numbers
 
 
-def _local(
-    items: list[CircuitInstruction], counted: Test, noisy: Test, in_place: Callable[[list[int]], list[Step]]
-) -> list[Step]:
-    main = [i for i, item in enumerate(items) if counted(item)]
-    rest = [i for i, item in enumerate(items) if not counted(item) and (noisy(item) or item.name == "delay")]
+def _others(circuit: QuantumCircuit, counted: Test, gates: NativeGates) -> list[int]:
+    """The instructions that are folded in place beside the counted gates: other noisy gates, and delays.
+
+    In Runtime's twirling a barrier across part of the circuit holds its qubits back by a layer, so it is a delay too.
+    """
+    entangled = {qubit for item in circuit.data if entangles(item) for qubit in item.qubits}
+
+    def waits(item: CircuitInstruction) -> bool:
+        holds_back = item.name == "barrier" and gates.layer_twirling and not entangled <= set(item.qubits)
+        return item.name == "delay" or bool(holds_back)
+
+    return [i for i, item in enumerate(circuit.data) if not counted(item) and (_is_noisy(item, gates) or waits(item))]
+
+
+def _local(main: list[int], others: list[int], size: int, in_place: Callable[[list[int]], list[Step]]) -> list[Step]:
     folds = defaultdict(list)
-    for step in in_place(main) + in_place(rest):
+    for step in in_place(main) + in_place(others):
         folds[step[0]].append(step)
-    return [step for index in range(len(items)) for step in folds.get(index, [(index, False)])]
+    return [step for index in range(size) for step in folds.get(index, [(index, False)])]
 
 
 def _in_place(

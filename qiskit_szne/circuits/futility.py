@@ -7,13 +7,20 @@ import warnings
 from qiskit import QuantumCircuit
 
 from ..errors import SurrogateWarning
-from .folding import entangles
+from .folding import entangles, needs_local_folds
 from .native import PASSIVE, NativeGates
 from .noise_map import located, noise_key
 
 
-def warn_of_futile_folding(circuit: QuantumCircuit, gates: NativeGates, foldable: bool) -> None:
-    for message in _messages(circuit, gates, foldable):
+def warn_of_futile_folding(circuit: QuantumCircuit, gates: NativeGates, method: str, foldable: bool) -> None:
+    messages = _messages(circuit, gates, foldable)
+    if method == "global" and needs_local_folds(circuit, gates):
+        messages.append(
+            "Under Runtime's twirling, global folding amplifies the noise of qubits that wait for their first gate by "
+            "more than the noise factors, which biases the values. Leave folding.method out, or set Runtime's "
+            "twirling.strategy to 'active-circuit'. A model that was trained this way should be trained again."
+        )
+    for message in messages:
         warnings.warn(message, SurrogateWarning, stacklevel=2)
 
 

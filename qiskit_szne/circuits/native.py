@@ -58,6 +58,8 @@ class Twirls(NamedTuple):
 class ErrorTable(Protocol):
     def of(self, key: str, qubits: Qubits) -> GateError | None: ...
 
+    def relaxation_rate(self, qubit: int) -> float: ...
+
 
 @dataclass(frozen=True)
 class NativeGates:
@@ -72,6 +74,7 @@ class NativeGates:
         errors: The gates' noise, where the device lists it.
         bounds_rzz: Whether it is IBM's, with fractional gates, and takes ``rzz`` angles in [0, π/2] only.
         dialect: Another provider's gates, for which ``target`` has standard ones.
+        layer_twirling: Runtime's twirling strategy, if it twirls the gates. It does so a whole layer at a time.
     """
 
     target: Target | None = None
@@ -83,6 +86,7 @@ class NativeGates:
     twirls: Twirls | None = None
     bounds_rzz: bool = False
     dialect: Dialect | None = None
+    layer_twirling: str | None = None
     _translations: dict[str, list[Gate]] = field(default_factory=dict, compare=False)
 
     @cached_property

@@ -15,10 +15,12 @@ from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
 from .angles import affine
-from .expansion import STANDARD, check_needs_no_values, expand
+from .expansion import STANDARD, NeedsValues, check_needs_no_values, expand
 from .keeping_noise import transpile_keeping_noise
 from .native import NativeGates
 from .noise_map import located
+from .placement import best_qubits, may_place, transpile_onto_best_qubits
+from .timeline import has_unbound_delays
 
 _OTHER_ENTANGLERS = frozenset({"cz", "cx", "ecr"})
 
@@ -33,11 +35,18 @@ class Prepared:
 
 
 def prepare(
-    circuit: QuantumCircuit, order: Sequence[int], gates: NativeGates, seed: int, *, any_angle: bool = False
+    circuit: QuantumCircuit,
+    order: Sequence[int],
+    gates: NativeGates,
+    seed: int,
+    *,
+    any_angle: bool = False,
+    place: bool = True,
 ) -> Prepared:
     """Prepare a copy of ``circuit``, whose parameter ``order[i]`` becomes ``x[i]``.
 
-    A circuit that the device can already run keeps its gates and its qubits, unless it must take ``any_angle``.
+    A circuit that the device can already run keeps its gates, unless it must take ``any_angle``. With ``place`` the
+    best qubits are chosen, unless the circuit was transpiled, or is native and as wide as the device.
     """
     target = gates.target if gates.has_topology else None
     if target is not None and circuit.num_qubits > target.num_qubits:
@@ -46,11 +55,24 @@ def prepare(
             f"{target.num_qubits}. Choose a larger backend."
         )
     plain = renamed(_cleaned(expand(circuit, gates.knows)), list(circuit.parameters), order)
+    if gates.boxed and has_unbound_delays(plain):  # Runtime takes parameters in angles only
+        raise NeedsValues("delay")
+    place = place and circuit.layout is None and may_place(gates)
     if not any_angle and gates.first_unsupported(plain) is None:
-        return Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
-    native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed))
+        stays = Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
+        if target is None or circuit.num_qubits == target.num_qubits or not place:
+            return stays
+        return _moved(stays, gates, target)
+    native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed, place=place))
     layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
     return Prepared(_cleaned(native), tuple(layout))
+
+
+def _moved(native: Prepared, gates: NativeGates, target: Target) -> Prepared:
+    """The same gates on the device's best qubits."""
+    layout = tuple(best_qubits(native.circuit, target))
+    wide = QuantumCircuit(target.num_qubits, native.circuit.num_clbits).compose(native.circuit, layout)
+    return native if layout == native.layout or gates.first_unsupported(wide) else Prepared(wide, layout)
 
 
 def renamed(circuit: QuantumCircuit, names: Sequence[Parameter], order: Sequence[int]) -> QuantumCircuit:
@@ -72,7 +94,7 @@ def needs_any_angle(circuit: QuantumCircuit, gates: NativeGates) -> bool:
     return free and gates.first_unsupported(circuit) is None
 
 
-def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, **how: Any) -> QuantumCircuit:
+def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, place: bool, **how: Any) -> QuantumCircuit:
     if gates.has_topology:
         target = gates.target if gates.dialect is None else gates.dialect.to_transpile
         how["target"] = _without_rzz(target) if gates.bounds_rzz else target
@@ -83,6 +105,8 @@ def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, **how: A
     # Without a target, gates are only unrolled. Level 1 never resynthesises two-qubit blocks, whose
     # arbitrary angles would hide the circuit's Clifford structure from the search for features.
     try:
+        if place:
+            return transpile_onto_best_qubits(circuit, seed_transpiler=seed, **how)
         return transpile(circuit, optimization_level=int(gates.target is not None), seed_transpiler=seed, **how)
     except Exception as error:  # the synthesis of a gate may raise anything
         check_needs_no_values(circuit, error)
@@ -96,6 +120,8 @@ def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, **how: A
 def _check_delays(circuit: QuantumCircuit, target: Target) -> None:
     step = math.lcm(target.pulse_alignment, target.acquire_alignment)
     for item, (qubit, *_) in (pair for pair in located(circuit) if pair[0].name == "delay"):
+        if item.is_parameterized():
+            raise NeedsValues("delay")
         duration, unit = item.params[0], item.operation.unit
         what = f"the circuit has a delay of {duration:g} {unit} on qubit {qubit}"
         if "delay" not in target:

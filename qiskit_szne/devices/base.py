@@ -58,6 +58,8 @@ class Device(ABC):
     """Whether single shots can be read."""
     binds_circuits = True
     """Whether each run becomes a circuit of its own in this process."""
+    has_noise_maps = False
+    """Whether the user has given the noise of layers on particular qubits."""
     price_changes = 0
     """Goes up whenever :meth:`job_cost` has learnt better."""
 
@@ -156,7 +158,9 @@ class Device(ABC):
             return NativeGates(single_trajectory=True)
         gates = identity.native_gates(self.backend, self.simulation, through_runtime=self._runtime_options is not None)
         errors = None if self.backend is None else GateErrors(gates.target, self.simulation)
-        return replace(gates, errors=errors)
+        twirling = self.settings.get("twirling", {})
+        strategy = twirling.get("strategy", "active-accum") if twirling.get("enable_gates") else None
+        return replace(gates, errors=errors, layer_twirling=strategy)
 
     @cached_property
     def timing(self) -> Timing:

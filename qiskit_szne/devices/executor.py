@@ -59,6 +59,7 @@ class ExecutorDevice(Device):
         super().__post_init__()
         self.settings, self.calibrates = settings_of(self.options), self.options.resilience.measure_mitigation
         self._simulated = NoiseMaps(self.runner.options.simulator.layer_noise_model or () if self.in_local_mode else ())
+        self.has_noise_maps = bool(self.runner.options.simulator.layer_noise_model)
 
     @cached_property
     def signature(self) -> str:

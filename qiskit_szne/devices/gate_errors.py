@@ -32,14 +32,23 @@ class GateErrors:
             self._known[error.id] = _of_channel(PTM(error.to_quantumchannel()).data.real, len(qubits))
         return self._known[error.id]
 
+    def relaxation_rate(self, qubit: int) -> float:
+        """1/T1 of a qubit that waits in a delay, or 0 if that is not known or not simulated."""
+        noise = self._simulation.noise
+        if self._simulation.modelled and not (noise and noise._custom_noise_passes):
+            return 0.0
+        passes = [each for each in noise._custom_noise_passes if hasattr(each, "_t1s")] if noise else []
+        listed = self._target.qubit_properties or ()
+        lives = passes[0]._t1s if passes else [getattr(each, "t1", None) for each in listed]
+        return 1 / lives[qubit] if qubit < len(lives) and lives[qubit] else 0.0
+
     def _listed(self, name: str, qubits: Qubits) -> GateError | None:
         target = self._target
         entry = target[name].get(qubits) if name in target else None
         if entry is None or not (infidelity := entry.error):
             return None
         decay = -np.log(max(1 - infidelity / (1 - 0.5 ** len(qubits)), 1e-3))
-        lives = [getattr(target.qubit_properties[q], "t1", None) for q in qubits] if target.qubit_properties else []
-        relaxation = max(((entry.duration or 0) / life for life in lives if life), default=0.0)
+        relaxation = (entry.duration or 0) * max(map(self.relaxation_rate, qubits))
         return GateError(decay, (decay,) * len(qubits), 0.0, relaxation)
 
 

@@ -43,6 +43,7 @@ class InjectingDevice(ExecutorDevice):
         noise_maps.check_pairs(given or ())
         self._maps, self._learns = NoiseMaps(given or ()), given is None
         self._learnt_for: float | None = None
+        self.has_noise_maps |= not self._learns
         self.settings["pea"] = "learnt" if self._learns else self._maps.hash
 
     def inherit(self, earlier: Device) -> None:

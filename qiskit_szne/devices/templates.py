@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import samplomatic
 from qiskit.circuit import BoxOp, CircuitInstruction, QuantumCircuit
+from qiskit.circuit.library import RZZGate
 from qiskit.synthesis import OneQubitEulerDecomposer
 
 from ..circuits.boxing import BASIS, Box, Boxed, Layer
 from ..circuits.expansion import STANDARD
 from ..circuits.merging import TOLERANCE, merged
 from .assembly import assemble, can_assemble
+
+_NEARLY_CLIFFORD = np.pi / 2 - 2e-5
+"""The nearest angle that samplomatic tells from π/2. It is far nearer than any gate is calibrated."""
 
 
 class Template(NamedTuple):
@@ -63,7 +68,7 @@ def _instruction(boxed: Boxed, box: Box) -> CircuitInstruction:
         for factor in merged(run):
             for gate in _gates(factor):
                 body._append(CircuitInstruction(gate, [wires[qubit]]))
-    for item in box.items:
+    for item in _off_the_clifford_angle(box.items) if box.group == "local_pauli" else box.items:
         body._append(item)
     annotations = [samplomatic.Twirl(box.group)] if box.group else []
     if box.basis:
@@ -73,6 +78,23 @@ def _instruction(boxed: Boxed, box: Box) -> CircuitInstruction:
     if boxed.how.tag and box.items:
         annotations.append(samplomatic.Tag(box.layer.ref))
     return CircuitInstruction(BoxOp(body, annotations=annotations), body.qubits, clbits)
+
+
+def _off_the_clifford_angle(layer: Sequence[CircuitInstruction]) -> Sequence[CircuitInstruction]:
+    """Samplomatic draws any Pauli for ``rzz(π/2)``, and then fails on it if the layer has an ``rzz`` of another angle.
+
+    Just short of π/2 the gate is twirled like the others.
+    """
+
+    def is_clifford(item: CircuitInstruction) -> bool:
+        return item.name == "rzz" and not item.is_parameterized() and np.isclose(abs(item.params[0]), np.pi / 2)
+
+    if all(is_clifford(item) for item in layer if item.name == "rzz"):
+        return layer
+    return [
+        item.replace(operation=RZZGate(np.copysign(_NEARLY_CLIFFORD, item.params[0]))) if is_clifford(item) else item
+        for item in layer
+    ]
 
 
 def _gates(factor: Any) -> list[Any]:

@@ -13,10 +13,13 @@ import numpy as np
 
 from .decay import DecayData, pooled_rates
 from .hypotheses import BENT, LINE, SCATTER, Hypotheses
+from .relaxation import NEGLIGIBLE_RELAXATION, fit_limit, relaxing_errors, relaxing_weights
 
 NAMES = ("auto", "linear", "quadratic", "richardson", "exponential")
 BOUNDED = ("auto", "exponential")
 """Those that keep a value within its observable's range."""
+SIGNAL_LOST = 1.0
+"""The decay to the lowest level, as an exponent, from which parts of a value can have vanished unseen."""
 _OWN_SLOPE = 25.0
 """A point's own rate of decay is used, not the pooled one, while that at most multiplies its variance by about this."""
 _NOISE_BEYOND_RANGE = 2.0
@@ -79,6 +82,7 @@ def fit_extrapolation(
     variance: np.ndarray | None = None,
     expected: float = 0.0,
     independent: float = 0.0,
+    relaxation: np.ndarray | None = None,
 ) -> Extrapolation:
     """Choose each term's weights.
 
@@ -90,13 +94,15 @@ def fit_extrapolation(
         variance: ``(terms, levels)`` variance of the values that the weights are for, if not that of ``data``.
         expected: The decay rate that the device's errors suggest; 0 if they are not known.
         independent: The share of the terms whose noise is known to be independent.
+        relaxation: ``(terms,)`` the rates at which the device's errors drive them to a limit other than zero. Where one
+            is 0 the levels decide. With None every term is taken to decay to zero.
     """
     levels, terms = len(factors), len(data.count)
     zero = np.zeros(terms)
     if factors[0] == factors[-1]:
         return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"), *[zero] * 5)
     rates, stds = pooled_rates(factors, data, expected)
-    fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance, independent)
+    fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance, independent, relaxation)
     return replace(fit, doubt=fit.doubt * np.where(data.count > 1.5, _FAINT_POINTS, 1))
 
 
@@ -108,6 +114,7 @@ def fit_at_rates(
     stds: np.ndarray,
     variance: np.ndarray | None = None,
     independent: float = 0.0,
+    relaxation: np.ndarray | None = None,
 ) -> Extrapolation:
     """As :func:`fit_extrapolation`, about given rates with given uncertainties."""
     name = extrapolator if isinstance(extrapolator, str) else "auto"
@@ -115,7 +122,8 @@ def fit_at_rates(
     parts = []
     for start in range(0, len(rates), _TERMS_AT_ONCE):
         at = slice(start, start + _TERMS_AT_ONCE)
-        parts.append(_fit(name, factors, data.select(at), noise[at], rates[at], stds[at], independent))
+        listed = None if relaxation is None else relaxation[at]
+        parts.append(_fit(name, factors, data.select(at), noise[at], rates[at], stds[at], independent, listed))
     return joined(parts)
 
 
@@ -127,6 +135,7 @@ def _fit(
     rates: np.ndarray,
     stds: np.ndarray,
     independent: float,
+    listed: np.ndarray | None,
 ) -> Extrapolation:
     curves = Hypotheses.of(factors, data, rates, stds)
     each = curves.best_weights(noise, _own_slope(factors, data, rates) * noise.mean(axis=1))
@@ -149,7 +158,42 @@ def _fit(
     bias, doubt = (np.sqrt((odds * part).sum(axis=1)) for part in (relative**2, variances))
     # Few points measure their scatter poorly, and the error bar has to allow for that.
     rough = (curves.roughness * weights**2).sum(axis=1) * odds[:, SCATTER] * (1 + 3 / np.maximum(data.count, 1))
-    return Extrapolation(weights.T, rates, stds, forms, bias, doubt, odds[:, SCATTER], rough**0.5, np.minimum(size, 1))
+    fit = Extrapolation(weights.T, rates, stds, forms, bias, doubt, odds[:, SCATTER], rough**0.5, np.minimum(size, 1))
+    if listed is None:
+        return fit
+    # Any three levels of one point fit some curve to a limit, so it takes more points to tell that from scatter.
+    suspect = (listed > 0) | (odds[:, LINE] + odds[:, SCATTER] * (data.count > 1.5) > 0.5)
+    return _with_relaxation(fit, name, factors, data, noise, listed, suspect) if suspect.any() else fit
+
+
+def _with_relaxation(
+    fit: Extrapolation,
+    name: str,
+    factors: np.ndarray,
+    data: DecayData,
+    noise: np.ndarray,
+    listed: np.ndarray,
+    suspect: np.ndarray,
+) -> Extrapolation:
+    """Refit the ``suspect`` terms that relax, by the ``listed`` rates or by their levels.
+
+    A listed term whose levels follow no curve at all keeps its fit, and gets the error that relaxation could bring.
+    """
+    fits, rates = fit_limit(factors, data, listed)
+    rates = np.maximum(rates, listed)  # a sum of faster decays can pass for one slow decay
+    relaxes = (listed > 0) | (suspect & fits & (rates > NEGLIGIBLE_RELAXATION))
+    refit, weights = relaxes & (fits | (fit.scattered < 0.5)), fit.weights
+    if name in BOUNDED:
+        weights = np.where(refit, relaxing_weights(factors, rates, noise).T, weights)
+    return replace(
+        fit,
+        weights=weights,
+        # A term that has reached its limit looks as if it did not decay at all.
+        rates=np.where(listed * factors[0] > SIGNAL_LOST, np.maximum(listed, fit.rates), fit.rates),
+        forms=np.where(refit & (name in BOUNDED), "relaxation", fit.forms),
+        doubt=np.hypot(fit.doubt * ~refit, relaxing_errors(factors, rates, weights.T) * relaxes),
+        **{field: getattr(fit, field) * ~refit for field in ("bias", "scattered", "scatter")},
+    )
 
 
 def _names(name: str, odds: np.ndarray) -> np.ndarray:

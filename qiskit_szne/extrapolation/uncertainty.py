@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .curves import Extrapolation
+from .curves import SIGNAL_LOST, Extrapolation
 
 _COMMON = 0.25
 """The share of the terms' own deviations, in variance, that they have in common at one point. With it 90% or more of
 the errors of spin-chain observables lay within two deviations, and those were under twice the real error."""
-_LOST = 1.0
-"""The decay to the lowest level, as an exponent, from which parts of a value can have vanished unseen."""
 _CONTRADICTION = 0.04
 """Scatter, as a share of the observable's range, beyond which the levels are taken to follow no curve at all."""
 
-FINE, LOST, CONTRADICTED = 0, 1, 2
+WIDEST_DOUBT = 0.5
+"""Of an observable's bound. With a larger uncertainty, two deviations each way are as wide as its whole range."""
+_SHOT_NOISE = 2.3
+"""Precisions: the most shot noise that a Pauli term has after Richardson's extrapolation from the factors 1, 3, 5."""
+
+FINE, LOST, CONTRADICTED, UNDETERMINED = 0, 1, 2, 3
 
 
 class Uncertainty(NamedTuple):
@@ -34,14 +37,26 @@ def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float)
     scatter = sizes @ fit.scatter
     absolute = coeffs**2 @ (fit.doubt**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2
     fault = FINE
-    if coeffs**2 @ fit.rates * lowest_factor > _LOST * coeffs @ coeffs:
+    if coeffs**2 @ fit.rates * lowest_factor > SIGNAL_LOST * coeffs @ coeffs:
         fault = LOST
     elif sizes @ (fit.scatter * (fit.forms == "lowest level")) > _CONTRADICTION * sizes.sum():
         fault = CONTRADICTED
     return Uncertainty(float(bias**2 + _COMMON * min(doubt, 1) ** 2), float(absolute), fault)
 
 
-def within_range(values: np.ndarray, variances: np.ndarray, bound: np.ndarray | float) -> np.ndarray:
-    """Values held within ±``bound``, widened by their noise so that one at the bound is not pulled inwards."""
-    limit = bound + np.sqrt(variances)
-    return np.clip(values, -limit, limit)
+def within_range(
+    values: np.ndarray, variances: np.ndarray, bounds: np.ndarray | float, precision: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values held within ±``bounds``, and the limits that they were held to.
+
+    The range is widened by a value's noise, so that one at the bound is not pulled inwards. That counts only as far as
+    shots at this precision explain it, since large weights can make it wider than the range itself.
+    """
+    limits = bounds + np.minimum(np.sqrt(variances), _SHOT_NOISE * precision * bounds)
+    return np.clip(values, -limits, limits), limits
+
+
+def cut_to_range(values: np.ndarray, stds: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middle and the half width of what lies within ±``limits`` of each error bar."""
+    low, high = np.maximum(values - stds, -limits), np.minimum(values + stds, limits)
+    return (low + high) / 2, (high - low) / 2

@@ -109,13 +109,14 @@ class Family:
     ) -> Extrapolation:
         circuit, how = self.preparation.circuit, self.preparation.amplification
         expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
-        found = fit_extrapolation(extrapolator, self.factors, data, variance, expected)
+        relaxation = None if circuit is None else circuit.relaxation(terms)
+        found = fit_extrapolation(extrapolator, self.factors, data, variance, expected, relaxation=relaxation)
         return as_released(found, extrapolator, self.factors, data) if how.released else found
 
     def shares_out_levels(self, extrapolator: Any) -> bool:
-        """A factory weighs the levels its own way, and a deep circuit needs all of them to find its bend."""
-        how = self.preparation.amplification
-        return isinstance(extrapolator, str) and not is_deep(how.factors, how.rate)
+        """A factory weighs the levels its own way, and a deep or relaxing circuit needs them all to find its bend."""
+        how, circuit = self.preparation.amplification, self.preparation.circuit
+        return isinstance(extrapolator, str) and not (is_deep(how.factors, how.rate) or (circuit and circuit.relaxes))
 
     def level_choice(
         self, extrapolator: Any, terms: tuple[Term, ...], sizes: np.ndarray, shots: int, data: DecayData | None = None

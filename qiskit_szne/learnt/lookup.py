@@ -100,7 +100,7 @@ def preview(
         return Preview.unknown(len(points))
     estimate, _, good = found.estimate(points, precision)
     noise, (relative, absolute, _) = estimate.variances + estimate.readout, found.uncertainty
-    inside = within_range(estimate.values, noise, observable.bound if bounded else np.inf)
+    inside, _ = within_range(estimate.values, noise, observable.bound if bounded else np.inf, precision)
     values = np.where(good, inside + observable.constant, np.nan)
     stds = np.where(good, np.sqrt(noise + relative * inside**2 + absolute), np.nan)
     ridges = [each.sums for each in found.predictors if isinstance(each.sums, RidgePredictor)]

@@ -14,7 +14,7 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import SurrogateWarning
 from ..extrapolation.curves import BOUNDED
 from ..extrapolation.factories import apply_factory, name_of
-from ..extrapolation.uncertainty import within_range
+from ..extrapolation.uncertainty import FINE, UNDETERMINED, WIDEST_DOUBT, cut_to_range, within_range
 from ..inputs.pubs import Pub
 from ..learnt.family import Family
 from ..paulis import Observable
@@ -86,11 +86,14 @@ class Batch:
         values, variances, methods = answers.values[rows], answers.variances[rows], answers.methods[rows]
         levels, level_variances = answers.levels[rows], answers.level_variances[rows]
         relative, absolute, faults = answers.uncertainty[rows].T
+        readout, bounds, limits = answers.readout[rows], member.bounds, None
         if extrapolator in BOUNDED:
-            inside = within_range(values, variances + answers.readout[rows], member.bounds)
+            inside, limits = within_range(values, variances + readout, bounds, self.precision)
             absolute = absolute + np.maximum(np.abs(values) - np.abs(inside) - np.sqrt(variances), 0) ** 2
             values = inside
         doubt = relative * values**2 + absolute
+        undetermined = np.sqrt(doubt) > WIDEST_DOUBT * bounds
+        faults[undetermined & (faults == FINE)] = UNDETERMINED  # in the answers too, so that the call warns
         values += member.constants
         levels += member.constants[:, None]
         curves = tuple(sorted(answers.forms))
@@ -115,10 +118,14 @@ class Batch:
         sources = SOURCES
         if not self.family.training.runs:  # an identity needs no shots; it takes the label of the values around it
             sources = np.array(["measured", *SOURCES[1:]])
+        stds = np.sqrt(variances + readout + doubt)
+        if limits is not None and (wide := (faults > 0) & (stds > WIDEST_DOUBT * bounds)).any():
+            middle, stds[wide] = cut_to_range(values[wide] - member.constants[wide], stds[wide], limits[wide])
+            values[wide] = middle + member.constants[wide]
         data = DataBin(
             evs=values.reshape(shape),
-            stds=np.sqrt(variances + answers.readout[rows] + doubt).reshape(shape),
-            stds_statistical=np.sqrt(variances + answers.readout[rows]).reshape(shape),
+            stds=stds.reshape(shape),
+            stds_statistical=np.minimum(np.sqrt(variances + readout), stds).reshape(shape),
             evs_noise_factors=levels.reshape(*shape, len(factors)),
             stds_noise_factors=np.sqrt(level_variances).reshape(*shape, len(factors)),
             shape=shape,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitError, QuantumCircuit
 from qiskit.primitives import DataBin, PubResult
 
 from ..inputs.pubs import Pub
@@ -24,7 +24,13 @@ def bound_pubs(pub: Pub) -> list[tuple[np.ndarray, Pub]]:
     parts = []
     for point, rows in zip(pub.points, by_point, strict=True):
         observables = [pub.observables[i] for i in observable_of[rows]]
-        circuit = pub.circuit.assign_parameters(point)
+        try:
+            circuit = pub.circuit.assign_parameters(point)
+        except CircuitError as error:
+            raise ValueError(
+                f"Parameter values must suit their gates, but {point.tolist()} do not: {error} "
+                "A delay cannot be negative, and one in dt must be a whole number."
+            ) from None
         parts.append((rows, Pub(circuit, observables, rows.shape, np.zeros((1, 0)), (), rows.shape, pub.precision)))
     return parts
 

@@ -10,7 +10,7 @@ from qiskit.primitives import PrimitiveResult, PubResult
 
 from ..circuits.expansion import NeedsValues
 from ..errors import SurrogateWarning
-from ..extrapolation.uncertainty import CONTRADICTED, LOST
+from ..extrapolation.uncertainty import CONTRADICTED, LOST, UNDETERMINED
 from ..inputs.pubs import Pub
 from ..learnt.family import Family
 from ..measurement.ledger import check_call_size
@@ -26,6 +26,8 @@ _FAULTS = {
     "Try twirling=True with a backend or sampler as the mode, or smaller noise_factors.",
     LOST: "noise has taken most of their signal before any folding, so they may be off by more than stds. "
     "Try a shallower circuit, better qubits, or terms on fewer qubits; more shots will not mend it.",
+    UNDETERMINED: "their noise levels fit curves that end almost anywhere in the observable's range. "
+    "Try smaller noise_factors or a shallower circuit.",
 }
 
 
@@ -80,6 +82,8 @@ class PubCall:
             family, order = self._families[id(pub.circuit)]
             points = pub.points[:, order]
         if family.preparation.circuit is not None:
+            if family.circuit.has_unbound_delays and not family.training.surrogates:
+                raise NeedsValues("delay")  # each length has a decay of its own, so the points cannot share one fit
             family.circuit.check(points)
         if (key := (family.key, pub.precision)) not in self._batches:
             relatives = [before, *registry.relatives(family)] if before else registry.relatives(family)

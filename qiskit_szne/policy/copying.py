@@ -13,7 +13,7 @@ from ..measurement.readout import Calibration, QubitReadout
 from ..options import SurrogateOptions
 from ..storage import archive
 from .engine import Engine
-from .saving import content_of, from_record, to_record
+from .saving import content_of, from_record, saved_options, to_record
 
 _COUNTERS = {
     "spent": lambda family: (family.spending, "spent"),
@@ -53,7 +53,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
     """The inverse of :func:`snapshot`, with no device yet. ``unsaved`` is as from :func:`unsaved_options`."""
     content = archive.read(data, from_record, dict)
     progress = content["progress"]
-    engine = Engine(SurrogateOptions(**content["options"] | unsaved), progress["seed"])
+    engine = Engine(SurrogateOptions(**saved_options(content) | unsaved), progress["seed"])
     engine.seeded, engine.dispatcher.requests, ledger = progress["seeded"], content["rounds"], engine.ledger
     ran, ledger.reused_shots, zne, ledger.evaluations, ledger.history = progress["usage"]
     ledger.ran, ledger.zne = Cost(*ran), Cost(*zne)

@@ -14,10 +14,11 @@ from qiskit import QuantumCircuit
 from ..cache import Cache
 from ..circuits.exposure import Exposure
 from ..circuits.fingerprint import Fingerprint, fingerprint
-from ..circuits.folded import Amplification, FoldedCircuit
+from ..circuits.folded import Amplification, FoldedCircuit, method_for
 from ..circuits.futility import warn_of_futile_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
 from ..circuits.outline import Outline, Skeleton
+from ..circuits.padding import without_padding
 from ..circuits.preparation import Prepared, from_record, needs_any_angle, prepare, renamed, to_record
 from ..devices.base import Device, Provenance
 from ..errors import NoDeviceError, SurrogateWarning
@@ -150,12 +151,15 @@ class Registry:
         seed: int,
     ) -> Family:
         prepared, record = self._transpiled(circuit, mark, family, device, seed, any_angle)
+        if device.gates.layer_twirling and device.gates.has_topology:
+            prepared = replace(prepared, circuit=without_padding(prepared.circuit, device.gates.target))
         device.check_amplifiable(prepared.circuit)
         amplification = self._amplification(prepared, family, device)
         folded = FoldedCircuit(prepared, device.gates, amplification, seed, sampled=device.gives_bits)
-        warn_of_futile_folding(prepared.circuit, device.gates, folded.factors[0] < folded.factors[-1])
+        foldable = folded.factors[0] < folded.factors[-1]
+        warn_of_futile_folding(prepared.circuit, device.gates, amplification.method, foldable)
         warn_of_missing_noise(circuit, prepared.circuit, device.gates)
-        if folded.factors[0] < folded.factors[-1]:
+        if foldable:
             check_extrapolator(self.options.extrapolator, folded.factors.tolist())
         preparation = Preparation(folded.factors, amplification, record, folded)
         if family is None:
@@ -175,7 +179,7 @@ class Registry:
         twirled = self.options.twirling
         if twirled is None:
             twirled = device.gives_bits and device.twirls_by_default(Exposure(prepared, device.gates))
-        factors, method = tuple(self.options.noise_factors), self.options.amplification
+        factors, method = tuple(self.options.noise_factors), method_for(prepared.circuit, device.gates, self.options)
         return Amplification(factors, method, self.resumes_release, False, twirled)
 
     def _transpiled(
@@ -197,7 +201,10 @@ class Registry:
         record = (family.preparation.record if family else None) or (self.store.fact(name) if self.store else None)
         if (prepared := revived(record)) is not None:
             return prepared, record
-        prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle)
+        # Data and noise maps refer to qubits. Earlier releases left a native circuit on its own, and kept no record.
+        stayed = self.store and self.store.earlier_releases and device.gates.first_unsupported(circuit) is None
+        place = not (stayed or device.has_noise_maps or (family and family.has_learnt))
+        prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle, place=place)
         if family is not None and prepared.transpiled:  # its angles may come out in another order
             family.forget_recent()
         record = to_record(prepared) if prepared.transpiled else None

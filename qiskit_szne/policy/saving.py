@@ -111,7 +111,7 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
         "strategy": options.strategy,
         "seed": options.seed,
         "max_shots_per_job": options.max_shots_per_job,
-        "folding": asdict(options.folding),
+        "folding": {"method": str(options.folding.method)},
         "surrogate": asdict(options.surrogate),
         "training": asdict(training),
         "validation": asdict(options.validation),
@@ -121,9 +121,18 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
     return {
         "options": settings,
         "uses_factory": not isinstance(options.extrapolator, str),
+        "has_folding_method": options.has_folding_method,
         "rounds": engine.dispatcher.requests,
         "families": families,
     }
+
+
+def saved_options(content: dict[str, Any]) -> dict[str, Any]:
+    """The options of :func:`content_of`. Earlier files do not say whether global folding was asked for."""
+    options = dict(content["options"])
+    if options["folding"]["method"] == "global" and not content.get("has_folding_method"):
+        del options["folding"]
+    return options
 
 
 def upgrade(families: list[Family], options: SurrogateOptions) -> None:
@@ -134,7 +143,9 @@ def upgrade(families: list[Family], options: SurrogateOptions) -> None:
     for family in families:
         if family.preparation.amplification is not None:
             continue
-        family.preparation.amplification = Amplification(options.noise_factors, options.folding.method, released=True)
+        family.preparation.amplification = Amplification(
+            options.noise_factors, str(options.folding.method), released=True
+        )
         for run in family.training.runs:
             if (old := run.surrogate) is None:
                 continue
@@ -157,7 +168,7 @@ def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
     def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, dict[str, Family]]:
         factory = content["options"].pop("extrapolator") if content["uses_factory"] else None
         families = {family.key: family for family in content["families"]}
-        saved = SurrogateOptions(**content["options"])
+        saved = SurrogateOptions(**saved_options(content))
         upgrade(content["families"], saved)
         return saved, factory, int(content["rounds"]), families
 

@@ -124,7 +124,7 @@ class Answers:
         self.methods = np.zeros(size, dtype=np.int8)
         self.measured = np.zeros((size, levels), dtype=bool)
         self.forms: set[str] = set()
-        self.uncertainty = np.zeros((size, 3), dtype=np.float32)
+        self.uncertainty = np.zeros((size, 3))
         self.factors: np.ndarray | None = None
 
     def note(self, rows: np.ndarray | int, uncertainty: Uncertainty) -> None:

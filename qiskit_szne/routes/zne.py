@@ -97,7 +97,9 @@ def _extrapolate(call: Call, samples: Samples, points: np.ndarray, items: list[I
     pooled = family.extrapolation(name, terms, samples.term_shots[full])
     for item in items:
         fill_extrapolated(answers, samples, item, pooled, factors)
-    if name not in BOUNDED or not rates_vary(factors, family.decay.data(terms, len(factors)), pooled, sizes):
+    if name not in BOUNDED or family.circuit.relaxes or "relaxation" in pooled.forms:
+        return
+    if not rates_vary(factors, family.decay.data(terms, len(factors)), pooled, sizes):
         return
     angles = evaluate(family.circuit.form.angles, points)
 

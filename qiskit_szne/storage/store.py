@@ -115,6 +115,8 @@ class Store:
     def has_earlier_requests(self) -> bool:
         return bool(self.earlier_requests())
 
+    earlier_releases = ()
+
     def probe(self) -> None:
         """Raise unless the database can grow."""
         with self._transaction() as database:

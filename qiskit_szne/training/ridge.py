@@ -263,7 +263,8 @@ class RidgeTrainer(Trainer):
         """With the weights that conventional ZNE would have, by all that the data show."""
         factors, variance = self.family.factors, (data.unit_variance / self.shots + data.jitter).mean(axis=0)
         variances, expected = np.tile(variance[:, None], len(factors)), self.family.circuit.expected_rate(self.terms)
-        return fit_extrapolation(self.options.extrapolator, factors, data.decay(), variances, expected, _INDEPENDENT)
+        name, relaxation = self.options.extrapolator, self.family.circuit.relaxation(self.terms)
+        return fit_extrapolation(name, factors, data.decay(), variances, expected, _INDEPENDENT, relaxation)
 
     def _fit(self) -> RidgeModel:
         data, settings = self.run.data, self.options.surrogate

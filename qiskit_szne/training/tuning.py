@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..circuits.folded import method_for
 from ..extrapolation.decay import DecayData, pooled_rates
 from ..extrapolation.factors import ODD, factors_for, mismatched
 from ..paulis import Term
@@ -62,10 +63,11 @@ def tune_to_rate(context: Context, terms: tuple[Term, ...], rate: float, std: fl
 def _adopt(context: Context, terms: tuple[Term, ...], rate: float) -> bool:
     family, preparation = context.family, context.family.preparation
     factors = factors_for(rate, family.circuit.exposure.gates_per_term(terms), family.circuit.entanglers)
-    before, method = preparation.amplification, context.options.amplification
+    before = preparation.amplification
     preparation.amplification = replace(before, rate=rate)
     if factors == before.factors:
         return False
+    method = method_for(family.circuit.prepared.circuit, family.circuit.gates, context.options)
     # A global fold puts all of a partial fold at the circuit's end, where a term is least exposed.
     method = "local" if method == "global" and factors != ODD else method
     preparation.refold(
