@@ -4,9 +4,10 @@ from typing import Any
 
 from .errors import NoDeviceError, ShotLimitError, StorageError, SurrogateWarning
 from .estimator import SurrogateEstimator
+from .measurement.descriptions import read_samples
 from .options import SurrogateOptions
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 # SurrogateGradient is public too. It is left out so that `import *` works without its optional extra.
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "SurrogateEstimator",
     "SurrogateOptions",
     "SurrogateWarning",
+    "read_samples",
 ]
 
 

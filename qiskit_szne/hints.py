@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dis
 from numbers import Real
+from types import FrameType
 from typing import Any
 
 _RUNTIME = (
@@ -29,6 +31,23 @@ def instead_of(name: str, value: Any) -> str | None:
     if name == "update":
         return how_to_set("default_precision", ..., known=True)
     return {"seed_simulator": "Use the option 'seed'.", "precision": "Use the option 'default_precision'."}.get(name)
+
+
+def how_to_twirl(name: str) -> str:
+    """For an assignment to one of Runtime's twirling options."""
+    own = "Gates are twirled by default, and SurrogateEstimator(mode, {'twirling': True}) or False decides it. "
+    runtimes = f"SurrogateEstimator(mode, {{'runtime': {{'twirling': {{'{name}': ...}}}}}})"
+    return own * (name == "enable_gates") + f"Runtime's options go under 'runtime': {runtimes}."
+
+
+def sets_attribute_next(frame: FrameType) -> str | None:
+    """The name of the attribute that ``frame`` is about to set on the value that it is now reading, if any.
+
+    The ``twirling`` option is a plain True, False or None, so the value itself cannot explain such an assignment.
+    """
+    following = (step for step in dis.get_instructions(frame.f_code) if step.offset > frame.f_lasti)
+    step = next((step for step in following if step.opname != "EXTENDED_ARG"), None)
+    return str(step.argval) if step is not None and step.opname == "STORE_ATTR" else None
 
 
 def how_to_set(name: str, value: Any, known: bool) -> str:

@@ -97,6 +97,7 @@ class SurrogateJob(BasePrimitiveJob):
             raise _Timeout(f"Job {self.job_id()} has not ended after {timeout} s. Call result() again, or cancel().")
         if isinstance(self._outcome, BaseException):
             raise self._outcome
+        self._cancellation.delivered = True
         return self._outcome
 
     def cancel(self) -> bool:

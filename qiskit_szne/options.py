@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import os
+import sys
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import FrozenInstanceError, dataclass, field, fields
@@ -15,7 +16,7 @@ import numpy as np
 
 from .extrapolation.factories import check_extrapolator
 from .extrapolation.factors import ODD
-from .hints import how_to_set, instead_of
+from .hints import how_to_set, how_to_twirl, instead_of, sets_attribute_next
 
 DEFAULT_SHOTS_PER_JOB = 5_000_000
 """Half of Runtime's limit of ten million executions."""
@@ -326,6 +327,16 @@ class SurrogateOptions:
     def updated(self, changes: Mapping[str, Any]) -> SurrogateOptions:
         """A copy with ``changes`` made, and checked."""
         return coerce_options(SurrogateOptions, {**vars(self), **changes})
+
+
+def _read_twirling(options: SurrogateOptions) -> Any:
+    """The option's value, unless the caller has written Runtime's ``options.twirling.enable_gates = True``."""
+    if (name := sets_attribute_next(sys._getframe(1))) is not None:
+        raise FrozenInstanceError(f"Options are frozen, so 'twirling.{name}' cannot be set. {how_to_twirl(name)}")
+    return vars(options)["twirling"]
+
+
+setattr(SurrogateOptions, "twirling", property(_read_twirling, lambda self, value: vars(self).update(twirling=value)))  # noqa: B010
 
 
 def check_precision(value: Any) -> float:

@@ -1,4 +1,6 @@
 import os
+import random
+import secrets
 import time
 from types import SimpleNamespace
 
@@ -7,6 +9,7 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
@@ -14,6 +17,31 @@ settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def seeded(request, monkeypatch):
+    """Whatever a test leaves unseeded gets seeds from the test's name, so that every run draws the same shots."""
+    from qiskit_aer.backends.aerbackend import AerBackend
+    from qiskit_algorithms.utils import algorithm_globals
+
+    from qiskit_szne.policy import engine
+
+    chance, run_aer = random.Random(request.node.nodeid), AerBackend.run
+    process, default_rng = os.getpid(), np.random.default_rng
+
+    def bits(count):
+        return chance.getrandbits(count) if os.getpid() == process else secrets.randbits(count)
+
+    def run_on_aer(self, circuits, *arguments, **options):
+        if options.get("seed_simulator", self.options.seed_simulator) is None:
+            options["seed_simulator"] = bits(31)
+        return run_aer(self, circuits, *arguments, **options)
+
+    monkeypatch.setattr(engine, "secrets", SimpleNamespace(randbits=bits))
+    monkeypatch.setattr(AerBackend, "run", run_on_aer)
+    monkeypatch.setattr(np.random, "default_rng", lambda seed=None: default_rng(bits(63) if seed is None else seed))
+    algorithm_globals.random_seed = bits(31)
 
 
 @pytest.fixture

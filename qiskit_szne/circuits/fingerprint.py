@@ -51,6 +51,11 @@ def fingerprint(circuit: QuantumCircuit) -> Fingerprint:
     return Fingerprint(digest(circuit.num_qubits, len(parameters), structure), order)
 
 
+def any_angle_key(key: str) -> str:
+    """The key of the same gates where they must be transpiled again, as the device's ``rzz`` takes too few angles."""
+    return digest(key, "any angle")
+
+
 def key_without_angles(circuit: QuantumCircuit, has_angles: Callable[[CircuitInstruction], bool]) -> str:
     """Equal for circuits that differ only in the parameters of the instructions that ``has_angles`` marks."""
     rows = _trimmed(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -19,10 +20,10 @@ from . import backends, identity, sessions
 from .gate_errors import GateErrors
 from .requests import Record, Request, Slice
 from .reseeding import can_reseed, is_statevector
-from .runtime_settings import given_options
+from .runtime_settings import given_options, twirled_shots, with_option
 from .simulation import Simulation
-from .submitted import Submitted, charged_seconds
-from .timing import Timing
+from .submitted import Submitted, charge_of
+from .timing import PARAMETER_SET, Timing
 
 
 @dataclass(frozen=True)
@@ -167,16 +168,45 @@ class Device(ABC):
         options = self._runtime_options or {}
         limit = options.get("max_execution_time") or options.get("environment", {}).get("max_execution_time")
         timing = Timing.of(self.backend, options.get("execution", {}).get("rep_delay"), limit)
-        return timing if self.bills_jobs or self.gates.has_topology else replace(timing, longest_job=math.inf)
+        return timing if self.bills_jobs or self.gates.has_topology else replace(timing, time_limit=math.inf)
 
     @cached_property
     def signature(self) -> str:
         """Differs between devices and between settings that change the data, but not with recalibration."""
         return digest(identity.describe(self.backend, self.simulation), self.calibrates, self.settings)
 
+    @property
+    def name(self) -> str:
+        return str(self.backend.name if self.backend is not None else type(self.runner).__name__)
+
     def provenance(self) -> Provenance:
-        name = self.backend.name if self.backend is not None else type(self.runner).__name__
-        return Provenance(str(name), self.signature, backends.calibration_time(self.backend))
+        return Provenance(self.name, self.signature, backends.calibration_time(self.backend))
+
+    def shots_per_set(self, shots: int) -> int:
+        """How many of a run's ``shots`` share one set of parameter values."""
+        return twirled_shots(shots, self._twirling)[1]
+
+    @property
+    def _twirling(self) -> dict[str, Any]:
+        """The twirling that a primitive of Runtime's adds to each run."""
+        ignored = backends.is_server_side(self.runner) and self.in_local_mode
+        return {} if ignored else self.settings.get("twirling", {})
+
+    def loading(self, shots: int) -> float:
+        """Each shot's share of the seconds that loading takes, in runs of so many ``shots``."""
+        return PARAMETER_SET / max(self.shots_per_set(shots), 1)
+
+    def seconds(self, total: int, shots: int, duration: float = 0.0, jobs: int = 0) -> float:
+        """The QPU time of ``total`` shots, in runs of so many ``shots`` whose gates take ``duration``."""
+        return self.timing.seconds(total, duration + self.loading(shots), jobs)
+
+    def with_time_limit(self, seconds: int) -> Device:
+        """This device, with its jobs cancelled by the service once they have used so many QPU seconds."""
+        if self.service is None or seconds >= self.timing.time_limit:
+            return self
+        limited = copy.copy(self)
+        limited.runner = with_option(self.runner, "max_execution_time", seconds)
+        return limited
 
     def shots_per_copy(self, shots: int, copies: int) -> int:
         return math.ceil(shots / max(copies, 1))
@@ -262,4 +292,4 @@ class Device(ABC):
         submitted = Submitted(job.result, lambda: job.cancel(), ended=lambda: job.in_final_state())
         if self.service is None:
             return submitted
-        return replace(submitted, job_id=job.job_id(), seconds=partial(charged_seconds, job))
+        return replace(submitted, job_id=job.job_id(), charge=partial(charge_of, job))

@@ -28,8 +28,8 @@ from .base import Device
 from .noise_maps import NoiseMaps
 from .outcomes import REGISTER, summarise
 from .requests import Record, Request, Run, Slice
-from .runtime import repeats_its_seed, settings_of
-from .runtime_settings import twirled_shots
+from .runtime import repeats_its_seed
+from .runtime_settings import hashed_options, twirled_shots
 from .submitted import Submitted
 from .templates import Template, make_template
 
@@ -57,7 +57,7 @@ class ExecutorDevice(Device):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.settings, self.calibrates = settings_of(self.options), self.options.resilience.measure_mitigation
+        self.settings, self.calibrates = hashed_options(self.options), self.options.resilience.measure_mitigation
         self._simulated = NoiseMaps(self.runner.options.simulator.layer_noise_model or () if self.in_local_mode else ())
         self.has_noise_maps = bool(self.runner.options.simulator.layer_noise_model)
 
@@ -90,6 +90,9 @@ class ExecutorDevice(Device):
         twirls = self.gates.twirls
         fixed = copies and twirls and (twirls.gates or twirls.readout) and twirls.each
         return fixed or super().shots_per_copy(shots, copies)
+
+    def shots_per_set(self, shots: int) -> int:
+        return shots  # each twirl is a run of its own
 
     def calibration_shots(self, reference_shots: int) -> int | None:
         count = self.options.resilience.measure_noise_learning.num_randomizations

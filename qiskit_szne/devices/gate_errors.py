@@ -40,7 +40,8 @@ class GateErrors:
         passes = [each for each in noise._custom_noise_passes if hasattr(each, "_t1s")] if noise else []
         listed = self._target.qubit_properties or ()
         lives = passes[0]._t1s if passes else [getattr(each, "t1", None) for each in listed]
-        return 1 / lives[qubit] if qubit < len(lives) and lives[qubit] else 0.0
+        life = lives[qubit] if qubit < len(lives) else None
+        return 1 / life if life else 0.0
 
     def _listed(self, name: str, qubits: Qubits) -> GateError | None:
         target = self._target

@@ -83,8 +83,15 @@ class InjectingDevice(ExecutorDevice):
         pea, boxes = self.pea, [noise_maps.to_learn(layer, self.backend.num_qubits) for layer in layers]
         name = f"noise {[layer.ref for layer in layers]} {calibrated_at} {pea.twirls} {pea.depths}"
         runs = [Run(i, 0, np.zeros(0)) for i in range(len(layers))]
-        shots = _BASES * len(pea.depths) * pea.twirls * pea.shots
+        shots = self._learning_shots
         return Request(name, boxes, (), [Group((0, 0), ())], runs, shots, shots, output="noise")
+
+    @property
+    def _learning_shots(self) -> int:
+        return _BASES * len(self.pea.depths) * self.pea.twirls * self.pea.shots
+
+    def shots_per_set(self, shots: int) -> int:
+        return self.pea.shots if shots == self._learning_shots else shots
 
     def learn_noise(self, request: Request, records: Sequence[Record]) -> None:
         for circuit, record in zip(request.templates, records, strict=True):
@@ -106,7 +113,7 @@ class InjectingDevice(ExecutorDevice):
     def submit(self, parts: Sequence[Slice], seed: int | None) -> Submitted:
         if parts[0].request.output != "noise":
             return super().submit(parts, seed)
-        options = self.options.model_dump(include={"environment", "execution", "max_execution_time"})
+        options = self.runner.options.model_dump(include={"environment", "execution", "max_execution_time"})
         options |= {"num_randomizations": self.pea.twirls, "shots_per_randomization": self.pea.shots}
         learner = ibm.NoiseLearnerV3(self.session or self.backend, options | {"layer_pair_depths": self.pea.depths})
         layers = [request.templates[run.template].data[0] for request, runs in parts for run in runs]

@@ -47,6 +47,7 @@ class Request:
         twirled: Whether each copy's gates are twirled.
         durations: Seconds of each template's gates, where the device lists them.
         injected: For each template, how many times the device's own noise is to be added to it.
+        factors: The noise factor of each template.
         settings: For a device that ``draws_bases``: per group, ``(shots, qubits)`` with 0, 1, 2 for X, Y, Z. They stand
             in place of the group's basis.
     """
@@ -67,6 +68,7 @@ class Request:
     twirled: bool = False
     durations: Sequence[float] = ()
     injected: Sequence[float] = ()
+    factors: Sequence[float] = ()
     settings: Sequence[np.ndarray] | None = None
 
     @cached_property

@@ -18,7 +18,7 @@ from .drawing import DrawingDevice
 from .estimator import EstimatorDevice
 from .identity import has_readout_error
 from .reseeding import is_aer_estimator
-from .runtime_settings import DATA_OPTIONS, given_options
+from .runtime_settings import DATA_OPTIONS, given_options, hashed_options
 from .sampler import BackendDevice, SamplerDevice
 
 _RUNTIME = "qiskit_ibm_runtime"
@@ -131,5 +131,9 @@ def _settings(primitive: Any) -> dict[str, Any]:
     """What tells one primitive from another: its class and its real-valued attributes, such as error rates."""
     numbers = {name: value for name, value in vars(primitive).items() if isinstance(value, float)}
     if (given := given_options(primitive)) is not None:
-        numbers |= {name: given[name] for name in DATA_OPTIONS}
+        numbers = (
+            {name: given[name] for name in DATA_OPTIONS}
+            if is_server_side(primitive)
+            else hashed_options(primitive.options)
+        )
     return {"class": type(primitive).__qualname__, **dict(sorted(numbers.items()))}

@@ -17,7 +17,7 @@ from ..paulis import support
 from . import backends
 from .estimator import EstimatorDevice, precision_for
 from .requests import Record, Request, Slice
-from .runtime_settings import DATA_OPTIONS, twirled_shots
+from .runtime_settings import hashed_options, twirled_shots
 
 _TRAINING_CALIBRATION = 2
 """Readout calibration of a training job, in units of the shots that the precision stands for."""
@@ -91,7 +91,7 @@ class ClientSideDevice(RuntimeEstimatorDevice):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._options = self.runner.finalize_options()
-        self.settings = settings_of(self._options)
+        self.settings = hashed_options(self._options)
 
     @property
     def one_pub_per_job(self) -> bool:
@@ -150,12 +150,6 @@ class ClientSideDevice(RuntimeEstimatorDevice):
         return (estimator if self.owned or self.one_pub_per_job else self.runner).run(
             pubs, precision=precision_for(request.shots)
         )
-
-
-def settings_of(options: Any) -> dict[str, Any]:
-    """Those of an estimator's finalised options that change its data."""
-    resilience = options.resilience.model_dump(exclude={"layer_noise_model"})
-    return options.model_dump(include=set(DATA_OPTIONS)) | {"resilience": resilience}
 
 
 def repeats_its_seed(options: Any, backend: Any) -> bool:

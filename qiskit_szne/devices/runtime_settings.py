@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -10,6 +11,74 @@ from .backends import is_runtime_primitive, is_server_side
 
 DATA_OPTIONS = ("twirling", "dynamical_decoupling", "execution")
 """The groups of options that change what a primitive measures, beside an estimator's resilience."""
+
+_HASHED: dict[str, Any] = {
+    "execution": {"init_qubits": True, "rep_delay": None, "scheduler_timing": False, "stretch_values": False},
+    "twirling": {
+        "enable_gates": None,
+        "enable_measure": None,
+        "group": "pauli",
+        "num_randomizations": "auto",
+        "shots_per_randomization": "auto",
+        "strategy": "active-accum",
+    },
+    "dynamical_decoupling": {
+        "enable": False,
+        "sequence_type": "XX",
+        "extra_slack_distribution": "middle",
+        "scheduling_method": "alap",
+        "skip_reset_qubits": False,
+    },
+    "resilience": {
+        "measure_mitigation": None,
+        "measure_noise_learning": {"num_randomizations": "auto"},
+        "pec_mitigation": False,
+        "pec": {"max_overhead": 100, "noise_gain": "auto"},
+        "zne_mitigation": False,
+        "zne": {
+            "amplifier": "gate_folding",
+            "noise_factors": "auto",
+            "extrapolator": ("exponential", "linear"),
+            "extrapolated_noise_factors": "auto",
+        },
+    },
+}
+"""The options that enter a device's signature, with their defaults in Runtime 0.52. The signature is a key in users'
+files, so neither this list nor its order may ever change."""
+_HASHED_FOR_SAMPLERS = {
+    "dynamical_decoupling": _HASHED["dynamical_decoupling"],
+    "execution": _HASHED["execution"] | {"meas_type": "classified"},
+    "twirling": _HASHED["twirling"],
+}
+
+
+def hashed_options(options: Any) -> dict[str, Any]:
+    """The options of a client-side estimator or sampler that change its data, the same in every release of Runtime."""
+    listed = _HASHED if hasattr(options, "resilience") else _HASHED_FOR_SAMPLERS
+    without = {"resilience": {"layer_noise_model"}}
+    given, changed = (
+        options.model_dump(include=set(listed), exclude=without, exclude_defaults=b) for b in (False, True)
+    )
+    return _as_listed(listed, given, changed)
+
+
+def _as_listed(listed: Mapping[str, Any], given: Mapping[str, Any], changed: Mapping[str, Any]) -> dict[str, Any]:
+    """An option that Runtime has dropped keeps its default. One that it has added counts only if it is changed."""
+    found = {}
+    for name, default in listed.items():
+        nested = isinstance(default, dict)
+        found[name] = (
+            _as_listed(default, given.get(name, {}), changed.get(name, {})) if nested else given.get(name, default)
+        )
+    return found | {name: changed[name] for name in sorted(changed.keys() - listed.keys()) if changed[name] != {}}
+
+
+def with_option(primitive: Any, name: str, value: Any) -> Any:
+    """A copy of one of Runtime's primitives with one option changed. The original may be the user's."""
+    twin, options = copy.copy(primitive), copy.copy(primitive.options)
+    setattr(options, name, value)
+    setattr(twin, "_options" if is_server_side(primitive) else "options", options)
+    return twin
 
 
 def given_options(primitive: Any) -> dict[str, Any] | None:

@@ -13,14 +13,14 @@ from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, Quant
 from ..circuits.exposure import Exposure
 from ..circuits.twirling import Twirler
 from ..paulis import Group, letters
-from .backends import is_backend_primitive, is_server_side, is_simulator
+from .backends import is_backend_primitive, is_simulator
 from .base import Device
 from .outcomes import REGISTER, summarise
 from .requests import Record, Request, Run, Slice
 from .reseeding import is_statevector, run_seeded
 from .runtime_settings import twirled_shots
 from .simulation import run_options, runs_on_aer
-from .submitted import Submitted
+from .submitted import CircuitsFailed, Submitted
 
 _AER_SEED_STEP = 2113
 """Aer seeds each circuit of a job with this much more than the one before."""
@@ -124,7 +124,7 @@ def _check_success(result: Any) -> None:
     if not result.success:
         reasons = [str(each.status) for each in result.results if not each.success and each.status]
         more = f" ({len(reasons)} of {len(result.results)} circuits failed)" if len(reasons) > 1 else ""
-        raise RuntimeError(f"The backend's job failed: {reasons[0] if reasons else result.status}{more}")
+        raise CircuitsFailed(f"The backend's job failed: {reasons[0] if reasons else result.status}{more}")
 
 
 def _number(key: str | int) -> int:
@@ -133,12 +133,6 @@ def _number(key: str | int) -> int:
 
 class SamplerDevice(_Sampling):
     """Any ``BaseSamplerV2``."""
-
-    @property
-    def _twirling(self) -> dict[str, Any]:
-        """Runtime's own. Its server-side sampler ignores it in local mode."""
-        ignored = self._runtime_options is None or (is_server_side(self.runner) and self.in_local_mode)
-        return {} if ignored else (self._runtime_options or {})["twirling"]
 
     def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
         count, each = twirled_shots(shots, self._twirling)

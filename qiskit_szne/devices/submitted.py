@@ -7,7 +7,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+
+from qiskit.exceptions import QiskitError
+from qiskit.providers import JobError
 
 from .backends import is_instance
 
@@ -21,28 +24,52 @@ _RECOVERED = 120
 """Seconds. A try that lasts so long has reached the service in between, so the pauses start again."""
 
 
+class CircuitsFailed(RuntimeError):
+    """A backend's job has ended, but the backend could not run its circuits."""
+
+
+class Charge(NamedTuple):
+    """The seconds that the service has counted for a job, and whether that figure is final."""
+
+    seconds: float = 0.0
+    final: bool = False
+
+
 @dataclass(frozen=True)
 class Submitted:
     """``job_id`` is set if another process could fetch the job by it.
 
     Attributes:
-        seconds: What the service charges for the ended job; None if it does not say, or not yet.
+        charge: Asks the service what it charges for the job.
     """
 
     result: Callable[[], Any]
     cancel: Callable[[], Any] = lambda: None
     job_id: str | None = None
     ended: Callable[[], bool] = lambda: True
-    seconds: Callable[[], float | None] = lambda: None
+    charge: Callable[[], Charge] = Charge
 
 
-def charged_seconds(job: Any) -> float | None:
-    """Runtime gives 0 until it has settled the job."""
+def charge_of(job: Any) -> Charge:
+    """Runtime's ``usage()`` gives 0 both for a free job and for one that is not settled, so the status is read here."""
     try:
-        seconds = job.usage()
+        usage = job.metrics()["usage"]
+        seconds, final = usage.get("qpu_charge_time_seconds"), usage.get("status", "pending") != "pending"
     except Exception:  # a missing figure must not cost the user the result
-        return None
-    return float(seconds) if isinstance(seconds, Real) and seconds else None
+        return Charge()
+    return Charge(float(seconds) if isinstance(seconds, Real) else 0.0, final)
+
+
+def is_refusal(error: Exception, *, remote: bool) -> bool:
+    """Whether a device has turned down the circuits themselves, so that sending them again would not help.
+
+    A job that fails on hardware, or on the way there, says nothing about its circuits.
+    """
+    if _is_passing(error) or is_instance(error, "qiskit_ibm_runtime.exceptions", "IBMRuntimeError"):
+        return False
+    if isinstance(error, CircuitsFailed | JobError):
+        return not remote
+    return isinstance(error, ValueError | QiskitError)
 
 
 def patiently(action: Callable[[], T], check: Callable[[], None]) -> T:

@@ -7,6 +7,9 @@ from typing import Any
 
 JOB_OVERHEAD = 2.0
 """Seconds that IBM bills for a job on top of its shots."""
+PARAMETER_SET = 2.3e-3
+"""Seconds to load one set of parameter values. In Metriq's CLOPS runs on six Heron devices (February 2026), 1,000 sets
+of 100 shots took 27.1 to 28.9 s, of which 26.6 s were shots. This is the most that the rest leaves for each."""
 _REPETITION_DELAY = 250e-6
 """Seconds between shots where the backend does not say: that of most IBM devices."""
 _LONGEST_JOB = 3 * 3600
@@ -21,11 +24,11 @@ class Timing:
 
     Attributes:
         pause: What every shot takes beside its gates: the readout and the repetition delay.
-        longest_job: The most that a job is planned to take.
+        time_limit: After which the service cancels a job.
     """
 
     pause: float = _REPETITION_DELAY
-    longest_job: float = _MARGIN * _LONGEST_JOB
+    time_limit: float = _LONGEST_JOB
 
     @classmethod
     def of(cls, backend: Any, rep_delay: float | None, time_limit: float | None) -> Timing:
@@ -36,10 +39,15 @@ class Timing:
         if rep_delay is None:
             configuration = backend.configuration() if hasattr(backend, "configuration") else None
             rep_delay = getattr(configuration, "default_rep_delay", None) or _REPETITION_DELAY
-        return cls(readout + rep_delay, _MARGIN * min(time_limit or _LONGEST_JOB, _LONGEST_JOB))
+        return cls(readout + rep_delay, min(time_limit or _LONGEST_JOB, _LONGEST_JOB))
+
+    @property
+    def longest_job(self) -> float:
+        """The most that a job is planned to take."""
+        return _MARGIN * self.time_limit
 
     def seconds(self, shots: int, duration: float, jobs: int = 0) -> float:
-        """For shots whose gates take ``duration``."""
+        """For shots that each take ``duration`` beside the pause: for their gates, and their share of the loading."""
         return shots * (self.pause + duration) + jobs * JOB_OVERHEAD
 
     def shots_in(self, seconds: float, duration: float = 0.0) -> float:

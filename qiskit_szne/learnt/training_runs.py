@@ -52,6 +52,7 @@ class TrainingRuns:
         requested: Whether the user has called ``train`` for it.
         unasked: Whether the policy has trained it of its own accord.
         since_validation: Calls since the surrogates were checked against the device.
+        refusal: Why the policy does not try to train again, once the device has turned down its points.
         notes: Results of analysis, which can be worked out again.
     """
 
@@ -59,6 +60,7 @@ class TrainingRuns:
     requested: bool = False
     unasked: bool = False
     since_validation: int = 0
+    refusal: str = ""
     notes: Cache[Any] = field(default_factory=lambda: Cache(256))
 
     @property

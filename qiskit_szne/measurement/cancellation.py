@@ -13,16 +13,18 @@ class Cancellation:
     """Lets another thread stop the work of one call, and the device jobs that it is waiting for."""
 
     def __init__(self) -> None:
-        self._requested = self._stopped = False
+        self._requested = self.stopped = False
+        self.delivered = False
+        """Whether the caller has had the call's result."""
         self._lock = threading.Lock()
         self._jobs: list[Submitted] = []
 
     def stop_submitting(self) -> None:
-        self._stopped = True
+        self.stopped = True
 
     def request(self) -> None:
         with self._lock:
-            self._requested = self._stopped = True
+            self._requested = self.stopped = True
             jobs, self._jobs = self._jobs, []
         for job in jobs:
             with suppress(Exception):  # providers raise for a job that has ended meanwhile
@@ -44,5 +46,5 @@ class Cancellation:
             raise CancelledError
 
     def check(self) -> None:
-        if self._stopped:
+        if self.stopped:
             raise CancelledError

@@ -28,17 +28,27 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Part:
-    """An order under way. ``number`` counts requests for their seeds, and ``ran`` is what it took in this round."""
+    """An order under way. ``number`` counts requests for their seeds, and ``ran`` is what it took in this round.
+
+    It is ``declined`` if it was optional, and the caps had no room for it.
+    """
 
     order: Order
     pieces: Pieces
     entry: Entry
     number: int
     ran: Cost = Cost()
+    declined: bool = False
 
     @property
     def complete(self) -> bool:
         return len(self.entry.records) == len(self.pieces.origin)
+
+    @property
+    def missing(self) -> list[int]:
+        """The runs that are neither finished nor out."""
+        known = self.entry.accounted_for
+        return [i for i in range(len(self.pieces.origin)) if i not in known]
 
     def sent(self, place: Place) -> Slice:
         request = self.pieces.request
@@ -48,8 +58,13 @@ class Part:
 class Readout(Protocol):
     """What a round needs of whoever keeps the readout calibration."""
 
-    def before_spending(self, orders: Sequence[Order], calibrating: Sequence[Order]) -> None:
-        """Get ready to pay for ``orders``. The results of ``calibrating`` are still to come."""
+    def before_spending(self, orders: Sequence[Order], cost: Cost) -> None:
+        """Get ready to pay for ``orders``, in a call that is expected to take ``cost`` from here on."""
+
+    def renewal_size(self, orders: Sequence[Order]) -> int:
+        """The shots per circuit with which the calibration for ``orders`` is to be renewed, or 0 if it is not."""
+
+    def renewal(self, orders: Sequence[Order], shots: int, name: str) -> Order: ...
 
     def calibrated(self, order: Order, records: list[Record], cost: Cost) -> None: ...
 
@@ -77,9 +92,10 @@ class Collector:
         """Returns what its results have cost, in this run or an earlier one."""
         entry, request = part.entry, part.pieces.request
         entry.used = True
-        if not (reused := sum(int(entry.records[i]["paid"]) for i in entry.inherited)):
+        entry.describe()
+        if not (reused := entry.inherited_shots):
             return part.ran
-        seconds = self.device.timing.seconds(reused, request.duration(request.runs), not part.order.calibrates)
+        seconds = self.device.seconds(reused, request.shots, request.duration(request.runs), not part.order.calibrates)
         self.ledger.reuse(part.order.account, reused, seconds)
         if not part.order.calibrates:  # calibrations are shared by all methods, and tell nothing
             part.entry.journal.note_replayed(entry)

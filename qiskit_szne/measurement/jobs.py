@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any, TypeVar
 
 from qiskit.exceptions import QiskitError
 
 from ..devices.base import Device
-from ..devices.requests import Record
+from ..devices.requests import Record, Request
 from ..devices.sessions import has_just_expired
 from ..errors import SessionExpired
 from ..options import SurrogateOptions
@@ -19,7 +20,8 @@ from ..storage.journal import Journal
 from ..worker import Pausable, Pause, Sequel
 from .cancellation import Cancellation
 from .collecting import Part, Readout
-from .ledger import Ledger
+from .descriptions import describe
+from .ledger import Account, Ledger
 from .plan import Order
 from .rounds import Round, Waiting
 from .splitting import Pieces
@@ -39,25 +41,34 @@ class Dispatcher:
         self.cancellation = Cancellation()
 
     def run(
-        self, device: Device, orders: Sequence[Order], readout: Readout, sequel: Sequel = Sequel.SURE
-    ) -> Pausable[list[list[Record]]]:
-        """For each order, the record of every run. It pauses once its jobs are out, before waiting for them."""
-        split = [Pieces.of(device, self.job_limit, order.request) for order in orders]
-        contents = [
-            digest(device.signature, self._seed_option, each.request.content_hash(device.variant(each.request)))
-            for each in split
-        ]
+        self,
+        device: Device,
+        orders: Sequence[Order],
+        readout: Readout,
+        sequel: Sequel = Sequel.SURE,
+        accounts: Sequence[Account] = (),
+    ) -> Pausable[list[list[Record] | None]]:
+        """For each order, the record of every run, or None if it was optional and did not fit.
+
+        It pauses once its jobs are out, before waiting for them. The caps must also hold what ``accounts`` expect.
+        """
         first, self.requests = self.requests, self.requests + len(orders)
         try:
-            with self.journal.open(contents) as (entries, unlock):
-                parts = [Part(*each, first + i) for i, each in enumerate(zip(orders, split, entries, strict=True))]
+            with ExitStack() as entries:
+                parts, unlock = self._open(device, orders, first, entries)
+                renewals, unlock_renewals = self._open(device, self._renewals(device, parts, readout), ~first, entries)
+                if all(part.complete for part in parts):
+                    renewals = [part for part in renewals if part.complete]
 
                 def pause(ended: Callable[[], bool]) -> Pause:
                     if device.in_batch:  # the call may never go on, and the store has its jobs' ids
+                        unlock_renewals()
                         unlock()
                     return Pause(sequel, ended)
 
-                return (yield from _relayed(Round(self, device, parts, readout, exact=self._exact).run(), pause))
+                steps = Round(self, device, [*renewals, *parts], readout, accounts, exact=self._exact).run()
+                yield from _relayed(steps, pause)
+                return [None if part.declined else part.pieces.joined(part.entry.records) for part in parts]
         except BaseException as error:
             if self.requests == first + len(orders):  # a retry gets the same seeds
                 self.requests = first
@@ -67,6 +78,38 @@ class Dispatcher:
                     "Set `estimator.mode` to a new session or a backend; what was learnt stays."
                 ) from error
             raise
+
+    def _open(
+        self, device: Device, orders: Sequence[Order], first: int, stack: ExitStack
+    ) -> tuple[list[Part], Callable[[], None]]:
+        """The orders with what is already known of them, numbered from ``first``, and a way to unlock them early."""
+        split = [Pieces.of(device, self.job_limit, order.request) for order in orders]
+        entries, unlock = stack.enter_context(self.journal.open([self._content(device, each) for each in split]))
+        parts = [Part(*each, first + i) for i, each in enumerate(zip(orders, split, entries, strict=True))]
+        for part in parts:
+            part.entry.description = partial(describe, part.order, part.pieces.request, device)
+        return parts, unlock
+
+    def _renewals(self, device: Device, parts: list[Part], readout: Readout) -> list[Order]:
+        """A new readout calibration to ride with the work, if that has to be paid for and the last one is too old.
+
+        The clock decides, so the decision is noted with the work. A rerun then finds the same renewal.
+        """
+        work = [part for part in parts if not part.order.calibrates and part.order.request.output != "noise"]
+        if not (work and device.calibrates):
+            return []
+        entry = work[0].entry
+        shots, unpaid = entry.recall("renewal"), any(part.missing for part in work)
+        if unpaid and not shots and (shots := readout.renewal_size([part.order for part in parts])):
+            entry.note("renewal", shots)
+        return [readout.renewal([part.order for part in work], shots, f"renewal {entry.key}")] if shots else []
+
+    def _content(self, device: Device, pieces: Pieces) -> str:
+        return digest(device.signature, self._seed_option, pieces.request.content_hash(device.variant(pieces.request)))
+
+    def is_stored(self, device: Device, request: Request) -> bool:
+        """Whether an earlier run has paid for some of this request."""
+        return self.journal.holds(self._content(device, Pieces.of(device, self.job_limit, request)))
 
 
 def _relayed(steps: Generator[Waiting, Any, T], pause: Callable[[Waiting], Pause]) -> Pausable[T]:

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import math
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 from ..devices.timing import JOB_OVERHEAD
 from ..errors import ShotLimitError
+from .bill import Bill
 
 MAX_SHOTS_PER_CALL = 10**10
 """On a device that draws its shots one by one: a month of hardware, or hours of a simulator."""
 _HISTORY = 1024
 """Rows kept for plots: more than a figure has pixels across."""
-_PATIENCE = 32
-"""Jobs. One that has no figure when so many more have ended will not get one."""
 
 
 def check_call_size(shots: int) -> None:
@@ -28,6 +25,10 @@ def check_call_size(shots: int) -> None:
             f"A call may take {MAX_SHOTS_PER_CALL:,} shots at most, but this one needs {shots:,} or more. "
             "Ask for a coarser precision (shots grow as 1/precision²), or for fewer points in one call."
         )
+
+
+class OverBudget(ShotLimitError):
+    """The next submission would pass the budget of a minimisation."""
 
 
 class Cost(NamedTuple):
@@ -42,10 +43,14 @@ class Cost(NamedTuple):
         counts = (mine + times * theirs for mine, theirs in zip(self[:3], other[:3], strict=True))
         return Cost._make((*counts, self.seconds + times * other.seconds))
 
-    @property
-    def riding(self) -> Cost:
-        """Without a job of its own, as it joins one of other work."""
-        return self.plus(Cost(jobs=1, seconds=JOB_OVERHEAD), -1) if self.jobs else self
+    def scaled(self, factor: float) -> Cost:
+        """For so many times the work, in further rounds like this one."""
+        jobs = self.jobs * math.ceil(factor)
+        seconds = (self.seconds - self.jobs * JOB_OVERHEAD) * factor + jobs * JOB_OVERHEAD
+        return Cost(round(self.shots * factor), round(self.circuits * factor), jobs, seconds)
+
+
+NOTHING = Cost()
 
 
 def total_of(costs: Iterable[Cost]) -> Cost:
@@ -53,38 +58,11 @@ def total_of(costs: Iterable[Cost]) -> Cost:
 
 
 @dataclass
-class Bill:
-    """The seconds that the service reports.
-
-    Attributes:
-        excess: By how much those pass the estimates, over the jobs where they do.
-        unsettled: For each ended job that has no figure yet, how to ask for it, and its estimate.
-    """
-
-    seconds: float | None = None
-    excess: float = 0.0
-    unsettled: deque[tuple[Callable[[], float | None], float]] = field(default_factory=deque)
-    _lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def settle(self) -> None:
-        """The service settles jobs in order, so the asking stops at the first that it has not."""
-        with self._lock:
-            while self.unsettled and (seconds := self.unsettled[0][0]()) is not None:
-                self.excess += max(seconds - self.unsettled.popleft()[1], 0)
-                self.seconds = (self.seconds or 0) + seconds
-
-    def add(self, ask: Callable[[], float | None], estimate: float) -> None:
-        self.unsettled.append((ask, estimate))
-        self.settle()
-        if len(self.unsettled) > _PATIENCE:
-            self.unsettled.popleft()
-
-
-@dataclass
 class Ledger:
     """Totals of one estimator. Only the thread that holds the estimator's lock writes to it.
 
     Attributes:
+        ceiling: The most that ``ran.shots`` may reach within the budget of the minimisation under way.
         ran: What the device ran for this estimator.
         reused_shots, reused_seconds: What an earlier run had paid for.
         zne: What conventional ZNE would have taken for the calls answered.
@@ -94,6 +72,7 @@ class Ledger:
 
     max_shots: int | None = None
     max_seconds: float | None = None
+    ceiling: float = math.inf
     ran: Cost = Cost()
     reused_shots: int = 0
     reused_seconds: float = 0.0
@@ -119,14 +98,32 @@ class Ledger:
     def seconds_left(self) -> float:
         return math.inf if self.max_seconds is None else max(self.max_seconds - self.ran.seconds - self.bill.excess, 0)
 
-    def allows(self, cost: Cost) -> bool:
-        return cost.shots <= self.left and cost.seconds <= self.seconds_left + 1e-9
+    def allows(self, cost: Cost, later: Cost = NOTHING) -> bool:
+        return self._refusal(cost, later) is None
 
-    def require(self, cost: Cost) -> None:
-        if cost.shots > self.left:
-            raise ShotLimitError(cost.shots, int(self.left))
-        if not self.allows(cost):
-            raise ShotLimitError(cost.seconds, self.seconds_left, "max_qpu_seconds")
+    def require(self, cost: Cost, later: Cost = NOTHING) -> None:
+        """Raise unless the caps have room for ``cost``, and for what the same call is expected to need ``later``."""
+        if (refusal := self._refusal(cost, later)) is not None:
+            raise refusal
+
+    def _refusal(self, cost: Cost, later: Cost) -> ShotLimitError | None:
+        whole = cost.plus(later)
+        if self.ran.shots + cost.shots > self.ceiling:
+            return OverBudget(cost.shots, int(max(self.ceiling - self.ran.shots, 0)), "shots")
+        if whole.shots > self.left:
+            return ShotLimitError(whole.shots, int(self.left))
+        if whole.seconds > self.seconds_left + 1e-9:
+            return ShotLimitError(whole.seconds, self.seconds_left, "max_qpu_seconds")
+        return None
+
+    @contextmanager
+    def budget(self, shots: int) -> Iterator[None]:
+        """Refuse more than so many further shots, whatever the device adds to them."""
+        self.ceiling = self.ran.shots + shots
+        try:
+            yield
+        finally:
+            self.ceiling = math.inf
 
     def answered(self, evaluations: int, zne: Cost) -> None:
         self.evaluations += evaluations
@@ -145,23 +142,34 @@ class Account:
     """One query's, or one training's, part of the ledger.
 
     Attributes:
+        family, parameter_order: For the store: the key of the circuits paid for, and where their parameters stand in
+            the user's circuit.
         calibration: What of ``charged`` went to readout calibrations that conventional ZNE would have needed too.
         baseline: What conventional ZNE would have taken for its answers, apart from that.
-        learning: What was run for it to learn noise maps, which is not in ``ran``.
+        expected: While it has yet to pay for some work: the shots that it had worked through before, and the cost.
+        upkeep_limit: No readout calibration is renewed beyond so many shots of :attr:`upkeep`.
         on_progress: Is told the shots of each job that ends.
     """
 
     ledger: Ledger
+    family: str = ""
+    parameter_order: Sequence[int] = ()
     ran: Cost = Cost()
     reused_shots: int = 0
     calibration: Cost = Cost()
     baseline: Cost = Cost()
-    learning: Cost = Cost()
+    expected: tuple[int, Cost] | None = None
+    upkeep_limit: float = math.inf
     on_progress: Callable[[int], object] = field(default=lambda shots: None)
+
+    @cached_property
+    def upkeep(self) -> Account:
+        """The account for noise maps and renewed calibrations. The clock decides on those, so no plan counts them."""
+        return Account(self.ledger, self.family)
 
     @property
     def total(self) -> Cost:
-        return self.ran.plus(self.learning)
+        return self.ran.plus(self.upkeep.ran)
 
     @property
     def charged(self) -> int:
@@ -183,4 +191,33 @@ class Account:
         try:
             yield
         finally:
-            del self.ledger.reserving[self]
+            self.ledger.reserving.pop(self, None)
+
+    @property
+    def worked(self) -> int:
+        return self.charged - self.calibration.shots
+
+    @contextmanager
+    def expecting(self, cost: Cost) -> Iterator[None]:
+        """Within this, the first round to be paid for is refused unless the caps have room for all of ``cost``.
+
+        That leaves out readout calibrations, which the round itself counts, and whatever a store replays before it.
+        """
+        outer = self.expected
+        self.expected = max(outer or (0, NOTHING), (self.worked, cost), key=lambda pair: pair[0] + pair[1].shots)
+        try:
+            yield
+        finally:
+            self.expected = self.expected and outer
+
+
+def still_expected(accounts: Sequence[Account], in_round: Mapping[Account, int]) -> Cost:
+    """What the accounts expect to spend after a round that covers so many of their shots. They share later jobs."""
+    shots, seconds, jobs = 0, 0.0, 0
+    for account in accounts:
+        before, cost = account.expected or (0, NOTHING)
+        if cost.shots > 0 and (rest := before + cost.shots - account.worked - in_round.get(account, 0)) > 0:
+            shots += rest
+            seconds += (cost.seconds - cost.jobs * JOB_OVERHEAD) * rest / cost.shots
+            jobs = max(jobs, round(cost.jobs * rest / cost.shots), 1)
+    return Cost(shots, 0, jobs, seconds + jobs * JOB_OVERHEAD)

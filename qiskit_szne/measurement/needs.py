@@ -45,6 +45,14 @@ class Need(Protocol):
         """Whether half the usual calibration will do for now."""
 
     @property
+    def training(self) -> bool:
+        """Whether its points were chosen here, for a global surrogate."""
+
+    @property
+    def optional(self) -> bool:
+        """Whether the call can do without it. Its result is then None if the caps have no room."""
+
+    @property
     def sequel(self) -> Sequel:
         """Whether the call will need another round."""
 
@@ -76,6 +84,7 @@ class Expectations:
         training: Whether it is for training, which takes no covariances.
         light: Whether half the usual readout calibration will do for now.
         covariances: Whether those are wanted, outside training.
+        optional: Whether the result may be None, if the caps have no room for it.
     """
 
     circuit: FoldedCircuit
@@ -91,6 +100,7 @@ class Expectations:
     training: bool = False
     light: bool = False
     covariances: bool = True
+    optional: bool = False
 
     @property
     def runs(self) -> int:
@@ -140,6 +150,7 @@ class Expectations:
                 twirled=circuit.twirled,
                 durations=circuit.durations,
                 injected=circuit.injected,
+                factors=circuit.factors.tolist(),
             )
             for shots, places in self._places(*marks)
         ]
@@ -183,7 +194,8 @@ class Snapshots:
     reference_shots: int
     recalibrate: bool = False
     sequel: Sequel = Sequel.SURE
-    light = False
+    light = optional = False
+    training = True
 
     def requests(self, device: Device) -> list[Request]:
         points, bases, qubits = self.bases.shape
@@ -213,6 +225,7 @@ class Snapshots:
                 twirled=self.source.twirled,
                 durations=self.source.durations,
                 injected=self.source.injected,
+                factors=self.source.factors.tolist(),
                 settings=list(self.bases.repeat(self.shots, axis=1)) if drawn else None,
             )
         ]

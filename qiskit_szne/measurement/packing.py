@@ -10,6 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from ..devices.base import Device
 from ..devices.requests import Request, Slice
+from ..devices.timing import JOB_OVERHEAD, PARAMETER_SET
 from .ledger import Cost
 from .splitting import Pieces, level_sets, most_shots_per_job
 
@@ -22,7 +23,8 @@ _MOST_GATES = 4_000_000
 LEAST_UNIT = 32
 """Shots. With fewer, hardware would spend longer on loading the repeated circuits than on running them."""
 _SPARE_CIRCUITS = 256
-"""Repeats that a job may always add. Beyond these it may triple its circuits."""
+"""Repeats that a simulator's job may always add. A billed one may add as many as load in the time of a further job.
+Beyond these it may triple its circuits."""
 _MOST_DIVISIONS = 16
 """Of the smallest number of shots, in the search for a unit."""
 
@@ -48,9 +50,9 @@ def costs_of(job: Sequence[Slice], device: Device) -> list[Cost]:
     costs, first = [], job[0].request
     for part in job:
         shots, circuits = device.slice_cost(part)
-        costs.append(Cost(shots, circuits, 0, device.timing.seconds(shots, part.request.duration(part.runs))))
+        costs.append(Cost(shots, circuits, 0, device.seconds(shots, first.shots, part.request.duration(part.runs))))
     shots, circuits = device.job_cost(0, first.shots, first.reference_shots, first.spread)
-    costs[-1] = costs[-1].plus(Cost(shots, circuits, 1, device.timing.seconds(shots, 0, 1)))
+    costs[-1] = costs[-1].plus(Cost(shots, circuits, 1, device.seconds(shots, first.shots, jobs=1)))
     return costs
 
 
@@ -86,9 +88,10 @@ class Job(Generic[K]):
             return False
         runs, gates, seconds = (sum(_repeats(*key, unit) * sums[i] for key, sums in kinds.items()) for i in range(3))
         distinct, first = sum(sums[0] for sums in kinds.values()), self.shares[0].request
-        most = min(device.runs_per_job or math.inf, 3 * distinct + _SPARE_CIRCUITS)
+        spare = JOB_OVERHEAD / PARAMETER_SET if device.bills_jobs else _SPARE_CIRCUITS
+        most = min(device.runs_per_job or math.inf, 3 * distinct + spare)
         shots = device.job_cost(int(runs), unit, first.reference_shots, first.spread)[0]
-        if runs > most or shots > most_shots_per_job(device, limit, unit, seconds / runs):
+        if runs > most or shots > most_shots_per_job(device, limit, unit, seconds / runs + device.loading(unit)):
             return False
         if device.binds_circuits and gates > _MOST_GATES:
             return False

@@ -10,14 +10,15 @@ from ..devices.base import Device
 from ..devices.requests import Request
 from .ledger import Account, Cost
 from .needs import Need
-from .readout import SPARE, Calibration, calibration_request
+from .readout import SPARE, Calibration, calibration_request, calibration_shots
 from .splitting import Size, estimate_cost, in_shared_jobs
 
 
 class Order(NamedTuple):
     """A request, who pays for it, and whether it needs a new readout calibration. It may be one: ``calibrates``.
 
-    A ``light`` one takes half the usual calibration, and leaves the other half to the next that needs it.
+    A ``light`` one takes half the usual calibration, and leaves the other half to the next that needs it. An
+    ``optional`` one is left out if the caps have no room, and a ``renewal`` replaces a calibration that has grown old.
     """
 
     request: Request
@@ -25,6 +26,8 @@ class Order(NamedTuple):
     recalibrate: bool = False
     calibrates: bool = False
     light: bool = False
+    optional: bool = False
+    renewal: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,10 @@ class MeasurementPlan:
     @classmethod
     def of(cls, needs: Sequence[tuple[Need, Account]], device: Device) -> MeasurementPlan:
         parts = [
-            [Order(r, account, need.recalibrate, light=need.light) for r in need.requests(device)]
+            [
+                Order(r, account, need.recalibrate, light=need.light, optional=need.optional)
+                for r in need.requests(device)
+            ]
             for need, account in needs
         ]
         return cls([order for part in parts for order in part], list(map(len, parts)))
@@ -58,8 +64,9 @@ class MeasurementPlan:
                     order.recalibrate or spare or device.calibration_shots(request.reference_shots)
                 )
                 part = SPARE if spare else 2 if light or begun else 1
-                calibration = calibration_request(device, qubits, request, part)
-                found.append(order._replace(request=calibration, calibrates=True, light=light))
+                shots = calibration_shots(device, request.reference_shots, part)
+                calibration = calibration_request(device, qubits, request, shots)
+                found.append(order._replace(request=calibration, calibrates=True, light=light, optional=False))
                 planned |= dict.fromkeys(qubits, max(found[-1].request.shots, request.reference_shots))
         return found
 

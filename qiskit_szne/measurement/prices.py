@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 
 from ..cache import Cache
 from ..circuits.folded import FoldedCircuit
 from ..devices.backends import calibration_time
-from ..devices.base import Provenance
-from ..devices.timing import JOB_OVERHEAD, Timing
+from ..devices.base import Device, Provenance
+from ..devices.timing import JOB_OVERHEAD, PARAMETER_SET, Timing
 from ..paulis import Term, group_terms, measured_qubits
 from .grouping import Grouping, usual_grouping
 from .ledger import Account, Cost
-from .needs import circuits_per_basis
+from .needs import Need, circuits_per_basis
+from .packing import LEAST_UNIT
 from .readout import calibration_shots
 from .runner import Runner
 from .splitting import Size, estimate_cost, in_shared_jobs
@@ -30,11 +32,15 @@ class Prices:
     """All that routes and trainers may know of a device: its prices, its name and whether it is open."""
 
     def __init__(self, runner: Runner) -> None:
-        self._runner, self._device = runner, runner.device
+        self._runner = runner
         self._costs: Cache[Cost] = Cache(256)
-        self.require = runner.require
+        self.is_refusal = runner.is_refusal
         self._asked_at = self._patience = 0.0
         self._calibrated_at: float | None = None
+
+    @property
+    def _device(self) -> Device:
+        return self._runner.device
 
     @property
     def closed(self) -> bool:
@@ -49,14 +55,25 @@ class Prices:
         """The shots that take as long as a job's overhead; 0 on a simulator, where jobs are free."""
         return self._device.timing.shots_in(JOB_OVERHEAD) if self._device.bills_jobs else 0.0
 
+    @property
+    def circuit_shots(self) -> float:
+        """The shots that take as long as loading one parameter set, or 0 where that is not planned for."""
+        return 0.0 if self.has_earlier_store else self.job_shots * PARAMETER_SET / JOB_OVERHEAD
+
     def weight(self, cost: Cost) -> float:
-        """What the policy tries to keep low: shots, and jobs at their worth in shots."""
-        return cost.shots + cost.jobs * self.job_shots
+        """What the policy tries to keep low: shots, and circuits and jobs at their worth in shots."""
+        return cost.shots + cost.circuits * self.circuit_shots + cost.jobs * self.job_shots
+
+    def expecting(self, account: Account, cost: Cost) -> AbstractContextManager[None]:
+        """As :meth:`Account.expecting`, after a check that ``cost`` is not beyond all reason."""
+        self._runner.check_size(cost)
+        return account.expecting(cost)
 
     def shots_left(self, account: Account, circuit: FoldedCircuit) -> float:
-        """What both caps leave for one job of ``circuit``."""
+        """What both caps leave for one job of ``circuit``, even in runs of few shots."""
         seconds = max(account.ledger.seconds_left - JOB_OVERHEAD, 0)
-        return min(account.left, self._device.timing.shots_in(seconds, _mean_duration(circuit)))
+        duration = _mean_duration(circuit) + PARAMETER_SET / LEAST_UNIT
+        return min(account.left, self._device.timing.shots_in(seconds, duration))
 
     @property
     def replays(self) -> bool:
@@ -67,11 +84,21 @@ class Prices:
     def has_released_store(self) -> bool:
         """Whether the store holds results of 0.1.0. They replay only if shots are shared out and sized as then."""
         store = self._runner.dispatcher.journal.store
-        return store is not None and store.has_earlier_requests
+        return store is not None and "0.1.0" in store.earlier_releases
+
+    @property
+    def has_earlier_store(self) -> bool:
+        """Whether the store holds results of 0.2.0 or before. They replay only if work is priced as it was then."""
+        store = self._runner.dispatcher.journal.store
+        return store is not None and bool(store.earlier_releases)
 
     @property
     def stores(self) -> bool:
         return self._runner.dispatcher.journal.store is not None
+
+    def is_stored(self, need: Need) -> bool:
+        """Whether an earlier run has paid for some of ``need``."""
+        return any(self._runner.dispatcher.is_stored(self._device, each) for each in need.requests(self._device))
 
     def calibrated_at(self) -> float | None:
         """When the device was last calibrated. Asking is slow on a large or remote one, so that is done sparingly."""
@@ -135,10 +162,10 @@ class Prices:
     def noise_learning(self, circuit: FoldedCircuit) -> Cost:
         """What it takes to learn the noise that is to be injected into ``circuit``."""
         request = self._device.noise_to_learn(circuit.circuits[:1])
-        shots = 0 if request is None else request.shots * len(request.runs)
-        return (
-            Cost() if request is None else Cost(shots, len(request.runs), 1, self._device.timing.seconds(shots, 0, 1))
-        )
+        if request is None:
+            return Cost()
+        shots = request.shots * len(request.runs)
+        return Cost(shots, len(request.runs), 1, self._device.seconds(shots, request.shots, jobs=1))
 
     def calibration(self, circuit: FoldedCircuit, terms: tuple[Term, ...], shots: int, *, anew: bool = False) -> Cost:
         """What it takes to calibrate the readout for ``terms``, at the precision that ``shots`` stand for."""
@@ -150,7 +177,7 @@ class Prices:
 
 def offline_cost(circuits: int, shots: int) -> Cost:
     """With no device to ask: one job on a usual one."""
-    return Cost(circuits * shots, circuits, 1, Timing().seconds(circuits * shots, 0, 1))
+    return Cost(circuits * shots, circuits, 1, Timing().seconds(circuits * shots, 0, 1) + circuits * PARAMETER_SET)
 
 
 def _mean_duration(circuit: FoldedCircuit | None) -> float:

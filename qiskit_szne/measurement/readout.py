@@ -18,7 +18,7 @@ from ..paulis import Group, make_term
 
 _MIN_SCALE = 0.1
 """Below it the correction would multiply the variance a hundredfold for each qubit of a term."""
-_LIFE = 3600.0
+LIFE = 3600.0
 """Seconds. IBM, too, measures the readout error about hourly."""
 _SHOTS = 2
 """Per circuit, in units of those that the precision stands for: then the calibration adds little to the error."""
@@ -33,13 +33,22 @@ def calibration_shots(device: Device, reference_shots: int, part: int = 1) -> in
     return device.calibration_shots(reference_shots) or usual // part
 
 
-def calibration_request(device: Device, qubits: list[int], work: Request, part: int) -> Request:
-    """All zeros and all ones on the device's ``qubits``, precise enough for ``work``, or one ``part`` of that."""
-    zeros, ones = (QuantumCircuit(work.templates[0].num_qubits) for _ in range(2))
+def renewal_shots(device: Device, reference_shots: int, wait: float, most: float) -> int:
+    """Shots per circuit for a renewal that may take ``most`` in all, or 0 if that is too few.
+
+    The longer the ``wait`` for a job, the fewer jobs a calibration serves, and the smaller it is made.
+    """
+    shots = calibration_shots(device, reference_shots, max(round(SPARE * min(wait / LIFE, 1)), 1))
+    return shots if 2 * shots <= most else int(most // 2 // _LEAST_SHOTS) * _LEAST_SHOTS
+
+
+def calibration_request(device: Device, qubits: list[int], work: Request, shots: int) -> Request:
+    """All zeros and all ones on the device's ``qubits``, with so many ``shots`` each, for ``work``."""
+    zeros, ones = (QuantumCircuit(max(work.templates[0].num_qubits, max(qubits) + 1)) for _ in range(2))
     for qubit in qubits:
         for item in device.gates.on("x", ones.qubits[qubit]):
             ones._append(item)
-    count, shots = len(qubits), calibration_shots(device, work.reference_shots, part)
+    count = len(qubits)
     group = Group(make_term("Z" * count, range(count)), tuple(make_term("Z", [i]) for i in range(count)))
     runs = [Run(template, 0, np.zeros(0)) for template in (0, 1)]
     return Request(f"readout {qubits}", [zeros, ones], qubits, [group], runs, shots, work.reference_shots)
@@ -75,7 +84,7 @@ class Calibration:
         return [q for q in qubits if q not in known or known[q].shots < reference_shots or known[q].light > light]
 
     def is_stale(self, qubits: Sequence[int], now: float) -> bool:
-        return any(self.qubits[q].taken_at < now - _LIFE for q in qubits if q in self.qubits)
+        return any(self.qubits[q].taken_at < now - LIFE for q in qubits if q in self.qubits)
 
     def updated(
         self, request: Request, records: Sequence[Record], *, pooled: bool = False, light: bool = False

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections import deque
-from collections.abc import Callable, Generator
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from itertools import accumulate
 from typing import Any, Protocol
 
 from ..devices.base import Device
-from ..devices.requests import Record
 from ..devices.simulation import build_own_noise
 from ..devices.submitted import Submitted
 from ..errors import NoDeviceError, SurrogateWarning
@@ -20,7 +20,7 @@ from ..storage.journal import Journal
 from ..storage.store import Place
 from .cancellation import Cancellation
 from .collecting import Collector, Flight, Part, Readout
-from .ledger import Cost, Ledger, total_of
+from .ledger import Account, Cost, Ledger, still_expected, total_of
 from .packing import Job, Share, costs_of, cut, pack
 from .sharing import submit_to
 
@@ -47,15 +47,26 @@ class Books(Protocol):
 
 
 class Round:
-    """With ``exact`` no run takes more shots to fit a job."""
+    """The caps must hold it, and what ``accounts`` expect after it. With ``exact`` no run is stretched to fit a job."""
 
-    def __init__(self, books: Books, device: Device, parts: list[Part], readout: Readout, *, exact: bool) -> None:
+    def __init__(
+        self,
+        books: Books,
+        device: Device,
+        parts: list[Part],
+        readout: Readout,
+        accounts: Sequence[Account],
+        *,
+        exact: bool,
+    ) -> None:
         self._books, self._device, self._parts, self._readout, self._exact = books, device, parts, readout, exact
-        self._ledger, self._cancellation = books.ledger, books.cancellation
+        self._ledger, self._cancellation, self._accounts = books.ledger, books.cancellation, accounts
         self._collector = Collector(device, parts, readout, books.ledger, books.cancellation)
 
-    def run(self) -> Generator[Waiting, Any, list[list[Record]]]:
-        if all(len(part.entry.accounted_for) == len(part.pieces.origin) for part in self._parts):
+    def run(self) -> Generator[Waiting, Any, None]:
+        """On return every part is complete or declined."""
+        self._decline([part for part in self._optional if part.entry.recall("declined")])
+        if not any(part.missing for part in self._parts):
             # A rerun pauses where the first run did, so that the calls after it know no more than they did then.
             yield partial(self._earlier_jobs_have_ended, {job for part in self._parts for job in part.entry.submitted})
         for tries in range(_TRIES + 1):
@@ -71,21 +82,33 @@ class Round:
         for part in self._parts:
             if not part.entry.used:
                 self._collector.use(part)
-        return [part.pieces.joined(part.entry.records) for part in self._parts]
+
+    @property
+    def _optional(self) -> list[Part]:
+        return [part for part in self._parts if part.order.optional and not part.complete]
+
+    def _decline(self, parts: list[Part]) -> None:
+        """Go on without these parts, and without a calibration if it was only for them."""
+        for part in parts:
+            part.declined = part.entry.used = True
+        if parts and all(part.declined or part.order.calibrates for part in self._parts):
+            for part in self._parts:
+                part.declined |= not part.complete
+        self._parts[:] = [part for part in self._parts if not part.declined]
 
     def _earlier_jobs_have_ended(self, job_ids: set[str]) -> bool:
         return _have_ended([job for job in map(self._device.fetch, job_ids) if job is not None])
 
     def _packed(self, *, exact: bool) -> list[tuple[Job[Part], list[Cost]]]:
-        """Training takes just what its plan said: its runs are not resized, and its calibration has a job apart."""
+        """Training takes just what its plan said: its runs are not resized, and its first calibration goes apart."""
         device, shares = self._device, []
         training = any(part.order.request.spread for part in self._parts)
         for part in self._parts:
-            request, known, calibrates = part.pieces.request, part.entry.accounted_for, part.order.calibrates
+            request, calibrates = part.pieces.request, part.order.calibrates
             least = request.shots * (_LESS_TO_FIT if calibrates else 1)
             most = request.shots * (1 if exact or training or calibrates else MORE_TO_FIT)
-            alone = request.output == "noise" or (calibrates and training)
-            for members in cut(part.pieces, [i for i in range(len(request.runs)) if i not in known], device):
+            alone = request.output == "noise" or (calibrates and training and not part.order.renewal)
+            for members in cut(part.pieces, part.missing, device):
                 shares.append((Share(part, request, members, least, most), alone))
         jobs = pack(shares, device, self._books.job_limit)
         if any(share.owner.order.calibrates for job in jobs[1:] for share in job.shares):
@@ -97,24 +120,43 @@ class Round:
         return [(job, costs_of(job.slices(), device)) for job in jobs]
 
     def _jobs_to_send(self) -> list[tuple[Job[Part], list[Cost]]]:
+        """Within the caps: with runs stretched to share jobs, or else exact, or else without the optional ones."""
+        self._ledger.bill.settle()
+        jobs = self._packed(exact=self._exact)
+        if not self._ledger.allows(*self._cost(jobs)):
+            jobs = self._packed(exact=True)
+        if self._optional and (self._device.closed or not self._ledger.allows(*self._cost(jobs))):
+            for part in self._optional:  # a rerun with more room must leave them out too, or it would lose step
+                part.entry.note("declined", True)
+            self._decline(self._optional)
+            jobs = self._packed(exact=True)
+        if not jobs:
+            return jobs
         if self._device.closed:
             raise NoDeviceError(
                 "This value has to be measured, but the session is closed. "
                 "Set `estimator.mode` to a new session or a backend; what was learnt stays."
             )
-        jobs = self._packed(exact=self._exact)
-        if not self._ledger.allows(total_of(cost for _, costs in jobs for cost in costs)):
-            jobs = self._packed(exact=True)
-        total = total_of(cost for _, costs in jobs for cost in costs)
-        self._ledger.require(total)
+        now, later = self._cost(jobs)
+        self._ledger.require(now, later)
         self._books.journal.warn_of_unused_results()
         paying = dict.fromkeys(share.owner for job, _ in jobs for share in job.shares)
-        self._readout.before_spending(
-            [part.order for part in paying], [part.order for part in self._collector.calibrating]
-        )
-        self._ledger.require(total)
+        self._readout.before_spending([part.order for part in paying], now.plus(later))
+        self._ledger.require(now)
+        for account in self._accounts:
+            account.expected = None
         build_own_noise(self._device.runner, self._device.backend)
         return jobs
+
+    def _cost(self, jobs: list[tuple[Job[Part], list[Cost]]]) -> tuple[Cost, Cost]:
+        """That of the jobs, and what the call is expected to take after them."""
+        covered = Counter[Account]()
+        for job, costs in jobs:
+            for share, cost in zip(job.shares, costs, strict=True):
+                covered[share.owner.order.account] += 0 if share.owner.order.calibrates else cost.shots
+        for part in self._parts:
+            covered[part.order.account] += 0 if part.order.calibrates else part.entry.inherited_shots
+        return total_of(cost for _, costs in jobs for cost in costs), still_expected(self._accounts, covered)
 
     def _window(self) -> float:
         """How many jobs may be out at once."""
@@ -129,13 +171,20 @@ class Round:
         """Submit the jobs together, then collect all that succeed before reporting one that failed."""
         waiting, flying, paused = deque(jobs), deque[Flight](), False
         failure: Exception | None = None
+        # Each job may run over its estimate by the same factor, so that together they keep to the cap on seconds.
+        leeway = self._ledger.seconds_left / (sum(cost.seconds for _, costs in jobs for cost in costs) or 1)
         while flying or (waiting and failure is None):
             if not waiting and not paused and failure is None:
                 paused, out = True, [flight.submitted for flight in flying]
-                yield partial(_have_ended, out)
+                try:
+                    yield partial(_have_ended, out)
+                except GeneratorExit:  # a cancelled job is billed for as long as it ran
+                    for flight in flying:
+                        self._bill(flight)
+                    raise
             try:
                 if waiting and failure is None and len(flying) < self._window():
-                    flying.append(self._submit(*waiting.popleft()))
+                    flying.append(self._submit(*waiting.popleft(), leeway))
                     continue
                 self._land(flying.popleft())
             except Exception as error:
@@ -143,11 +192,13 @@ class Round:
         if failure is not None:
             raise failure
 
-    def _submit(self, job: Job[Part], costs: list[Cost]) -> Flight:
+    def _submit(self, job: Job[Part], costs: list[Cost], leeway: float) -> Flight:
         device, books, parts, slices = self._device, self._books, [share.owner for share in job.shares], job.slices()
         self._cancellation.check()
-        self._ledger.require(total_of(costs))
+        self._ledger.require(total := total_of(costs))
         parts[0].entry.ensure_writable()
+        for part in parts:
+            part.entry.describe()
         if device.runner is not device.backend and books.executor is None and device.outdated:
             warnings.warn(
                 "The primitive's noise or options were changed while a call was running, so its results mix "
@@ -157,6 +208,8 @@ class Round:
             )
         seed = derive_seed(books.seed, "job", parts[0].number, job.shares[0].members[0])
         starts = list(accumulate(map(device.entries, slices), initial=0))
+        if leeway < math.inf:  # the service takes whole seconds
+            device = device.with_time_limit(max(math.floor(leeway * total.seconds + 1e-9), math.ceil(total.seconds)))
         submitted = submit_to(books.executor, device, slices, seed)
         places = [
             Place(s.members, start, job.repeats(s), job.unit) for s, start in zip(job.shares, starts, strict=False)
@@ -173,6 +226,10 @@ class Round:
         part.ran = part.ran.plus(cost, times)
         self._ledger.charge(part.order.account, cost, times)
 
+    def _bill(self, flight: Flight) -> None:
+        if flight.submitted.job_id is not None:
+            self._ledger.bill.add(flight.submitted.charge, sum(cost.seconds for *_, cost in flight.places))
+
     def _land(self, flight: Flight) -> None:
         """Collect a job of this round, and put right what it was charged."""
         try:
@@ -183,8 +240,7 @@ class Round:
                     self._charge(part, cost, -1)
             raise
         finally:
-            if flight.submitted.job_id is not None:
-                self._ledger.bill.add(flight.submitted.seconds, sum(cost.seconds for *_, cost in flight.places))
+            self._bill(flight)
         for (part, _, cost), shots in zip(flight.places, taken, strict=False):
             more = shots - cost.shots
             self._charge(part, Cost(more, seconds=self._device.timing.seconds(more, 0)))

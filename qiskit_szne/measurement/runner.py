@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -12,48 +13,22 @@ import numpy as np
 
 from ..devices.base import Device
 from ..devices.requests import Record
+from ..devices.submitted import is_refusal
 from ..worker import Pausable, Sequel, to_the_end
 from .jobs import Dispatcher
 from .ledger import Account, Cost, check_call_size
-from .needs import Need, Outcome, Steps
+from .needs import Outcome, Steps
 from .plan import MeasurementPlan, Order, total_cost
-from .readout import Calibration, calibration_shots
+from .readout import LIFE, Calibration, calibration_request, calibration_shots, renewal_shots
+from .work import Ask, Work, side_by_side
 
 T = TypeVar("T")
 
-_SIDE_BY_SIDE = {True: 256, False: 4096}
-"""How many families share a plan. With a store each holds a lock file open, and 1,024 files is a usual limit."""
 
-
-def drive(
-    runner: Runner | None, tasks: Sequence[tuple[Steps[T], Account]], sequel: Sequel = Sequel.NONE
-) -> Pausable[list[T]]:
-    """Advance the tasks side by side. In each round, whatever they all need becomes one plan.
-
-    ``sequel`` says whether the caller has more to measure afterwards.
-    """
-    results: dict[int, T] = {}
-    waiting = iter(range(len(tasks)))
-    replies: dict[int, Any] = {}
-    width = _SIDE_BY_SIDE[runner is not None and runner.dispatcher.journal.store is not None]
-    with ExitStack() as stack:
-        for steps, _ in tasks:
-            stack.enter_context(closing(steps))
-        while len(results) < len(tasks):
-            replies |= dict.fromkeys(islice(waiting, width - len(replies)))
-            needs = {}
-            for i, reply in replies.items():
-                try:
-                    needs[i] = (tasks[i][0].send(reply), tasks[i][1])
-                except StopIteration as end:
-                    results[i] = end.value
-            replies = {}
-            if needs and runner is None:
-                raise RuntimeError("A route asked for a measurement, but there is no device.")
-            if needs and runner is not None:
-                more = Sequel.SURE if len(results) + len(needs) < len(tasks) else sequel
-                replies = dict(zip(needs, (yield from runner.run(list(needs.values()), more)), strict=True))
-    return [results[i] for i in range(len(tasks))]
+def drive(runner: Runner | None, tasks: Sequence[tuple[Steps[T], Account]]) -> Pausable[list[T]]:
+    """Advance the tasks side by side to their end. After an error they are closed."""
+    with closing(work := Work(side_by_side(tasks))):
+        return (yield from work.advance(runner))
 
 
 class Runner:
@@ -61,72 +36,88 @@ class Runner:
 
     def __init__(self, device: Device, dispatcher: Dispatcher, calibration: Calibration) -> None:
         self.device, self.dispatcher, self.calibration = device, dispatcher, calibration
-        self._calibrations_out = 0
+        self._calibrations_out = self._rounds_out = 0
+        self._wait = 0.0
+        """The seconds that the latest paid round took to come back."""
 
-    def require(self, cost: Cost) -> None:
-        """Refuse work of several rounds before the first. With a store they may be paid for already."""
+    def check_size(self, cost: Cost) -> None:
         if self.device.draws_shots:
             check_call_size(cost.shots)
-        if not self.dispatcher.journal.may_hold_results:
-            self.dispatcher.ledger.require(cost)
 
-    def run(self, needs: Sequence[tuple[Need, Account]], sequel: Sequel) -> Pausable[list[Any]]:
+    def is_refusal(self, error: Exception) -> bool:
+        """Whether the device has turned down the circuits themselves."""
+        return is_refusal(error, remote=self.device.remote)
+
+    def run(self, ask: Ask) -> Pausable[list[Any]]:
         """The result of each need. Calibrations ride in the same jobs."""
-        plan = MeasurementPlan.of(needs, self.device)
+        plan, ledger = MeasurementPlan.of(ask.needs, self.device), self.dispatcher.ledger
         calibrations = plan.calibrations(self.device, self.calibration, spare=self._calibrations_out > 0)
         orders = [*calibrations, *plan.orders]
-        self.require(total_cost(orders, self.device, self.dispatcher.job_limit))
-        sequel = max(sequel, *(need.sequel for need, _ in needs)) if self.device.in_batch else Sequel.SURE
+        self.check_size(total_cost(orders, self.device, self.dispatcher.job_limit))
+        sequel = max(ask.sequel, *(need.sequel for need, _ in ask.needs)) if self.device.in_batch else Sequel.SURE
+        started, jobs = time.time(), ledger.ran.jobs
         self._calibrations_out += len(calibrations)
+        self._rounds_out += 1
         try:
-            records = yield from self.dispatcher.run(self.device, orders, self, sequel)
+            records = yield from self.dispatcher.run(self.device, orders, self, sequel, ask.accounts)
         finally:
             self._calibrations_out -= len(calibrations)
-        outcomes = map(self._outcome, plan.orders, records[len(calibrations) :])
-        return [
-            need.result(self.device, list(islice(outcomes, size)))
-            for (need, _), size in zip(needs, plan.sizes, strict=True)
-        ]
-
-    def _run_now(self, orders: list[Order]) -> list[list[Record]]:
-        return to_the_end(self.dispatcher.run(self.device, orders, self))
+            self._rounds_out -= 1
+        if self.device.remote and ledger.ran.jobs > jobs:
+            self._wait = time.time() - started
+        found, results = zip(plan.orders, records[len(calibrations) :], strict=True), []
+        for (need, _), size in zip(ask.needs, plan.sizes, strict=True):
+            outcomes = [self._outcome(order, own) for order, own in islice(found, size) if own is not None]
+            results.append(need.result(self.device, outcomes) if len(outcomes) == size else None)
+        return results
 
     def signs(self, order: Order) -> dict[int, np.ndarray] | None:
         if not self.device.calibrates or order.request.output == "noise":
             return None
         return dict(zip(order.request.qubits, self.calibration.signs(order.request.qubits).T, strict=True))
 
-    def before_spending(self, orders: Sequence[Order], calibrating: Sequence[Order]) -> None:
-        """What is measured only once it is clear that something must be paid for, so that a replay never needs it."""
-        work = [order for order in orders if not order.calibrates and order.request.output != "noise"]
-        self._learn_noise([order for order in work if order.request.injected])
-        coming = {qubit for order in calibrating for qubit in order.request.qubits}
-        for order in work if self.device.calibrates else ():
-            # A loop, because a resumed run first meets the calibrations of the runs before it.
-            while self.calibration.is_stale([q for q in order.request.qubits if q not in coming], time.time()):
-                again = MeasurementPlan([order._replace(recalibrate=True)], [1]).calibrations(
-                    self.device, self.calibration
-                )
-                self._run_now([each._replace(recalibrate=order.recalibrate) for each in again])
+    def renewal_size(self, orders: Sequence[Order]) -> int:
+        """A calibration is renewed if it will be too old by the time that the job runs, after a wait like the last."""
+        work = [order for order in orders if not order.calibrates]
+        coming = {qubit for order in orders if order.calibrates for qubit in order.request.qubits}
+        qubits = [qubit for order in work for qubit in order.request.qubits if qubit not in coming]
+        if not self.calibration.is_stale(qubits, time.time() + self._wait):
+            return 0
+        wait = LIFE if self._rounds_out > 1 else self._wait  # in a batch, each call that is out has one of its own
+        shots = max(order.request.reference_shots for order in work)
+        return renewal_shots(self.device, shots, wait, work[0].account.upkeep_limit - work[0].account.upkeep.charged)
 
-    def _learn_noise(self, orders: Sequence[Order]) -> None:
-        """On an account of its own, as the policy's decisions must not depend on whether it was needed."""
-        if (request := self.device.noise_to_learn([order.request.templates[0] for order in orders])) is None:
+    def renewal(self, orders: Sequence[Order], shots: int, name: str) -> Order:
+        qubits = sorted({qubit for order in orders for qubit in order.request.qubits})
+        finest = max((order.request for order in orders), key=lambda request: request.reference_shots)
+        request, payer = calibration_request(self.device, qubits, finest, shots), orders[0].account
+        return Order(replace(request, name=name), payer.upkeep, recalibrate=True, calibrates=True, renewal=True)
+
+    def before_spending(self, orders: Sequence[Order], cost: Cost) -> None:
+        """Noise is learnt only once it is clear that something must be paid for, so that a replay never needs it."""
+        work = [order for order in orders if order.request.injected]
+        if (request := self.device.noise_to_learn([order.request.templates[0] for order in work])) is None:
             return
-        ledger, payer = self.dispatcher.ledger, orders[0].account
-        shots, work = request.shots * len(request.runs), total_cost(orders, self.device, self.dispatcher.job_limit)
-        self.require(work.plus(Cost(shots, seconds=self.device.timing.seconds(shots, 0, 1))))
-        (records,) = self._run_now([Order(request, account := Account(ledger))])
-        self.device.learn_noise(request, records)
-        payer.learning = payer.learning.plus(account.ran)
-        ledger.zne = ledger.zne.plus(account.ran).plus(Cost(account.reused_shots))  # conventional ZNE needs it too
+        account, shots = work[0].account.upkeep, request.shots * len(request.runs)
+        before = account.ran.plus(Cost(account.reused_shots))
+        with account.expecting(cost.plus(Cost(shots, 0, 1, self.device.seconds(shots, request.shots, jobs=1)))):
+            (records,) = to_the_end(
+                self.dispatcher.run(self.device, [Order(request, account)], self, accounts=[account])
+            )
+        self.device.learn_noise(request, records or ())
+        self._count_for_zne(account.ran.plus(Cost(account.reused_shots)).plus(before, -1))
+
+    def _count_for_zne(self, cost: Cost) -> None:
+        self.dispatcher.ledger.zne = self.dispatcher.ledger.zne.plus(cost)
 
     def calibrated(self, order: Order, records: list[Record], cost: Cost) -> None:
         request = order.request
         spare = request.shots < calibration_shots(self.device, request.reference_shots)
         pooled = spare and not (order.recalibrate or order.light)
         self.calibration = self.calibration.updated(request, records, pooled=pooled, light=order.light)
-        if not order.recalibrate:  # conventional ZNE would not have calibrated again
+        if order.renewal:
+            self._count_for_zne(cost)
+        elif not order.recalibrate:  # conventional ZNE would not have calibrated again
             order.account.calibration = order.account.calibration.plus(cost)
 
     def _outcome(self, order: Order, records: list[Record]) -> Outcome:

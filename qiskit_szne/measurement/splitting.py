@@ -95,6 +95,9 @@ def job_shape(device: Device, limit: int, size: Size) -> JobShape:
             )
         while cost(levels, each := math.ceil(shots / pieces)) > most:
             pieces += copies * max(1, int(pieces / copies * 1.02) - pieces // copies)
+        most = max(
+            int(most_shots_per_job(device, limit, shots, size.duration + device.loading(each))), cost(levels, each)
+        )
         capacity = min(capacity, (most - cost(0, each)) // (cost(1, each) - cost(0, each)))
     if size.spread and device.reseedable and not device.runs_in_parts:
         capacity = min(capacity, chunk_size(size.runs * pieces))
@@ -108,7 +111,7 @@ def estimate_cost(device: Device, limit: int, size: Size) -> Cost:
     total = Cost()
     for count, times in ((shape.capacity, whole), (rest, int(rest > 0))):
         shots, circuits = device.job_cost(count, shape.shots, size.reference_shots, size.spread)
-        total = total.plus(Cost(shots, circuits, 1, device.timing.seconds(shots, size.duration, 1)), times)
+        total = total.plus(Cost(shots, circuits, 1, device.seconds(shots, shape.shots, size.duration, 1)), times)
     return total
 
 
@@ -126,7 +129,7 @@ def in_shared_jobs(device: Device, limit: int, costs: Sequence[Cost], shots: int
     )
     jobs = max(*(cost.jobs for cost in costs), math.ceil(max(loads)))
     fixed, circuits = device.job_cost(0, shots, shots, False)
-    return total.plus(Cost(fixed, circuits, 1, device.timing.seconds(fixed, 0, 1)), min(jobs - total.jobs, 0))
+    return total.plus(Cost(fixed, circuits, 1, device.seconds(fixed, shots, jobs=1)), min(jobs - total.jobs, 0))
 
 
 @dataclass(frozen=True)

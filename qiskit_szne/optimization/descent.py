@@ -50,35 +50,43 @@ def least_descent(objective: Objective) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """``done`` of its ``rounds`` are over. They are fewer than its pace allows once it has stalled, and settles."""
+    """``done`` of its ``rounds`` are over. They are fewer than its pace allows once it has stalled, and settles.
+
+    ``start`` is what is known of the first walker's value before it has measured any.
+    """
 
     objective: Objective
     damping: Damping
     walkers: tuple[Walker, ...]
     pace: Pace
     rounds: int
-    caution: float
+    caution: float = 1.0
     done: int = 0
+    start: Estimate | None = None
 
     @classmethod
     def of(
         cls, objective: Objective, damping: Damping, x: np.ndarray, pace: Pace, rng: np.random.Generator | None
     ) -> Descent:
         """With no ``rng`` it polishes ``x``, which is near a minimum."""
-        reach, affordable, starts = objective.reach, pace.shots / least_round(objective), [x]
-        pace = pace._replace(rounds=int(min(max(affordable, _LEAST_ROUNDS), pace.rounds)))
-        first = affordable / _weights(pace).sum()
-        if rng is not None and (count := min(int(first / _PER_WALKER), _MOST_WALKERS)) > 1:
-            widths = np.geomspace(0.4, 1.6, count - 1)[:, None] / reach.typical * (reach.colours >= 0)
-            starts += list(objective.space.clipped(x + widths * rng.normal(size=widths.shape)))
-        walkers = tuple(Walker.at(objective, each) for each in starts)
-        return cls(objective, damping, walkers, pace, pace.rounds, _CAUTION if rng is None else 1.0)
+        if rng is None:
+            return replace(cls.among(objective, damping, x[None], pace), caution=_CAUTION)
+        reach, count = objective.reach, _race(objective, pace)[1]
+        widths = np.geomspace(0.4, 1.6, count - 1)[:, None] / reach.typical * (reach.colours >= 0)
+        others = objective.space.clipped(x + widths * rng.normal(size=widths.shape))
+        return cls.among(objective, damping, np.vstack([x, others]), pace)
+
+    @classmethod
+    def among(cls, objective: Objective, damping: Damping, starts: np.ndarray, pace: Pace) -> Descent:
+        """From as many of the first ``starts`` as the shots allow."""
+        pace, count = _race(objective, pace)
+        return cls(objective, damping, tuple(Walker.at(objective, x) for x in starts[:count]), pace, pace.rounds)
 
     @property
     def best(self) -> Estimate:
         leader = self.walkers[0]
         if not leader.path:
-            return Estimate(leader.x)
+            return self.start or Estimate(leader.x)
         value, variance = leader.recent(min(1 + self.done // 4, _WINDOW))
         return Estimate(leader.mean, value, math.sqrt(variance))
 
@@ -105,7 +113,8 @@ class Descent:
         objective, walkers, counts = self.objective, [], []
         stencils = [Stencil.at(objective, walker.x) for walker in self.walkers]
         points = np.vstack([stencil.points for stencil in stencils])
-        unit = objective.unit_for(shots, len(points) * min(3 * len(objective.basis_sizes), _CIRCUITS_PER_POINT))
+        circuits = len(points) * min(3 * len(objective.basis_sizes), _CIRCUITS_PER_POINT)
+        unit = objective.unit_for(shots, circuits, len(stencils) * least_round(objective) / objective.least_unit)
         centre = _CENTRE_IN_A_RACE if len(stencils) > 1 else _CENTRE
         for walker, stencil in zip(self.walkers, stencils, strict=True):
             needs = stencil.needs(objective, walker.spreads, objective.freedom / walker.stiffness(objective))
@@ -151,6 +160,13 @@ class Descent:
             return math.inf, 0.0
         (now, noise), (before, more) = (self.walkers[0].recent(_WINDOW, skip) for skip in (0, _WINDOW))
         return before - now, math.sqrt(noise + more)
+
+
+def _race(objective: Objective, pace: Pace) -> tuple[Pace, int]:
+    """The pace with the rounds that its shots allow, and how many walkers can start."""
+    affordable = pace.shots / least_round(objective)
+    pace = pace._replace(rounds=int(min(max(affordable, _LEAST_ROUNDS), pace.rounds)))
+    return pace, int(np.clip(affordable / _weights(pace).sum() / _PER_WALKER, 1, _MOST_WALKERS))
 
 
 def _weights(pace: Pace) -> np.ndarray:

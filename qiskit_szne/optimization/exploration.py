@@ -48,10 +48,15 @@ _LEAST_ROUNDS = 4
 """Earlier, the draws have not looked far enough for a better basin."""
 
 
+def _main_features(objective: Objective, features: Features) -> float:
+    """The features of all terms, each basis weighted by its size."""
+    sizes, counts = objective.basis_sizes, objective.grouping.sums(np.array(list(map(len, features.columns))))
+    return float(counts @ (sizes / sizes.max()))
+
+
 def least_exploration(objective: Objective, features: Features) -> float:
     """With fewer shots the features of the main terms could not all be seen a few times, and a descent does better."""
-    sizes, counts = objective.basis_sizes, objective.grouping.sums(np.array(list(map(len, features.columns))))
-    return objective.least_unit * max(8 * float(counts @ (sizes / sizes.max())), 256)
+    return objective.least_unit * max(8 * _main_features(objective, features), 256)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +147,7 @@ class Exploration:
     def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal:
         objective, upper, targets = self.objective, self.damping.upper_share, self._targets()
         pool, stencil = self._pool(targets, rng), None
-        unit = objective.unit_for(shots, min(2 * len(pool), 1024))
+        unit = objective.unit_for(shots, min(2 * len(pool), 1024), _main_features(objective, self.landscape.features))
         checking = self.done >= _FIRST_CHECK and left - shots > max(shots / 2, least_descent(objective))
         checks = np.zeros((0, 2, len(objective.basis_sizes)), dtype=int)
         if checking:

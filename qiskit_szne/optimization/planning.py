@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..circuits.folded import FoldedCircuit
-from ..measurement.ledger import Cost
 from ..measurement.rounds import MORE_TO_FIT
 from ..options import shots_for
 from ..training.allotment import Allotment
@@ -23,6 +22,7 @@ from .fresh import FreshEstimate
 from .landscape import Features
 from .probes import Estimate, Objective, Pace, Search
 from .space import Reach, Space
+from .survey import Survey
 from .task import Task
 from .trained import trained_minimum
 
@@ -34,6 +34,8 @@ _ROUNDS = 55
 """With the readout's calibration and the final estimate, that keeps within 60 jobs."""
 _FINAL_SHARE = 0.25
 """Of the budget: the most that is kept back for a final estimate beyond the least that it takes."""
+_RENEWAL_SHARE = 0.1
+"""Of the budget: the most that waiting in a queue may cost."""
 _UNSEEN = 0.05
 """Of the tolerance, where a budget is given: a gain that no use of the result could notice."""
 
@@ -44,7 +46,8 @@ class Plan:
 
     Attributes:
         budget: All shots, the final estimate's included.
-        spare: Those kept back for a new calibration of the readout, and for learning the noise.
+        spare: Those kept back for renewing the readout's calibration before the final estimate, and for noise maps.
+        least: What it takes at the least, without calibrations and noise maps.
         known: The minimum of a trained surrogate, if that settles it.
     """
 
@@ -55,6 +58,7 @@ class Plan:
     start: np.ndarray
     budget: int
     spare: int
+    least: int
     known: Estimate | None
 
     @classmethod
@@ -69,7 +73,8 @@ class Plan:
             Reach.of(circuit, observable.terms, space, start),
             Allotment(context, [observable], shots).grouping,
         )
-        objective = Objective(observable.coeffs, grouping, circuit.factors, space, reach, twirls and twirls.each)
+        unit = twirls and twirls.each
+        objective = Objective(observable.coeffs, grouping, circuit.factors, space, reach, unit, prices.circuit_shots)
         trained = trained_minimum(context, task, objective, start, rng)
         start, known = (start, None) if trained is None else (trained[0].x, trained[0] if trained[1] else None)
         features = None
@@ -77,18 +82,20 @@ class Plan:
             classes = classify(circuit, observable.terms, insist=False)
             features = classes and Features.of(classes, len(observable.terms), len(start)) or None
         renewal = prices.calibration(circuit, observable.terms, shots, anew=True).shots if prices.job_shots else 0
-        spare, final = renewal + prices.noise_learning(circuit).shots, FreshEstimate(context, task, start).shots()[0]
+        learning, final = prices.noise_learning(circuit).shots, FreshEstimate(context, task, start).shots()[0]
         search = 0 if known or not reach.band.any() else _least_search(context, objective, features, shots)
-        calibration = prices.calibration(circuit, observable.terms, shots).shots
-        least = spare + calibration + math.ceil(MORE_TO_FIT * final) + search
+        work = math.ceil(MORE_TO_FIT * final) + search
+        fixed = learning + prices.calibration(circuit, observable.terms, shots).shots + work
+        share = 1 if prices.has_earlier_store else _RENEWAL_SHARE
+        least = fixed + min(renewal, math.ceil(fixed * share / (1 - share)) if share < 1 else renewal)
         if task.shots is not None and task.shots < least:
             raise ValueError(
                 f"shots must be at least {least:,} for this problem, got {task.shots:,}. The search needs {search:,}, "
                 "and the rest goes to the final estimate. Raise the budget, or ask for a coarser precision."
             )
-        prices.require(Cost(least - spare))
-        ceiling = max(_CEILING, _CEILING_PER_PARAMETER * len(start)) * final
-        return cls(task, circuit, objective, features, start, task.shots or max(ceiling, least), spare, known)
+        budget = task.shots or max(max(_CEILING, _CEILING_PER_PARAMETER * len(start)) * final, least)
+        spare = learning + min(renewal, math.floor(share * budget))
+        return cls(task, circuit, objective, features, start, budget, spare, work, known)
 
     def reserve(self, context: Context) -> int:
         """The shots that a search must leave."""
@@ -108,7 +115,8 @@ class Plan:
             return Exploration.of(objective, self.features, damping, self.start, pace, rng)
         reason = "the circuit is too rich" if self.features is None else "the shots are too few"
         logger.info("Minimising by measured gradients, as %s for a global surrogate.", reason)
-        return Descent.of(objective, damping, self.start, pace, rng)
+        survey = Survey(objective, damping, Estimate(self.start), pace)
+        return survey if survey.is_worthwhile else Descent.of(objective, damping, self.start, pace, rng)
 
 
 def _least_search(context: Context, objective: Objective, features: Features | None, reference: int) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +28,7 @@ class Objective:
     Attributes:
         factors: The noise factors that can be measured.
         unit: The shots per circuit, if the user has fixed them.
+        circuit_shots: The shots that are billed as long as loading one circuit is, or 0.
     """
 
     coeffs: np.ndarray
@@ -35,6 +37,7 @@ class Objective:
     space: Space
     reach: Reach
     unit: int | None = None
+    circuit_shots: float = 0.0
 
     @cached_property
     def basis_sizes(self) -> np.ndarray:
@@ -60,9 +63,15 @@ class Objective:
         """Of a round. Fewer are not worth a job."""
         return _LEAST_CIRCUITS * self.least_unit
 
-    def unit_for(self, shots: float, circuits: float) -> int:
-        """Shots per circuit for a round of about so many circuits."""
-        return self.unit or max(int(shots / circuits), _LEAST_SHOTS)
+    def unit_for(self, shots: float, circuits: float, fewest: float) -> int:
+        """Shots per circuit for a round that would best have so many ``circuits``, and needs the ``fewest`` at least.
+
+        With n circuits a round's variance is about 1 + fewest / n times that of its shots alone, and its time
+        1 + n × circuit_shots / shots times theirs. Where loading is billed, n is kept to what minimises the product.
+        """
+        return self.unit or max(
+            int(shots / circuits), int(math.sqrt(shots * self.circuit_shots / fewest)), _LEAST_SHOTS
+        )
 
 
 class Pace(NamedTuple):

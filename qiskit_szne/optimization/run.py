@@ -3,30 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from qiskit.primitives import PubResult
 from scipy.optimize import OptimizeResult
 
-from ..errors import ShotLimitError
-from ..measurement.ledger import Account
+from ..measurement.ledger import Account, Cost, OverBudget
 from ..measurement.needs import Expectations, Steps
 from ..measurement.progress import progress_bar
+from ..measurement.rounds import MORE_TO_FIT
+from ..measurement.work import Work, side_by_side
 from ..options import shots_for
 from ..policy.engine import Engine
 from ..seeding import derive_seed
 from ..training.trainer import Context
 from ..training.tuning import may_tune, tune_to_rate
+from ..worker import to_the_end
 from .fresh import FreshEstimate
 from .planning import Plan
 from .probes import Estimate, Probe, Search
 from .readings import Readings
 from .task import Task
 
+T = TypeVar("T")
 Callback = Callable[[OptimizeResult], object]
 Exclusive = Callable[[], AbstractContextManager[None]]
 
@@ -70,11 +73,14 @@ class Minimization:
     account: Account
     seed: int
     progress: Progress
+    unfinished: Work[Any] | None = None
 
     @classmethod
     def of(cls, engine: Engine, task: Task) -> Minimization:
         context = engine.context(engine.registry.find(task.pub.circuit)[0])
         seed = derive_seed(context.family.seed, "minimize", task.observable.key, engine.minimizations)
+        if engine.dispatcher.seed != engine.registry.seed:  # a copy with no seed draws its own starts
+            seed = derive_seed(engine.dispatcher.seed, seed)
         plan = Plan.of(context, task, np.random.default_rng(seed))
         ended = _KNOWN if plan.known else "" if plan.objective.reach.band.any() else _FLAT
         return cls(engine, plan, context.account, seed, Progress(plan.known or Estimate(plan.start), ended=ended))
@@ -111,19 +117,23 @@ class Minimization:
     def _left(self) -> int:
         return self.plan.budget - self.account.charged
 
-    @contextmanager
-    def _capped(self, shots: int) -> Iterator[bool]:
-        """The ledger refuses more than ``shots``, whatever the device adds. Gives whether that is the nearer cap."""
-        ledger = self.engine.ledger
-        nearer = shots < ledger.left
+    def _measured(self, steps: Steps[T] | None, most: int) -> T:
+        """The outcome of ``steps`` within ``most`` shots. Those that an error has left unfinished take their place."""
+        work = self.unfinished or Work(side_by_side([(cast(Steps[T], steps), self.account)]))
+        self.unfinished = None
         try:
-            ledger.max_shots = ledger.ran.shots + shots if nearer else ledger.max_shots
-            yield nearer
-        finally:
-            ledger.max_shots = self.engine.options.max_shots
+            with self.engine.ledger.budget(most), self.account.expecting(Cost(self.plan.least - self.account.worked)):
+                return to_the_end(work.advance(self.engine.runner))[0]
+        except BaseException as error:
+            if work.can_go_on and not isinstance(error, OverBudget):
+                self.unfinished = work
+            raise
 
     def _round(self) -> None:
         context = self._context()
+        self.account.upkeep_limit = 0  # drift in the readout hardly moves a minimum, so only the value needs a renewal
+        if self.unfinished is not None:
+            self._run(context, None)
         if self.progress.waiting is None:
             self._measure(context)
         if self.progress.waiting is not None:
@@ -149,15 +159,20 @@ class Minimization:
                 shots *= 0.95 * left / cost
             elif not circuits:
                 shots = min(1.5 * shots, left)
-            elif self._run(context, probe, learn):
+            elif self._run(context, self._steps(probe, learn)):
                 return
             else:
                 break
         ended = _CONVERGED if search.converged else _SPENT if plan.task.shots else _CEILING.format(plan.budget)
         self.progress = self.progress._replace(ended=ended)
 
-    def _run(self, context: Context, probe: Probe, learn: Callable[[Readings], Search]) -> bool:
-        """False if a calibration that fell due has left no room for it."""
+    def _run(self, context: Context, steps: Steps[None] | None) -> bool:
+        """Measure a round of the search. Returns False if the budget has no room for it after all."""
+        with suppress(OverBudget):
+            self._measured(steps, self._room - FreshEstimate(context, self.plan.task, self.plan.start).shots()[0])
+        return self.progress.waiting is not None
+
+    def _steps(self, probe: Probe, learn: Callable[[Readings], Search]) -> Steps[None]:
         plan, (used,) = self.plan, np.nonzero(probe.counts.any(axis=(1, 2)))
         shots = np.zeros((len(used), probe.counts.shape[2], len(plan.circuit.factors)), dtype=int)
         shots[:, :, [0, probe.upper]] = probe.counts[used].mT * probe.unit
@@ -174,34 +189,24 @@ class Minimization:
             unit=probe.unit,
             covariances=False,
         )
-
-        def steps() -> Steps[None]:
-            readings = Readings.of((yield need), probe.upper, used, len(probe.points))
-            self.progress = self.progress._replace(waiting=lambda: learn(readings))
-
-        with self._capped(self._room - FreshEstimate(context, task, plan.start).shots()[0]) as own:
-            try:
-                self.engine.run(steps(), context)
-            except ShotLimitError as error:
-                if not own or error.cap != "max_shots":
-                    raise
-        return self.progress.waiting is not None
+        readings = Readings.of((yield need), probe.upper, used, len(probe.points))
+        self.progress = self.progress._replace(waiting=lambda: learn(readings))
 
     @property
     def _room(self) -> int:
-        return self._left - self.account.learning.shots
+        return self._left - self.account.upkeep.charged
 
     def _estimate(self) -> PubResult:
         context, point = self._context(), self.plan.objective.space.wrapped(self.progress.best.x)
-        room = self._room
-        with self._capped(room) as own:
-            try:
-                steps = FreshEstimate(context, self.plan.task, point).measure(room, self.progress.search)
-                return self.engine.run(steps, context)
-            except ShotLimitError as error:
-                if not own or error.cap != "max_shots" or self._room == room:
-                    raise
-        return self._estimate()  # a calibration fell due, and has taken part of the room
+        room, estimate = self._room, FreshEstimate(context, self.plan.task, point)
+        spare = room - math.ceil(MORE_TO_FIT * estimate.shots()[0])
+        self.account.upkeep_limit = min(self.plan.spare, self.account.upkeep.charged + spare)
+        try:
+            return self._measured(estimate.measure(room, self.progress.search), room)
+        except OverBudget:
+            if self._room == room:
+                raise
+        return self._estimate()  # the noise had to be learnt anew, which has taken part of the room
 
     def _contradicts_surrogate(self, found: PubResult) -> bool:
         best, task = self.progress.best, self.plan.task
@@ -236,7 +241,7 @@ class Minimization:
             success=success,
             message=message,
             history=History(history),
-            reused_shots=self.account.reused_shots,
+            reused_shots=self.account.reused_shots + self.account.upkeep.reused_shots,
             estimate=found,
         )
 

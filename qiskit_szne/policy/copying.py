@@ -39,6 +39,7 @@ def snapshot(engine: Engine) -> bytes:
     progress = {
         "seed": engine.registry.seed,
         "seeded": engine.seeded,
+        "minimizations": engine.minimizations,
         "usage": [list(ledger.ran), ledger.reused_shots, list(ledger.zne), ledger.evaluations, ledger.history],
         "seconds": [ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess],
         "requests": dict(engine.dispatcher.journal.finished),
@@ -58,6 +59,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
     ran, ledger.reused_shots, zne, ledger.evaluations, ledger.history = progress["usage"]
     ledger.ran, ledger.zne = Cost(*ran), Cost(*zne)
     ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess = progress.get("seconds", (0.0, None, 0.0))
+    engine.minimizations = progress.get("minimizations", 0)
     engine.dispatcher.journal.finished.update(progress["requests"])
     family: Family
     for family, counters, calls in zip(content["families"], progress["counters"], progress["demands"], strict=True):

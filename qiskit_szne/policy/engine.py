@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import secrets
 import threading
 from collections import defaultdict
-from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 from ..cache import Cache
@@ -19,6 +20,7 @@ from ..measurement.needs import Steps
 from ..measurement.prices import Prices
 from ..measurement.readout import Calibration
 from ..measurement.runner import Runner, drive
+from ..measurement.work import Rounds, Work, side_by_side
 from ..options import SurrogateOptions
 from ..routes.query import Answers, Query, price_of
 from ..storage.journal import Journal
@@ -28,11 +30,9 @@ from ..worker import Pausable, Sequel, to_the_end
 from .lifting import Lifter
 from .registry import Registry
 from .strategies import answer
+from .unfinished import KEPT, Answered, Attempt, Queries, Unfinished
 
 T = TypeVar("T")
-
-_INTERRUPTED = 8
-"""Minimisations that are kept to be taken up again. Each holds a surrogate of up to some tens of MB."""
 
 
 class Engine:
@@ -50,7 +50,8 @@ class Engine:
         self.runner: Runner | None = None
         self.prices: Prices | None = None
         self.minimizations = 0
-        self.interrupted: Cache[Any] = Cache(_INTERRUPTED)
+        self.interrupted: Cache[Any] = Cache(KEPT)
+        self._unfinished = Unfinished()
         self.last_minimum: Any = None
 
     @property
@@ -63,9 +64,10 @@ class Engine:
     def use(self, device: Device, calibration: Calibration | None = None) -> None:
         """Measure on ``device`` from now on. The caller tells the registry."""
         if self.runner is not None and self.runner.device.signature == device.signature:
-            calibration = self.runner.calibration
             device.inherit(self.runner.device)
-        self.runner = Runner(device, self.dispatcher, calibration or Calibration())
+            self.runner.device = device  # unfinished calls hold this runner, and go on with the new session
+        else:
+            self.runner = Runner(device, self.dispatcher, calibration or Calibration())
         self.prices = Prices(self.runner)
 
     def branch(self) -> None:
@@ -81,43 +83,68 @@ class Engine:
 
     def context(self, family: Family, *, shares_jobs: bool = False) -> Context:
         """For one piece of work on a family, with an account of its own."""
-        return Context(family, self.options, self.prices, Account(self.ledger), shares_jobs=shares_jobs)
+        account = Account(self.ledger, family.key, family.preparation.order)
+        return Context(family, self.options, self.prices, account, shares_jobs=shares_jobs)
 
     def run(self, steps: Steps[T], context: Context) -> T:
         return to_the_end(drive(self.runner, [(steps, context.account)]))[0]
 
-    def answer(self, work: Sequence[tuple[Family, Query]]) -> Pausable[list[tuple[Answers, int]]]:
-        """Each query's answers, and the shots run for it.
+    def answer(self, queries: Queries) -> Pausable[Answered]:
+        """Answer the queries of one call. If the same call has failed before, it goes on from where it did."""
+        try:
+            return (yield from self._advance(queries, self._unfinished.take(queries) or self._attempt(queries)))
+        except SessionExpired:  # it now counts as closed, and what was learnt may still answer
+            found = yield from self._advance(queries, self._attempt(queries))
+        if (replaced := self._unfinished.take(queries)) is not None:
+            replaced.work.close()
+        return found
 
-        Families go side by side. Where there is learning, a family's queries go in turn, so that each gains from
-        those before it.
-        """
+    def _attempt(self, queries: Queries) -> Attempt:
+        several = len({family for family, _ in queries}) > 1
+        work = [(self.context(family, shares_jobs=several), query) for family, query in queries]
+        return Attempt(Work(self._rounds(work)), [context.account for context, _ in work])
+
+    def _advance(self, queries: Queries, attempt: Attempt) -> Pausable[Answered]:
+        if attempt.unclaimed is not None:
+            return attempt.unclaimed[0]
+        families = {family for family, _ in queries}
+        for family in families:
+            family.spending.open_calls += 1
+        try:
+            found = yield from attempt.work.advance(self.runner)
+        except BaseException:
+            self._unfinished.keep(queries, attempt)
+            raise
+        finally:
+            for family in families:
+                family.spending.open_calls -= 1
+        if self.dispatcher.cancellation.stopped:  # the caller may have lost the job, and with it the result
+            attempt.unclaimed = copy.deepcopy(found), self.dispatcher.cancellation
+            self._unfinished.keep(queries, attempt)
+        return found
+
+    def _rounds(self, work: list[tuple[Context, Query]]) -> Rounds[Answered]:
+        """Families go side by side. Where there is learning, a family's queries go in turn, to gain from each other."""
         plain, shots = self.options.strategy == "zne", max((query.shots for _, query in work), default=0)
-        if plain and self.prices is not None:  # its cost is known, so it is all or nothing
-            prices = [price_of(query, query.wanted, family, self.prices) for family, query in work if query.wanted]
-            self.prices.require(self.prices.together(prices, shots))
         turns: dict[int, list[int]] = defaultdict(list)
         seen: dict[Family, int] = defaultdict(int)
-        for i, (family, _) in enumerate(work):
-            turns[0 if plain else seen[family]].append(i)
-            seen[family] += 1
-        contexts, found = [self.context(family, shares_jobs=len(seen) > 1) for family, _ in work], dict[int, Answers]()
-        for number, turn in turns.items():
-            sequel = Sequel.SURE if number + 1 in turns else Sequel.NONE
-            answers = yield from self._side_by_side([(contexts[i], work[i][1]) for i in turn], sequel)
-            found |= dict(zip(turn, answers, strict=True))
-        accounts = [context.account for context in contexts]
+        for i, (context, _) in enumerate(work):
+            turns[0 if plain else seen[context.family]].append(i)
+            seen[context.family] += 1
+        found = dict[int, Answers]()
+        with ExitStack() as stack:
+            for context, query in work if plain and self.prices is not None else ():  # its cost is known beforehand
+                if query.wanted:
+                    price = price_of(query, query.wanted, context.family, self.prices)
+                    stack.enter_context(context.device.expecting(context.account, price))
+            for number, turn in turns.items():
+                tasks = [(answer(*work[i]), work[i][0].account) for i in turn]
+                sequel = Sequel.SURE if number + 1 in turns else Sequel.NONE
+                answers = yield from side_by_side(tasks, sequel, stored=self.registry.store is not None)
+                found |= dict(zip(turn, answers, strict=True))
+        accounts = [context.account for context, _ in work]
         if baselines := [account.baseline for account in accounts if account.baseline.circuits]:
             baseline = total_of(baselines) if self.prices is None else self.prices.together(baselines, shots)
             calibrations = total_of(account.calibration for account in accounts)  # conventional ZNE needs those too
             self.ledger.answered(sum(query.size for _, query in work if query.wanted), baseline.plus(calibrations))
         return [(found[i], account.total.shots) for i, account in enumerate(accounts)]
-
-    def _side_by_side(self, work: list[tuple[Context, Query]], sequel: Sequel) -> Pausable[list[Answers]]:
-        def attempt() -> Pausable[list[Answers]]:
-            return drive(self.runner, [(answer(context, query), context.account) for context, query in work], sequel)
-
-        try:
-            return (yield from attempt())
-        except SessionExpired:  # it now counts as closed, and what was learnt may still answer
-            return (yield from attempt())

@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 
 from ..cache import Cache
 from ..circuits.exposure import Exposure
-from ..circuits.fingerprint import Fingerprint, fingerprint
+from ..circuits.fingerprint import Fingerprint, any_angle_key, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit, method_for
 from ..circuits.futility import warn_of_futile_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
@@ -58,7 +58,7 @@ class Registry:
         mark = fingerprint(circuit)
         with self.lock:
             any_angle = self._takes_any_angle(circuit, mark.key)
-            mark = replace(mark, key=digest(mark.key, "any angle")) if any_angle else mark
+            mark = replace(mark, key=any_angle_key(mark.key)) if any_angle else mark
             family = self.families.get(mark.key)
             if self.device is not None and (family is None or family.preparation.circuit is None):
                 outline = (family and family.outline) or self._outline(circuit, mark, inferred)
@@ -124,7 +124,7 @@ class Registry:
 
     @property
     def has_released_store(self) -> bool:
-        return self.store is not None and self.store.has_earlier_requests
+        return self.store is not None and "0.1.0" in self.store.earlier_releases
 
     @property
     def resumes_release(self) -> bool:
@@ -136,7 +136,7 @@ class Registry:
         if circuit.layout is not None or self.resumes_release:
             return False
         if self.device is None:
-            return digest(key, "any angle") in self.families
+            return any_angle_key(key) in self.families
         if key in self.families and self.families[key].preparation.amplification.released:
             return False
         return needs_any_angle(circuit, self.device.gates)
@@ -244,6 +244,7 @@ class Registry:
                 if self.device is None or self.device.signature != device.signature:
                     family.preparation.circuit = None
                     family.training.notes.clear()
+                    family.training.refusal = ""
                 moved = now and family.local.provenance and family.local.provenance.signature != now.signature
                 if moved or (self.device and self.device.signature != device.signature and not family.has_learnt):
                     family.forget_recent()

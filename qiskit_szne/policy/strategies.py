@@ -41,14 +41,12 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         family, context.options, context.prices, account, query, answers, price, limit, shares_jobs=context.shares_jobs
     )
     before = account.charged
-    spending.open_calls += 1
     try:
         for route in ROUTES[strategy]:
             if any(pending):
                 pending = yield from route(call, pending)
         yield from noise_factors.reconsider(call, pending)
     finally:
-        spending.open_calls -= 1
         spending.spent += account.charged - before
     for finish in call.afterwards:
         finish()

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import logging
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +18,9 @@ from ..measurement.needs import Steps
 from ..worker import Sequel
 from .base import Call, Pending
 from .forecasts import Forecasts
-from .measuring import chunks
+from .measuring import chunks, points_from
 from .query import Method
-from .sampling import Sampler
+from .sampling import Sampled, Sampler, expecting
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +62,8 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
         shares = forecasts.shares(_AIM)
         forecasts.write(shares == 0, Method.LOCAL)
         if call.online:
-            yield from _measure(call, forecasts, shares, pending.sequel if last else Sequel.SURE)
+            left = points_from(pending.unknown, points[0]) + (points_from(pending.outside, 0) if pending.outside else 0)
+            yield from _measure(call, forecasts, shares, left, pending.sequel if last else Sequel.SURE)
         elif shares.any():
             return pending
     return pending._replace(unknown=[])
@@ -82,9 +85,12 @@ def _applies(call: Call, observables: int) -> bool:
     return smooth and bool(form.angles) and family.factors[0] < family.factors[-1]
 
 
-def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, sequel: Sequel) -> Steps[None]:
-    """``shares`` of ZNE's shots are what each point lacks at its lowest level; infinite if it needs all levels."""
-    checks, full = call.family.local.checks, np.isinf(shares)
+def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, points: int, sequel: Sequel) -> Steps[None]:
+    """``shares`` of ZNE's shots are what each point lacks at its lowest level; infinite if it needs all levels.
+
+    The call has so many ``points`` left, these included.
+    """
+    checks, full = replace(call.family.local.checks), np.isinf(shares)  # a round that is refused leaves no trace
     (wanting,) = np.nonzero(full)
     if not call.device.in_batch:  # there a second round would hold up the calls that follow
         full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
@@ -92,16 +98,28 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, sequel: Seque
     complete = full | checked
     probed = checks.probes_due(complete)
     measured = (shares > 0) | checked | probed
+    if call.device.in_batch or not measured.any():  # the calls that follow in a batch go by these counts
+        call.family.local.checks = checks
     if not measured.any():
         return
+
     sampler = Sampler(call, forecasts.points, forecasts.items)
     wanted = np.outer(checked, _CHECK_SHARE * sampler.full())
     wanted[np.ix_(probed, np.array([0, -1]))] = _PROBE_SHARE
     lowest = np.clip(np.ceil(_STEPS * shares) / _STEPS, _LEAST_SHARE, _MOST_SHARE) * ((shares > 0) & ~full)
     wanted[:, 0] = np.maximum(wanted[:, 0], lowest)
-    if not shares.any() and not call.account.affords(sampler.allotment.cost(sampler.need(wanted))):
-        return  # only a check was due, and a cap has no room for it
-    sampled = yield from sampler.measure(wanted, full, max(sequel, Sequel.NONE if full.all() else Sequel.MAYBE))
+    more = max(sequel, Sequel.NONE if full.all() else Sequel.MAYBE)
+    if shares.any():  # the caps must hold the points with no forecast in full, in case their lowest level will not do
+        with expecting(call, partial(sampler.cost, wanted, np.isinf(shares), points)):
+            sampled: Sampled | None = yield from sampler.measure(wanted, full, more)
+    else:
+        sampled = yield from sampler.check(wanted, more)
+    if not call.device.in_batch:
+        call.family.local.checks = checks
+    if sampled is None:
+        return
+    checks = call.family.local.checks
+
     observed = forecasts.observe(sampled)
     holds = checks.conclude(forecasts.surprises(observed, measured), int(complete.sum()))
     holds = holds and not checks.has_drifted(forecasts.decay_misses(observed, complete | probed))

@@ -29,6 +29,11 @@ def chunks(items: Sequence[Item], levels: int, most: int, copies: int) -> Iterat
         yield chunk, parts, start + size >= len(points)
 
 
+def points_from(items: Sequence[Item], first: int) -> int:
+    """How many of the items' points there are from the point ``first`` on."""
+    return len(np.unique(np.concatenate([item.points[item.points >= first] for item in items])))
+
+
 def circuits_wanted(
     items: Sequence[Item], levels: Sequence[np.ndarray], terms: tuple[Term, ...], points: int
 ) -> np.ndarray:

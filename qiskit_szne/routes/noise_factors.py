@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import logging
 import math
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from ..extrapolation.factors import is_deep
 from ..extrapolation.pointwise import rates_vary
+from ..measurement.ledger import Cost
 from ..measurement.needs import Steps
 from ..training.allotment import Allotment
+from ..training.schedule import Demand
+from ..training.selection import find_trainer
 from ..training.tuning import may_tune, tune_to_data, tune_to_errors
 from ..worker import Sequel
 from .base import Call, Pending
+from .measuring import chunks, points_from
 from .query import Item, price_of, sizes_of, terms_of
+from .sampling import Sampler, expecting
 from .zne import measure, measure_evenly, measure_sparingly
 
 logger = logging.getLogger(__name__)
@@ -44,7 +51,8 @@ def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
         return pending
     if family.decay.data(terms, len(family.factors)).count.min() < _SETTLED - 0.5:
         first, rest = _spread(pending.unknown)
-        yield from measure(call, Pending(first, [], []), Sequel.SURE if rest else pending.sequel)
+        with expecting(call, partial(_least_cost, call, pending.unknown, first)):
+            yield from measure(call, Pending(first, [], []), Sequel.SURE if rest else pending.sequel)
         if not rest:
             return pending._replace(unknown=[])
         # A call has one set of factors, so after a change its first points are measured again.
@@ -65,11 +73,22 @@ def reconsider(call: Call, pending: Pending) -> Steps[Pending]:
         items = call.query.wanted
         span = family.factors[-1] - 1
         changed = tune_to_data(call, terms_of(items))
-        room = call.limit - call.account.charged >= _LEAST_SHARE * call.price.shots
+        room = call.limit - call.account.charged >= _LEAST_SHARE * call.price.shots and call.account.affords(call.price)
         if changed and room and family.preparation.amplification.rate * span > _SIGNAL_LOST:
             logger.info("The highest level had lost its signal; measuring again at %s.", family.factors)
             yield from _measure_within_price(call, items)
     return pending
+
+
+def _least_cost(call: Call, items: list[Item], sample: list[Item]) -> Cost:
+    """What the items take, by measuring them all like the ``sample`` or by training, whichever is less."""
+    points, parts, _ = next(chunks(sample, len(call.family.factors), _FIRST_POINTS, 1))
+    nothing, everywhere = np.zeros((len(points), len(call.family.factors))), np.ones(len(points), dtype=bool)
+    cost = Sampler(call, call.query.points[points], parts).cost(nothing, everywhere, points_from(items, 0))
+    with suppress(ValueError):  # settings that rule training out
+        trainer = find_trainer(call, [item.observable for item in items], call.query.precision, demand=Demand())
+        return cost if isinstance(trainer, str) else min(cost, trainer.costs()[0])
+    return cost
 
 
 def _has_room(call: Call) -> bool:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +14,7 @@ import numpy as np
 from ..extrapolation.decay import DecayData
 from ..extrapolation.levels import LevelChoice, LevelPlan
 from ..learnt.spreads import Spreads
+from ..measurement.ledger import MAX_SHOTS_PER_CALL, Cost
 from ..measurement.needs import Expectations, Steps
 from ..measurement.samples import Samples
 from ..paulis import Term
@@ -59,6 +62,13 @@ class Sampled(NamedTuple):
 
     samples: Samples
     equivalents: np.ndarray
+
+
+def expecting(call: Call, cost: Callable[[], Cost]) -> AbstractContextManager[None]:
+    """Have the call refused before it pays for anything, unless the caps hold ``cost()``."""
+    ledger = call.account.ledger
+    capped = min(ledger.left, ledger.seconds_left) < math.inf or call.price.shots > MAX_SHOTS_PER_CALL
+    return call.device.expecting(call.account, cost()) if capped else nullcontext()
 
 
 class Sampler:
@@ -121,13 +131,15 @@ class Sampler:
             wanted = np.maximum(shares, np.outer(full, self.full())) * now[:, None]
             need = self.need(wanted, sampled and sampled.samples)
             optional = number > 0 and sampled is not None and sampled.samples.shots[now].any(axis=(1, 2)).all()
-            if sampled is not None and (not need.runs or (optional and not self._has_room(need))):
+            if sampled is not None and (not need.runs or (optional and not self._keeps_promise(need))):
                 break
             guessed, fresh = (
                 self._guessing,
                 now & (True if sampled is None else ~sampled.samples.shots.any(axis=(1, 2))),
             )
-            samples = yield replace(need, sequel=Sequel.SURE if guessed else sequel)
+            samples = yield replace(need, sequel=Sequel.SURE if guessed else sequel, optional=bool(optional))
+            if samples is None:
+                break
             sampled, short = self._review(samples if sampled is None else sampled.samples.pooled(samples), now, full)
             waiting = (waiting & ~now) | (short & (fresh | (number == 1)))
             if not waiting.any():
@@ -136,12 +148,21 @@ class Sampler:
             raise RuntimeError("Nothing was asked for.")
         return sampled
 
-    def _has_room(self, need: Expectations) -> bool:
+    def check(self, shares: np.ndarray, sequel: Sequel) -> Steps[Sampled | None]:
+        """Take shares that no answer depends on, if the caps have room."""
+        samples = yield replace(self.need(shares), sequel=sequel, optional=True)
+        asked = np.asarray(shares.any(axis=1))
+        return None if samples is None else self._review(samples, asked, asked & False)[0]
+
+    def cost(self, shares: np.ndarray, full: np.ndarray, points: int) -> Cost:
+        """What :meth:`measure` takes before any top-up, scaled from its own points to so many ``points``."""
+        cost = self.allotment.cost(self.need(np.maximum(shares, np.outer(full, self.full()))))
+        return cost.scaled(points / len(self.points))
+
+    def _keeps_promise(self, need: Expectations) -> bool:
         cost, call = self.allotment.cost(need), self.call
-        if room := cost.shots <= call.limit - call.account.charged and (
-            call.account.affords(cost) or call.device.replays
-        ):
-            logger.info("Some variances are larger than before; taking %d more shots.", cost.shots)
+        if room := cost.shots <= call.limit - call.account.charged:
+            logger.info("Some variances are larger than before; asking for %d more shots.", cost.shots)
         return room
 
     def _review(self, samples: Samples, now: np.ndarray, full: np.ndarray) -> tuple[Sampled, np.ndarray]:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import closing
+
 import numpy as np
 
 from ..learnt.spending import MeasuredCalls
@@ -10,7 +13,7 @@ from ..measurement.needs import Steps
 from ..training.allotment import Allotment
 from ..training.ridge import RidgeTrainer
 from ..training.schedule import LEAST_CALLS, Demand
-from ..training.selection import TRAINED, find_trainer, run_training
+from ..training.selection import TRAINED, AnyTrainer, find_trainer, run_training
 from .base import Call, Pending
 from .global_surrogate import predict
 from .noise_factors import suit_to_decay
@@ -58,9 +61,9 @@ def train(call: Call, pending: Pending) -> Steps[Pending]:
 
 
 def _spent(call: Call) -> int:
-    """Shots, and a job for a call that took any. Real jobs are not counted, as a replay runs none."""
-    shots = call.account.charged
-    return shots and round(call.device.weight(Cost(shots, jobs=1)))
+    """Shots, and a job for a call that took any. Circuits and jobs are inferred, as a replay runs none."""
+    shots, usual = call.account.charged, call.price
+    return shots and round(call.device.weight(Cost(shots, usual.circuits * shots // max(usual.shots, 1), 1)))
 
 
 def _demand(call: Call, items: list[Item], allotment: Allotment, past: MeasuredCalls, price: float) -> Demand:
@@ -73,10 +76,19 @@ def _demand(call: Call, items: list[Item], allotment: Allotment, past: MeasuredC
     return Demand(variance=float(np.clip(variance if allotment.shared_out else 1, _LEAST_VARIANCE, 1)))
 
 
+def _was_paid_for(trainer: AnyTrainer) -> bool:
+    """Whether the store has this training's first round. A cap must not keep a rerun from replaying it."""
+    with closing(trainer.train()) as steps:
+        first = next(steps, None) if trainer.prices.stores else None
+    return first is not None and trainer.prices.is_stored(first)
+
+
 def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     """Train within the call's allowance, or return the reason not to."""
     query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
-    auto, allowance = call.options.strategy == "auto", call.allowance
+    auto, allowance, training = call.options.strategy == "auto", call.allowance, call.family.training
+    if training.refusal:
+        return training.refusal
     past, usual = call.family.spending.measured_calls(terms), price_of(query, items, call.family, prices)
     allotment = Allotment(call, [item.observable for item in items], query.shots)
     price, least = prices.weight(usual), LEAST_CALLS * prices.circuits(terms) * levels * query.shots / allotment.gain
@@ -100,10 +112,18 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
         if isinstance(trainer, RidgeTrainer) and not trainer.schedule.reliable:
             # A gamble is taken only if as many calls again, at today's rate, would repay it.
             spent = min(spent, past.rate * past.points)
-        allowance = min(allowance, call.shots_left - trainer.calibration_cost().shots)
-        if prices.weight(cost) > max(price, spent) or cost.shots > allowance or not call.account.affords(cost):
+        if call.shots_left < math.inf and not _was_paid_for(trainer):
+            allowance = min(allowance, call.shots_left - trainer.calibration_cost().shots) * call.account.affords(cost)
+        if prices.weight(cost) > max(price, spent) or cost.shots > allowance:
             return f"training would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
-    with call.account.reserving(cost.shots):
-        yield from run_training(trainer, allowance)
-    past.spent, call.family.training.unasked = 0, auto
+    try:
+        with call.account.reserving(cost.shots):
+            yield from run_training(trainer, allowance)
+    except Exception as error:
+        if not prices.is_refusal(error):
+            raise
+        training.runs = [run for run in training.runs if run.data is not None or run.surrogate is not None]
+        training.refusal = f"the device refuses the points that training needs ({error})"
+        return training.refusal
+    past.spent, training.unasked = 0, auto
     return None

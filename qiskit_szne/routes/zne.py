@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..circuits.angles import evaluate
@@ -9,14 +11,13 @@ from ..errors import NoDeviceError
 from ..extrapolation.curves import BOUNDED
 from ..extrapolation.pointwise import fit_pointwise, rates_vary
 from ..learnt.lookup import surrogates_for
-from ..measurement.ledger import Cost
 from ..measurement.needs import Expectations, Steps
 from ..measurement.samples import Samples
 from ..worker import Sequel
 from .base import Call, Pending
-from .measuring import chunks, circuits_wanted, fill, fill_extrapolated
+from .measuring import chunks, circuits_wanted, fill, fill_extrapolated, points_from
 from .query import Item, sizes_of, terms_of
-from .sampling import Sampler
+from .sampling import Sampler, expecting
 
 _MOST_POINTS = 4096
 """In one round, so that the first results reach the store before a very long call has been built in full."""
@@ -48,13 +49,12 @@ def measure_evenly(call: Call, pending: Pending, shots: int, sequel: Sequel = Se
     items, levels = _open_values(call, pending)
     family, query, prices, terms, count = call.family, call.query, call.device, terms_of(items), len(levels[0])
     circuits = prices.circuits(terms, circuits_wanted(items, levels, terms, len(query.points)).sum(axis=(0, 2)))
-    calibration = prices.calibration(family.circuit, terms, query.shots)
-    prices.require(prices.cost(family.circuit, circuits, count, shots, query.shots).plus(calibration.riding))
-    for chunk, parts, last in chunks(items, count, _MOST_POINTS, family.circuit.copies(shots, query.shots)):
-        wanted, points = circuits_wanted(parts, levels, terms, len(chunk)), query.points[chunk]
-        more = sequel if last else Sequel.SURE
-        samples = yield Expectations(family.circuit, terms, points, shots, query.shots, wanted, sequel=more)
-        _write(call, pending, samples, points, parts)
+    with prices.expecting(call.account, prices.cost(family.circuit, circuits, count, shots, query.shots)):
+        for chunk, parts, last in chunks(items, count, _MOST_POINTS, family.circuit.copies(shots, query.shots)):
+            wanted, points = circuits_wanted(parts, levels, terms, len(chunk)), query.points[chunk]
+            more = sequel if last else Sequel.SURE
+            samples = yield Expectations(family.circuit, terms, points, shots, query.shots, wanted, sequel=more)
+            _write(call, pending, samples, points, parts)
     return Pending([], [], [])
 
 
@@ -72,11 +72,8 @@ def measure_sparingly(
             full[part.points] |= number < complete
             if number >= complete or effort > 1:
                 shares[part.points] = np.maximum(shares[part.points], marks * effort)
-        if not last:  # the cap is asked now, and not halfway
-            cost = sampler.allotment.cost(sampler.need(np.maximum(shares, np.outer(full, sampler.full()))))
-            left = len(np.unique(np.concatenate([item.points[item.points >= chunk[0]] for item in items])))
-            call.device.require(Cost().plus(cost, left // len(chunk)))
-        samples, _ = yield from sampler.measure(shares, full, sequel if last else Sequel.SURE)
+        with expecting(call, partial(sampler.cost, shares, full, points_from(items, chunk[0]))):
+            samples, _ = yield from sampler.measure(shares, full, sequel if last else Sequel.SURE)
         _write(call, pending, samples, query.points[chunk], parts)
     return Pending([], [], [])
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from ..errors import StorageError, SurrogateWarning
 from ..seeding import digest
-from .store import Arrays, Place, Store
+from .store import Arrays, Description, Place, Store
 
 
 class Journal:
@@ -24,11 +26,11 @@ class Journal:
     def __init__(self, store: Store | None, baseline: bool) -> None:
         """``baseline`` says that the requests are conventional ZNE's, which no release changes."""
         self.store, self._baseline = store, baseline
-        self._earlier = set() if store is None else store.earlier_requests()
+        self._earlier = {} if store is None else store.earlier_requests()
         self.finished: Counter[str] = Counter()
         self._unfinished: dict[str, Entry] = {}
         self._open: set[str] = set()
-        self._unwritten: list[Callable[[], None]] = []
+        self._unwritten: list[Callable[[], object]] = []
 
     @property
     def may_hold_results(self) -> bool:
@@ -61,23 +63,29 @@ class Journal:
                 if entry.used or not (entry.records or entry.submitted):
                     del self._unfinished[entry.key]
                 if entry.used:
-                    self._earlier.discard(entry.key)
+                    self._earlier.pop(entry.key, None)
                 if entry.used and self.store is not None:
                     self.finished[entry.content] = max(self.finished[entry.content], entry.number + 1)
 
+    def holds(self, content: str) -> bool:
+        """Whether the store has results or jobs for the next request with this content."""
+        return self.store is not None and any(self.store.read(digest(content, self.finished[content])))
+
     def note_replayed(self, entry: Entry) -> None:
-        """A run that replays results of this release, or conventional ZNE's, is in step with the store."""
-        if self._baseline or entry.key not in self._earlier:
+        """A run that replays results of 0.2.0 or later, or conventional ZNE's, is in step with the store."""
+        if self._baseline or self._earlier.get(entry.key) != "0.1.0":
             self._earlier.clear()
 
     def warn_of_unused_results(self) -> None:
         """Before paying: say, once, if this may be a rerun that an earlier release's results no longer serve."""
-        if (unused := self._earlier - self._open) and self.store is not None:
-            count, self._earlier = len(unused), set()
+        unused = [release for request, release in self._earlier.items() if request not in self._open]
+        if unused and self.store is not None:
+            self._earlier = {}
             warnings.warn(
-                f"The store '{self.store.folder}' holds {count:,} measurement(s) by qiskit-szne 0.1.0 that this run "
-                "has not used. If it is a rerun, the method has changed since and new shots are about to be paid "
-                "for. Set max_shots=0 to see what can be replayed, or use another folder for a new program.",
+                f"The store '{self.store.folder}' holds {len(unused):,} measurement(s) by qiskit-szne "
+                f"{' and '.join(sorted(set(unused)))} that this run has not used. If it is a rerun, the method has "
+                "changed since and new shots are about to be paid for. Set max_shots=0 to see what can be replayed, "
+                "or use another folder for a new program.",
                 SurrogateWarning,
                 stacklevel=2,
             )
@@ -87,7 +95,7 @@ class Journal:
             self._unwritten[0]()
             del self._unwritten[0]
 
-    def write(self, change: Callable[[], None]) -> None:
+    def write(self, change: Callable[[], object]) -> None:
         """Record something that was paid for. If the store refuses, it waits in memory for another try."""
         self._unwritten.append(change)
         try:
@@ -107,6 +115,7 @@ class Entry:
         submitted: Its place in each job that is still out.
         inherited: The runs that another estimator paid for.
         used: Whether its results have been taken, so that the same request made again is a new one.
+        description: Makes the record of what the request is, as long as that is still to be written.
     """
 
     journal: Journal
@@ -117,6 +126,8 @@ class Entry:
     records: dict[int, Arrays] = field(default_factory=dict)
     submitted: dict[str, Place] = field(default_factory=dict)
     inherited: set[int] = field(default_factory=set)
+    description: Callable[[], Description] | None = None
+    _notes: dict[str, Any] = field(default_factory=dict)
 
     def merge(self, records: dict[int, Arrays], submitted: dict[str, Place]) -> None:
         own = self.accounted_for
@@ -129,6 +140,28 @@ class Entry:
     def accounted_for(self) -> set[int]:
         """The runs that are finished or out."""
         return set(self.records).union(*(place.runs for place in self.submitted.values()))
+
+    @property
+    def inherited_shots(self) -> int:
+        return sum(int(self.records[i]["paid"]) for i in self.inherited if i in self.records)
+
+    def note(self, topic: str, value: Any) -> None:
+        """Keep a decision that the clock or a cap has made about this request, so that a rerun can make the same."""
+        self._notes[topic] = value
+        if self.journal.store is not None:
+            self.journal.write(partial(self.journal.store.settle, f"{topic} {self.key}", value))
+
+    def recall(self, topic: str) -> Any:
+        """What this run or an earlier one has noted, or None."""
+        store = self.journal.store
+        return self._notes.get(topic) or (store and store.fact(f"{topic} {self.key}"))
+
+    def describe(self) -> None:
+        """Record what the request is, unless the store says so already."""
+        describe, self.description, store = self.description, None, self.journal.store
+        if describe is not None and store is not None and not store.is_described(self.key):
+            times = (float(record["taken_at"]) for record in self.records.values())
+            self.journal.write(partial(store.describe, self.key, describe(), min(times, default=time.time())))
 
     def ensure_writable(self) -> None:
         if self.journal.store is not None:

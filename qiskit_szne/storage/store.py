@@ -6,7 +6,7 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -35,17 +35,30 @@ class Place(NamedTuple):
     shots: int | None = None
 
 
+class Description(NamedTuple):
+    """What a request is. ``docs/formats.md`` lists the ``details`` and the ``arrays``."""
+
+    family: str
+    device: str
+    details: dict[str, Any]
+    arrays: Arrays
+
+
 class Store:
     """Job ids and results by request. Every method is one transaction, on a connection of its own."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], *, read_only: bool = False) -> None:
+        """Unless it is ``read_only``, the store is made if it is missing, and migrated if it is of an older format."""
         self.folder = Path(folder).expanduser().absolute()
         self.path = self.folder / "measurements.sqlite"
+        if read_only and not self.path.is_file():
+            raise StorageError(f"There is no store in '{folder}'. Pass the folder that was given as the store option.")
         try:
-            (self.folder / "locks").mkdir(parents=True, exist_ok=True)
+            if not read_only:
+                (self.folder / "locks").mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise StorageError(f"store must be a folder that can be written, got '{folder}': {error}") from error
-        with self._transaction() as database:
+        with self._transaction("DEFERRED" if read_only else "IMMEDIATE") as database:
             owner = database.execute("PRAGMA application_id").fetchone()[0]
             version = database.execute("PRAGMA user_version").fetchone()[0]
             if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
@@ -57,7 +70,8 @@ class Store:
                     f"'{self.path}' has the newer format {version}; this release reads up to "
                     f"{FORMAT_VERSION}. Upgrade qiskit-szne."
                 )
-            for step in range(version, FORMAT_VERSION):
+            self._version = version if read_only else FORMAT_VERSION
+            for step in range(version, self._version):
                 for statement in (*store_schema.MIGRATIONS[step], f"PRAGMA user_version = {step + 1}"):
                     database.execute(statement)
 
@@ -106,16 +120,45 @@ class Store:
             database.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
         return self.fact(name)
 
-    def earlier_requests(self) -> set[str]:
-        """Those that were made before the store was migrated from version 1."""
+    def earlier_requests(self) -> dict[str, str]:
+        """The release behind each request that an earlier one made, unless a rerun has since shown it to replay."""
         with self._transaction("DEFERRED") as database:
-            return {request for (request,) in database.execute("SELECT request FROM earlier")}
+            query = "SELECT request, release FROM earlier WHERE request NOT IN (SELECT request FROM requests)"
+            return dict(database.execute(query))
 
     @cached_property
-    def has_earlier_requests(self) -> bool:
-        return bool(self.earlier_requests())
+    def earlier_releases(self) -> set[str]:
+        """The earlier releases whose results it holds."""
+        with self._transaction("DEFERRED") as database:
+            return {release for (release,) in database.execute("SELECT DISTINCT release FROM earlier")}
 
-    earlier_releases = ()
+    def is_described(self, request: str) -> bool:
+        with self._transaction("DEFERRED") as database:
+            return bool(database.execute("SELECT 1 FROM requests WHERE request = ?", (request,)).fetchone())
+
+    def describe(self, request: str, description: Description, time: float) -> None:
+        family, device, details, arrays = description
+        with self._transaction() as database:
+            earlier = database.execute("SELECT release FROM earlier WHERE request = ?", (request,)).fetchone()
+            row = request, family, device, time, *(earlier or [store_schema.RELEASE]), json.dumps(details)
+            database.execute("INSERT OR IGNORE INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*row, *_encode(arrays)))
+
+    def described(self, families: Collection[str] | None) -> Iterator[tuple[str, Description, dict[int, Arrays]]]:
+        """The release, the description and the finished runs of each request of these families, or of all."""
+        query = "SELECT request, release, family, device, details, shapes, data FROM requests ORDER BY time, rowid"
+        with self._transaction("DEFERRED") as database:
+            rows = database.execute(query).fetchall() if self._version >= store_schema.FIRST_DESCRIBED else []
+        for request, release, family, device, details, *arrays in rows:
+            if families is None or family in families:
+                yield release, Description(family, device, json.loads(details), _decode(*arrays)), self.read(request)[0]
+
+    def count_undescribed(self) -> int:
+        """How many requests have results but no description."""
+        query = "SELECT COUNT(DISTINCT request) FROM runs"
+        if self._version >= store_schema.FIRST_DESCRIBED:
+            query += " WHERE request NOT IN (SELECT request FROM requests)"
+        with self._transaction("DEFERRED") as database:
+            return int(database.execute(query).fetchone()[0]) if self._version else 0
 
     def probe(self) -> None:
         """Raise unless the database can grow."""

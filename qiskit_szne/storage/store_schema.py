@@ -1,7 +1,11 @@
 """The tables of the measurement store. A new store is made by running every migration."""
 
-VERSION = 2
+VERSION = 3
 """Of the stores that this release writes."""
+FIRST_DESCRIBED = 3
+"""The first version that records what each request is."""
+RELEASE = "0.2.1"
+"""The library's version, as it is recorded with each request."""
 APPLICATION_ID = int.from_bytes(b"SZNE")
 
 MIGRATIONS: dict[int, tuple[str, ...]] = {
@@ -15,6 +19,12 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
     1: (
         "CREATE TABLE earlier (request TEXT PRIMARY KEY)",
         "INSERT INTO earlier SELECT request FROM runs UNION SELECT request FROM jobs",
+    ),
+    2: (
+        "CREATE TABLE requests (request TEXT PRIMARY KEY, family TEXT NOT NULL, device TEXT NOT NULL,"
+        " time REAL NOT NULL, release TEXT NOT NULL, details TEXT NOT NULL, shapes TEXT NOT NULL, data BLOB NOT NULL)",
+        "ALTER TABLE earlier ADD COLUMN release TEXT NOT NULL DEFAULT '0.1.0'",
+        "INSERT OR IGNORE INTO earlier SELECT request, '0.2.0' FROM runs UNION SELECT request, '0.2.0' FROM jobs",
     ),
 }
 """By version: the statements that take a store of that version to the next. None may drop a row."""

@@ -31,7 +31,7 @@ _HEDGE = 0.03
 _REPEATS, _SPARE_CIRCUITS = 2.5, 24
 """Circuits per basis and level on average, and so many more in all. Each is one to build, send and load."""
 _PER_CIRCUIT, _PER_JOB = 8, 4000
-"""Shots that a further circuit is taken to be worth, and a further job even where jobs are free."""
+"""Shots that a further circuit and a further job are taken to be worth, even where they are free."""
 _AS_GOOD = 1.07
 """Shots over the fewest, at which larger circuits are preferred."""
 
@@ -163,7 +163,7 @@ class Allotment:
                 break
             cost = prices.in_units(circuit, total, unit.shots, self.shots)
             further = max(cost.jobs - 1, 0) * max(prices.job_shots, _PER_JOB)
-            tried.append((cost.shots + _PER_CIRCUIT * total + further, unit.shots, counts))
+            tried.append((cost.shots + max(prices.circuit_shots, _PER_CIRCUIT) * total + further, unit.shots, counts))
         least = min(weight for weight, _, _ in tried)
         return next((shots, counts) for weight, shots, counts in tried if weight <= _AS_GOOD * least)
 

@@ -133,9 +133,14 @@ def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None
     """Run it with a progress bar."""
     training, account = trainer.family.training, trainer.context.account
     least, expected, _ = trainer.costs()
-    trainer.prices.require(least.plus(trainer.calibration_cost()))
     training.begin(trainer.run)
-    with progress_bar("Training", expected.shots, account):
-        yield from trainer.train(allowance)
+    before = account.charged
+    try:
+        with trainer.prices.expecting(account, least), progress_bar("Training", expected.shots, account):
+            yield from trainer.train(allowance)
+    except BaseException:
+        if trainer.run.data is None and trainer.run.surrogate is None and account.charged == before:
+            training.runs = [run for run in training.runs if run is not trainer.run]  # it would count as learning
+        raise
     if trainer.run.surrogate is not None:
         training.drop_replaced(trainer.run.surrogate)

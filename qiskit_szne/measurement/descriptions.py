@@ -1,0 +1,150 @@
+"""What the store records about each request, and the samples that a user can read back by it."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..circuits.fingerprint import any_angle_key, fingerprint
+from ..devices.base import Device
+from ..devices.requests import Request
+from ..errors import SurrogateWarning
+from ..inputs.pubs import check_circuit
+from ..paulis import letters, support
+from ..seeding import digest
+from ..storage.store import Arrays, Description, Store
+from .plan import Order
+
+
+class Sample(NamedTuple):
+    """What one circuit gave. A twirled measurement has one for each twirl.
+
+    Attributes:
+        kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, or ``"readout"`` for a calibration.
+        family: A hash that is equal for circuits with the same gates.
+        noise_factor: The factor that was achieved.
+        point: The parameter values, in the order of ``circuit.parameters``. For a calibration, the state prepared.
+        terms: Pauli labels on the circuit's qubits, or for a calibration on the device's. A shadow has its basis.
+        means, variances: By term: its value, after any readout correction of ours, and the shot noise of that.
+        covariance: That of the means, if it was measured.
+        bits: A shadow's ``(shots, qubits)`` outcomes as they were read. It has no means.
+        time: When the result arrived.
+        release: The version of this library that paid for it.
+    """
+
+    kind: str
+    family: str
+    backend: str
+    noise_factor: float
+    point: np.ndarray
+    terms: tuple[str, ...]
+    means: np.ndarray | None
+    variances: np.ndarray | None
+    covariance: np.ndarray | None
+    bits: np.ndarray | None
+    shots: int
+    time: datetime
+    release: str
+
+
+def describe(order: Order, request: Request, device: Device) -> Description:
+    """Describe ``request``, which is the order's own as it was cut into the runs that the store holds."""
+    numbers: dict[bytes, int] = {}
+    points = [numbers.setdefault(np.asarray(run.values, float).tobytes(), len(numbers)) for run in request.runs]
+    arrays = {
+        "runs": np.column_stack([[(run.template, run.group, run.copy) for run in request.runs], points]),
+        "points": np.frombuffer(b"".join(numbers)),
+        "point_ends": np.cumsum([len(point) // np.dtype(float).itemsize for point in numbers]),
+    }
+    if request.settings is not None:
+        arrays["settings"] = np.array(request.settings)
+    details = {
+        "kind": "readout"
+        if order.calibrates
+        else {"bits": "shadow", "noise": "noise"}.get(request.output, "expectation"),
+        "backend": device.name,
+        "circuits": request.name,
+        "variant": digest(*device.variant(request)),
+        "factors": list(request.factors),
+        "twirled": bool(request.twirled),
+        "layout": list(map(int, request.layout)),
+        "order": list(order.account.parameter_order),
+        "terms": [[(letters(term), support(term)) for term in group.terms] for group in request.groups],
+        "shots": int(request.shots),
+        "reference_shots": int(request.reference_shots),
+    }
+    return Description(order.account.family, device.signature, details, arrays)
+
+
+def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None = None) -> list[Sample]:
+    """Read the raw samples of a store, oldest first. Nothing is written or spent.
+
+    Args:
+        store: The folder that was given as the ``store`` option.
+        circuit: If given, only the samples of circuits with these gates are read, without the readout calibrations.
+
+    Raises:
+        StorageError: If the folder holds no store that can be read.
+    """
+    mark = None if circuit is None else fingerprint(check_circuit(circuit))
+    opened, samples = Store(store, read_only=True), list[Sample]()
+    families = None if mark is None else (mark.key, any_angle_key(mark.key))
+    for release, description, records in opened.described(families):
+        kind = description.details["kind"]
+        if kind != "noise" and not (mark and kind == "readout"):
+            samples += _samples(description, records, release, mark.order if mark else description.details["order"])
+    if count := opened.count_undescribed():
+        warnings.warn(
+            f"{count:,} measurement(s) in '{opened.folder}' were stored by an earlier release, which did not record "
+            "what they are, and are left out. Run the program that made them once more with max_shots=0. That "
+            "replays them for free, and adds the record.",
+            SurrogateWarning,
+            stacklevel=2,
+        )
+    return sorted(samples, key=lambda sample: sample.time)
+
+
+def _samples(description: Description, records: dict[int, Arrays], release: str, order: list[int]) -> Iterator[Sample]:
+    details, arrays = description.details, description.arrays
+    kind, layout = details["kind"], details["layout"]
+    qubits = layout if kind == "readout" else range(len(layout))
+    labels = [tuple(_label(paulis, places, qubits) for paulis, places in group) for group in details["terms"]]
+    points = np.split(arrays["points"], arrays["point_ends"][:-1])
+    for run, record in sorted(records.items()):
+        level, group, copy, number = arrays["runs"][run]
+        point, terms = points[number], labels[group]
+        if kind == "readout":
+            point = np.array([float(level)])
+        elif not details["circuits"].endswith("untied"):  # those have an angle of their own in every rotation
+            point = point[np.argsort(order)]
+        if "settings" in arrays:  # each shot had a basis of its own
+            shots = np.arange(len(record["bits"])) + copy * details["shots"]
+            rows = arrays["settings"][group].take(shots, axis=0, mode="wrap")
+            terms = tuple("".join("XYZ"[axis] for axis in row[::-1]) for row in rows)
+        yield Sample(
+            kind,
+            description.family,
+            details["backend"],
+            1.0 if kind == "readout" else details["factors"][level],
+            point,
+            terms,
+            record.get("means"),
+            record.get("variances"),
+            record.get("covariance"),
+            record.get("bits"),
+            int(record["paid"]),
+            datetime.fromtimestamp(float(record["taken_at"]), UTC),
+            release,
+        )
+
+
+def _label(paulis: str, places: list[int], qubits: Sequence[int]) -> str:
+    """Qiskit's label, with qubit 0 last, for a term whose ``places`` are positions in ``qubits``."""
+    own = {qubits[place]: letter for place, letter in zip(places, paulis, strict=True)}
+    return "".join(own.get(qubit, "I") for qubit in range(max(qubits), -1, -1))

@@ -1,0 +1,105 @@
+"""Work of several rounds. It stays where it is if a round fails, so that it can go on without paying again."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
+from itertools import islice
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+from ..worker import Pausable, Sequel
+from .ledger import Account
+from .needs import Need, Steps
+
+T = TypeVar("T")
+
+_SIDE_BY_SIDE = {True: 256, False: 4096}
+"""How many families share a plan. With a store each holds a lock file open, and 1,024 files is a usual limit."""
+_AGAIN = object()
+"""The reply to a need that has to wait for the next round."""
+
+
+class Ask(NamedTuple):
+    """The ``needs`` of one round, each with who pays for it. ``accounts`` also has those that are yet to ask."""
+
+    needs: list[tuple[Need, Account]]
+    sequel: Sequel
+    accounts: list[Account]
+
+
+Rounds = Generator[Ask, list[Any], T]
+"""Work that yields each of its rounds, is sent a reply for each need, and returns a ``T``."""
+
+
+class Measurer(Protocol):
+    def run(self, ask: Ask) -> Pausable[list[Any]]: ...
+
+    def is_refusal(self, error: Exception) -> bool: ...
+
+
+def side_by_side(
+    tasks: Sequence[tuple[Steps[T], Account]], sequel: Sequel = Sequel.NONE, *, stored: bool = False
+) -> Rounds[list[T]]:
+    """Advance the tasks together. In each round, whatever they all need becomes one plan.
+
+    ``sequel`` says whether the caller has more to measure afterwards. A reply that is an error is raised in its task.
+    """
+    results: dict[int, T] = {}
+    waiting, accounts = iter(range(len(tasks))), [account for _, account in tasks]
+    replies: dict[int, Any] = {}
+    needs: dict[int, tuple[Need, Account]] = {}
+    with ExitStack() as stack:
+        for steps, _ in tasks:
+            stack.enter_context(closing(steps))
+        while len(results) < len(tasks):
+            replies |= dict.fromkeys(islice(waiting, _SIDE_BY_SIDE[stored] - len(replies)))
+            for i, reply in replies.items():
+                steps, account = tasks[i]
+                try:
+                    if reply is not _AGAIN:
+                        needs[i] = steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply), account
+                except StopIteration as end:
+                    results[i] = end.value
+                    needs.pop(i, None)
+            more = Sequel.SURE if len(results) + len(needs) < len(tasks) else sequel
+            replies = dict(zip(needs, (yield Ask(list(needs.values()), more, accounts)), strict=True)) if needs else {}
+    return [results[i] for i in range(len(tasks))]
+
+
+class Work(Generic[T]):
+    """Some rounds, and the one that is being waited for."""
+
+    def __init__(self, rounds: Rounds[T]) -> None:
+        self._rounds = rounds
+        self._ask: Ask | None = None
+
+    @property
+    def can_go_on(self) -> bool:
+        """Whether it has stopped at a round that failed, and not at an error of its own."""
+        return self._ask is not None
+
+    def close(self) -> None:
+        self._ask = None
+        self._rounds.close()
+
+    def advance(self, measurer: Measurer | None) -> Pausable[T]:
+        """Run it to its end, from its start or from the round that failed."""
+        while True:
+            replies: Any = None if self._ask is None else (yield from _replies(self._ask, measurer))
+            self._ask = None
+            try:
+                self._ask = self._rounds.send(replies)
+            except StopIteration as end:
+                return end.value
+
+
+def _replies(ask: Ask, measurer: Measurer | None) -> Pausable[list[Any]]:
+    """If the device refuses a round with training points in it, training hears of that, and the rest is tried again."""
+    if measurer is None:
+        raise RuntimeError("A route asked for a measurement, but there is no device.")
+    try:
+        return (yield from measurer.run(ask))
+    except Exception as error:
+        if not (measurer.is_refusal(error) and any(need.training for need, _ in ask.needs)):
+            raise
+        return [error if need.training else _AGAIN for need, _ in ask.needs]
