@@ -40,14 +40,13 @@ def how_to_twirl(name: str) -> str:
     return own * (name == "enable_gates") + f"Runtime's options go under 'runtime': {runtimes}."
 
 
-def sets_attribute_next(frame: FrameType) -> str | None:
-    """The name of the attribute that ``frame`` is about to set on the value that it is now reading, if any.
+def sets_attribute_next(frame: FrameType) -> bool:
+    """Whether ``frame`` is about to set an attribute on the value that it is now reading.
 
     The ``twirling`` option is a plain True, False or None, so the value itself cannot explain such an assignment.
     """
     following = (step for step in dis.get_instructions(frame.f_code) if step.offset > frame.f_lasti)
-    step = next((step for step in following if step.opname != "EXTENDED_ARG"), None)
-    return str(step.argval) if step is not None and step.opname == "STORE_ATTR" else None
+    return next((step.opname for step in following if step.opname != "EXTENDED_ARG"), None) == "STORE_ATTR"
 
 
 def how_to_set(name: str, value: Any, known: bool) -> str:

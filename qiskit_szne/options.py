@@ -329,11 +329,15 @@ class SurrogateOptions:
         return coerce_options(SurrogateOptions, {**vars(self), **changes})
 
 
-def _read_twirling(options: SurrogateOptions) -> Any:
-    """The option's value, unless the caller has written Runtime's ``options.twirling.enable_gates = True``."""
-    if (name := sets_attribute_next(sys._getframe(1))) is not None:
+class _RuntimeTwirling:
+    """Takes the place of the option in Runtime's ``options.twirling.enable_gates = True``, to say what to write."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
         raise FrozenInstanceError(f"Options are frozen, so 'twirling.{name}' cannot be set. {how_to_twirl(name)}")
-    return vars(options)["twirling"]
+
+
+def _read_twirling(options: SurrogateOptions) -> Any:
+    return _RuntimeTwirling() if sets_attribute_next(sys._getframe(1)) else vars(options)["twirling"]
 
 
 setattr(SurrogateOptions, "twirling", property(_read_twirling, lambda self, value: vars(self).update(twirling=value)))  # noqa: B010

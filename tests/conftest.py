@@ -52,6 +52,14 @@ def service(tmp_path):
 
 
 @pytest.fixture
+def clock(monkeypatch):
+    """``clock.advance(seconds)`` moves the time of day on, as a wait in a queue does."""
+    real, passed = time.time, [0.0]
+    monkeypatch.setattr(time, "time", lambda: real() + sum(passed))
+    return SimpleNamespace(advance=passed.append)
+
+
+@pytest.fixture
 def pauses(monkeypatch):
     """The waits between the tries of a failed poll, which take no time."""
     from qiskit_szne.devices import submitted

@@ -29,6 +29,8 @@ CIRCUIT, H = ising()
         ("estimator.options.resilience_level = 1", r"\{'runtime': \{'resilience_level'"),
         ("estimator.options.dynamical_decoupling.enable = True", r"\{'runtime': \{'dynamical_decoupling'"),
         ("estimator.options.folding.method = 'local'", r"\{'folding': \{'method': 'local'\}\}"),
+        ("estimator.options.twirling.enable_gates = True", r"\{'twirling': True\}.*\{'enable_gates': ...\}"),
+        ("estimator.options.twirling.strategy = 'all'", r"\{'runtime': \{'twirling': \{'strategy': ...\}"),
         ("estimator.options.update(default_precision=0.1)", "estimator.default_precision = "),
         ("estimator.options = {}", r"SurrogateEstimator\(mode, options\)"),
         ("estimator.seed = 3", r"\{'seed': 3\}"),

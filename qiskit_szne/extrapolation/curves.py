@@ -185,9 +185,11 @@ def _with_relaxation(
     refit, weights = relaxes & (fits | (fit.scattered < 0.5)), fit.weights
     if name in BOUNDED:
         weights = np.where(refit, relaxing_weights(factors, rates, noise).T, weights)
+    squares = np.einsum("lt,tlm,mt->t", weights, data.gram, weights) / np.maximum(data.weight, 1e-300)
     return replace(
         fit,
         weights=weights,
+        size=np.where(refit, np.sqrt(squares.clip(0, 1)), fit.size),
         # A term that has reached its limit looks as if it did not decay at all.
         rates=np.where(listed * factors[0] > SIGNAL_LOST, np.maximum(listed, fit.rates), fit.rates),
         forms=np.where(refit & (name in BOUNDED), "relaxation", fit.forms),

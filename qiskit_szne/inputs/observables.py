@@ -13,6 +13,8 @@ from ..paulis import Observable, Term, make_term
 
 _MAX_PROJECTOR_TERMS = 1 << 14
 """A projector on 14 qubits, which expands in well under a second."""
+_MAX_COEFFICIENT = 1e70
+"""The variance of a variance goes with its fourth power, which must stay well within floating point."""
 
 
 def read_observables(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[int, ...]]:
@@ -61,6 +63,11 @@ def _check_finite(value: Any) -> None:
         coeffs = np.asarray(list(value.values()) if isinstance(value, dict) else value.coeffs)
         if coeffs.dtype != object and not np.isfinite(coeffs).all():
             raise ValueError(f"An observable's coefficients must be finite, got {coeffs[~np.isfinite(coeffs)][0]}.")
+        if coeffs.dtype != object and (largest := np.abs(coeffs).max(initial=0)) > _MAX_COEFFICIENT:
+            raise ValueError(
+                f"An observable's coefficients must be at most {_MAX_COEFFICIENT:g} in size, got {largest:g}. "
+                "Divide it by a constant, and multiply the results by that."
+            )
 
 
 @lru_cache(maxsize=1024)

@@ -182,8 +182,10 @@ class Exploration:
             [np.tile(self.best.x, (draws // 2, 1)), scattered(space, typical, self.best.x, draws // 2, rng)]
         )
         which = np.append(np.zeros(len(own), dtype=int), 1 + np.arange(draws))
+        # Single precision is quicker. Its range is small, so large sums are scaled down by a power of two first.
+        unit = 2.0 ** np.ceil(np.log2(max(np.abs(weights).max(), 1)))
         points, heights = descend(
-            partial(monomials.sums, weights=np.ascontiguousarray(weights[:, which], np.float32)),
+            partial(monomials.sums, weights=np.ascontiguousarray(weights[:, which] / unit, np.float32)),
             np.vstack([own, others]),
             space,
             typical,
@@ -193,7 +195,7 @@ class Exploration:
         minima, values = map(np.array, zip(*(polish(likeliest, points[i], space, scale) for i in firsts), strict=True))
         stds = np.sqrt(self.landscape.covariance(monomials.at(minima)).diagonal())
         order = np.argsort(values + _CAUTION * stds, kind="stable")
-        x, rivals, lows = minima[order[0]], points[len(own) :], heights[len(own) :]
+        x, rivals, lows = minima[order[0]], points[len(own) :], unit * heights[len(own) :].astype(float)
         regret = np.maximum(monomials.at(x[None])[0] @ weights[:, 1:] - lows, 0).mean()
         # Each draw's minimum flatters the likeliest landscape as that one's flatters the device's.
         flattery = likeliest(rivals)[0] - lows

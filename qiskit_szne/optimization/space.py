@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from qiskit.circuit import ParameterExpression
 
 from ..circuits.angles import evaluate
 from ..circuits.folded import FoldedCircuit
@@ -134,8 +135,14 @@ def _slopes(circuit: FoldedCircuit, space: Space, start: np.ndarray) -> tuple[np
                 "Pass bounds that keep it inside its domain."
             )
         for index in (parameter.index for parameter in angle.parameters):
-            moved = points.copy()
-            moved[:, index] += np.where(points[:, index] + 1e-4 < space.highs[index], 1e-4, -1e-4)
-            changes = np.abs(evaluate([angle], space.clipped(moved)) - evaluate([angle], points))
-            row[index], curved[index] = np.quantile(changes, 0.75) / 1e-4, True
+            # The search may go anywhere within bounds, so there its steps must suit the steeper parts too.
+            samples = (points, anywhere) if np.isfinite(space.highs[index] - space.lows[index]) else (points,)
+            row[index], curved[index] = max(_steep_slope(angle, each, index, space) for each in samples), True
     return slopes, curved
+
+
+def _steep_slope(angle: ParameterExpression, points: np.ndarray, index: int, space: Space) -> float:
+    """The size of the angle's derivative by one parameter that a quarter of the points exceed."""
+    moved = points.copy()
+    moved[:, index] += np.where(points[:, index] + 1e-4 < space.highs[index], 1e-4, -1e-4)
+    return float(np.quantile(np.abs(evaluate([angle], space.clipped(moved)) - evaluate([angle], points)), 0.75) / 1e-4)

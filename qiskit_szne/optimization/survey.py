@@ -46,17 +46,23 @@ class Survey:
     def size(self, left: float) -> float:
         return _SHARE[self.pace.thrifty] * left
 
+    @property
+    def _enough(self) -> float:
+        """The points that resolve every wave in the box."""
+        box, band = self.objective.space.box, self.objective.reach.band
+        return float(np.prod(_PER_PERIOD * np.maximum((box.highs - box.lows) * band / (2 * np.pi), 2)[band > 0]))
+
     def _count(self, shots: float) -> int:
-        objective, box = self.objective, self.objective.space.box
-        periods = np.maximum((box.highs - box.lows) * objective.reach.band / (2 * np.pi), 2)[objective.reach.band > 0]
-        each = max(_LEAST_SHOTS, 2 * objective.least_unit * len(objective.basis_sizes))
-        return int(min(np.prod(_PER_PERIOD * periods), shots / each, _MOST_POINTS))
+        each = max(_LEAST_SHOTS, 2 * self.objective.least_unit * len(self.objective.basis_sizes))
+        return int(min(self._enough, shots / each, _MOST_POINTS))
 
     def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal:
         objective, box, sizes = self.objective, self.objective.space.box, self.objective.basis_sizes
         (moving,) = np.nonzero(objective.reach.band)
         points = np.tile(self.best.x, (max(self._count(shots), 2), 1))
         places = qmc.Halton(len(moving), seed=rng).random(len(points) - 1)
+        # A bounded range gets more points towards its ends, where angles such as arccos(x) change fastest.
+        places = np.where(box.periodic[moving], places, np.sin(np.pi / 2 * places) ** 2)
         points[1:, moving] = box.lows[moving] + places * (box.highs - box.lows)[moving]
         unit = objective.unit_for(shots, 2 * len(points) * len(sizes), len(points) * len(sizes))
         counts = np.zeros((len(points), 2, len(sizes)), dtype=int)
@@ -67,7 +73,11 @@ class Survey:
             order = np.argsort(values, kind="stable")
             std = float(np.sqrt(readings.variances[order[0], 0] @ objective.coeffs**2))
             pace = self.pace._replace(shots=left - counts.sum() * unit, rounds=self.pace.rounds - 1)
-            descent = Descent.among(objective, self.damping, _apart(points[order], objective.reach.typical), pace)
+            # A basin stays in the race if noise, or the gaps between the points, may hide that it is the lowest.
+            gap = 2 * np.pi / _PER_PERIOD * (self._enough / len(points)) ** (1 / len(moving))
+            margin = 3 * std + np.ptp(values) / 2 * len(moving) * (1 - np.cos(min(gap, np.pi) / 2))
+            hopeful = points[order[values[order] <= values.min() + margin]]
+            descent = Descent.among(objective, self.damping, _apart(hopeful, objective.reach.typical), pace)
             return replace(descent, start=Estimate(points[order[0]], values[order[0]], std))
 
         return Proposal(Probe(points, counts, unit, self.damping.upper), learn)

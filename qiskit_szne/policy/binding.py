@@ -26,6 +26,8 @@ def bound_pubs(pub: Pub) -> list[tuple[np.ndarray, Pub]]:
         observables = [pub.observables[i] for i in observable_of[rows]]
         try:
             circuit = pub.circuit.assign_parameters(point)
+            for item in circuit.get_instructions("delay"):
+                item.operation.validate_parameter(item.params[0])
         except CircuitError as error:
             raise ValueError(
                 f"Parameter values must suit their gates, but {point.tolist()} do not: {error} "

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 import pytest
+from qiskit import transpile
 from qiskit_ibm_runtime import Batch, EstimatorV2, Session
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
@@ -89,6 +90,7 @@ def test_a_rerun_of_a_batch_pays_nothing(service, tmp_path, read):
 def test_an_optimiser_in_a_batch_still_saves(service):
     with open_session(service, small_backend(), Batch):
         estimator = SurrogateEstimator(options=OPTIONS)
-        found = [float(ask(estimator, pair(), "ZI", [angle]).data.evs) for angle in np.linspace(1, 1.2, 16)]
+        isa = transpile(pair(), small_backend(), initial_layout=[0, 1], optimization_level=1)
+        found = [float(ask(estimator, isa, "ZI", [angle]).data.evs) for angle in np.linspace(1, 1.2, 16)]
     assert rmse(found, np.cos(np.linspace(1, 1.2, 16))) < 0.07
     assert estimator.usage.qpu_saving > 1.5

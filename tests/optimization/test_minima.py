@@ -207,3 +207,38 @@ def test_a_narrow_range_does_not_hold_the_other_parameters_back():
     circuit.cx(0, 1)
     result = estimator_on().minimize(circuit, "ZI", [1.0, 0], shots=12_000, bounds=[(0, 4), (0, 0.001)])
     assert np.cos(result.x[0]) < -0.98
+
+
+def through_arccos():
+    """Its lowest basin is a narrow one at an end of the range."""
+    x, circuit = Parameter("x"), QuantumCircuit(2)
+    circuit.ry(2 * x.arccos(), 0)
+    circuit.cx(0, 1)
+    circuit.rx(5 * x.arccos(), 1)
+    return circuit, SparsePauliOp(["ZI", "XX", "IZ"], [1, 0.3, -0.4]), (-1, 1)
+
+
+def bent_pair():
+    (a, b), circuit = ParameterVector("x", 2), QuantumCircuit(2)
+    circuit.ry(a * a, 0)
+    circuit.ry(b + a.sin(), 1)
+    circuit.cx(0, 1)
+    circuit.ry(2 * b, 0)
+    return circuit, SparsePauliOp(["IZ", "ZZ", "XI"], [1, 0.6, 0.5]), (-2.5, 2.5)
+
+
+@pytest.mark.parametrize("problem", [through_arccos, bent_pair])
+@pytest.mark.parametrize("shots", [40_000, None])
+def test_few_parameters_are_tried_over_their_whole_range(problem, shots):
+    circuit, observable, bounds = problem()
+    grid = np.random.default_rng(0).uniform(*bounds, (1500, circuit.num_parameters))
+    lowest = exact(circuit, observable, grid).min()
+    for seed in range(4):
+        result = estimator_on(seed=seed).minimize(circuit, observable, shots=shots, bounds=bounds)
+        assert exact(circuit, observable, result.x) < lowest + 0.05
+
+
+def test_huge_coefficients():
+    result = estimator_on().minimize(ANSATZ, 1e60 * CHAIN, shots=60_000)
+    assert result.fun / 1e60 == pytest.approx(ground(CHAIN), abs=0.25)
+    assert result.std < 1e59

@@ -17,6 +17,7 @@ from .cases import ANSATZ, CHAIN, START, device, estimator_on, ground
 
 RICH = efficient_su2(3, reps=6)
 SHOTS = 100_000
+UNEVEN = SparsePauliOp(["ZI", "XX", "YY", "XZ"], [9, 0.3, 0.1, 0.1])
 
 
 def least_for(estimator, *problem, **arguments):
@@ -195,3 +196,40 @@ def test_the_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr("qiskit_szne.measurement.progress._DELAY", 0)
     estimator_on().minimize(pair(), "XX", shots=20_000)
     assert re.search(r"Minimising.*/20\.0k", capsys.readouterr().err)
+
+
+def test_a_copy_replays_a_second_call_that_the_store_holds(tmp_path):
+    (estimator := estimator_on(store=tmp_path)).minimize(pair(), "XX", shots=20_000)
+    twin = pickle.loads(pickle.dumps(estimator))
+    second, replayed = (each.minimize(pair(), "XX", shots=20_000) for each in (estimator, twin))
+    assert (replayed.shots, outcome(replayed)) == (0, outcome(second))
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+def test_copies_draw_their_own_starts_unless_they_are_seeded(seed):
+    ask(estimator := estimator_on(seed=seed), ANSATZ, CHAIN, START)
+
+    def start(twin):
+        twin.max_shots = 0
+        with pytest.raises(ShotLimitError) as refusal:
+            twin.minimize(ANSATZ, CHAIN)
+        return tuple(refusal.value.result.x)
+
+    starts = {start(pickle.loads(pickle.dumps(estimator))) for _ in range(3)}
+    assert len(starts) == (3 if seed is None else 1)
+
+
+def test_a_failed_job_is_the_only_one_to_run_again():
+    whole = estimator_on(spy := Spy()).minimize(pair(), UNEVEN, shots=40_000)
+    for failing in range(len(spy.seen) - 3, len(spy.seen)):
+        estimator, errors = estimator_on(flaky := Spy()), [ConnectionError()]
+
+        def fail(flaky=flaky, failing=failing, errors=errors):
+            if len(flaky.seen) == failing and errors:
+                raise errors.pop()
+
+        flaky.before_run = fail
+        with pytest.raises(ConnectionError):
+            estimator.minimize(pair(), UNEVEN, shots=40_000)
+        assert outcome(estimator.minimize(pair(), UNEVEN, shots=40_000)) == outcome(whole)
+        assert flaky.totals == spy.totals

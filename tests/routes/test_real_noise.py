@@ -146,7 +146,7 @@ def test_levels_that_follow_no_curve_are_marked_and_do_no_harm(name):
 
 def test_scatter_between_runs_is_in_the_error_bar():
     circuit, hamiltonian, points = ising(8)[0], chain(8, ZZ=-0.1, X=-0.5), uniform(40)
-    estimator = SurrogateEstimator(GlobalDepolarizingEstimator(circuit, coherent=0.01, seed=0), {"strategy": "zne"})
+    estimator = SurrogateEstimator(GlobalDepolarizingEstimator(circuit, coherent=0.01), {"strategy": "zne", "seed": 0})
     data = ask(estimator, circuit, hamiltonian, points, precision=1e-3).data
     errors = data.evs - exact(circuit, hamiltonian, points)
     assert np.mean(np.abs(errors) < 2 * data.stds) >= 0.9

@@ -1,8 +1,9 @@
-"""Programs whose files were written by 0.1.0, through its public names alone. Their fixtures are never rewritten."""
+"""Programs whose files released versions wrote, through public names alone. Their fixtures are never rewritten."""
 
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit_ibm_runtime import Session
+from qiskit_ibm_runtime import EstimatorV2, SamplerV2, Session
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import SurrogateEstimator
@@ -46,3 +47,21 @@ def session_program(folder):
     trained.train(pair(), "ZI")
     plain = SurrogateEstimator(Session(backend=backend), options | {"strategy": "zne"})
     return [(float(ask(each, pair(), "ZI", [0.4]).data.evs), each.usage) for each in (trained, plain)]
+
+
+def programs_of_0_2_0(folder, **options):
+    """Into ``store-2-mixed.sqlite``, by 0.2.0. Yields each program's values and usage."""
+    backend = GenericBackendV2(2, ["rz", "sx", "x", "cx"], seed=1)
+    few = {"runtime": {"twirling": {"num_randomizations": 2}}, "default_precision": 1 / 32}
+    native = QuantumCircuit(2)
+    native.sx(0)
+    native.cx(0, 1)
+    for mode, own, calls in (
+        (noisy_simulator(readout=0.02), {}, [(*PATH[:2], point) for point in PATH[2][:5]]),
+        (FakeManilaV2(), {}, [(native, "ZZ"), (pair(), "XX", [0.4])]),
+        (Session(backend=backend), few, [(pair(), "ZI", [angle]) for angle in (0.3, 1.1, 2.0, 2.1)]),
+        (EstimatorV2(backend), {"strategy": "zne"}, [(pair(), "ZI", [0.4])]),
+        (SamplerV2(backend), {"strategy": "zne"}, [(pair(), "ZI", [0.4])]),
+    ):
+        estimator = SurrogateEstimator(mode, {"store": folder, "seed": 1} | own | options)
+        yield [float(ask(estimator, *pub).data.evs) for pub in calls], estimator.usage

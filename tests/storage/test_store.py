@@ -106,7 +106,7 @@ def test_an_old_readout_calibration_serves_old_jobs_only(tmp_path, monkeypatch):
     ask(estimator, *PUB)
     assert not backend.seen
     ask(estimator, *PUB)
-    assert [len(circuits) for circuits, _ in backend.seen] == [2, 6]
+    assert [len(circuits) for circuits, _ in backend.seen] == [4 + 6]
 
 
 @pytest.fixture
@@ -176,7 +176,7 @@ def test_a_calibration_inside_a_request_never_meets_its_lock(tmp_path, monkeypat
     ask(estimator, *PUB)
     monkeypatch.setattr(time, "time", lambda: clock() + 7200)
     ask(estimator, *PUB)
-    assert [len(circuits) for circuits, _ in backend.seen] == [4 + 6, 2, 6]
+    assert [len(circuits) for circuits, _ in backend.seen] == [4 + 6, 4 + 6]
     assert not list((tmp_path / "locks").iterdir())
 
 
