@@ -14,7 +14,7 @@ import numpy as np
 from tabulate import tabulate
 from tqdm import tqdm
 
-from qiskit_szne.devices.timing import JOB_OVERHEAD
+from qiskit_szne.devices.timing import JOB_OVERHEAD, PARAMETER_SET
 
 T = TypeVar("T")
 
@@ -71,9 +71,9 @@ def costs(outcomes: Sequence[Outcome]) -> list[str]:
     return [f"{mean:,.0f}" for mean in means]
 
 
-def usual_seconds(shots: float, jobs: float, per_shot: float = 250e-6) -> float:
+def usual_seconds(shots: float, sets: float, jobs: float, per_shot: float = 250e-6) -> float:
     """QPU time as ``usage`` estimates it, for a method that does not run through this library."""
-    return shots * per_shot + jobs * JOB_OVERHEAD
+    return shots * per_shot + sets * PARAMETER_SET + jobs * JOB_OVERHEAD
 
 
 def run_all(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> dict[tuple[Any, ...], T]:

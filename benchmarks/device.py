@@ -46,8 +46,8 @@ def _runtime(level: int, isa: QuantumCircuit, points: np.ndarray, seed: int, eac
         [(isa, PROBLEM.observable.apply_layout(isa.layout), points)], precision=each**-0.5
     )
     data = job.result()[0].data
-    shots = job.inputs.shots * sum(item.size() for item in job.inputs.items)
-    return data.evs, data.stds, shots, shots / each, 1
+    sets = sum(item.size() for item in job.inputs.items)  # each twirl is a circuit, as it is in our count
+    return data.evs, data.stds, job.inputs.shots * sets, sets, 1
 
 
 def _mitiq(corrected: bool, isa: QuantumCircuit, points: np.ndarray, seed: int, each: int) -> tuple:
@@ -111,7 +111,7 @@ def run_method(name: str, seed: int, calls: int, each: int) -> Outcome:
     evs, stds, shots, circuits, jobs = METHODS[name](isa, points, seed, each)
     scale = calls / count
     shots, jobs = shots * scale, jobs * scale if jobs > 1 else calls  # an optimiser sends each point as a job
-    seconds = usual_seconds(shots, jobs, PER_SHOT)
+    seconds = usual_seconds(shots, circuits * scale, jobs, PER_SHOT)
     return Outcome(evs - PROBLEM.exact(points), stds, shots, circuits * scale, jobs, seconds=seconds)
 
 

@@ -19,6 +19,7 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
 from qiskit_szne import SurrogateEstimator
+from qiskit_szne.devices import templates
 
 from .common import Settings, show
 
@@ -39,10 +40,12 @@ def trotter(qubits: int = 100, steps: int = 5) -> tuple[QuantumCircuit, SparsePa
 
 
 CASES = {"6 qubits, 30 Paulis": paulis, "100 qubits, 5 Trotter steps": trotter}
+PUBLIC_BUILDER = "ours, zne, through samplomatic.build"
 METHODS = {
     "Runtime, resilience level 2": lambda session: EstimatorV2(session, {"resilience_level": 2}),
     "ours, zne": lambda session: SurrogateEstimator(session, {"strategy": "zne"}),
     "ours, default": SurrogateEstimator,
+    PUBLIC_BUILDER: lambda session: SurrogateEstimator(session, {"strategy": "zne"}),
 }
 
 
@@ -62,6 +65,8 @@ def run_method(case: str, method: str) -> list[str]:
         sizes.append(len(json.dumps(encoder(program, executor.options).model_dump(mode="json"))))
         raise Encoded
 
+    if method == PUBLIC_BUILDER:  # the process ends with this case
+        templates.can_assemble = lambda boxed: False
     started = time.process_time()
     with mock.patch.object(Executor, "run", encode), suppress(Encoded):
         METHODS[method](Session(backend=backend)).run([pub]).result()

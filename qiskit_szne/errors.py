@@ -33,5 +33,9 @@ class SessionExpired(NoDeviceError):
     """The service has ended a session that was taken for open."""
 
 
+class PointsRefused(Exception):
+    """The device has turned down points that were chosen here. ``args[0]`` is its own error."""
+
+
 class StorageError(OSError):
     """The measurement store cannot be read or written."""

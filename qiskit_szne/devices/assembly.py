@@ -1,7 +1,8 @@
 """A template and samplex for Pauli-twirled layers, put together from samplomatic's nodes a whole layer at a time.
 
 ``samplomatic.build`` makes the same, and serves every other case. It works gate by gate, which at 100 qubits takes
-several times the time, memory and upload.
+about three times the time and twice the upload, as ``python -m benchmarks upload`` shows. The nodes are not part of
+samplomatic's stable interface, so its version has an upper bound, and the tests check both ways against the circuit.
 """
 
 from __future__ import annotations

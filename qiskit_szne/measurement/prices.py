@@ -34,7 +34,6 @@ class Prices:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._costs: Cache[Cost] = Cache(256)
-        self.is_refusal = runner.is_refusal
         self._asked_at = self._patience = 0.0
         self._calibrated_at: float | None = None
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from itertools import islice
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
+from ..errors import PointsRefused
 from ..worker import Pausable, Sequel
 from .ledger import Account
 from .needs import Need, Steps
@@ -91,6 +92,8 @@ class Work(Generic[T]):
                 self._ask = self._rounds.send(replies)
             except StopIteration as end:
                 return end.value
+            except PointsRefused as refusal:  # nobody had another way, so the caller gets the device's own error
+                raise refusal.args[0] from None
 
 
 def _replies(ask: Ask, measurer: Measurer | None) -> Pausable[list[Any]]:
@@ -102,4 +105,4 @@ def _replies(ask: Ask, measurer: Measurer | None) -> Pausable[list[Any]]:
     except Exception as error:
         if not (measurer.is_refusal(error) and any(need.training for need, _ in ask.needs)):
             raise
-        return [error if need.training else _AGAIN for need, _ in ask.needs]
+        return [PointsRefused(error) if need.training else _AGAIN for need, _ in ask.needs]

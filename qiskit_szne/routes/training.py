@@ -7,6 +7,7 @@ from contextlib import closing
 
 import numpy as np
 
+from ..errors import PointsRefused
 from ..learnt.spending import MeasuredCalls
 from ..measurement.ledger import Cost
 from ..measurement.needs import Steps
@@ -119,9 +120,7 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     try:
         with call.account.reserving(cost.shots):
             yield from run_training(trainer, allowance)
-    except Exception as error:
-        if not prices.is_refusal(error):
-            raise
+    except PointsRefused as error:
         training.runs = [run for run in training.runs if run.data is not None or run.surrogate is not None]
         training.refusal = f"the device refuses the points that training needs ({error})"
         return training.refusal

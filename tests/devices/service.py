@@ -32,7 +32,8 @@ def _decoded(converters, text):
 class Service(QiskitRuntimeService):
     """``fate(n)`` gives the API's state of the n-th job, and ``on_result`` is called before each download.
 
-    ``layer_noise(layer)`` gives the sparse list that the learner finds. Runs are seeded by the job's number.
+    ``layer_noise(layer)`` gives the sparse list that the learner finds, and ``schedule(circuit)`` what really runs.
+    Runs are seeded by the job's number.
     """
 
     def __init__(self, folder):
@@ -41,7 +42,7 @@ class Service(QiskitRuntimeService):
         self.events, self.programs, self.options, self.uploads, self.learnt = [], [], [], [], []
         self.fate = lambda number: {"status": "Completed"}
         self.on_result = lambda: None
-        self.layer_noise = None
+        self.layer_noise, self.schedule = None, lambda circuit: circuit
         self.session_state, self.device = "active", None
 
     def _run(self, program_id, inputs, options, session_id=None, **_):
@@ -65,6 +66,7 @@ class Service(QiskitRuntimeService):
             program.items = [item]
             if hasattr(item, "samplex"):
                 item.samplex.finalize()
+            item.circuit = self.schedule(item.circuit)
             options = SimulatorOptions(seed_simulator=(1000 * len(self.billed) + place) * 10**7)
             (data,) = run_quantum_program(self.device, program, options)
             items.append({"results": {k: CompressedTensorModel.from_numpy(v) for k, v in data.items()}, "metadata": {}})

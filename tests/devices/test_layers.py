@@ -7,10 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Parameter
+from qiskit.circuit import Delay, Parameter
 from qiskit.circuit.library import XGate, real_amplitudes
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import PassManager
-from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDynamicalDecoupling
+from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDelay, PadDynamicalDecoupling
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, RelaxationNoisePass, depolarizing_error
 from qiskit_ibm_runtime import EstimatorV2, SamplerV2, Session
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
 
@@ -102,6 +105,24 @@ def test_the_ansatz_with_21_idle_layers():
     levels, _ = fold(circuit, (1, 3, 5), method_for(circuit, gates, SurrogateOptions()), gates, 0)
     boxes = [box(level, (), "m", Boxing(True, True)).boxes[:-1] for level in levels]
     assert [sum(len(each.layer.qubits) - 2 * len(each.items) for each in level) for level in boxes] == [21, 63, 105]
+
+
+def test_a_ghz_state_whose_qubits_relax_while_they_wait(service):
+    backend = GenericBackendV2(5, ["rz", "sx", "x", "cx"], coupling_map=[[q, q + 1] for q in range(4)], seed=0)
+    for name in ("sx", "x", "cx", "measure"):
+        for entry in backend.target[name].values():
+            entry.error, entry.duration = 0.0, 1600 * backend.dt * (name == "cx")
+    noise = NoiseModel(["rz", "sx", "x", "cx"])
+    noise.add_all_qubit_quantum_error(depolarizing_error(1e-5, 2), "cx")
+    noise._custom_noise_passes.append(RelaxationNoisePass([12e-6] * 5, [12e-6] * 5, backend.dt, Delay))
+    device = AerSimulator.from_backend(backend, noise_model=noise)
+    service.schedule = PassManager([ALAPScheduleAnalysis(target=backend.target), PadDelay(target=backend.target)]).run
+    options = OPTIONS | {"default_precision": 1 / 256, "runtime": {"twirling": {"num_randomizations": 64}}}
+    data = ask(SurrogateEstimator(open_session(service, device), options), staircase(), "XXXXX").data
+    # Qubit q waits for 3 - q layers, in each of which its X decays by the layer's length over T2.
+    levels = np.exp(-6 * 1600 * backend.dt / 12e-6 * np.array([1, 3, 5]))
+    assert data.evs_noise_factors == pytest.approx(levels, abs=0.015)
+    assert data.evs == pytest.approx(1, abs=0.02)
 
 
 def test_global_folding_that_was_asked_for_is_kept_with_a_warning(service, tmp_path):
