@@ -46,6 +46,8 @@ _CHANCE = 3e-4
 """That one check refutes a sound surrogate."""
 _LEAST_ROUNDS = 4
 """Earlier, the draws have not looked far enough for a better basin."""
+_LARGEST_SINGLE = 2.0**32
+"""Larger weights are scaled down to this, so that their squares stay within the range of single precision."""
 
 
 def _main_features(objective: Objective, features: Features) -> float:
@@ -182,8 +184,7 @@ class Exploration:
             [np.tile(self.best.x, (draws // 2, 1)), scattered(space, typical, self.best.x, draws // 2, rng)]
         )
         which = np.append(np.zeros(len(own), dtype=int), 1 + np.arange(draws))
-        # Single precision is quicker. Its range is small, so large sums are scaled down by a power of two first.
-        unit = 2.0 ** np.ceil(np.log2(max(np.abs(weights).max(), 1)))
+        unit = max(float(np.abs(weights).max()) / _LARGEST_SINGLE, 1.0)  # single precision is quicker
         points, heights = descend(
             partial(monomials.sums, weights=np.ascontiguousarray(weights[:, which] / unit, np.float32)),
             np.vstack([own, others]),

@@ -104,7 +104,7 @@ class Plan:
         final = max(MORE_TO_FIT * least, min(_FINAL_SHARE * (self.budget - self.spare), most))
         return math.ceil(final) + self.spare + context.device.calibration(self.circuit, terms, shots).shots
 
-    def search(self, shots: float, rng: np.random.Generator) -> Search:
+    def search(self, shots: float, rng: np.random.Generator, *, surveyed: bool = True) -> Search:
         objective, task = self.objective, self.task
         damping = Damping.unknown(
             objective.factors, objective.coeffs, self.circuit.exposure.rate(task.observable.terms)
@@ -116,7 +116,7 @@ class Plan:
         reason = "the circuit is too rich" if self.features is None else "the shots are too few"
         logger.info("Minimising by measured gradients, as %s for a global surrogate.", reason)
         survey = Survey(objective, damping, Estimate(self.start), pace)
-        return survey if survey.is_worthwhile else Descent.of(objective, damping, self.start, pace, rng)
+        return survey if surveyed and survey.is_worthwhile else Descent.of(objective, damping, self.start, pace, rng)
 
 
 def _least_search(context: Context, objective: Objective, features: Features | None, reference: int) -> int:

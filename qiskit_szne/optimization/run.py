@@ -25,8 +25,9 @@ from ..training.tuning import may_tune, tune_to_rate
 from ..worker import to_the_end
 from .fresh import FreshEstimate
 from .planning import Plan
-from .probes import Estimate, Probe, Search
+from .probes import Estimate, Probe, Proposal, Search
 from .readings import Readings
+from .survey import Survey
 from .task import Task
 
 T = TypeVar("T")
@@ -145,26 +146,40 @@ class Minimization:
             self.engine.ledger.mark()
 
     def _measure(self, context: Context) -> None:
-        plan, number, left = self.plan, len(self.progress.steps), self._left - self.plan.reserve(context)
-        search = self.progress.search or plan.search(left, np.random.default_rng((self.seed, 0)))
+        plan, left = self.plan, self._left - self.plan.reserve(context)
+        search = self.progress.search or self._first_search(context, left)
+        proposal = self._proposal(context, search, left)
+        if proposal is None or not self._run(context, self._steps(*proposal)):
+            ended = _CONVERGED if search.converged else _SPENT if plan.task.shots else _CEILING.format(plan.budget)
+            self.progress = self.progress._replace(ended=ended)
+
+    def _first_search(self, context: Context, left: int) -> Search:
+        """A descent of 0.2.0 had no survey before it. If the store holds its first round, it is replayed as it was."""
+        search = self.plan.search(left, np.random.default_rng((self.seed, 0)))
+        if not (isinstance(search, Survey) and context.device.has_earlier_store):
+            return search
+        descent = self.plan.search(left, np.random.default_rng((self.seed, 0)), surveyed=False)
+        first = self._proposal(context, descent, left)
+        return descent if first and context.device.is_stored(next(self._steps(*first))) else search
+
+    def _proposal(self, context: Context, search: Search, left: int) -> Proposal | None:
+        """The search's next round, if one fits the shots that are ``left``."""
+        plan, number = self.plan, len(self.progress.steps)
         fewest, shots = plan.objective.fewest_shots, search.size(left)
         shots = shots and min(max(shots, fewest), left)
         for _ in range(_TRIES):
             if shots < fewest:
                 break
-            probe, learn = search.propose(shots, left, np.random.default_rng((self.seed, 1 + number)))
-            circuits = int(probe.counts.sum())
-            cost = context.device.in_units(plan.circuit, circuits, probe.unit, shots_for(plan.task.precision)).shots
+            proposal = search.propose(shots, left, np.random.default_rng((self.seed, 1 + number)))
+            circuits, unit = int(proposal.probe.counts.sum()), proposal.probe.unit
+            cost = context.device.in_units(plan.circuit, circuits, unit, shots_for(plan.task.precision)).shots
             if cost > left:
                 shots *= 0.95 * left / cost
             elif not circuits:
                 shots = min(1.5 * shots, left)
-            elif self._run(context, self._steps(probe, learn)):
-                return
             else:
-                break
-        ended = _CONVERGED if search.converged else _SPENT if plan.task.shots else _CEILING.format(plan.budget)
-        self.progress = self.progress._replace(ended=ended)
+                return proposal
+        return None
 
     def _run(self, context: Context, steps: Steps[None] | None) -> bool:
         """Measure a round of the search. Returns False if the budget has no room for it after all."""

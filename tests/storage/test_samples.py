@@ -20,6 +20,7 @@ import qiskit_szne
 from qiskit_szne import StorageError, SurrogateEstimator, SurrogateWarning, read_samples
 from qiskit_szne.devices.runtime_settings import hashed_options
 from qiskit_szne.measurement.prices import Prices
+from qiskit_szne.optimization.survey import Survey
 from qiskit_szne.storage import store_schema
 
 from ..devices.service import open_session
@@ -128,18 +129,26 @@ def test_paying_beside_unused_results_of_0_2_0_is_warned_of(tmp_path):
         ask(SurrogateEstimator(Spy(), {"store": tmp_path}), *ising(), [0, 1])
 
 
-def test_a_search_of_0_2_0_is_planned_as_it_was(service, tmp_path, monkeypatch):
-    def minimize():
-        options = {"store": tmp_path / "store", "readout_mitigation": False, "seed": 0, "twirling": False}
-        estimator = SurrogateEstimator(open_session(service, small_backend()), options)
-        return estimator.minimize(pair(), "XX", shots=8000, precision=0.05)
+@pytest.mark.parametrize("rich", [False, True])
+def test_a_search_of_0_2_0_is_planned_as_it_was(rich, service, tmp_path, monkeypatch):
+    circuit = pair()
+    if rich:  # an angle that is not affine calls for a descent
+        circuit = circuit.assign_parameters([2 * circuit.parameters[0].sin()])
 
-    with monkeypatch.context() as unpriced:
-        unpriced.setattr(Prices, "circuit_shots", 0)
+    def minimize(seed=0):
+        options = {"store": tmp_path / "store", "readout_mitigation": False, "seed": seed, "twirling": False}
+        estimator = SurrogateEstimator(open_session(service, small_backend()), options)
+        return estimator.minimize(circuit, "XX", shots=8000, precision=0.05)
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Prices, "circuit_shots", 0)
+        earlier.setattr(Survey, "is_worthwhile", False)
         first = minimize()
     with database(tmp_path / "store") as store:
         store.executescript("DROP TABLE requests; ALTER TABLE earlier DROP COLUMN release; PRAGMA user_version = 2")
     assert (minimize().fun, sum(service.billed)) == (first.fun, first.shots)
+    if rich:  # a search that the store does not hold begins with a survey of a fifth of its shots
+        assert minimize(seed=1).history[0].shots > 2 * first.history[0].shots
 
 
 def test_a_folder_without_a_store_is_left_alone(tmp_path):
