@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from . import device, figures, kernel, kim, ladder, minimum, molecules, paper, speed, upload, vqe, wide
+from . import device, figures, kernel, kim, ladder, minimum, molecules, paper, rehearsal, speed, upload, vqe, wide
 from .common import Settings
 
 SUITES = {
@@ -18,8 +18,9 @@ SUITES = {
     "figures": (figures, 1),
     "vqe": (vqe, 2),
     "molecules": (molecules, 2),
-    "device": (device, 4),
+    "device": (device, 8),
     "upload": (upload, 1),
+    "rehearsal": (rehearsal, 1),
     "speed": (speed, 1),
 }
 

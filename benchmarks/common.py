@@ -54,6 +54,12 @@ def pooled_mse(outcomes: Sequence[Outcome]) -> float:
     return float(np.mean([outcome.mse for outcome in outcomes]))
 
 
+def rmse_with_error(outcomes: Sequence[Outcome]) -> tuple[float, float]:
+    """The pooled RMSE, and its standard error from the scatter between seeds."""
+    squares, rmse = [outcome.mse for outcome in outcomes], pooled_mse(outcomes) ** 0.5
+    return rmse, float(np.std(squares) / np.sqrt(max(len(squares) - 1, 1)) / 2 / rmse)
+
+
 def coverage(outcomes: Sequence[Outcome]) -> str:
     """How often the noise-free value lies within two reported standard deviations."""
     hits = [np.mean(np.abs(o.errors) <= 2 * o.stds) for o in outcomes if o.stds is not None]

@@ -16,7 +16,7 @@ from qiskit.quantum_info import Operator, SparsePauliOp
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.circuits.angles import affine, evaluate
 from qiskit_szne.circuits.noise_map import located
-from qiskit_szne.devices.drawing import distributions
+from qiskit_szne.testing.drawing import distributions
 
 from .rivals import PROBLEMS, ZNE_CALL, device_for, start_of
 from .workloads import Problem

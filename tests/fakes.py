@@ -20,10 +20,16 @@ class Spy(AerSimulator):
         self.seen = []
         self.before_run = lambda: None
 
-    def run(self, circuits, **options):
+    def _run_circuits(self, circuits, parameter_binds, **options):
+        """Aer's own ``run`` leads here, with a circuit and its values for all points."""
         self.before_run()
-        self.seen.append((list(circuits), options["shots"]))
-        return super().run(circuits, **options)
+        bound = [
+            circuit.assign_parameters(dict(zip(binds, row, strict=True)))
+            for circuit, binds in zip(circuits, parameter_binds or [{}] * len(circuits), strict=True)
+            for row in list(zip(*binds.values(), strict=True)) or [()]
+        ]
+        self.seen.append((bound, options["shots"]))
+        return super()._run_circuits(circuits, parameter_binds, **options)
 
     @property
     def totals(self):

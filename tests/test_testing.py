@@ -16,13 +16,14 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.cache import Cache
 from qiskit_szne.devices.simulation import Simulation
-from qiskit_szne.devices.transfer import Program, in_paulis
 from qiskit_szne.testing import (
     DensityMatrixSimulator,
     GlobalDepolarizingEstimator,
     LocalDepolarizingEstimator,
     noisy_simulator,
 )
+from qiskit_szne.testing.drawing import density_matrices
+from qiskit_szne.testing.transfer import Program, in_paulis
 
 from .problems import ask, exact, ising, labels, pair, rmse, uniform
 
@@ -125,7 +126,7 @@ def test_transfer_matrices_give_the_states_that_aer_gives(seed):
     simulator, points, kept = DensityMatrixSimulator(noise_model=noise), uniform(3, 2), rng.permutation(5)[:3].tolist()
     program = Program.of(circuit, kept, Simulation.of(simulator, simulator).error_of, Cache(99))
     labels = ["".join(letters) for letters in product("IXYZ", repeat=3)]
-    states = list(simulator._final_states(circuit, kept, points))
+    states = list(density_matrices(simulator, circuit, kept, points))
     theirs = [[np.trace(state @ SparsePauliOp(label).to_matrix()).real for label in labels] for state in states]
     np.testing.assert_allclose(list(map(in_paulis, states)), theirs, atol=1e-9)
     np.testing.assert_allclose(list(program.states(points)), theirs, atol=1e-9)

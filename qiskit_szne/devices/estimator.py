@@ -15,7 +15,7 @@ from ..paulis import letters, support
 from .backends import is_backend_primitive
 from .base import Device
 from .requests import Record, Request, Slice
-from .reseeding import draws_terms_independently, is_statevector, run_seeded
+from .reseeding import is_statevector, run_seeded
 from .submitted import Submitted
 
 _MOST_SHOTS_AT_ONCE = 50_000_000
@@ -44,7 +44,7 @@ class EstimatorDevice(Device):
 
     @property
     def needs_pairs(self) -> bool:
-        return not (self._adds_gaussian_noise or draws_terms_independently(self.runner))
+        return not self._adds_gaussian_noise
 
     @property
     def one_term_per_circuit(self) -> bool:

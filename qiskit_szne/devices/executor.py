@@ -5,7 +5,6 @@ Importing this module imports Runtime.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,8 +24,9 @@ from ..paulis import letters
 from ..seeding import digest
 from . import identity
 from .base import Device
+from .local_mode import LocalMode
 from .noise_maps import NoiseMaps
-from .outcomes import REGISTER, summarise
+from .outcomes import REGISTER, Outcomes, summarise
 from .requests import Record, Request, Run, Slice
 from .runtime import repeats_its_seed
 from .runtime_settings import hashed_options, twirled_shots
@@ -51,6 +51,7 @@ class ExecutorDevice(Device):
     options: Any = None
     _templates: Cache[Template] = field(default_factory=lambda: Cache(_GATES_KEPT, lambda t: len(t.circuit)))
     _active: Cache[set[int]] = field(default_factory=lambda: Cache(1024))
+    _local_mode: LocalMode = field(default_factory=LocalMode)
 
     gives_bits = True
     binds_circuits = False
@@ -167,23 +168,21 @@ class ExecutorDevice(Device):
                 arguments, shape = self._arguments(part.request, template, rows), (len(rows), len(members) // len(rows))
                 program.append_samplex_item(template.circuit, template.samplex, arguments, shape=shape)
                 layers |= template.tagged
-        return self._submitted(self._executor(layers, seed).run(program))
+        executor = self._local_executor(program, layers, seed) if self.in_local_mode else self.runner
+        return self._submitted(executor.run(program))
 
-    def _executor(self, layers: Mapping[Layer, Any], seed: int | None) -> Any:
+    def _local_executor(self, program: Any, layers: Mapping[Layer, Any], seed: int | None) -> Any:
         """Local mode finds a layer's noise by the name of its box, so the user's is given to it under our names."""
-        if not self.in_local_mode:
-            return self.runner
-        executor = copy.copy(self.runner)
         noise = [(layers[layer], found) for layer in layers if (found := self._simulated.of(layer)) is not None]
         changes: dict[str, Any] = {"layer_noise_model": noise or None, "warn_absent": False}
         if self.one_pub_per_job:
             changes["seed_simulator"] = seed
-        simulator = executor.options.simulator.model_copy(update=changes)
-        executor.options = executor.options.model_copy(update={"simulator": simulator})
-        return executor
+        simulator = self.runner.options.simulator.model_copy(update=changes)
+        backend = self._local_mode.simulator_for(program, self.backend, keep_method=bool(noise))
+        return ibm.Executor(backend, self.runner.options.model_copy(update={"simulator": simulator}))
 
     def read(self, result: Any, start: int, part: Slice) -> list[Record]:
-        (request, runs), records = part, dict[int, Record]()
+        (request, runs), found = part, dict[int, Outcomes]()
         for place, (level, members) in enumerate(self._items(part), start):
             template, item = self._template(request, level), result[place]
             columns = {group: _columns(request, template, group) for group in {runs[i].group for i in members}}
@@ -192,8 +191,8 @@ class ExecutorDevice(Device):
             counts = np.ones(bits.shape[1], dtype=int)
             for i, shots, flipped in zip(members, bits, flips, strict=True):
                 own = columns[runs[i].group]
-                records[i] = summarise(request, runs[i], shots[:, own].view(np.uint8), counts, flipped[own])
-        return [records[i] for i in range(len(runs))]
+                found[i] = Outcomes(shots[:, own].view(np.uint8), counts, flipped[own])
+        return summarise(part, [found[i] for i in range(len(runs))])
 
 
 def _columns(request: Request, template: Template, group: int) -> np.ndarray:

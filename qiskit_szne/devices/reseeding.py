@@ -11,6 +11,7 @@ import threading
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -32,20 +33,17 @@ def is_statevector(primitive: Any) -> bool:
     return is_instance(primitive, "qiskit.primitives", "StatevectorEstimator", "StatevectorSampler")
 
 
-def draws_terms_independently(primitive: Any) -> bool:
-    """Whether it is a model device of this library's, with a generator in ``_seed``."""
-    return getattr(primitive, "_draws_terms_independently", False)
-
-
-def _draws_with_numpy(primitive: Any) -> bool:
-    return is_statevector(primitive) or draws_terms_independently(primitive)
+@singledispatch
+def draws_with_numpy(primitive: Any) -> bool:
+    """Whether the primitive draws from a generator in ``_seed``. A class that does so too registers that here."""
+    return is_statevector(primitive)
 
 
 def _seed_slot(primitive: Any) -> tuple[dict[str, Any], str] | None:
     """The dictionary that holds the primitive's seed, and the key."""
     if is_aer_estimator(primitive):
         return primitive.options.run_options, _SEED
-    if _draws_with_numpy(primitive) or is_instance(primitive, "qiskit_aer.primitives", "SamplerV2"):
+    if draws_with_numpy(primitive) or is_instance(primitive, "qiskit_aer.primitives", "SamplerV2"):
         return vars(primitive), "_seed"
     if is_backend_primitive(primitive) and is_simulator(backend_behind(primitive)):
         return vars(primitive.options), _SEED
@@ -103,7 +101,7 @@ def run_seeded(
         given.pop(_SEED, None)  # Qiskit's sampler would pass it on beside its own
         before = holder.get(key)
         # A generator moves on from one PUB to the next; a number would start each from the same state.
-        holder[key] = np.random.default_rng(seed) if _draws_with_numpy(primitive) else seed
+        holder[key] = np.random.default_rng(seed) if draws_with_numpy(primitive) else seed
         try:
             with _options_per_pub(primitive, each) if each else nullcontext():
                 job = primitive.run(pubs, **arguments)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from functools import singledispatch
 from typing import Any
 
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
@@ -14,12 +15,12 @@ from ..options import SurrogateOptions
 from .aer import AerEstimatorDevice
 from .backends import backend_behind, is_instance, is_runtime_primitive, is_server_side, is_simulator, most_shots
 from .base import Device
-from .drawing import DrawingDevice
 from .estimator import EstimatorDevice
 from .identity import has_readout_error
 from .reseeding import is_aer_estimator
 from .runtime_settings import DATA_OPTIONS, given_options, hashed_options
 from .sampler import BackendDevice, SamplerDevice
+from .simulation import runs_on_aer
 
 _RUNTIME = "qiskit_ibm_runtime"
 
@@ -51,7 +52,7 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
             "Remove them, or pass Session(backend=...) as the mode."
         )
     elif isinstance(mode, BackendV2):
-        device = (DrawingDevice if hasattr(mode, "_final_states") else BackendDevice)(mode, mode)
+        device = backend_device(mode)(mode, mode)
     elif isinstance(mode, BaseSamplerV2):
         device = SamplerDevice(mode, **_runtime_links(mode), settings=_settings(mode))
     elif isinstance(mode, BaseEstimatorV2):
@@ -79,6 +80,22 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
     return device
 
 
+@singledispatch
+def backend_device(backend: BackendV2) -> type[BackendDevice]:
+    """The kind of device for a backend. A backend class that needs its own registers it here."""
+    if not runs_on_aer(backend):
+        return BackendDevice
+    from .aer_backend import AerBackendDevice
+
+    return AerBackendDevice
+
+
+@singledispatch
+def estimator_device(estimator: BaseEstimatorV2) -> type[EstimatorDevice]:
+    """The kind of device for an estimator other than Runtime's. An estimator class may register its own."""
+    return AerEstimatorDevice if is_aer_estimator(estimator) else EstimatorDevice
+
+
 def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) -> Device:
     if options.readout_mitigation:
         raise ValueError(
@@ -99,8 +116,7 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
         device = wrapped = wrapper(estimator, **_runtime_links(estimator))
         extrapolates = wrapped.extrapolates
     else:
-        kind = AerEstimatorDevice if is_aer_estimator(estimator) else EstimatorDevice
-        device = kind(estimator, backend_behind(estimator), settings=_settings(estimator))
+        device = estimator_device(estimator)(estimator, backend_behind(estimator), settings=_settings(estimator))
         own = getattr(estimator, "options", None)
         extrapolates = (
             getattr(own, "resilience_level", None) == 2

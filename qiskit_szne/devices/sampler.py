@@ -15,8 +15,8 @@ from ..circuits.twirling import Twirler
 from ..paulis import Group, letters
 from .backends import is_backend_primitive, is_simulator
 from .base import Device
-from .outcomes import REGISTER, summarise
-from .requests import Record, Request, Run, Slice
+from .outcomes import REGISTER, Outcomes, summarise
+from .requests import Record, Request, Slice
 from .reseeding import is_statevector, run_seeded
 from .runtime_settings import twirled_shots
 from .simulation import run_options, runs_on_aer
@@ -37,12 +37,20 @@ class _Sampling(Device):
         simulated = is_simulator(self.backend) or is_statevector(self.runner)
         return exposure.gains_from_twirling or not simulated
 
-    def _circuits(self, parts: Sequence[Slice], seed: int | None, first: int = 0) -> list[QuantumCircuit]:
-        """A twirl depends on ``seed`` and on the circuit's place in its job, where these begin at ``first``."""
-        circuits: list[QuantumCircuit] = []
-        for part in parts:
-            circuits += map(self.gates.spoken, self._bound(part, seed, first + len(circuits)))
-        return circuits
+    def _circuits(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> list[QuantumCircuit]:
+        """A twirl depends on ``seed`` and on the circuit's place in its job."""
+        bound = (self._bound(part, seed, first) for part, first in self._stretch_of(parts, stretch))
+        return [self.gates.spoken(circuit) for some in bound for circuit in some]
+
+    @staticmethod
+    def _stretch_of(parts: Sequence[Slice], stretch: range | None) -> Iterator[tuple[Slice, int]]:
+        """The runs at these places of the job, or all, with the place at which each slice begins."""
+        start = 0
+        for request, runs in parts:
+            low, high = (0, len(runs)) if stretch is None else (max(stretch.start - start, 0), stretch.stop - start)
+            if high > 0 and low < len(runs):
+                yield Slice(request, runs[low:high]), start + low
+            start += len(runs)
 
     def _bound(self, part: Slice, seed: int | None, first: int) -> Iterator[QuantumCircuit]:
         """Circuits that measure only the qubits their group needs."""
@@ -66,9 +74,9 @@ class _Sampling(Device):
                 circuit = twirler(version, run.template).twirled(circuit, rng)
             yield circuit
 
-    def _record(self, request: Request, run: Run, outcomes: np.ndarray, counts: np.ndarray) -> Record:
-        order = np.lexsort(outcomes.T)  # simulators list outcomes in no fixed order
-        return summarise(request, run, outcomes[order], counts[order]) | self._overrun(request.shots, counts.sum())
+    def _records(self, part: Slice, found: Sequence[Outcomes]) -> list[Record]:
+        overruns = [self._overrun(part.request.shots, each.times.sum()) for each in found]
+        return [record | overrun for record, overrun in zip(summarise(part, found), overruns, strict=True)]
 
     def _with_measurement(self, request: Request, template: QuantumCircuit, group: Group) -> QuantumCircuit:
         circuit = template.copy()
@@ -94,30 +102,36 @@ class BackendDevice(_Sampling):
     def runs_in_parts(self) -> bool:
         return runs_on_aer(self.backend)
 
-    def submit(self, parts: Sequence[Slice], seed: int | None, first: int = 0) -> Submitted:
-        """With ``first``, these are the circuits of a larger job from that one on."""
-        options = {"seed_simulator": seed + _AER_SEED_STEP * first} if self.reseedable and seed is not None else {}
+    def submit(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> Submitted:
+        """With ``stretch``, only the circuits at these places of the job are run."""
+        circuits, options = self._circuits(parts, seed, stretch), self._run_options(seed, stretch)
+        return self._counted(self.backend.run(circuits, shots=parts[0].request.shots, **options))
+
+    def _run_options(self, seed: int | None, stretch: range | None) -> dict[str, Any]:
+        options: dict[str, Any] = {}
+        if self.reseedable and seed is not None:
+            options["seed_simulator"] = seed + _AER_SEED_STEP * (stretch.start if stretch else 0)
         if self.simulation.modelled and self.outdated:  # a call keeps the noise that was set when it was made
             options["noise_model"] = self.simulation.noise
-        circuits = self._circuits(parts, seed, first)
-        job, count = self.backend.run(circuits, shots=parts[0].request.shots, **options), len(circuits)
+        return options
 
+    def _counted(self, job: Any) -> Submitted:
         def counts() -> list[dict[Any, int]]:
             _check_success(result := job.result())
-            return [result.data(i)["counts"] for i in range(count)]
+            return [result.data(i)["counts"] for i in range(len(result.results))]
 
         return replace(self._submitted(job), result=counts)
 
     def read(self, result: Any, start: int, part: Slice) -> list[Record]:
-        request, records = part.request, []
+        request, found = part.request, []
         for i, run in enumerate(part.runs, start):
             skip, width = (request.templates[run.template].num_clbits, len(request.groups[run.group].qubits))
             size = (width + 7) // 8
-            packed = b"".join((_number(key) >> skip).to_bytes(size, "little") for key in result[i])
-            rows = np.frombuffer(packed, np.uint8).reshape(-1, size)
-            outcomes = np.unpackbits(rows, axis=1, count=width, bitorder="little")
-            records.append(self._record(request, run, outcomes, np.fromiter(result[i].values(), int)))
-        return records
+            # Simulators list their outcomes in no fixed order.
+            numbers, times = zip(*sorted((_number(key) >> skip, n) for key, n in result[i].items()), strict=True)
+            rows = np.frombuffer(b"".join(n.to_bytes(size, "little") for n in numbers), np.uint8).reshape(-1, size)
+            found.append(Outcomes(np.unpackbits(rows, axis=1, count=width, bitorder="little"), np.array(times)))
+        return self._records(part, found)
 
 
 def _check_success(result: Any) -> None:
@@ -160,12 +174,11 @@ class SamplerDevice(_Sampling):
         return self._submitted(job)
 
     def read(self, result: Any, start: int, part: Slice) -> list[Record]:
-        records = []
-        for i, run in enumerate(part.runs, start):
+        found = []
+        for i in range(start, start + len(part.runs)):
             array = result[i].data[REGISTER]
             rows = np.ascontiguousarray(array.array.reshape(array.num_shots, -1)[:, ::-1])
             keys = rows.view(np.uint8 if rows.shape[1] == 1 else f"V{rows.shape[1]}").ravel()
             _, first, counts = np.unique(keys, return_index=True, return_counts=True)
-            outcomes = np.unpackbits(rows[first], axis=1, count=array.num_bits, bitorder="little")
-            records.append(self._record(part.request, run, outcomes, counts))
-        return records
+            found.append(Outcomes(np.unpackbits(rows[first], axis=1, count=array.num_bits, bitorder="little"), counts))
+        return self._records(part, found)

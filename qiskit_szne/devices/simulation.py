@@ -110,6 +110,12 @@ def runs_on_aer(backend: Any) -> bool:
     return is_aer(backend) or (is_simulator(backend) and hasattr(backend, "_setup_sim"))
 
 
+def has_stock_run(backend: Any) -> bool:
+    """Whether its ``run`` is Qiskit's own. A subclass with another may read the circuits or set the noise."""
+    owner = next(cls for cls in type(backend).__mro__ if "run" in vars(cls))
+    return owner.__module__.split(".")[0] in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
+
+
 def run_options(runner: Any) -> dict[str, Any]:
     """What a primitive passes to its backend's ``run``."""
     given = getattr(getattr(runner, "options", None), "run_options", None)

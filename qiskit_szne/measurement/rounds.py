@@ -12,6 +12,7 @@ from itertools import accumulate
 from typing import Any, Protocol
 
 from ..devices.base import Device
+from ..devices.memory import check_width, explained
 from ..devices.simulation import build_own_noise
 from ..devices.submitted import Submitted
 from ..errors import NoDeviceError, SurrogateWarning
@@ -137,6 +138,8 @@ class Round:
                 "This value has to be measured, but the session is closed. "
                 "Set `estimator.mode` to a new session or a backend; what was learnt stays."
             )
+        for part in self._parts:
+            check_width(part.order.request, self._device.backend, self._device.simulation)
         now, later = self._cost(jobs)
         self._ledger.require(now, later)
         self._books.journal.warn_of_unused_results()
@@ -188,7 +191,7 @@ class Round:
                     continue
                 self._land(flying.popleft())
             except Exception as error:
-                failure = failure or error
+                failure = failure or explained(error, self._device.backend)
         if failure is not None:
             raise failure
 

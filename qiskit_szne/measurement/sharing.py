@@ -22,21 +22,17 @@ def submit_to(executor: Executor | None, device: Device, parts: Sequence[Slice],
     if not device.runs_in_parts:
         future = executor.submit(_run, device, parts, seed)
         return Submitted(future.result, future.cancel)
-    size, first, futures = chunk_size(sum(len(part.runs) for part in parts)), 0, []
-    for request, runs in parts:
-        for start in range(0, len(runs), size):
-            futures.append(
-                executor.submit(_run, device, [Slice(request, runs[start : start + size])], seed, first + start)
-            )
-        first += len(runs)
+    count = sum(len(part.runs) for part in parts)
+    size = chunk_size(count)
+    futures = [executor.submit(_run, device, parts, seed, range(i, i + size)) for i in range(0, count, size)]
     return Submitted(
         lambda: [entry for future in futures for entry in future.result()],
         lambda: [future.cancel() for future in futures],
     )
 
 
-def _run(device: Device, parts: Sequence[Slice], seed: int, *first: int) -> Any:
+def _run(device: Device, parts: Sequence[Slice], seed: int, *stretch: range) -> Any:
     """On a worker. Workers may be threads, so a primitive's seed is not shared."""
     if device.runner is not device.backend:
         device = copy.deepcopy(device)
-    return device.submit(parts, seed, *first).result()
+    return device.submit(parts, seed, *stretch).result()

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
-from qiskit_aer.library import SaveDensityMatrix
 
-_MOST_ENTRIES = 1 << 22
-"""Of the density matrices of one simulation: 64 MB."""
+from ..devices.resolve import backend_device
+from .drawing import DrawingDevice
 
 
 class DensityMatrixSimulator(AerSimulator):
@@ -30,15 +26,5 @@ class DensityMatrixSimulator(AerSimulator):
             raise ValueError(f"method must be 'density_matrix' here, got {method!r}. Use AerSimulator for another.")
         super().__init__(*arguments, **options)
 
-    def _final_states(
-        self, circuit: QuantumCircuit, qubits: Sequence[int], points: np.ndarray, **options: Any
-    ) -> Iterator[np.ndarray]:
-        """The density matrix of ``qubits`` at each of the ``points``."""
-        probe, size = circuit.copy(), max(_MOST_ENTRIES >> 2 * len(qubits), 1)
-        probe.append(SaveDensityMatrix(len(qubits)), qubits)
-        for start in range(0, len(points), size):
-            bound = [probe.assign_parameters(point) for point in points[start : start + size]]
-            result = self.run(bound, shots=1, **options).result()
-            if not result.success:
-                raise RuntimeError(f"The backend's job failed: {result.status}")
-            yield from (np.asarray(result.data(i)["density_matrix"]) for i in range(len(bound)))
+
+backend_device.register(DensityMatrixSimulator, lambda backend: DrawingDevice)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 from functools import cache, lru_cache
 from typing import Any
@@ -10,14 +9,13 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.providers import BackendV2
-from qiskit.quantum_info import PTM
 
 from ..circuits.angles import affine, evaluate
-from ..circuits.expansion import STANDARD
 from ..circuits.noise_map import Qubits, located
 from ..circuits.rotations import AXES
 from ..paulis import Term, letters, support
 from .model_device import ModelEstimator
+from .transfer import transfer_matrices
 
 _NEGLIGIBLE = 1e-7
 """Pauli paths of a smaller weight are dropped. A million of them would not add up to the finest usual precision."""
@@ -94,20 +92,15 @@ def _value(term: Term, gates: list[tuple[Qubits, int, Images, float]]) -> Any:
     return sum(weight for pauli, weight in paths.items() if not (pauli ^ pauli >> 1) & low)
 
 
-def _transfer(name: str, params: tuple[float, ...]) -> np.ndarray:
-    return PTM(STANDARD[name].base_class(*params)).data.real.round(14)
-
-
 @lru_cache(maxsize=4096)
 def _fixed(name: str, params: tuple[float, ...]) -> Images:
-    return [[(int(i), float(row[i])) for i in np.flatnonzero(row)] for row in _transfer(name, params)]
+    return [[(int(i), float(row[i])) for i in np.flatnonzero(row)] for row in transfer_matrices(name, params).round(14)]
 
 
 @cache
 def _parts(name: str) -> np.ndarray:
     """The transfer matrix of a rotation is the first, plus the others times its angle's cosine and sine."""
-    none, quarter, half = (_transfer(name, (angle,)) for angle in (0, math.pi / 2, math.pi))
-    return np.array([none + half, none - half, 2 * quarter - none - half]) / 2
+    return transfer_matrices(name, None).round(14)
 
 
 def _turning(name: str, angles: np.ndarray) -> Images:

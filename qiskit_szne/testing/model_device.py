@@ -10,6 +10,9 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
+from ..devices.estimator import EstimatorDevice
+from ..devices.reseeding import draws_with_numpy
+from ..devices.resolve import estimator_device
 from ..inputs.observables import read_observables
 from ..job import SurrogateJob
 from ..options import shots_for
@@ -19,7 +22,6 @@ from ..worker import Pausable, Worker
 
 class ModelEstimator(BaseEstimatorV2):
     default_precision = 1 / 64
-    _draws_terms_independently = True
     _seed: np.random.Generator
 
     def _noisy(
@@ -57,3 +59,13 @@ class ModelEstimator(BaseEstimatorV2):
         evs, stds = table[:, point_of, np.arange(len(observables)).reshape(pub.observables.shape)]
         data = DataBin(evs=np.asarray(evs), stds=np.asarray(stds), shape=pub.shape)
         return PubResult(data, {"target_precision": pub.precision, "shots": shots})
+
+
+class _ModelDevice(EstimatorDevice):
+    """A model draws each term independently, so no products of terms need to be asked for."""
+
+    needs_pairs = False
+
+
+estimator_device.register(ModelEstimator, lambda estimator: _ModelDevice)
+draws_with_numpy.register(ModelEstimator, lambda estimator: True)

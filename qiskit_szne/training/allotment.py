@@ -36,6 +36,14 @@ _AS_GOOD = 1.07
 """Shots over the fewest, at which larger circuits are preferred."""
 
 
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and the place of each row among them. Mostly all are equal, which needs no slow sort."""
+    if (rows == rows[:1]).all():
+        return rows[:1], np.zeros(len(rows), dtype=int)
+    distinct, places = np.unique(rows, axis=0, return_inverse=True)
+    return distinct, places.ravel()
+
+
 class Allotment:
     """For the observables of one family. ``shots`` are conventional ZNE's per circuit.
 
@@ -122,15 +130,15 @@ class Allotment:
         """
         shape = (*equivalents.shape, len(self.grouping.groups))
         have = np.zeros(shape) if have is None else have
-        sets, which = np.unique(np.packbits(asked, axis=1), axis=0, return_inverse=True)
+        sets, which = _distinct(np.packbits(asked, axis=1))
         wishes = []
         for number, level in np.ndindex(len(sets), shape[1]):
-            (rows,) = np.nonzero((which.ravel() == number) & (equivalents[:, level] > 0))
+            (rows,) = np.nonzero((which == number) & (equivalents[:, level] > 0))
             if len(rows) and sets[number].any():
                 cases = np.column_stack([equivalents[rows, level], have[rows, level]])
-                cases, case = np.unique(cases, axis=0, return_inverse=True)
+                cases, case = _distinct(cases)
                 wish = Wish(cases[:, 0], cases[:, 1:], *self._shares(asked[rows[0]], level))
-                wishes.append((rows, level, case.ravel(), wish))
+                wishes.append((rows, level, case, wish))
         largest = max((wish.missing.max() for *_, wish in wishes), default=0)
         circuit = self.family.circuit
         wanted = np.zeros(shape, dtype=bool)

@@ -9,8 +9,8 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 from qiskit_ibm_runtime.server_side.estimator import EstimatorV2 as ServerEstimator
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator
-from qiskit_szne.devices.drawing import DrawingDevice
 from qiskit_szne.measurement.prices import Prices
+from qiskit_szne.testing.drawing import DrawingDevice
 
 from ..devices.service import open_session
 from ..devices.test_injection import LEARNING, PEA, RATE, given_maps

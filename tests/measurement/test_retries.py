@@ -18,8 +18,8 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
 from qiskit_szne import NoDeviceError, ShotLimitError, SurrogateEstimator
-from qiskit_szne.devices.drawing import DrawingDevice
 from qiskit_szne.routes import zne
+from qiskit_szne.testing.drawing import DrawingDevice
 
 from ..devices.service import open_session
 from ..devices.test_runtime import small_backend
@@ -107,6 +107,7 @@ def test_after_ctrl_c(jobs, last, asks_the_job_again):
                 time.sleep(0.01)
 
     jobs.before = interrupt
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell has its background jobs ignore the signal
     job = estimator.run([CALLS["far points"][1]])
     with pytest.raises(KeyboardInterrupt):
         job.result()

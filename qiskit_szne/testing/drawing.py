@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit, Qubit
 from qiskit.quantum_info import SuperOp
+from qiskit_aer.library import SaveDensityMatrix
 
 from ..cache import Cache
 from ..circuits.noise_map import noise_key
+from ..devices.aer_backend import AerBackendDevice
+from ..devices.outcomes import Outcomes, summarise
+from ..devices.requests import Record, Request, Run, Slice
+from ..devices.submitted import Submitted
 from ..paulis import letters, support
-from .outcomes import summarise
-from .requests import Record, Request, Run, Slice
-from .sampler import BackendDevice
-from .submitted import Submitted
 from .transfer import PAULIS, Program, in_paulis
 
 _MOST_ENTRIES = 1 << 22
-"""Of the partly measured states that are held at once: 32 MB."""
+"""The most numbers in the states that are held at once, which is 32 MB, or 64 MB if they are complex."""
 
 
 def distributions(state: np.ndarray, effects: np.ndarray, settings: np.ndarray) -> np.ndarray:
@@ -46,9 +47,23 @@ def distributions(state: np.ndarray, effects: np.ndarray, settings: np.ndarray) 
     return (chances / chances.sum(axis=1, keepdims=True))[branch]
 
 
+def density_matrices(
+    simulator: Any, circuit: QuantumCircuit, qubits: Sequence[int], points: np.ndarray, **options: Any
+) -> Iterator[np.ndarray]:
+    """Aer's density matrix of ``qubits`` at each of the ``points``."""
+    probe, size = circuit.copy(), max(_MOST_ENTRIES >> 2 * len(qubits), 1)
+    probe.append(SaveDensityMatrix(len(qubits)), qubits)
+    for start in range(0, len(points), size):
+        bound = [probe.assign_parameters(point) for point in points[start : start + size]]
+        result = simulator.run(bound, shots=1, **options).result()
+        if not result.success:
+            raise RuntimeError(f"The backend's job failed: {result.status}")
+        yield from (np.asarray(result.data(i)["density_matrix"]) for i in range(len(bound)))
+
+
 @dataclass(eq=False)
-class DrawingDevice(BackendDevice):
-    """For ``testing.DensityMatrixSimulator``."""
+class DrawingDevice(AerBackendDevice):
+    """Runs the requests for a ``DensityMatrixSimulator``."""
 
     _effects: dict[int, np.ndarray] = field(default_factory=dict, init=False)
     _matrices: Cache[np.ndarray] = field(default_factory=lambda: Cache(4096), init=False)
@@ -77,12 +92,12 @@ class DrawingDevice(BackendDevice):
         ideal = channel.data[[0, 3]].reshape(2, 2, 2).mT  # Qiskit stacks a matrix by columns
         return (self.simulation.confusion(qubit).T @ ideal.reshape(2, 4) @ PAULIS).real
 
-    def submit(self, parts: Sequence[Slice], seed: int | None, first: int = 0) -> Submitted:
+    def submit(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> Submitted:
         drawn = [self.draws_bases(part.request.templates[0], part.request.twirled) for part in parts]
         if not any(drawn):
-            return super().submit(parts, seed, first)
+            return super().submit(parts, seed, stretch)
         others = [part for part, draws in zip(parts, drawn, strict=True) if not draws]
-        job = super().submit(others, seed, first) if others else Submitted(list, lambda: None)
+        job = super().submit(others, seed, stretch) if others else Submitted(list, lambda: None)
 
         def result() -> list[Any]:
             rng, counts, entries = np.random.default_rng(seed), iter(job.result()), list[Any]()
@@ -118,12 +133,12 @@ class DrawingDevice(BackendDevice):
             return program.states(points)
         options = {"noise_model": noise} if self.outdated else {}  # as it was when the call was made
         used = [parameter.index for parameter in template.parameters]
-        return map(in_paulis, self.backend._final_states(template, qubits, points[:, used], **options))
+        return map(in_paulis, density_matrices(self.backend, template, qubits, points[:, used], **options))
 
     def read(self, result: Any, start: int, part: Slice) -> list[Record]:
         if isinstance(result[start], dict):
             return super().read(result, start, part)
-        return [summarise(part.request, run, *result[i]) for i, run in enumerate(part.runs, start)]
+        return summarise(part, result[start : start + len(part.runs)])
 
 
 def _bits(outcomes: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -132,7 +147,7 @@ def _bits(outcomes: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 def _counts(
     request: Request, runs: list[Run], state: np.ndarray, effects: np.ndarray, rng: np.random.Generator
-) -> list[tuple[np.ndarray, np.ndarray]]:
+) -> list[Outcomes]:
     """For each run, its outcomes and how often each came."""
     groups = sorted({run.group for run in runs})
     settings, columns = np.full((len(groups), len(effects)), 2), {}
@@ -144,13 +159,13 @@ def _counts(
     for run in runs:
         counts = rng.multinomial(request.shots, chances[run.group])
         (seen,) = np.nonzero(counts)
-        found.append((_bits(seen, columns[run.group]), counts[seen]))
+        found.append(Outcomes(_bits(seen, columns[run.group]), counts[seen]))
     return found
 
 
 def _snapshots(
     request: Request, runs: list[Run], state: np.ndarray, effects: np.ndarray, rng: np.random.Generator
-) -> list[tuple[np.ndarray, np.ndarray]]:
+) -> list[Outcomes]:
     """For each run, its shots in order, each in the basis that the request gives it."""
     repeats, done, found = Counter((run.group, run.copy) for run in runs), Counter[tuple[int, int]](), []
     for run in runs:
@@ -159,5 +174,5 @@ def _snapshots(
         done[key] += 1
         settings = own.take(np.arange(first, first + request.shots), axis=0, mode="wrap")
         below = distributions(state, effects, settings).cumsum(axis=1)[:, :-1] <= rng.random((request.shots, 1))
-        found.append((_bits(below.sum(axis=1), np.arange(len(effects))), np.ones(request.shots, dtype=int)))
+        found.append(Outcomes(_bits(below.sum(axis=1), np.arange(len(effects))), np.ones(request.shots, dtype=int)))
     return found

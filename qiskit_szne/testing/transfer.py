@@ -11,11 +11,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, QuantumCircuit
-from qiskit.quantum_info import PTM, Operator, Pauli
+from qiskit.circuit import QuantumCircuit
+from qiskit.quantum_info import PTM, Pauli
 
 from ..cache import Cache
 from ..circuits.angles import affine, evaluate
+from ..circuits.expansion import STANDARD
 from ..circuits.noise_map import Qubits, located, noise_key
 from ..circuits.rotations import AXES
 from ..surrogates.features import Angle
@@ -50,14 +51,17 @@ class Program:
             if item.name == "barrier":
                 continue
             turns = item.is_parameterized()
-            if not item.is_standard_gate() or len(qubits) not in (1, 2) or (turns and item.name not in AXES):
+            standard = item.is_standard_gate() and item.name in STANDARD
+            if not standard or len(qubits) not in (1, 2) or (turns and item.name not in AXES):
                 return None
             if turns:
                 if (angle := affine(item.params[0])) is None:
                     return None
                 angles.append(angle)
             key = item.name, noise_key(item), qubits, None if turns else tuple(map(float, item.params))
-            steps.append((qubits, known.get(key, partial(_matrices, item, error_of(noise_key(item), qubits)))))
+            steps.append(
+                (qubits, known.get(key, partial(_matrices, item.name, key[-1], error_of(noise_key(item), qubits))))
+            )
         active = {*kept, *(qubit for qubits, _ in steps for qubit in qubits)}
         return cls(steps, angles, kept) if len(active) <= _MOST_QUBITS else None
 
@@ -118,9 +122,14 @@ class _State:
         self.values = (matrix @ moved.reshape(len(moved), 4 ** len(old), -1)).reshape(-1, *[4] * len(self.order))
 
 
-def _matrices(item: CircuitInstruction, error: Any) -> np.ndarray:
-    noise = np.eye(4 ** len(item.qubits)) if error is None else PTM(error.to_quantumchannel()).data.real
-    if not item.is_parameterized():
-        return noise @ PTM(Operator(item.matrix)).data.real
-    zero, quarter, half = (PTM(item.operation.base_class(angle)).data.real for angle in (0, np.pi / 2, np.pi))
-    return noise @ np.array([(zero + half) / 2, (zero - half) / 2, quarter - (zero + half) / 2])
+def transfer_matrices(name: str, params: Sequence[float] | None) -> np.ndarray:
+    """A standard gate's matrix. Without ``params`` it is a rotation, with three for 1, the cosine and the sine."""
+    if params is not None:
+        return PTM(STANDARD[name].base_class(*params)).data.real
+    zero, quarter, half = (transfer_matrices(name, [angle]) for angle in (0, np.pi / 2, np.pi))
+    return np.array([(zero + half) / 2, (zero - half) / 2, quarter - (zero + half) / 2])
+
+
+def _matrices(name: str, params: Sequence[float] | None, error: Any) -> np.ndarray:
+    ideal = transfer_matrices(name, params)
+    return ideal if error is None else PTM(error.to_quantumchannel()).data.real @ ideal
