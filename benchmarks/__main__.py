@@ -7,6 +7,7 @@ from pathlib import Path
 
 from . import device, figures, kernel, kim, ladder, minimum, molecules, paper, rehearsal, speed, upload, vqe, wide
 from .common import Settings
+from .scorecard import scoring
 
 SUITES = {
     "minimum": (minimum, 8),
@@ -27,22 +28,40 @@ SUITES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; all by default")
+    parser.add_argument(
+        "suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)} and score; all by default"
+    )
     parser.add_argument("--quick", action="store_true", help="tiny workloads, to check that everything runs")
     parser.add_argument("--seeds", type=int, help="how many seeds (default: those of docs/benchmarks.md)")
     parser.add_argument("--only", default="", help="only the workloads or methods whose name contains this")
-    parser.add_argument("--output", type=Path, default=Path("benchmark-output"), help="folder for the plots")
+    parser.add_argument("--output", type=Path, default=Path("benchmark-output"), help="folder for plots and scores")
     parser.add_argument("--kim", type=Path, help="the data folder of Kim et al. (2023), for the kim suite")
+    parser.add_argument(
+        "--compare",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="an older score to compare a new one with, or two scores to compare without a run",
+    )
     arguments = parser.parse_args()
+    if arguments.compare and (arguments.suites != ["score"] or len(arguments.compare) > 2):
+        parser.error("--compare takes one or two files, and goes with the score suite alone")
+    if missing := [str(path) for path in arguments.compare if not path.is_file()]:
+        parser.error(f"--compare takes files that the score suite wrote, but there is no {missing[0]}")
     if "kim" in arguments.suites and arguments.kim is None:
         parser.error("the kim suite needs --kim FOLDER")
-    if unknown := set(arguments.suites) - SUITES.keys():
-        parser.error(f"a suite must be one of {', '.join(SUITES)}, got {', '.join(sorted(unknown))}")
+    if unknown := set(arguments.suites) - {"score", *SUITES}:
+        parser.error(f"a suite must be score or one of {', '.join(SUITES)}, got {', '.join(sorted(unknown))}")
     arguments.output.mkdir(parents=True, exist_ok=True)
-    for name in arguments.suites or SUITES:
-        module, seeds = SUITES[name]
+    for name in arguments.suites or [*SUITES, "score"]:
+        module, seeds = SUITES.get(name, (None, 0))
         count = arguments.seeds or (1 if arguments.quick else seeds)
-        module.main(Settings(arguments.quick, range(count), arguments.output, arguments.only, arguments.kim))
+        settings = Settings(arguments.quick, range(count), arguments.output, arguments.only, arguments.kim)
+        if module is None:
+            scoring.main(settings, arguments.seeds, arguments.compare)
+        else:
+            module.main(settings)
 
 
 if __name__ == "__main__":

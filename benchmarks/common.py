@@ -14,8 +14,6 @@ import numpy as np
 from tabulate import tabulate
 from tqdm import tqdm
 
-from qiskit_szne.devices.timing import JOB_OVERHEAD, PARAMETER_SET
-
 T = TypeVar("T")
 
 
@@ -75,11 +73,6 @@ def costs(outcomes: Sequence[Outcome]) -> list[str]:
     """Mean shots, circuits and jobs."""
     means = np.mean([(outcome.shots, outcome.circuits, outcome.jobs) for outcome in outcomes], axis=0)
     return [f"{mean:,.0f}" for mean in means]
-
-
-def usual_seconds(shots: float, sets: float, jobs: float, per_shot: float = 250e-6) -> float:
-    """QPU time as ``usage`` estimates it, for a method that does not run through this library."""
-    return shots * per_shot + sets * PARAMETER_SET + jobs * JOB_OVERHEAD
 
 
 def run_all(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]]) -> dict[tuple[Any, ...], T]:

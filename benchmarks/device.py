@@ -17,7 +17,6 @@ from scipy.optimize import minimize
 from qiskit_szne import SurrogateEstimator
 
 from .common import Outcome, Settings, costs, coverage, pooled_mse, rmse_with_error, run_all, show
-from .few_shots import noise_free
 from .stand_in import stand_in
 from .workloads import su2
 
@@ -37,12 +36,10 @@ def optimum() -> np.ndarray:
     start = np.random.default_rng(0).uniform(-1, 1, PROBLEM.circuit.num_parameters)
     shifts = np.pi / 2 * np.eye(len(start))
 
-    exact = noise_free(PROBLEM)
-
     def slopes(x: np.ndarray) -> np.ndarray:
-        return (exact(x + shifts) - exact(x - shifts)) / 2
+        return (PROBLEM.exact(x + shifts) - PROBLEM.exact(x - shifts)) / 2
 
-    return minimize(lambda x: exact(x[None])[0], start, jac=slopes, options={"maxiter": 40}).x
+    return minimize(PROBLEM.exact, start, jac=slopes, options={"maxiter": 40}).x
 
 
 def near_optimum(seed: int, count: int) -> np.ndarray:

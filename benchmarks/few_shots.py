@@ -11,11 +11,9 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from qiskit.quantum_info import Operator, SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.circuits.angles import affine, evaluate
-from qiskit_szne.circuits.noise_map import located
 from qiskit_szne.testing.drawing import distributions
 
 from .rivals import PROBLEMS, ZNE_CALL, device_for, start_of
@@ -59,46 +57,13 @@ def _bases(problem: Problem) -> tuple[list[SparsePauliOp], np.ndarray]:
     return groups, sizes / sizes.sum()
 
 
-def noise_free(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
-    """As ``problem.exact``, for thousands of points at once."""
-    family, order = SurrogateEstimator(device_for(""), {"seed": 0})._engine.registry.find(problem.circuit)
-    circuit, steps, angles = family.circuit.prepared.circuit, [], []
-    for item, qubits in located(circuit):
-        alone, turns = circuit.copy_empty_like(), item.is_parameterized()
-        alone.global_phase = 0
-        alone.append(item.operation.base_class(np.pi) if turns else item.operation, qubits)
-        matrix = Operator(alone).data
-        if turns:  # a half turn is a Pauli matrix, with one entry in each row
-            angles.append(affine(item.params[0]))
-            steps.append((np.abs(matrix).argmax(axis=1), matrix.sum(axis=1)[:, None]))
-        else:
-            steps.append(matrix @ steps.pop() if steps and not isinstance(steps[-1], tuple) else matrix)
-    hamiltonian = problem.observable.to_matrix(sparse=True)
-
-    def energies(points: np.ndarray) -> np.ndarray:
-        halves, states = (
-            iter(evaluate(angles, points[:, order]).T / 2),
-            np.zeros((1 << circuit.num_qubits, len(points))),
-        )
-        states[0] = 1
-        for step in steps:
-            if isinstance(step, tuple):
-                half = next(halves)
-                states = np.cos(half) * states + np.sin(half) * (step[1] * states[step[0]])
-            else:
-                states = step @ states
-        return np.einsum("ip,ip->p", states.conj(), hamiltonian @ states).real
-
-    return energies
-
-
 def tuned(name: str, budget: int, quick: bool) -> list[Rival]:
     """The best by the mean and by the median, of 20 settings of the descent and two of NFT.
 
     Shared parameters take three finite differences for each setting, and no NFT.
     """
     problem, rng = PROBLEMS[name](), np.random.default_rng(0)
-    exact, count = noise_free(problem), problem.circuit.num_parameters
+    exact, count = problem.exact, problem.circuit.num_parameters
     spread = sum(np.linalg.norm(group.coeffs) for group in _bases(problem)[0]) * (0.4 if "LiH" in name else 0.8)
     shared = sum(item.is_parameterized() for item in problem.circuit.decompose().data) > count
     scale = (4 if "LiH" in name else 1) / (4 if shared else 1)

@@ -46,7 +46,7 @@ def run_ours(name: str, seed: int, budget: int) -> Ours:
 def lowest(name: str, starts: int) -> float:
     """The best that the ansatz reaches without noise, from so many starts."""
     problem = PROBLEMS[name]()
-    exact, count = few_shots.noise_free(problem), problem.circuit.num_parameters
+    exact, count = problem.exact, problem.circuit.num_parameters
 
     def with_slopes(x: np.ndarray) -> tuple[float, np.ndarray]:
         values = exact(x + 1e-7 * np.eye(count + 1, count))

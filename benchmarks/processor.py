@@ -18,7 +18,7 @@ from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
 from qiskit_szne.circuits.noise_map import Qubits, located
-from qiskit_szne.testing.transfer import Program, transfer_matrices
+from qiskit_szne.testing.transfer import Program, gate_matrices
 
 DRIFT = 0.1
 """The standard deviation of the logarithm of each rate, about its listed value."""
@@ -155,7 +155,7 @@ class Processor:
 
 @cache
 def _ideal(name: str, params: tuple[float, ...] | None) -> np.ndarray:
-    return transfer_matrices(name, params)
+    return gate_matrices(name, params)
 
 
 def _independent_parts(steps: list[Scheduled], width: int) -> list[list[Scheduled]]:

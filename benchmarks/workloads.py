@@ -5,19 +5,21 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import PauliEvolutionGate, RZXGate, efficient_su2, qaoa_ansatz, real_amplitudes
-from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error, pauli_error
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
 
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
+
+from .statevector import noise_free
 
 _LIH = Path(__file__).parents[1] / "tutorials" / "lih.json"
 
@@ -35,8 +37,13 @@ class Problem:
     def exact(self, points: np.ndarray) -> np.ndarray:
         if self.closed_form is not None:
             return self.closed_form(np.asarray(points))
-        estimator = StatevectorEstimator() if self.circuit.num_qubits <= 12 else mps_estimator()
-        return estimator.run([(self.circuit, self.observable, points)]).result()[0].data.evs
+        if self.circuit.num_qubits <= 12:
+            return self._noise_free(points)
+        return mps_estimator().run([(self.circuit, self.observable, points)]).result()[0].data.evs
+
+    @cached_property
+    def _noise_free(self) -> Callable[[np.ndarray], np.ndarray]:
+        return noise_free(self.circuit, self.observable)
 
 
 def mps_estimator() -> AerEstimator:
@@ -114,6 +121,11 @@ def su2(qubits: int, reps: int) -> Problem:
 
 def amplitudes(qubits: int, reps: int) -> Problem:
     return Problem(real_amplitudes(qubits, reps=reps), chain(qubits, ZZ=-1.0, X=-1.0))
+
+
+def nicoli() -> Problem:
+    """The setting of Nicoli et al., in which shot-frugal optimisers are published. Its ground state is at −6.027."""
+    return Problem(efficient_su2(5, reps=3, entanglement="full"), chain(5, XX=-1.0, Z=-1.0))
 
 
 def qaoa(layers: int) -> Problem:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,17 @@ from qiskit.quantum_info import PTM
 from ..circuits.native import GateError
 from ..circuits.noise_map import Qubits
 from .simulation import Simulation
+
+_matrices: dict[str, np.ndarray] = {}
+"""The transfer matrices of Aer's errors, by their ids."""
+
+
+def transfer_matrix(error: Any) -> np.ndarray:
+    """The Pauli transfer matrix of one of Aer's errors. It is slow to work out, so it is kept while the error lives."""
+    if (found := _matrices.get(error.id)) is None:
+        found = _matrices[error.id] = PTM(error.to_quantumchannel()).data.real
+        weakref.finalize(error, _matrices.pop, error.id, None)
+    return found
 
 
 class GateErrors:
@@ -29,7 +41,7 @@ class GateErrors:
         if (error := self._simulation.error_of(key, qubits)) is None or error.num_qubits != len(qubits):
             return None
         if error.id not in self._known:
-            self._known[error.id] = _of_channel(PTM(error.to_quantumchannel()).data.real, len(qubits))
+            self._known[error.id] = _of_channel(transfer_matrix(error), len(qubits))
         return self._known[error.id]
 
     def relaxation_rate(self, qubit: int) -> float:

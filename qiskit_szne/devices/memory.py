@@ -9,18 +9,24 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..circuits.noise_map import located
+from .backends import is_backend_primitive, is_runtime_primitive
+from .base import Device
 from .requests import Request
-from .simulation import Simulation, is_aer, runs_on_aer
+from .simulation import has_stock_run, is_aer, runs_on_aer
 from .submitted import CircuitsFailed
 
 
-def check_width(request: Request, backend: Any, simulation: Simulation) -> None:
+def check_width(request: Request, device: Device) -> None:
     """Raise if a fake backend is sure to run out of memory, which it would say only after building all its noise.
 
     Aer simulates the light cone of the measured qubits. It needs a statevector if one of them has T2 above T1, as
     such relaxation is no mixture of Clifford operations.
     """
-    if simulation.modelled or not runs_on_aer(backend) or simulation.method != "automatic":
+    runner, backend, simulation = device.runner, device.backend, device.simulation
+    local = device.in_local_mode if is_runtime_primitive(runner) else runner is backend or is_backend_primitive(runner)
+    if not (local and runs_on_aer(backend) and has_stock_run(backend)):
+        return
+    if simulation.modelled or simulation.method != "automatic":
         return
     circuit, listed = request.templates[-1], enumerate(backend.target.qubit_properties or ())
     if circuit.num_qubits <= _most_qubits() or len(_light_cone(circuit, request.qubits)) <= _most_qubits():

@@ -139,7 +139,7 @@ class Round:
                 "Set `estimator.mode` to a new session or a backend; what was learnt stays."
             )
         for part in self._parts:
-            check_width(part.order.request, self._device.backend, self._device.simulation)
+            check_width(part.order.request, self._device)
         now, later = self._cost(jobs)
         self._ledger.require(now, later)
         self._books.journal.warn_of_unused_results()

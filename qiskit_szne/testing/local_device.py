@@ -15,7 +15,7 @@ from ..circuits.noise_map import Qubits, located
 from ..circuits.rotations import AXES
 from ..paulis import Term, letters, support
 from .model_device import ModelEstimator
-from .transfer import transfer_matrices
+from .transfer import gate_matrices
 
 _NEGLIGIBLE = 1e-7
 """Pauli paths of a smaller weight are dropped. A million of them would not add up to the finest usual precision."""
@@ -94,13 +94,13 @@ def _value(term: Term, gates: list[tuple[Qubits, int, Images, float]]) -> Any:
 
 @lru_cache(maxsize=4096)
 def _fixed(name: str, params: tuple[float, ...]) -> Images:
-    return [[(int(i), float(row[i])) for i in np.flatnonzero(row)] for row in transfer_matrices(name, params).round(14)]
+    return [[(int(i), float(row[i])) for i in np.flatnonzero(row)] for row in gate_matrices(name, params).round(14)]
 
 
 @cache
 def _parts(name: str) -> np.ndarray:
     """The transfer matrix of a rotation is the first, plus the others times its angle's cosine and sine."""
-    return transfer_matrices(name, None).round(14)
+    return gate_matrices(name, None).round(14)
 
 
 def _turning(name: str, angles: np.ndarray) -> Images:

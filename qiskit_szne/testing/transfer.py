@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
+from qiskit.circuit import ParameterExpression, QuantumCircuit
 from qiskit.quantum_info import PTM, Pauli
 
 from ..cache import Cache
@@ -19,6 +19,7 @@ from ..circuits.angles import affine, evaluate
 from ..circuits.expansion import STANDARD
 from ..circuits.noise_map import Qubits, located, noise_key
 from ..circuits.rotations import AXES
+from ..devices.gate_errors import transfer_matrix
 from ..surrogates.features import Angle
 
 _MOST_QUBITS = 9
@@ -38,7 +39,7 @@ class Program:
     """Each step is its qubits, and one matrix, or three that go with 1 and the cosine and sine of the next angle."""
 
     steps: list[tuple[Qubits, np.ndarray]]
-    angles: list[Angle]
+    angles: list[Angle | ParameterExpression]
     kept: Sequence[int]
 
     @classmethod
@@ -55,9 +56,7 @@ class Program:
             if not standard or len(qubits) not in (1, 2) or (turns and item.name not in AXES):
                 return None
             if turns:
-                if (angle := affine(item.params[0])) is None:
-                    return None
-                angles.append(angle)
+                angles.append(affine(item.params[0]) or item.params[0])
             key = item.name, noise_key(item), qubits, None if turns else tuple(map(float, item.params))
             steps.append(
                 (qubits, known.get(key, partial(_matrices, item.name, key[-1], error_of(noise_key(item), qubits))))
@@ -122,14 +121,14 @@ class _State:
         self.values = (matrix @ moved.reshape(len(moved), 4 ** len(old), -1)).reshape(-1, *[4] * len(self.order))
 
 
-def transfer_matrices(name: str, params: Sequence[float] | None) -> np.ndarray:
+def gate_matrices(name: str, params: Sequence[float] | None) -> np.ndarray:
     """A standard gate's matrix. Without ``params`` it is a rotation, with three for 1, the cosine and the sine."""
     if params is not None:
         return PTM(STANDARD[name].base_class(*params)).data.real
-    zero, quarter, half = (transfer_matrices(name, [angle]) for angle in (0, np.pi / 2, np.pi))
+    zero, quarter, half = (gate_matrices(name, [angle]) for angle in (0, np.pi / 2, np.pi))
     return np.array([(zero + half) / 2, (zero - half) / 2, quarter - (zero + half) / 2])
 
 
 def _matrices(name: str, params: Sequence[float] | None, error: Any) -> np.ndarray:
-    ideal = transfer_matrices(name, params)
-    return ideal if error is None else PTM(error.to_quantumchannel()).data.real @ ideal
+    ideal = gate_matrices(name, params)
+    return ideal if error is None else transfer_matrix(error) @ ideal

@@ -1,0 +1,87 @@
+"""Running the scorecard, and its file."""
+
+from __future__ import annotations
+
+import json
+import time
+import warnings
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qiskit_szne import SurrogateEstimator, SurrogateWarning
+
+from ..common import Settings, run_all
+from ..workloads import Problem
+from .callers import Client
+from .rows import HELD_OUT, ROWS
+from .tables import show_comparison, show_scores, summary
+
+_PACKAGES = ("qiskit-szne", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy")
+_QUICK = ("train, the paper's kernel", "lopsided: minimize, Heisenberg")
+
+
+@cache
+def _problem(name: str) -> Problem:
+    """Made once in each process. Importing Mitiq here keeps that out of the first run's CPU time."""
+    import mitiq  # noqa: F401
+
+    return ROWS[name].problem()
+
+
+def run_seed(name: str, seed: int) -> dict[str, float]:
+    """What one run cost, and how good its answers were. The CPU time includes the simulator's."""
+    row, problem = ROWS[name], _problem(name)
+    with row.device(problem, seed) as mode, warnings.catch_warnings(action="ignore", category=SurrogateWarning):
+        start = time.process_time()
+        row.program(client := Client(problem, mode, row.options, seed))
+        cpu = time.process_time() - start
+        points, evs, stds = map(np.concatenate, zip(*client.answers, strict=True))
+        some = points[np.linspace(0, len(points) - 1, row.references).round().astype(int)]
+        # An estimator answers equal points of a call once, so these are moved apart by far too little to matter.
+        some = some + 1e-7 * np.arange(len(some))[:, None]
+        options = {name: value for name, value in row.options.items() if name == "default_precision"}
+        conventional = SurrogateEstimator(mode, options | {"strategy": "zne", "seed": 10**6 + seed})
+        reference = conventional.run([(problem.circuit, problem.observable, some)]).result()[0].data.evs
+    errors, usage = evs - problem.exact(points), [estimator.usage for estimator in client.estimators]
+    found = {
+        **{field: sum(getattr(each, field) for each in usage) for field in ("shots", "jobs", "qpu_seconds")},
+        "mse": np.mean(errors**2),
+        "zne_mse": np.mean((reference - problem.exact(some)) ** 2),
+        "coverage": np.mean(abs(errors) <= 2 * stds),
+        "cpu_seconds": cpu,
+        **({} if client.end is None else {"energy": problem.exact(client.end)}),
+    }
+    return {field: float(f"{value:.7g}") for field, value in found.items()}
+
+
+def score(settings: Settings, seeds: int | None) -> dict[str, Any]:
+    """Each workload with its figures, and under ``runs`` a list by seed of what they are made from."""
+    counts = {name: seeds or (2 if settings.quick else ROWS[name].seeds) for name in ROWS}
+    names = settings.chosen(_QUICK if settings.quick else ROWS)
+    results, rows = run_all(run_seed, [(name, seed) for name in names for seed in range(counts[name])]), {}
+    for name in names:
+        runs = {field: [results[name, seed][field] for seed in range(counts[name])] for field in results[name, 0]}
+        rows[name] = {"held_out": name in HELD_OUT, **summary(runs), "runs": runs}
+    return {"versions": {package: version(package) for package in _PACKAGES}, "workloads": rows}
+
+
+def write(scores: dict[str, Any], path: Path) -> None:
+    """As JSON with a line for each workload, so that a diff shows which have changed."""
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(row)}" for name, row in scores["workloads"].items())
+    path.write_text(f'{{"versions": {json.dumps(scores["versions"])}, "workloads": {{\n{lines}\n}}}}\n')
+
+
+def main(settings: Settings, seeds: int | None, files: list[Path]) -> None:
+    """With two ``files`` it compares those. Otherwise it runs, and compares the result with any file given."""
+    cards = [json.loads(path.read_text()) for path in files]
+    if len(cards) < 2:
+        cards.append(score(settings, seeds))
+        write(cards[-1], path := settings.output / "score.json")
+        show_scores(cards[-1])
+        print(f"\nWrote {path}")
+    if len(cards) == 2:
+        show_comparison(*cards)
