@@ -5,12 +5,28 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from . import device, figures, kernel, kim, ladder, minimum, molecules, paper, rehearsal, speed, upload, vqe, wide
+from . import (
+    device,
+    figures,
+    kernel,
+    kim,
+    ladder,
+    minimum,
+    molecules,
+    nicoli,
+    paper,
+    rehearsal,
+    speed,
+    upload,
+    vqe,
+    wide,
+)
 from .common import Settings
 from .scorecard import scoring
 
 SUITES = {
     "minimum": (minimum, 8),
+    "nicoli": (nicoli, 16),
     "ladder": (ladder, 2),
     "kim": (kim, 1),
     "wide": (wide, 1),

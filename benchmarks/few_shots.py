@@ -16,7 +16,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing.drawing import distributions
 
-from .rivals import PROBLEMS, ZNE_CALL, device_for, start_of
+from .rivals import ZNE_CALL, device_for, problem_of, start_of
 from .workloads import Problem
 
 Energies = Callable[[np.ndarray, float], np.ndarray]
@@ -62,7 +62,7 @@ def tuned(name: str, budget: int, quick: bool) -> list[Rival]:
 
     Shared parameters take three finite differences for each setting, and no NFT.
     """
-    problem, rng = PROBLEMS[name](), np.random.default_rng(0)
+    problem, rng = problem_of(name), np.random.default_rng(0)
     exact, count = problem.exact, problem.circuit.num_parameters
     spread = sum(np.linalg.norm(group.coeffs) for group in _bases(problem)[0]) * (0.4 if "LiH" in name else 0.8)
     shared = sum(item.is_parameterized() for item in problem.circuit.decompose().data) > count
@@ -82,7 +82,7 @@ def tuned(name: str, budget: int, quick: bool) -> list[Rival]:
 
 def on_device(name: str, rival: Rival, seed: int, budget: int) -> float:
     """The noise-free energy where it ends. Shots are drawn as ``DensityMatrixSimulator`` draws them."""
-    problem, rng = PROBLEMS[name](), np.random.default_rng(seed)
+    problem, rng = problem_of(name), np.random.default_rng(seed)
     engine = SurrogateEstimator(device_for(name), {"seed": seed})._engine
     (family, order), (groups, shares), qubits = (
         engine.registry.find(problem.circuit),

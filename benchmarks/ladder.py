@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import warnings
 
 import numpy as np
@@ -17,6 +18,8 @@ from .workloads import Problem, ladder, ladder_device
 
 PRECISION = 0.01
 SHOTS = 10_000
+TWIRLS = 16
+"""Mitiq gets so many where the error is coherent, which is as many as this library takes at these shots."""
 RUNGS = {
     "1%, 4 steps": (4, 0.01, 0.0, 6),
     "1%, 10 steps": (10, 0.01, 0.0, 6),
@@ -47,16 +50,23 @@ def _runtime(problem: Problem, device: AerSimulator, points: np.ndarray, seed: i
     return Outcome(data.evs, data.stds, job.inputs.shots * sum(item.size() for item in job.inputs.items))
 
 
-def _mitiq(problem: Problem, device: AerSimulator, points: np.ndarray, seed: int) -> Outcome:
-    """Factors 1, 3, 5 and an exponential that decays to zero, which suits this noise better than its default."""
+def _mitiq(problem: Problem, device: AerSimulator, points: np.ndarray, seed: int, twirls: int = 0) -> Outcome:
+    """Factors 1, 3, 5 and an exponential that decays to zero, which suits this noise better than its default.
+
+    With ``twirls``, each level's shots are shared among so many of Mitiq's Pauli twirls.
+    """
+    from mitiq.pt import generate_pauli_twirl_variants
     from mitiq.zne import execute_with_zne, inference, scaling
 
     estimator, rng = BackendEstimatorV2(backend=device), np.random.default_rng(seed)
+    random.seed(seed)  # Mitiq draws its twirls from Python's own generator.
 
     def execute(circuit: QuantumCircuit) -> float:
         estimator.options.seed_simulator = int(rng.integers(2**31))
-        native = transpile(circuit, device, optimization_level=0)
-        return float(estimator.run([(native, problem.observable)], precision=PRECISION).result()[0].data.evs)
+        variants = generate_pauli_twirl_variants(circuit, twirls) if twirls else [circuit]
+        pubs = [(each, problem.observable) for each in transpile(variants, device, optimization_level=0)]
+        results = estimator.run(pubs, precision=PRECISION * len(pubs) ** 0.5).result()
+        return float(np.mean([result.data.evs for result in results]))
 
     def mitigated(point: np.ndarray) -> float:
         factory = inference.ExpFactory([1, 3, 5], asymptote=0.0)
@@ -87,7 +97,8 @@ METHODS = {
 def run_method(rung: str, method: str, seed: int, quick: bool) -> Outcome:
     steps, rate, coherent, count = RUNGS[rung]
     problem, points = ladder(2 if quick else steps), np.linspace(0.1, 0.7, 2 if quick else count)[:, None]
-    found = METHODS[method](problem, ladder_device(rate, coherent), points, seed)
+    twirling = {"twirls": 2 if quick else TWIRLS} if coherent and "Mitiq" in method else {}
+    found = METHODS[method](problem, ladder_device(rate, coherent), points, seed, **twirling)
     return Outcome(found.errors - problem.exact(points), found.stds, found.shots, marked=found.marked)
 
 

@@ -14,7 +14,7 @@ from qiskit_szne import SurrogateEstimator
 
 from . import few_shots
 from .common import Settings, run_all, show
-from .rivals import PROBLEMS, ZNE_CALL, Run, device_for, on_zne, start_of
+from .rivals import PROBLEMS, ZNE_CALL, Run, device_for, on_zne, problem_of, start_of
 
 CALLS = 400
 SAVINGS = (30, 100)
@@ -30,11 +30,11 @@ class Ours(NamedTuple):
 
 
 def budget_of(name: str, saving: int) -> int:
-    return CALLS * ZNE_CALL * PROBLEMS[name]().bases // saving
+    return CALLS * ZNE_CALL * problem_of(name).bases // saving
 
 
 def run_ours(name: str, seed: int, budget: int) -> Ours:
-    problem, estimator = PROBLEMS[name](), SurrogateEstimator(device_for(name), {"seed": seed})
+    problem, estimator = problem_of(name), SurrogateEstimator(device_for(name), {"seed": seed})
     start = start_of(name, problem.circuit.num_parameters, seed)
     result = estimator.minimize(problem.circuit, problem.observable, start, shots=budget)
     stages = [*result.history, result]
@@ -45,7 +45,7 @@ def run_ours(name: str, seed: int, budget: int) -> Ours:
 
 def lowest(name: str, starts: int) -> float:
     """The best that the ansatz reaches without noise, from so many starts."""
-    problem = PROBLEMS[name]()
+    problem = problem_of(name)
     exact, count = problem.exact, problem.circuit.num_parameters
 
     def with_slopes(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -142,7 +142,7 @@ def main(settings: Settings) -> None:
         for name, own in budgets.items()
     }
     header = ["problem (parameters)", *OPTIMISERS, *(f"{who}, 1/{s}" for s in SAVINGS for who in ("rival", "ours"))]
-    rows = [[f"{name} ({PROBLEMS[name]().circuit.num_parameters})", *case.row()] for name, case in cases.items()]
+    rows = [[f"{name} ({problem_of(name).circuit.num_parameters})", *case.row()] for name, case in cases.items()]
     title = f"minimum: noise-free energy above the lowest, × 1,000; median of {len(seeds)} seeds"
     show(title, [*header, f"our shots at 1/{SAVINGS[-1]}", "QPU s", "most jobs"], rows)
     misses = np.array([each.miss for each in ours.values()])

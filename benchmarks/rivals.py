@@ -25,6 +25,7 @@ PROBLEMS = {
     "LiH 8q": lambda: workloads.lithium_hydride(8),
     "dephasing": workloads.lopsided,
 }
+NICOLI = "Nicoli et al."
 ZNE_CALL = 3 * 4096
 """Shots for each basis."""
 _CHECKPOINTS = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
@@ -38,13 +39,20 @@ class Run(NamedTuple):
     jobs: int
 
 
+def problem_of(name: str) -> workloads.Problem:
+    return workloads.nicoli() if name == NICOLI else PROBLEMS[name]()
+
+
 def device_for(name: str) -> DensityMatrixSimulator:
+    if name == NICOLI:
+        return DensityMatrixSimulator()
     return workloads.lopsided_device() if name == "dephasing" else workloads.vqe_device()
 
 
 def start_of(name: str, count: int, seed: int) -> np.ndarray:
     rng = np.random.default_rng(seed)
-    return rng.normal(0, START, count) if name.startswith("LiH") else rng.uniform(-1, 1, count)
+    radius = np.pi if name == NICOLI else 1
+    return rng.normal(0, START, count) if name.startswith("LiH") else rng.uniform(-radius, radius, count)
 
 
 def on_zne(name: str, optimiser: str, seed: int, calls: int) -> Run:

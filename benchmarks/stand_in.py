@@ -97,7 +97,7 @@ def sampled(item: Any, rng: np.random.Generator) -> dict[str, np.ndarray]:
     return {name: each.reshape(*item.shape, *each.shape[1:]) for name, each in data.items()}
 
 
-class _Inline(Executor):
+class InlineExecutor(Executor):
     """Samplomatic hands each of its nodes to a thread, which takes several times as long as a small node's work."""
 
     def __init__(self, workers: int | None = None) -> None:
@@ -117,5 +117,8 @@ def stand_in(seed: int, backend: Any = None, *, queue: float = QUEUE, **noise: A
     """
     backend = backend or FakeManilaV2()
     service = StandIn(Processor(backend.target, seed, **noise), seed, queue)
-    with mock.patch("time.time", service.time), mock.patch("samplomatic.samplex.samplex.ThreadPoolExecutor", _Inline):
+    with (
+        mock.patch("time.time", service.time),
+        mock.patch("samplomatic.samplex.samplex.ThreadPoolExecutor", InlineExecutor),
+    ):
         yield service.open(backend)

@@ -1,8 +1,10 @@
+import gc
 import os
 import random
 import secrets
 import time
 from types import SimpleNamespace
+from unittest import mock
 
 # The circuits are small, and test processes run side by side: threads would only fight over the cores.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"):
@@ -17,6 +19,18 @@ settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def quick():
+    """Spare the tests samplomatic's threads, and the garbage collector's passes over all that has been imported."""
+    from benchmarks.stand_in import InlineExecutor
+
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
+    with mock.patch("samplomatic.samplex.samplex.ThreadPoolExecutor", InlineExecutor):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -2,14 +2,28 @@
 
 import math
 import threading
+from functools import cache
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
-from qiskit.quantum_info import Operator, SparsePauliOp, Statevector
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 
+from benchmarks.statevector import statevectors
 from qiskit_szne.testing import noisy_simulator
+
+STRONG = {"depolarizing": (0.002, 0.05)}
+"""Noise whose bias stands well above the shot noise of ZNE, even on a circuit with one or two entanglers."""
+
+
+def noisy_backend(error=0.1):
+    """Two qubits in IBM's gates, whose ``cx`` has this error."""
+    backend = GenericBackendV2(2, ["rz", "sx", "x", "cx"], seed=1)
+    for listed in backend.target["cx"].values():
+        listed.error = error
+    return backend
 
 
 class Spy(AerSimulator):
@@ -61,16 +75,25 @@ class Finished:
         self.result = lambda: result
 
 
-class Damped(BaseEstimatorV2):
-    """A fast device: exact values times ``exp(-decay × two-qubit gates)``, with binomial noise on each term.
+_STATES = {}
 
+
+@cache
+def _matrix(terms):
+    return SparsePauliOp.from_list(terms).to_matrix()
+
+
+class Damped(BaseEstimatorV2):
+    """A fast device: exact values that fade by about ``decay`` a two-qubit gate, with binomial noise on each term.
+
+    Half of a value fades three times as fast as the other half, as the paths of a real circuit differ. So no curve
+    that the library fits is the true one.
     ``distort(values, points, gates)`` may change the values, and ``offset`` is added to every parameter.
     """
 
     def __init__(self, decay=0.02, seed=0, distort=None, offset=0.0):
         self.decay, self.distort, self.offset = decay, distort, offset
         self.rng, self.shots, self.gates_seen = np.random.default_rng(seed), 0, []
-        self._unfolded = {}
 
     def run(self, pubs, *, precision=None):
         return Finished(PrimitiveResult([self._estimate(EstimatorPub.coerce(pub, precision)) for pub in pubs]))
@@ -79,11 +102,12 @@ class Damped(BaseEstimatorV2):
         shots, gates = math.ceil(1 / pub.precision**2), entanglers(pub.circuit)
         points = pub.parameter_values.as_array(pub.circuit.parameters).reshape(pub.parameter_values.size, -1)
         # Folding keeps the operator, so the first circuit seen of a family stands in for the longer ones.
-        circuit = self._unfolded.setdefault(tuple(pub.circuit.parameters) or object(), pub.circuit)
-        states = np.array([Statevector(circuit.assign_parameters(x + self.offset)).data for x in points])
-        terms = [SparsePauliOp.from_sparse_observable(term) for term in pub.observables.sparse_observables_array()]
-        matrices = np.array([Operator(term).data for term in terms])
-        values = np.einsum("pi,tij,pj->pt", states.conj(), matrices, states).real * np.exp(-self.decay * gates)
+        if (key := tuple(pub.circuit.parameters)) and key not in _STATES:
+            _STATES[key] = statevectors(pub.circuit)
+        states = _STATES[key](points + self.offset) if key else Statevector(pub.circuit).data[:, None]
+        matrices = np.array([_matrix(tuple(each.items())) for each in pub.observables.ravel().tolist()])
+        values = np.einsum("ip,tip->pt", states.conj(), matrices @ states).real
+        values *= np.exp(-self.decay * gates * np.array([0.5, 1.5])).mean()
         if self.distort is not None:
             values = self.distort(values, points, gates)
         evs = 2 * self.rng.binomial(shots, (1 + np.clip(values, -1, 1)) / 2) / shots - 1

@@ -57,6 +57,14 @@ def rmse(values, truth):
     return float(np.sqrt(np.mean((np.asarray(values) - truth) ** 2)))
 
 
+def is_mitigated(results, truth):
+    """Whether the values of one result, or of a list, are at most half as far from the truth as their lowest level."""
+    data = [result.data for result in (results if isinstance(results, list) else [results])]
+    values = np.concatenate([np.ravel(each.evs) for each in data])
+    raw = np.concatenate([each.evs_noise_factors[..., 0].ravel() for each in data])
+    return rmse(values, np.ravel(truth)) < rmse(raw, np.ravel(truth)) / 2
+
+
 def labels(result, key="source"):
     return set(result.metadata[key].ravel().tolist())
 

@@ -28,7 +28,7 @@ SPECTRUM = np.linalg.eigvalsh(PAIR.to_matrix())
 @pytest.fixture
 def estimator():
     algorithm_globals.random_seed = 1
-    return SurrogateEstimator(noisy_simulator(), {"seed": 1})
+    return SurrogateEstimator(noisy_simulator(depolarizing=(0.002, 0.04)), {"seed": 1})
 
 
 def test_vqe_converges_with_auxiliary_operators(estimator):

@@ -18,8 +18,8 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 
 from qiskit_szne import SurrogateEstimator
 
-from .fakes import Damped, Gate, Spy, totals
-from .problems import ask, circuits, exact, ising, labels, paulis, uniform
+from .fakes import STRONG, Damped, Gate, Spy, totals
+from .problems import ask, circuits, exact, is_mitigated, ising, labels, paulis, uniform
 
 
 def noise_free(**options):
@@ -107,13 +107,14 @@ def test_an_identity_is_exact_and_free():
 
 @pytest.mark.parametrize("strategy", ["zne", "auto"])
 def test_pubs_of_one_family_share_a_job_whatever_their_parameters_are_called(strategy):
-    backend = Spy()
+    backend = Spy(**STRONG)
     pubs = [(*ising(name=f"n{i}"), point) for i, point in enumerate(uniform(6))]
     results = SurrogateEstimator(backend, {"strategy": strategy, "seed": 0}).run(pubs).result()
     assert len(backend.seen) == 1
     assert sum(result.metadata["shots"] for result in results) == backend.totals[0]
     for pub, result in zip(pubs, results, strict=True):
         assert abs(result.data.evs - exact(*pub)) < 4 * result.data.stds
+    assert is_mitigated(list(results), [exact(*pub) for pub in pubs])
 
 
 def test_parameters_in_another_order_are_the_same_family():
@@ -130,7 +131,7 @@ def test_parameters_in_another_order_are_the_same_family():
 
 
 def test_inputs_are_left_unchanged_and_may_change_once_run_returns():
-    (circuit, hamiltonian), backend, values = ising(), Spy(), uniform(2)
+    (circuit, hamiltonian), backend, values = ising(), Spy(**STRONG), uniform(2)
     circuit.measure_all()
     backend.before_run = gate = Gate()
     before, truth = copy.deepcopy((circuit, hamiltonian, values)), exact(*ising(), values)
@@ -141,6 +142,7 @@ def test_inputs_are_left_unchanged_and_may_change_once_run_returns():
     values[:], hamiltonian.coeffs[:] = 0, 9
     gate.opened.set()
     np.testing.assert_allclose(job.result()[0].data.evs, truth, atol=0.1)
+    assert is_mitigated(job.result()[0], truth)
 
 
 def test_status_timeout_and_cancel():
@@ -201,12 +203,13 @@ def test_a_device_error_reaches_the_caller():
 
 
 def test_calls_from_several_threads():
-    (circuit, hamiltonian), backend, points = ising(), Spy(), uniform(24)
+    (circuit, hamiltonian), backend, points = ising(), Spy(**STRONG), uniform(24)
     estimator = SurrogateEstimator(backend, {"seed": 0})
     with ThreadPoolExecutor(6) as pool:
-        values = list(pool.map(lambda x: ask(estimator, circuit, hamiltonian, x).data.evs, points))
-    np.testing.assert_allclose(values, exact(circuit, hamiltonian, points), atol=0.15)
+        results = list(pool.map(lambda x: ask(estimator, circuit, hamiltonian, x), points))
+    np.testing.assert_allclose([each.data.evs for each in results], exact(circuit, hamiltonian, points), atol=0.15)
     assert totals(estimator) == backend.totals
+    assert is_mitigated(results, exact(circuit, hamiltonian, points))
 
 
 def test_import_is_light():

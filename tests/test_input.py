@@ -11,7 +11,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_szne import SurrogateEstimator, SurrogateOptions, SurrogateWarning
 
 from .fakes import Spy
-from .problems import ask, exact, ising, labels, uniform
+from .problems import ask, exact, is_mitigated, ising, labels, uniform
 
 A, B = Parameter("a"), Parameter("b")
 
@@ -56,13 +56,17 @@ def test_unusual_circuits(name):
 
 @pytest.mark.parametrize("angle", [A * B, A.sin() + B, A**2 + B])
 def test_angles_that_are_not_affine_are_measured(angle):
-    circuit, estimator = build(("ry", angle, 0), ("cx", 0, 1)), SurrogateEstimator(Spy(), {"seed": 0})
+    circuit, estimator = (
+        build(("ry", angle, 0), ("cx", 0, 1)),
+        SurrogateEstimator(Spy(depolarizing=(0.002, 0.07)), {"seed": 0}),
+    )
     report = estimator.train(circuit, "IZI")
     assert (report.shots, report.passed) == (0, False)
     assert "not affine" in report.note
     result = ask(estimator, circuit, "IZI", uniform(12))
     assert labels(result) == {"measured"}
     np.testing.assert_allclose(result.data.evs, exact(circuit, "IZI", uniform(12)), atol=0.08)
+    assert is_mitigated(result, exact(circuit, "IZI", uniform(12)))
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from benchmarks.processor import DRIFT, DRIFT_TIME, Processor
 from benchmarks.stand_in import stand_in
 from qiskit_szne import SurrogateEstimator
 
-from .problems import ask, chain, exact, pair, rmse, uniform
+from .problems import ask, chain, exact, is_mitigated, pair, rmse, uniform
 
 BACKEND = FakeManilaV2()
 NO_VALUES = np.zeros((1, 0))
@@ -66,14 +66,14 @@ def test_rates_drift_by_the_stated_size_and_time():
 
 
 def test_it_mitigates_there_and_the_bill_and_the_clock_agree_with_usage():
-    circuit, observable = efficient_su2(3, reps=3), chain(3, ZZ=1, X=1)
-    points = uniform(6, circuit.num_parameters, radius=0.2)
+    circuit, observable = efficient_su2(3, reps=6), chain(3, ZZ=1, X=1)
+    points = uniform(12, circuit.num_parameters, radius=0.2)
     with stand_in(1, queue=600) as session:
         start, estimator = time.time(), SurrogateEstimator(session, {"strategy": "zne", "seed": 1})
-        data = ask(estimator, circuit, observable, points).data
+        result = ask(estimator, circuit, observable, points)
         waited, service, usage = time.time() - start, session.service, estimator.usage
     truth = exact(circuit, observable, points)
-    assert rmse(data.evs, truth) < 0.07 < 0.12 < rmse(data.evs_noise_factors[:, 0], truth)
+    assert is_mitigated(result, truth)
     assert (usage.shots, usage.circuits, usage.jobs) == (service.shots, service.sets, service.job_count)
     assert usage.reported_qpu_seconds == pytest.approx(service.seconds)
     assert usage.qpu_seconds == pytest.approx(service.seconds, rel=0.02)

@@ -21,7 +21,7 @@ from qiskit_szne.circuits.preparation import prepare
 from qiskit_szne.circuits.twirling import Twirler
 
 from ..fakes import Damped, Spy, entanglers, totals
-from ..problems import ask, circuits, pair, rmse
+from ..problems import ask, circuits, is_mitigated, pair, rmse
 from .test_folding import METHODS, one_way_line
 
 DEVICES = [NativeGates(), *map(one_way_line, ("cx", "cz", "ecr"))]
@@ -98,13 +98,14 @@ def test_a_wrapped_estimator_cannot_be_twirled():
 
 
 def test_training_with_twirls():
-    backend, points = noisy(coherent_unitary_error(RZXGate(0.12).to_matrix()), "cx"), np.linspace(-3, 3, 50)
+    backend, points = noisy(coherent_unitary_error(RZXGate(0.3).to_matrix()), "cx"), np.linspace(-3, 3, 50)
     estimator = SurrogateEstimator(backend, {"seed": 0, "default_precision": 0.03})
     plan, report = estimator.plan(pair(), "ZI"), estimator.train(pair(), "ZI")
-    data = ask(estimator, pair(), "ZI", points).data
+    data = (result := ask(estimator, pair(), "ZI", points)).data
     assert plan.shots.least <= report.shots <= plan.shots.most
     assert totals(estimator) == backend.totals
     assert rmse(data.evs, np.cos(points)) < min(0.04, 2 * rmse(data.stds, 0))
+    assert is_mitigated(result, np.cos(points))
 
 
 def brickwork():

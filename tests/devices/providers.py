@@ -14,7 +14,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 A, B, C = (Parameter(name) for name in "abc")
-ERROR = 0.02
+ERROR = 0.08
 
 
 class Prx(Gate):

@@ -10,7 +10,8 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
 from qiskit_szne import NoDeviceError, SurrogateEstimator
 
-from ..problems import ask, labels, pair, rmse, uniform
+from ..fakes import noisy_backend
+from ..problems import ask, is_mitigated, labels, pair, rmse, uniform
 from .service import Service, open_session
 from .test_runtime import FEW_TWIRLS, small_backend
 
@@ -29,13 +30,14 @@ def values(jobs):
 @pytest.mark.parametrize("kind", [Batch, Session])
 @pytest.mark.parametrize("local", [True, False], ids=["local", "service"])
 def test_results_are_read_after_the_block(service, kind, local):
-    with kind(backend=small_backend()) if local else open_session(service, small_backend(), kind):
+    with kind(backend=noisy_backend()) if local else open_session(service, noisy_backend(), kind):
         estimator = SurrogateEstimator(options=OPTIONS)
         sweep = estimator.run([(pair(), "XX", points := uniform(30, 1))])
         jobs = calls(estimator)
     assert values(jobs) == pytest.approx(np.cos(ANGLES), abs=0.2)
     assert labels(sweep.result()[0]) == {"surrogate"}  # its rounds of training all got in
     assert rmse(sweep.result()[0].data.evs, np.sin(points[:, 0])) < 0.1
+    assert is_mitigated(sweep.result()[0], np.sin(points[:, 0]))
     with pytest.raises(NoDeviceError, match="session is closed"):
         ask(estimator, pair(), "YY", [0.1])
 

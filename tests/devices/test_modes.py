@@ -18,8 +18,10 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeSherbrooke
 from qiskit_szne import ShotLimitError, SurrogateEstimator
 from qiskit_szne.testing import noisy_simulator
 
-from ..fakes import Damped, Spy, entanglers, totals
-from ..problems import ask, chain, exact, ising, labels, uniform
+from ..fakes import STRONG, Damped, Spy, entanglers, totals
+from ..problems import ask, chain, exact, is_mitigated, ising, labels, pair, uniform
+from .providers import Provider
+from .test_providers import GATE_SETS, QUICK
 
 CIRCUIT, H = ising()
 MODES = {
@@ -65,6 +67,28 @@ def test_an_abstract_circuit_is_routed_and_its_observable_laid_out():
     np.testing.assert_allclose(evs, [-1, 1, -1, -1], atol=0.12)
 
 
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda backend: backend,
+        aer.SamplerV2.from_backend,
+        aer.EstimatorV2.from_backend,
+        lambda backend: BackendSamplerV2(backend=backend),
+        lambda backend: BackendEstimatorV2(backend=backend),
+    ],
+)
+def test_every_mode_with_noise_is_mitigated(wrap):
+    pub = CIRCUIT, H, uniform(4, radius=0.4)
+    assert is_mitigated(ask(SurrogateEstimator(wrap(noisy_simulator(**STRONG)), {"seed": 0}), *pub), exact(*pub))
+
+
+def test_hardware_gets_the_levels_of_a_point_next_to_each_other():
+    """Drift within a job then touches them alike."""
+    backend = Provider(GATE_SETS["prx"])
+    ask(SurrogateEstimator(backend, QUICK | {"strategy": "zne"}), pair(), "ZI", uniform(3, 1), precision=0.1)
+    assert list(map(entanglers, backend.seen)) == [1, 3, 5] * 3
+
+
 def test_a_small_circuit_laid_out_on_a_large_backend():
     backend = FakeSherbrooke()
     isa = transpile(CIRCUIT, backend, seed_transpiler=0)
@@ -93,7 +117,7 @@ def test_jobs_keep_to_their_limit_and_hold_every_level(limit):
     data = ask(estimator, CIRCUIT, H, points).data
     for circuits, shots in backend.seen:
         assert len(circuits) * shots <= limit
-        assert list(map(entanglers, circuits)) == [2, 6, 10] * (len(circuits) // 3)
+        assert sorted(map(entanglers, circuits)) == sorted([2, 6, 10] * (len(circuits) // 3))
     assert totals(estimator) == backend.totals
     whole = ask(SurrogateEstimator(Spy(), {"strategy": "zne", "seed": 0}), CIRCUIT, H, points).data
     np.testing.assert_allclose(data.stds, whole.stds, rtol=0.1)

@@ -16,7 +16,7 @@ from qiskit_szne import SurrogateEstimator
 from qiskit_szne.circuits.dialect import Dialect
 
 from ..fakes import entanglers
-from ..problems import ask, chain, exact, ising, labels, pair, rmse, uniform
+from ..problems import ask, chain, exact, is_mitigated, ising, labels, pair, rmse, uniform
 from .providers import ERROR, GATE_SETS, ZSX, InTurns, Provider, Prx
 
 QUICK = {"seed": 0, "twirling": False}
@@ -39,9 +39,9 @@ def test_any_circuit_runs_at_the_factors_asked_for(name, everywhere):
 
 @pytest.mark.parametrize("name", ["fixed rxx", "prx", "iswap"])
 def test_twirls_are_native_too(name):
-    result = ask(SurrogateEstimator(Provider(GATE_SETS[name]), {"seed": 0}), pair(), "XX", [0.9], precision=1 / 32)
+    result = ask(SurrogateEstimator(Provider(GATE_SETS[name]), {"seed": 0}), pair(), "XX", [1.4], precision=1 / 100)
     assert result.metadata["twirled"]
-    assert result.data.evs == pytest.approx(np.sin(0.9), abs=0.12)
+    assert result.data.evs == pytest.approx(np.sin(1.4), abs=0.04)
 
 
 @pytest.mark.parametrize("name", [name for name, dialect in DIALECTS.items() if dialect])
@@ -87,6 +87,7 @@ def test_a_circuit_in_the_providers_gates_is_learnt():
     result = ask(estimator, circuit, "IX", points := uniform(40, 1))
     assert labels(result) == {"surrogate"}
     assert rmse(result.data.evs, np.sin(points[:, 0])) < 0.04
+    assert is_mitigated(result, np.sin(points[:, 0]))
 
 
 def test_an_unbounded_rzz_takes_any_angle():
@@ -102,6 +103,7 @@ def test_wrapped_primitives_are_sent_native_circuits(primitive):
     wrapped = primitive(backend=Provider(GATE_SETS["fixed rxx"]))
     result = ask(SurrogateEstimator(wrapped, QUICK), pair(), "ZI", [[0.5], [-2.0]])
     assert result.data.evs == pytest.approx(np.cos([0.5, -2]), abs=0.07)
+    assert is_mitigated(result, np.cos([0.5, -2]))
 
 
 @pytest.mark.parametrize("how", ["attribute", "validator", "option"])
@@ -114,7 +116,7 @@ def test_shots_are_split_to_the_backends_limit(how):
     if how == "option":
         options["max_shots_per_circuit"] = 500
     estimator = SurrogateEstimator(backend, options)
-    assert ask(estimator, pair(), "XX", [0.9]).data.evs == pytest.approx(np.sin(0.9), abs=0.06)
+    assert ask(estimator, pair(), "XX", [1.4]).data.evs == pytest.approx(np.sin(1.4), abs=0.05)
     assert [estimator.usage.shots] == backend.shots
     assert backend.options.shots <= options.get("max_shots_per_circuit", 2000)
 

@@ -20,7 +20,8 @@ from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
 from qiskit_szne import NoDeviceError, SurrogateEstimator, SurrogateWarning
 from qiskit_szne.devices.executor import ExecutorDevice
 
-from ..problems import ask, exact, labels, pair, rmse, uniform
+from ..fakes import noisy_backend
+from ..problems import ask, exact, is_mitigated, labels, pair, rmse, uniform
 from .service import Service, open_session
 
 FEW_TWIRLS = {"twirling": {"num_randomizations": 2}}
@@ -33,7 +34,7 @@ def small_backend():
 
 def test_training_in_a_session_and_answers_after_it_closes():
     circuit, points = pair(), uniform(50, 1)
-    with Session(backend=FakeManilaV2()) as session:
+    with Session(backend=noisy_backend()) as session:
         estimator = SurrogateEstimator(options={"default_precision": 1 / 32, "runtime": FEW_TWIRLS})
         assert estimator.mode is session
         with ThreadPoolExecutor(1) as elsewhere:
@@ -42,9 +43,10 @@ def test_training_in_a_session_and_answers_after_it_closes():
     result = ask(estimator, circuit, "ZI", points)
     assert (labels(result), estimator.usage.shots) == ({"surrogate"}, report.shots)
     assert rmse(result.data.evs, np.cos(points[:, 0])) < 0.08
+    assert is_mitigated(result, np.cos(points[:, 0]))
     with pytest.raises(NoDeviceError, match="not trained, but the session is closed"):
         ask(estimator, circuit, "XX", [0.4])
-    estimator.mode = Batch(backend=FakeManilaV2())
+    estimator.mode = Batch(backend=noisy_backend())
     assert ask(estimator, circuit, "XX", [0.4]).data.evs == pytest.approx(np.sin(0.4), abs=0.25)
 
 
@@ -112,7 +114,7 @@ def test_a_wrapped_estimator_that_already_extrapolates_is_warned_of():
 
 @pytest.mark.parametrize("primitive", [EstimatorV2, SamplerV2])
 def test_runtimes_primitives_as_the_mode(primitive, service):
-    estimator = SurrogateEstimator(primitive(open_session(service, small_backend())))
+    estimator = SurrogateEstimator(primitive(open_session(service, noisy_backend(0.12))))
     assert ask(estimator, pair(), "XX", [0.8]).data.evs == pytest.approx(np.sin(0.8), abs=0.08)
     assert estimator.usage.shots == sum(service.billed)
 
@@ -214,7 +216,9 @@ def test_rzz_stays_in_range_in_folds_and_at_training_points():
     run, angles = backend.run, []
 
     def spy(circuits, **options):
-        angles.extend(item.params[0] for each in circuits for item in each.data if item.name == "rzz")
+        for each, binds in zip(circuits, options.get("parameter_binds") or [{}] * len(circuits), strict=True):
+            for angle in (item.params[0] for item in each.data if item.name == "rzz"):
+                angles.extend(binds.get(angle, [angle]))
         return run(circuits, **options)
 
     backend.run = spy

@@ -20,7 +20,7 @@ from ..devices.providers import ZSX, Provider
 from ..devices.service import open_session
 from ..devices.test_runtime import FEW_TWIRLS, small_backend
 from ..fakes import Spy, totals
-from ..problems import ask, exact, ising, pair, uniform
+from ..problems import ask, exact, is_mitigated, ising, pair, uniform
 
 
 def trotter(steps):
@@ -65,11 +65,12 @@ def test_every_pub_of_aers_estimator_has_noise_of_its_own():
 
 
 def test_a_hundred_bound_circuits_take_one_job():
-    backend, points = Spy(), uniform(100, 1)
+    backend, points = Spy(depolarizing=(0.002, 0.06)), uniform(100, 1)
     estimator = SurrogateEstimator(backend, {"seed": 0, "strategy": "zne"})
     results = estimator.run([(pair().assign_parameters(point), "ZI") for point in points]).result()
     assert totals(estimator) == backend.totals == (300 * 4096, 300, 1)
     np.testing.assert_allclose([result.data.evs for result in results], np.cos(points[:, 0]), atol=0.08)
+    assert is_mitigated(list(results), np.cos(points[:, 0]))
 
 
 def test_a_gradient_by_linear_combination_takes_one_job():

@@ -13,9 +13,9 @@ from qiskit_szne.routes.query import Method
 from qiskit_szne.worker import to_the_end
 
 from ..devices.service import Service, open_session
-from ..devices.test_runtime import FEW_TWIRLS, small_backend
-from ..fakes import Damped, Spy, totals
-from ..problems import ask, exact, ising, labels, pair, uniform
+from ..devices.test_runtime import FEW_TWIRLS
+from ..fakes import Damped, Spy, noisy_backend, totals
+from ..problems import ask, exact, is_mitigated, ising, labels, pair, uniform
 
 Z = (make_term("Z", [0]),)
 X = (make_term("X", [1]),)
@@ -61,10 +61,11 @@ def test_the_cap_counts_the_whole_plan_and_its_calibration():
 def test_the_families_of_a_call_share_a_job(tmp_path):
     service, other = Service(tmp_path / "service"), pair()
     other.x(0)
-    estimator = SurrogateEstimator(open_session(service, small_backend()), {"runtime": FEW_TWIRLS})
+    estimator = SurrogateEstimator(open_session(service, noisy_backend()), {"runtime": FEW_TWIRLS})
     results = estimator.run([(pair(), "IZ", [0.3]), (other, "IZ", [0.3])]).result()
     assert service.events == ["submit", "result"]
     assert [result.data.evs for result in results] == pytest.approx([np.cos(0.3), -np.cos(0.3)], abs=0.1)
+    assert is_mitigated(list(results), [np.cos(0.3), -np.cos(0.3)])
 
 
 def test_a_retry_pays_only_for_the_family_that_failed():
@@ -79,12 +80,13 @@ def test_a_retry_pays_only_for_the_family_that_failed():
 
 
 def test_families_that_train_side_by_side_each_get_their_own_answers_and_bill():
-    device, pubs = Spy(), [(*ising(n), uniform(60)) for n in (2, 3, 4)]
+    device, pubs = Spy(depolarizing=(0.002, 0.03)), [(*ising(n), uniform(60)) for n in (2, 3, 4)]
     results = SurrogateEstimator(device, {"seed": 0}).run(pubs).result()
     assert sum(result.metadata["shots"] for result in results) == device.totals[0]
     for pub, result in zip(pubs, results, strict=True):
         assert labels(result) == {"surrogate"}
         np.testing.assert_allclose(result.data.evs, exact(*pub), atol=0.08)
+        assert is_mitigated(result, exact(*pub))
 
 
 def test_a_new_route_is_one_function(monkeypatch):

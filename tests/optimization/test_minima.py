@@ -14,6 +14,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import NoiseModel, pauli_error
 from scipy.optimize import OptimizeResult
 
+from benchmarks.statevector import noise_free
 from qiskit_szne import SurrogateWarning
 from qiskit_szne.testing import DensityMatrixSimulator, GlobalDepolarizingEstimator
 
@@ -23,7 +24,7 @@ from .cases import ANSATZ, CHAIN, START, device, estimator_on, floor_near, groun
 
 
 def test_the_result():
-    estimator, seen = estimator_on(spy := Spy()), []
+    estimator, seen = estimator_on(spy := Spy(depolarizing=(0.002, 0.04))), []
     result = estimator.minimize(
         pair(), SparsePauliOp(["ZI", "XX", "II"], [3, 4, 7]), shots=40_000, callback=seen.append
     )
@@ -232,7 +233,7 @@ def bent_pair():
 def test_few_parameters_are_tried_over_their_whole_range(problem, shots):
     circuit, observable, bounds = problem()
     grid = np.random.default_rng(0).uniform(*bounds, (1500, circuit.num_parameters))
-    lowest = exact(circuit, observable, grid).min()
+    lowest = noise_free(circuit, observable)(grid).min()
     for seed in range(4):
         result = estimator_on(seed=seed).minimize(circuit, observable, shots=shots, bounds=bounds)
         assert exact(circuit, observable, result.x) < lowest + 0.05

@@ -9,6 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import noisy_simulator
 
+from ..optimization.cases import device
 from ..problems import ask, chain
 
 
@@ -41,8 +42,8 @@ def spread_over_reported(mode, strategy, seeds):
         (noisy_simulator(readout=0.08, **DENSE), "zne", 80),
         (BackendEstimatorV2(backend=noisy_simulator(**DENSE)), "zne", 60),
         (StatevectorEstimator(seed=5), "zne", 80),
-        (noisy_simulator(**DENSE), "surrogate", 50),
-        (noisy_simulator(readout=0.08, **DENSE), "surrogate", 50),
+        (device(depolarizing=(0.001, 0.005)), "surrogate", 50),
+        (device(depolarizing=(0.001, 0.005), readout=0.08), "surrogate", 50),
     ],
     ids=["sampled", "readout", "wrapped", "gaussian", "surrogate", "surrogate with readout"],
 )

@@ -20,7 +20,8 @@ from qiskit_szne.circuits.ties import Ties
 from qiskit_szne.learnt.family import Family
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
-from ..problems import ask, chain, circuits, exact, ising, labels, rmse, uniform
+from ..fakes import Damped
+from ..problems import ask, chain, circuits, exact, is_mitigated, ising, labels, rmse, uniform
 
 
 def device(**noise):
@@ -59,7 +60,7 @@ def test_binding_at_each_call_saves_as_much_as_passing_the_values(steps):
     circuit, observable = efficient_su2(3, reps=1), chain(3, ZZ=-1, X=-1)
     moves = uniform(80, 12, radius=0.15) * (1 if steps == "together" else np.eye(12)[np.arange(80) % 12])
     points = np.cumsum(moves, axis=0)
-    bound, plain = (SurrogateEstimator(device(), {"seed": 0}) for _ in range(2))
+    bound, plain = (SurrogateEstimator(Damped(0.03), {"seed": 0}) for _ in range(2))
     evs, stds = one_by_one(bound, map(circuit.assign_parameters, points), observable)
     for point in points:
         ask(plain, circuit, observable, point)
@@ -79,13 +80,14 @@ def test_a_sweep_built_from_numbers_is_trained_with_its_angles_tied():
         return circuit
 
     observable, bound = chain(3, ZZ=-0.6, X=-0.5), [built(*point) for point in uniform(150)]
-    estimator = SurrogateEstimator(device(), {"seed": 0})
+    estimator = SurrogateEstimator(Damped(0.04), {"seed": 0})
     results = estimator.run([(each, observable) for each in bound]).result()
     truth = [exact(each.decompose("PauliEvolution"), observable) for each in bound]
     assert [family.num_parameters for family in families(estimator)] == [2]
     assert estimator.usage.zne_shots > 8 * estimator.usage.shots
     assert rmse([result.data.evs for result in results], truth) < 0.025
     assert [result.metadata["circuit_metadata"] for result in results] == [each.metadata for each in bound]
+    assert is_mitigated(list(results), truth)
 
 
 def test_a_circuit_that_breaks_a_tie_or_moves_a_constant_gets_its_own_answer():

@@ -79,7 +79,7 @@ def test_drift_is_noticed_within_two_check_intervals(width, caplog):
     with caplog.at_level(logging.INFO, "qiskit_szne"):
         one_by_one(estimator, DEEP, around(25, width, seed=1))
         one_by_one(estimator, DEEP, around(30, width, seed=2))
-    assert width or "starting afresh" in caplog.text
+    assert "starting afresh" in caplog.text
     points = around(30, width, seed=3)
     evs, stds, _ = one_by_one(estimator, DEEP, points)
     assert rmse(evs, exact(*DEEP, points)) < 2 * rmse(stds, 0)

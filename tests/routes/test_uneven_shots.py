@@ -19,7 +19,7 @@ from qiskit_szne.paulis import make_term
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 from qiskit_szne.training.allotment import Allotment
 
-from ..fakes import Damped, Spy, totals
+from ..fakes import STRONG, Damped, Spy, totals
 from ..problems import ask, chain, exact, ising, labels, paulis, rmse, uniform
 
 
@@ -152,9 +152,13 @@ def test_a_top_up_that_lacks_nothing_asks_for_no_shots():
 
 
 def test_uneven_shots_are_counted_as_the_device_ran_them():
-    backend = Spy()
+    backend = Spy(**STRONG)
     estimator = SurrogateEstimator(backend, {"seed": 0, "twirling": True, "default_precision": 1 / 32})
-    pub = (efficient_su2(2, reps=1), SparsePauliOp(["ZZ", "XX", "YY", "XY"], [1, 0.1, 0.03, 0.01]), uniform(1, 8))
+    pub = (
+        efficient_su2(2, reps=1),
+        SparsePauliOp(["ZZ", "XX", "YY", "XY"], [1, 0.1, 0.03, 0.01]),
+        uniform(1, 8, radius=0.2),
+    )
     result = ask(estimator, *pub)
     assert backend.totals == totals(estimator)
     assert estimator.usage.shots < estimator.usage.zne_shots / 2.5
@@ -191,8 +195,8 @@ def test_training_follows_the_coefficients_and_a_later_observable_gets_what_it_l
 
 def test_one_point_of_a_later_observable_is_measured_as_zne_would():
     circuit, later = ising()[0], chain(3, ZZ=1)
-    estimator = SurrogateEstimator(Damped(), {"seed": 0})
+    estimator = SurrogateEstimator(Damped(0.05), {"seed": 0})
     estimator.train(circuit, chain(3, ZZ=0.01, X=1))
-    result = ask(estimator, circuit, later, [0.4, 0.9])
+    result = ask(estimator, circuit, later, [0.4, 0.4])
     assert result.data.stds < 1.6 * np.linalg.norm(later.coeffs) / 64
-    assert abs(result.data.evs - exact(circuit, later, [0.4, 0.9])) < 3 * result.data.stds
+    assert abs(result.data.evs - exact(circuit, later, [0.4, 0.4])) < 3 * result.data.stds

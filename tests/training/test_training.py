@@ -13,7 +13,8 @@ from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
 
 from ..fakes import Damped, Spy, totals
-from ..problems import ask, chain, exact, ghz, ising, labels, rmse, uniform
+from ..optimization.cases import device
+from ..problems import ask, chain, exact, ghz, is_mitigated, ising, labels, rmse, uniform
 
 
 def trained(device, circuit, observable, bounds=None, **options):
@@ -22,16 +23,17 @@ def trained(device, circuit, observable, bounds=None, **options):
 
 
 def test_new_points_cost_nothing_and_are_as_good_as_conventional_zne():
-    (circuit, hamiltonian), backend, points = ising(4), Spy(), uniform(160)
+    (circuit, hamiltonian), backend, points = ising(4), Spy(depolarizing=(0.002, 0.02)), uniform(160)
     estimator, report = trained(backend, circuit, hamiltonian)
     assert report.passed
     result = ask(estimator, circuit, hamiltonian, points)
     assert (report.shots, report.circuits, report.jobs) == backend.totals == totals(estimator)
     assert (labels(result), result.metadata["shots"]) == ({"surrogate"}, 0)
-    conventional = SurrogateEstimator(noisy_simulator(), {"strategy": "zne", "seed": 2})
+    conventional = SurrogateEstimator(noisy_simulator(depolarizing=(0.002, 0.02)), {"strategy": "zne", "seed": 2})
     truth = exact(circuit, hamiltonian, points)
     assert rmse(result.data.evs, truth) <= rmse(ask(conventional, circuit, hamiltonian, points).data.evs, truth)
     assert estimator.usage.zne_shots == conventional.usage.shots > 10 * report.shots
+    assert is_mitigated(result, truth)
 
 
 def test_only_the_levels_that_fail_validation_are_measured():
@@ -51,7 +53,7 @@ def test_only_the_levels_that_fail_validation_are_measured():
 
 
 def test_known_terms_are_free_and_new_terms_or_gates_are_not():
-    (circuit, hamiltonian), device, points = ising(4), Damped(), uniform(3)
+    (circuit, hamiltonian), device, points = ising(4), Damped(0.04), uniform(3, radius=0.4)
     estimator, report = trained(device, circuit, hamiltonian)
     known = [[chain(4, ZZ=2.0, X=0.1)], ["IIXI"], ["ZZII"]]
     np.testing.assert_allclose(
@@ -83,11 +85,12 @@ def test_more_terms_are_trained_without_paying_for_the_old_ones_again():
 
 def test_points_outside_the_bounds_are_measured():
     circuit, hamiltonian = ising()
-    estimator, _ = trained(Damped(), circuit, hamiltonian, {"x[1]": (0, 0.5)})
+    estimator, _ = trained(Damped(0.05), circuit, hamiltonian, {"x[1]": (0, 0.5)})
     points = [[9.0, 0.2], [0.1, 0.5], [0.1, 0.6]]
     result = ask(estimator, circuit, hamiltonian, points)
     assert result.metadata["source"].tolist() == ["surrogate", "surrogate", "measured"]
     np.testing.assert_allclose(result.data.evs, exact(circuit, hamiltonian, points), atol=0.08)
+    assert is_mitigated(result, exact(circuit, hamiltonian, points))
 
 
 def test_a_finer_precision_is_not_served_by_a_coarser_model():
@@ -117,7 +120,7 @@ def trotter():
 
 @pytest.mark.parametrize("problem", [weighted_ring(), trotter(), (real_amplitudes(4, reps=1), chain(4, ZZ=1, X=1))])
 def test_other_graphs_depths_and_parameter_counts(problem):
-    estimator, report = trained(Damped(0.005), *problem)
+    estimator, report = trained(Damped(0.015), *problem)
     points = uniform(60, problem[0].num_parameters)
     result = ask(estimator, *problem, points)
     assert report.passed
@@ -129,12 +132,13 @@ def test_other_graphs_depths_and_parameter_counts(problem):
     "noise", [{"thermal": (600, 700)}, {"coherent": (0.12, 0.12)}, {"depolarizing": (0.01, 0.05)}], ids=str
 )
 def test_the_answer_follows_a_device_that_the_paths_did_not_foresee(noise):
-    (circuit, hamiltonian), points = ising(), uniform(12)
+    (circuit, hamiltonian), points = ising(), uniform(60)
+    noise = {"depolarizing": (0.001, 0.005)} | noise
     # Twirling would turn these into the Pauli noise that the paths do foresee.
     options = {"extrapolator": "linear", "default_precision": 0.01, "twirling": False}
-    estimator, report = trained(Spy(**noise), circuit, hamiltonian, **options)
-    conventional = SurrogateEstimator(Spy(**noise), {"strategy": "zne", "seed": 2, **options})
-    reference = ask(conventional, circuit, hamiltonian, points, precision=0.004).data
+    estimator, report = trained(device(**noise), circuit, hamiltonian, **options)
+    conventional = SurrogateEstimator(device(**noise), {"strategy": "zne", "seed": 2, **options})
+    reference = ask(conventional, circuit, hamiltonian, points, precision=0.001).data
     result = ask(estimator, circuit, hamiltonian, points)
     assert report.passed
     assert rmse(result.data.evs_noise_factors, reference.evs_noise_factors) < 0.012
