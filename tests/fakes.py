@@ -86,10 +86,13 @@ def _matrix(terms):
 class Damped(BaseEstimatorV2):
     """A fast device: exact values that fade by about ``decay`` a two-qubit gate, with binomial noise on each term.
 
-    Half of a value fades three times as fast as the other half, as the paths of a real circuit differ. So no curve
-    that the library fits is the true one.
+    Half of a value fades faster by the share ``spread`` and half slower, as the paths of a real circuit differ. So no
+    curve that the library fits is the true one.
+
     ``distort(values, points, gates)`` may change the values, and ``offset`` is added to every parameter.
     """
+
+    spread = 0.25
 
     def __init__(self, decay=0.02, seed=0, distort=None, offset=0.0):
         self.decay, self.distort, self.offset = decay, distort, offset
@@ -97,6 +100,9 @@ class Damped(BaseEstimatorV2):
 
     def run(self, pubs, *, precision=None):
         return Finished(PrimitiveResult([self._estimate(EstimatorPub.coerce(pub, precision)) for pub in pubs]))
+
+    def left_after(self, gates):
+        return np.exp(-self.decay * gates) * np.cosh(self.spread * self.decay * gates)
 
     def _estimate(self, pub):
         shots, gates = math.ceil(1 / pub.precision**2), entanglers(pub.circuit)
@@ -107,7 +113,7 @@ class Damped(BaseEstimatorV2):
         states = _STATES[key](points + self.offset) if key else Statevector(pub.circuit).data[:, None]
         matrices = np.array([_matrix(tuple(each.items())) for each in pub.observables.ravel().tolist()])
         values = np.einsum("ip,tip->pt", states.conj(), matrices @ states).real
-        values *= np.exp(-self.decay * gates * np.array([0.5, 1.5])).mean()
+        values *= self.left_after(gates)
         if self.distort is not None:
             values = self.distort(values, points, gates)
         evs = 2 * self.rng.binomial(shots, (1 + np.clip(values, -1, 1)) / 2) / shots - 1

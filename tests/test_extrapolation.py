@@ -87,7 +87,7 @@ def test_a_mitiq_factory_as_the_option(inference, factory, strategy):
     circuit, factory = ising()[0], factory(inference)
     points = uniform(5, radius=0.2)
     options = {"extrapolator": factory, "strategy": strategy, "seed": 0}
-    result = ask(SurrogateEstimator(Damped(0.06), options), circuit, "IXI", points)
+    result = ask(SurrogateEstimator(Damped(), options), circuit, "IXI", points)
     assert result.metadata["extrapolator"] == type(factory).__name__
     assert np.all(np.abs(result.data.evs - exact(circuit, "IXI", points)) < 4 * result.data.stds)
     assert np.all(result.data.stds < 0.04)

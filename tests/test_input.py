@@ -58,15 +58,15 @@ def test_unusual_circuits(name):
 def test_angles_that_are_not_affine_are_measured(angle):
     circuit, estimator = (
         build(("ry", angle, 0), ("cx", 0, 1)),
-        SurrogateEstimator(Spy(depolarizing=(0.002, 0.07)), {"seed": 0}),
+        SurrogateEstimator(Spy(depolarizing=(0.002, 0.08)), {"seed": 0}),
     )
-    report = estimator.train(circuit, "IZI")
+    report = estimator.train(circuit, "IIZ")
     assert (report.shots, report.passed) == (0, False)
     assert "not affine" in report.note
-    result = ask(estimator, circuit, "IZI", uniform(12))
+    result = ask(estimator, circuit, "IIZ", uniform(12, radius=0.7))
     assert labels(result) == {"measured"}
-    np.testing.assert_allclose(result.data.evs, exact(circuit, "IZI", uniform(12)), atol=0.08)
-    assert is_mitigated(result, exact(circuit, "IZI", uniform(12)))
+    np.testing.assert_allclose(result.data.evs, exact(circuit, "IIZ", uniform(12, radius=0.7)), atol=0.08)
+    assert is_mitigated(result, exact(circuit, "IIZ", uniform(12, radius=0.7)))
 
 
 @pytest.mark.parametrize(

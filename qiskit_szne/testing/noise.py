@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -40,23 +41,31 @@ def noisy_simulator(
         readout: The probability of misreading a qubit.
         options: For ``AerSimulator``, such as ``method``.
     """
-    single, double = (depolarizing_error(rate, 1) for rate in depolarizing)
-    if thermal:
-        t1, t2 = (100_000.0, 30_000.0) if thermal is True else thermal
-        single = single.compose(thermal_relaxation_error(t1, t2, 15, 0.01))
-        double = double.compose(thermal_relaxation_error(t1, t2, 20, 0.01))
     model = NoiseModel(basis_gates=[*_ONE_QUBIT, *_TWO_QUBIT])
-    for name in _ONE_QUBIT:
-        error = single
-        if coherent and name in _ROTATIONS:
-            low, high = (-0.01 * np.pi, 0.02 * np.pi) if coherent is True else coherent
-            error = _over_rotation(name, low, high).compose(single)
-        model.add_all_qubit_quantum_error(_merged(error) if thermal or error is not single else error, name)
-    pair = double.tensor(double)
-    model.add_all_qubit_quantum_error(_merged(pair) if thermal else pair, _TWO_QUBIT)
+    times = (100_000.0, 30_000.0) if thermal is True else tuple(thermal or ())
+    turns = (-0.01 * np.pi, 0.02 * np.pi) if coherent is True else tuple(coherent or ())
+    for name, error in _gate_errors(tuple(depolarizing), times, turns).items():
+        model.add_all_qubit_quantum_error(error, name)
     if readout:
         model.add_all_qubit_readout_error(ReadoutError([[1 - readout, readout], [readout, 1 - readout]]))
     return AerSimulator(noise_model=model, **options)
+
+
+@lru_cache(maxsize=64)
+def _gate_errors(
+    depolarizing: tuple[float, ...], times: tuple[float, ...], turns: tuple[float, ...]
+) -> dict[str, QuantumError]:
+    """Errors are slow to build and never change, so simulators with the same figures share them."""
+    single, double = (depolarizing_error(rate, 1) for rate in depolarizing)
+    if times:
+        single = single.compose(thermal_relaxation_error(*times, 15, 0.01))
+        double = double.compose(thermal_relaxation_error(*times, 20, 0.01))
+    errors = {}
+    for name in _ONE_QUBIT:
+        error = _over_rotation(name, *turns).compose(single) if turns and name in _ROTATIONS else single
+        errors[name] = _merged(error) if times or error is not single else error
+    pair = double.tensor(double)
+    return errors | dict.fromkeys(_TWO_QUBIT, _merged(pair) if times else pair)
 
 
 def _over_rotation(name: str, low: float, high: float) -> QuantumError:

@@ -98,7 +98,7 @@ def test_a_wrapped_estimator_cannot_be_twirled():
 
 
 def test_training_with_twirls():
-    backend, points = noisy(coherent_unitary_error(RZXGate(0.3).to_matrix()), "cx"), np.linspace(-3, 3, 50)
+    backend, points = noisy(coherent_unitary_error(RZXGate(0.45).to_matrix()), "cx"), np.linspace(-3, 3, 50)
     estimator = SurrogateEstimator(backend, {"seed": 0, "default_precision": 0.03})
     plan, report = estimator.plan(pair(), "ZI"), estimator.train(pair(), "ZI")
     data = (result := ask(estimator, pair(), "ZI", points)).data

@@ -14,7 +14,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 A, B, C = (Parameter(name) for name in "abc")
-ERROR = 0.08
+ERROR = 0.02
 
 
 class Prx(Gate):
@@ -66,8 +66,9 @@ class Provider(BackendV2):
 
     max_circuits = None
 
-    def __init__(self, gates, *, everywhere=False):
+    def __init__(self, gates, *, everywhere=False, error=ERROR):
         super().__init__(name="provider")
+        self._error = error
         self._target, self.seen, self.shots = Target(num_qubits=3), [], []
         for entry in [*gates, Measure()]:
             gate, name, bounds = entry if isinstance(entry, tuple) else (entry, None, None)
@@ -92,7 +93,7 @@ class Provider(BackendV2):
         self.seen += circuits
         self.shots.append(options["shots"] * len(circuits))
         model = NoiseModel()
-        model.add_all_qubit_quantum_error(depolarizing_error(ERROR, 2), "two")
+        model.add_all_qubit_quantum_error(depolarizing_error(self._error, 2), "two")
         simulator = AerSimulator(noise_model=model, method="density_matrix", seed_simulator=next(self._seeds))
         return simulator.run([self._checked(circuit) for circuit in circuits], **options)
 

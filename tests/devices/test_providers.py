@@ -39,7 +39,9 @@ def test_any_circuit_runs_at_the_factors_asked_for(name, everywhere):
 
 @pytest.mark.parametrize("name", ["fixed rxx", "prx", "iswap"])
 def test_twirls_are_native_too(name):
-    result = ask(SurrogateEstimator(Provider(GATE_SETS[name]), {"seed": 0}), pair(), "XX", [1.4], precision=1 / 100)
+    result = ask(
+        SurrogateEstimator(Provider(GATE_SETS[name], error=0.08), {"seed": 0}), pair(), "XX", [1.4], precision=1 / 100
+    )
     assert result.metadata["twirled"]
     assert result.data.evs == pytest.approx(np.sin(1.4), abs=0.04)
 
@@ -83,7 +85,7 @@ def test_a_circuit_in_the_providers_gates_is_learnt():
     circuit = QuantumCircuit(2)
     circuit.append(Prx(Parameter("a"), pi / 2), [0])
     circuit.cz(0, 1)
-    estimator = SurrogateEstimator(Provider(GATE_SETS["prx"]), QUICK)
+    estimator = SurrogateEstimator(Provider(GATE_SETS["prx"], error=0.08), QUICK)
     result = ask(estimator, circuit, "IX", points := uniform(40, 1))
     assert labels(result) == {"surrogate"}
     assert rmse(result.data.evs, np.sin(points[:, 0])) < 0.04
@@ -100,7 +102,7 @@ def test_an_unbounded_rzz_takes_any_angle():
 
 @pytest.mark.parametrize("primitive", [BackendSamplerV2, BackendEstimatorV2])
 def test_wrapped_primitives_are_sent_native_circuits(primitive):
-    wrapped = primitive(backend=Provider(GATE_SETS["fixed rxx"]))
+    wrapped = primitive(backend=Provider(GATE_SETS["fixed rxx"], error=0.15))
     result = ask(SurrogateEstimator(wrapped, QUICK), pair(), "ZI", [[0.5], [-2.0]])
     assert result.data.evs == pytest.approx(np.cos([0.5, -2]), abs=0.07)
     assert is_mitigated(result, np.cos([0.5, -2]))
@@ -108,7 +110,7 @@ def test_wrapped_primitives_are_sent_native_circuits(primitive):
 
 @pytest.mark.parametrize("how", ["attribute", "validator", "option"])
 def test_shots_are_split_to_the_backends_limit(how):
-    backend, options = Provider(GATE_SETS["iswap"]), QUICK | {"readout_mitigation": True}
+    backend, options = Provider(GATE_SETS["iswap"], error=0.08), QUICK | {"readout_mitigation": True}
     if how == "attribute":
         backend.max_shots = 2000
     else:

@@ -17,9 +17,9 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeNairobiV
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.devices.aer_backend import _BOUND_BY_AER
-from qiskit_szne.testing import noisy_simulator
+from qiskit_szne.testing import LocalDepolarizingEstimator, noisy_simulator
 
-from ..problems import ask, chain, circuits, exact, pair, uniform
+from ..problems import ask, chain, circuits, exact, ising, pair, uniform
 
 RAW = {"strategy": "zne", "readout_mitigation": False, "twirling": False, "seed": 3}
 
@@ -197,6 +197,12 @@ def test_the_line_in_the_message_gives_an_answer(on_aer):
     exec(re.search("state: (.*)", str(raised.value))[1], names)
     found = lowest_level(names["backend"], *pub, precision=0.2)
     assert found == pytest.approx((np.cos(0.4) + np.cos(0.4) ** 2) / 2, abs=0.07)
+
+
+def test_a_model_of_a_fake_backend_is_not_held_to_aers_width():
+    backend, (circuit, observable) = FakeFez(), ising(34)
+    estimator = SurrogateEstimator(LocalDepolarizingEstimator(backend), {"strategy": "zne", "seed": 0})
+    assert ask(estimator, circuit, observable, [0, 0]).data.evs == pytest.approx(-17, abs=0.3)
 
 
 def test_a_wide_circuit_with_a_narrow_light_cone_still_runs():

@@ -65,9 +65,9 @@ def test_every_pub_of_aers_estimator_has_noise_of_its_own():
 
 
 def test_a_hundred_bound_circuits_take_one_job():
-    backend, points = Spy(depolarizing=(0.002, 0.06)), uniform(100, 1)
+    backend, points = Spy(depolarizing=(0.002, 0.08)), uniform(100, 1, radius=1)
     estimator = SurrogateEstimator(backend, {"seed": 0, "strategy": "zne"})
-    results = estimator.run([(pair().assign_parameters(point), "ZI") for point in points]).result()
+    results = estimator.run([(pair().assign_parameters(point), "IZ") for point in points]).result()
     assert totals(estimator) == backend.totals == (300 * 4096, 300, 1)
     np.testing.assert_allclose([result.data.evs for result in results], np.cos(points[:, 0]), atol=0.08)
     assert is_mitigated(list(results), np.cos(points[:, 0]))

@@ -228,9 +228,10 @@ def test_where_a_device_refuses_our_points_the_users_own_are_measured(wrap, stra
 
     pubs = [(clifford(*turns), "XX") for turns in np.random.default_rng(0).integers(4, size=(60, 2))]
     estimator = SurrogateEstimator(wrap(backend=stabilizer()), {"strategy": strategy})
+    truth = [exact(*pub) for pub in pubs]
     for _ in range(2):
         results = estimator.run(pubs, precision=1 / 16).result()
-        np.testing.assert_allclose([each.data.evs for each in results], [exact(*pub) for pub in pubs], atol=0.3)
+        np.testing.assert_allclose([each.data.evs for each in results], truth, atol=0.3)
         assert "global" not in set().union(*(labels(each, "method") for each in results))
     assert estimator.usage.shots <= estimator.usage.zne_shots
 

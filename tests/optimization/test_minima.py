@@ -24,7 +24,7 @@ from .cases import ANSATZ, CHAIN, START, device, estimator_on, floor_near, groun
 
 
 def test_the_result():
-    estimator, seen = estimator_on(spy := Spy(depolarizing=(0.002, 0.04))), []
+    estimator, seen = estimator_on(spy := Spy()), []
     result = estimator.minimize(
         pair(), SparsePauliOp(["ZI", "XX", "II"], [3, 4, 7]), shots=40_000, callback=seen.append
     )

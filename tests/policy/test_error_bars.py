@@ -39,7 +39,7 @@ def spread_over_reported(mode, strategy, seeds):
     ("mode", "strategy", "seeds"),
     [
         (noisy_simulator(**DENSE), "zne", 80),
-        (noisy_simulator(readout=0.08, **DENSE), "zne", 80),
+        (device(depolarizing=(0.001, 0.005), readout=0.08), "zne", 80),
         (BackendEstimatorV2(backend=noisy_simulator(**DENSE)), "zne", 60),
         (StatevectorEstimator(seed=5), "zne", 80),
         (device(depolarizing=(0.001, 0.005)), "surrogate", 50),

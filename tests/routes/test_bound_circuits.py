@@ -60,7 +60,7 @@ def test_binding_at_each_call_saves_as_much_as_passing_the_values(steps):
     circuit, observable = efficient_su2(3, reps=1), chain(3, ZZ=-1, X=-1)
     moves = uniform(80, 12, radius=0.15) * (1 if steps == "together" else np.eye(12)[np.arange(80) % 12])
     points = np.cumsum(moves, axis=0)
-    bound, plain = (SurrogateEstimator(Damped(0.03), {"seed": 0}) for _ in range(2))
+    bound, plain = (SurrogateEstimator(device(), {"seed": 0}) for _ in range(2))
     evs, stds = one_by_one(bound, map(circuit.assign_parameters, points), observable)
     for point in points:
         ask(plain, circuit, observable, point)

@@ -76,13 +76,23 @@ def test_on_an_unknown_device_the_data_correct_the_factors(points, strategy, tmp
     result = ask(estimator, *pub)
     factors = np.array(result.metadata["noise_factors"])
     assert 1.5 < factors[-1] < 3
-    np.testing.assert_allclose(result.data.evs_noise_factors, np.outer(exact(*pub), np.exp(-0.8 * factors)), atol=0.045)
+    np.testing.assert_allclose(
+        result.data.evs_noise_factors, np.outer(exact(*pub), device.left_after(20 * factors)), atol=0.045
+    )
     assert np.mean(np.abs(result.data.evs - exact(*pub)) < 2.5 * result.data.stds) > 0.8
     assert strategy != "auto" or device.shots <= 2 * estimator.usage.zne_shots
     estimator.save(tmp_path / "model")
     if "surrogate" in labels(result):
         again = ask(SurrogateEstimator.load(tmp_path / "model", device), *pub)
         assert again.metadata["noise_factors"] == result.metadata["noise_factors"]
+
+
+@pytest.mark.xfail(strict=True, reason="stds misses the bias where the parts of a value decay at very different rates")
+def test_the_error_bar_covers_a_decay_that_is_far_from_one_exponential():
+    device, pub = Damped(0.02), (*trotter(10), np.linspace(0.05, 0.3, 40)[:, None])
+    device.spread = 0.5
+    result = ask(SurrogateEstimator(device, {"seed": 0, "default_precision": 0.01}), *pub)
+    assert np.mean(np.abs(result.data.evs - exact(*pub)) < 2.5 * result.data.stds) > 0.8
 
 
 def test_training_starts_again_where_its_first_round_shows_a_deep_circuit():
