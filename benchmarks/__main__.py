@@ -26,7 +26,7 @@ from .scorecard import scoring
 
 SUITES = {
     "minimum": (minimum, 8),
-    "nicoli": (nicoli, 16),
+    "nicoli": (nicoli, 12),
     "ladder": (ladder, 2),
     "kim": (kim, 1),
     "wide": (wide, 1),

@@ -6,6 +6,7 @@ import heapq
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from ..paulis import Term, bits, support
 from .rotations import RotationForm
@@ -114,6 +115,7 @@ def _coordinates(masks: list[int]) -> tuple[tuple[int, ...] | None, tuple[int, .
     return tuple(reversed(flips)) if reachable else None, tuple(reversed(needed[:-1]))
 
 
+@lru_cache(maxsize=64)
 def pauli_paths(cone: Cone) -> list[Path] | None:
     """The monomials of the paths that end in I and Z; None if the search passes its caps.
 

@@ -15,12 +15,13 @@ from .simulation import Simulation, is_aer, noise_hashes
 def native_gates(backend: Any, simulation: Simulation, *, through_runtime: bool) -> NativeGates:
     if backend is None:
         return NativeGates()
-    gates = NativeGates(backend.target, simulation.noise_map(), boxed=through_runtime)
+    target = backend.target  # Aer builds it anew at each look
+    gates = NativeGates(target, simulation.noise_map(), boxed=through_runtime)
     if gates.has_topology and (through_runtime or is_ibm(backend)):
-        bounded = is_ibm(backend) or backend.target.has_angle_bounds()
-        return replace(gates, bounds_rzz=bounded and "rzz" in backend.target)
+        bounded = is_ibm(backend) or target.has_angle_bounds()
+        return replace(gates, bounds_rzz=bounded and "rzz" in target)
     own_rules = gates.has_topology or not (through_runtime or is_aer(backend))
-    if own_rules and (dialect := Dialect.of(backend.target)) is not None:
+    if own_rules and (dialect := Dialect.of(target)) is not None:
         return replace(gates, target=dialect.plain, dialect=dialect)
     if gates.has_topology or not is_aer(backend):
         return gates

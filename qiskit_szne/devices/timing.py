@@ -34,8 +34,8 @@ class Timing:
     def of(cls, backend: Any, rep_delay: float | None, time_limit: float | None) -> Timing:
         """``rep_delay`` and ``time_limit`` are the user's, if any."""
         readout = 0.0
-        if backend is not None and "measure" in backend.target:
-            readout = max((getattr(e, "duration", None) or 0.0 for e in backend.target["measure"].values()), default=0)
+        if backend is not None and "measure" in (target := backend.target):
+            readout = max((getattr(e, "duration", None) or 0.0 for e in target["measure"].values()), default=0)
         if rep_delay is None:
             configuration = backend.configuration() if hasattr(backend, "configuration") else None
             rep_delay = getattr(configuration, "default_rep_delay", None) or _REPETITION_DELAY
