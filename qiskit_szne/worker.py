@@ -63,16 +63,14 @@ class Worker:
     def __init__(self) -> None:
         self._process = os.getpid()
         self._lock = threading.Lock()
-        self._thread = ThreadPoolExecutor(1, "qiskit-szne", self._remember_thread)
-        self._ident: int | None = None
+        # The thread holds its initializer. If that held this worker, the thread would never end.
+        self._own = threading.local()
+        self._thread = ThreadPoolExecutor(1, "qiskit-szne", setattr, (self._own, "is_worker", True))
         self._parked: dict[Task, Pause] = {}
         self._polling = False
         if self._process != _IMPORTED_IN:
             # Qiskit's own switch for child processes. Its pool of native threads is gone too, and would hang.
             os.environ["QISKIT_IN_PARALLEL"] = "TRUE"
-
-    def _remember_thread(self) -> None:
-        self._ident = threading.get_ident()
 
     @property
     def forked(self) -> bool:
@@ -104,7 +102,7 @@ class Worker:
 
     def submit_all(self) -> None:
         """Return once no call that was made so far can need another job."""
-        if threading.get_ident() != self._ident and not self.forked:
+        if not hasattr(self._own, "is_worker") and not self.forked:
             self._thread.submit(self._finish, lambda: any(p.sequel for p in self._parked.values())).result()
 
     def _finish(self, needed: Callable[[], bool]) -> None:

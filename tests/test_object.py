@@ -1,9 +1,11 @@
 """The estimator as a Python object: copied, pickled, forked, and its results encoded."""
 
 import copy
+import gc
 import json
 import multiprocessing
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -15,7 +17,7 @@ from qiskit_ibm_runtime import EstimatorV2, IBMBackend, RuntimeDecoder, RuntimeE
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import NoDeviceError, ShotLimitError, SurrogateEstimator, SurrogateGradient
-from qiskit_szne.testing import noisy_simulator
+from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
 
 from .devices.service import Service, open_session
 from .fakes import Damped
@@ -135,3 +137,19 @@ def test_results_survive_runtimes_encoder(shape):
     for name in ("source", "method", "measured"):
         assert decoded.metadata[name].tolist() == result[0].metadata[name].tolist()
         assert decoded.metadata[name].shape[: len(shape)] == shape
+
+
+def test_an_estimator_that_is_dropped_leaves_no_thread_behind():
+    before = set(threading.enumerate())
+    estimator = SurrogateEstimator(GlobalDepolarizingEstimator(ising()[0]))
+    ask(estimator, *ising(), uniform(2))
+    threads = [each for each in set(threading.enumerate()) - before if each.name.startswith("qiskit-szne")]
+    assert threads
+    del estimator
+    for thread in threads:
+        for _ in range(100):  # The thread may still hold the call when the result arrives.
+            gc.collect()
+            thread.join(0.1)
+            if not thread.is_alive():
+                break
+    assert not [thread for thread in threads if thread.is_alive()]
