@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..paulis import Observable, Term, all_terms, positions
 from ..surrogates.domain import Domain
 from ..surrogates.kernel import HeldOutShadows, KernelModel, KernelPredictor
 from ..surrogates.prediction import RidgePredictor
+from ..surrogates.residual import ResidualProcess
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.validation import Validation
 
@@ -114,6 +115,13 @@ class GlobalSurrogate:
         measure = measure if self.threshold is None else validation.observable_error
         return measure(observable.coeffs), jitter @ observable.coeffs**2
 
+    @cached_property
+    def residual(self) -> ResidualProcess | None:
+        """The paper's surrogates stay as they are printed, and have none."""
+        if isinstance(self.model, RidgeModel) and self.model.penalty is None:
+            return ResidualProcess(self.model, self.domain, self.factors)
+        return None
+
     def predictor(self, observable: Observable) -> ObservablePredictor:
         return self._cache.get(observable.key, lambda: ObservablePredictor(self, observable))
 
@@ -156,17 +164,27 @@ class ObservablePredictor:
         self._offset = offset_variance(terms, weights.sum(axis=0), surrogate.readout)
         self._norms, self._jitter = (weights**2).sum(axis=1), (weights**2 * jitter).sum(axis=1)
         self._level_misfits = self._validation.level_misfits(coeffs)[0]
+        self._carried = weights @ coeffs / (coeffs @ coeffs)
+        self._residual = np.zeros((len(weights),) * 2)
+        if isinstance(self.sums, RidgePredictor) and surrogate.residual is not None:
+            rate = float(np.average(self.extrapolation.rates, weights=coeffs**2))
+            self._residual = surrogate.residual.covariance(
+                self.sums.regressions, rate, self._carried, self.sums.variance
+            )
+            self._level_misfits = np.maximum(self._level_misfits, self._residual.diagonal() - self.sums.floors[0])
         self._misfits: Cache[tuple[float, float]] = Cache(16)
 
     def _misfit(self, levels: np.ndarray) -> tuple[float, float]:
-        """As :meth:`Validation.misfit`, or what the training data show if that is more."""
+        """Return the variance that the marked levels' misfit adds to the error bar, and the part that tests prove."""
         held_out = self._validation.misfit(levels[:, None] * self._weights)
         if not isinstance(self.sums, RidgePredictor):
             return held_out
         carried = (levels @ self._weights) @ self._coeffs / (self._coeffs @ self._coeffs)
         common = carried**2 * self.sums.shared_misfit(levels)
-        variance, plain = max(held_out, (common, common / self._validation.correlation(self._coeffs)))
-        return max(variance - self.sums.correlated_floor(levels), 0.0), plain
+        proven, plain = max(held_out, (common, common / self._validation.correlation(self._coeffs)))
+        weights = levels * self._carried
+        likely = weights @ self._residual @ weights - levels @ self.sums.floors[1]
+        return max(proven - self.sums.correlated_floor(levels), likely, 0.0), plain
 
     def narrowing(self, points: np.ndarray, precision: float) -> float:
         """By how much conventional ZNE's variance is, on average, below what the precision stands for."""

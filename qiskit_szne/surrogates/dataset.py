@@ -15,6 +15,8 @@ _CLEAR_TOGETHER = 3.5
 """The same for the mean over levels. A level then needs only twice its shot noise."""
 _LEAST_UNIT_VARIANCE = 0.001
 """A term that is ±1 at every training point must not get an endless weight."""
+_LEAST_SHARE = 0.1
+"""Of a term's usual variance. The fitted values near ±1 are too uncertain to foretell a smaller one."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,18 @@ class Dataset:
     def unit_variance(self) -> np.ndarray:
         """``(levels, terms)`` typical variance of a single shot."""
         return np.maximum((self.variances * self.term_shots).mean(axis=0), _LEAST_UNIT_VARIANCE)
+
+    def expected_noise(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``(rows, levels, terms)`` noise to expect at these fitted values.
+
+        A shot scatters less where its term is near ±1, unless the device only adds Gaussian noise. The variances
+        that were seen would favour the rows whose noise happens to point towards ±1.
+        """
+        squares = np.minimum(values**2, 1)
+        squares -= squares.mean(axis=0)
+        slope = np.clip(-(squares * self.variances * self.term_shots).sum() / ((squares**2).sum() + 1e-9), 0, 1)
+        single = np.maximum(self.unit_variance - slope * squares, _LEAST_SHARE * self.unit_variance)
+        return single / self.term_shots + self.jitter
 
     def weights(self, columns: np.ndarray) -> np.ndarray:
         """``(levels, rows)`` inverse variances, pooled over terms. A row's own would bias the fit."""

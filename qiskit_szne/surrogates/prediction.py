@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..paulis import Term, positions
 from .features import FeatureSet
-from .ridge import RidgeModel, design_matrices, shifts_for
+from .ridge import Regression, RidgeModel, design_matrices, shifts_for
 from .validation import shared_misfit
 
 _DENSE_FEATURES = 128
@@ -107,6 +107,22 @@ class RidgePredictor:
         weights = self._parts[0][1].data.weights(np.concatenate([fit.columns for _, fit, _ in self._parts]))
         common = shared_misfit(np.asarray(residuals)[levels], weights[levels].mean(axis=0), deviations)
         return max(common - float(self._floor[0, levels].mean()), 0.0)
+
+    @property
+    def regressions(self) -> list[tuple[Regression, np.ndarray]]:
+        """Those that hold the terms, each with the first sum's coefficients."""
+        return [(fit, part[0, 0]) for _, fit, part in self._parts]
+
+    @property
+    def variance(self) -> float:
+        """The last sum's variance over all levels, as a mean over some of the training points."""
+        points = self._parts[0][1].data.points
+        return float(self.inflation[-1] @ self(points[:: max(1, len(points) // _PROBES)]).variances[-1].mean(axis=1))
+
+    @property
+    def floors(self) -> np.ndarray:
+        """``(sums, levels)`` the misfit that the variances already hold, once they are inflated."""
+        return self.inflation * self._floor[:, :, 0]
 
     def correlated_floor(self, levels: np.ndarray) -> float:
         """How much of the last sum's misfit at the marked levels ``inflation`` already accounts for."""

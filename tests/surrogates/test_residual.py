@@ -1,0 +1,47 @@
+"""A part of the landscape that the features miss is in the error bar."""
+
+import numpy as np
+import pytest
+from qiskit.circuit import Parameter, QuantumCircuit
+
+from benchmarks.misfit import trained
+from qiskit_szne import SurrogateEstimator
+
+from ..fakes import Damped
+from ..problems import ask, uniform
+
+
+def pooled(shape, size, seeds):
+    """The errors and the stds with the residual, and then without it."""
+    sides = zip(*(trained("one angle", shape, size, seed) for seed in seeds), strict=True)
+    return [np.concatenate([(each.errors, each.stds) for each in side], axis=1) for side in sides]
+
+
+def covered(errors, stds):
+    return np.mean(abs(errors) <= 2 * stds)
+
+
+def test_a_wave_that_passes_validation_is_covered():
+    both, without = pooled("slow wave", 0.02, range(30))
+    np.testing.assert_array_equal(both[0], without[0])
+    assert covered(*without) < 0.75
+    assert covered(*both) >= 0.9
+
+
+def test_complete_features_keep_their_error_bars_within_a_quarter():
+    both, without = pooled("slow wave", 0, range(20))
+    assert both[1].mean() < 1.25 * without[1].mean()
+
+
+@pytest.mark.parametrize("bounds", [(0.2, 0.2001), (-50, 50)])
+def test_any_bounds_give_an_error_bar_that_covers(bounds):
+    circuit = QuantumCircuit(2)
+    circuit.ry(Parameter("a"), 0)
+    circuit.cx(0, 1)
+    circuit.ry(Parameter("b"), 1)
+    estimator = SurrogateEstimator(Damped(), {"seed": 0})
+    estimator.train(circuit, "ZI", {"a": bounds})
+    points = np.column_stack([np.linspace(*bounds, 20), uniform(20, 1)])
+    data = ask(estimator, circuit, "ZI", points).data
+    assert np.all(abs(data.evs - np.cos(points).prod(axis=1)) < 4 * data.stds)
+    assert data.stds.max() < 0.04
