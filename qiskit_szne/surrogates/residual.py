@@ -19,11 +19,11 @@ from .ridge import Regression, RidgeModel
 
 _WAVES = 24
 """The slowest waves over the domain. A training run has too few points to tell faster ones from white noise."""
-_BANDWIDTHS = (1.5, 3.0, 6.0)
+_BANDWIDTHS = (2.0, 4.0, 8.0)
 """Those of the smooth kernels, in harmonics of the domain. Doubling is fine enough, as the kernels are averaged."""
 _VARIANCES = 2.0 ** np.arange(5, 25)
 """Those of g, over the variance of the mean of all data. A smaller one is lost in the ridge's own error."""
-_WIDENING = 0.25
+_WIDENING = 0.22
 """The share that the prior adds to the ridge's variance when the residuals are just as large as their noise.
 
 Chance adds some more, so error bars grow by up to a quarter where the features are right.
@@ -85,7 +85,7 @@ class ResidualProcess:
             residuals += own - own @ span @ span.T
             free -= absorbed * (coeffs @ coeffs) / size
         free_rows = free[-len(self._roots) :]
-        if free_rows.sum() < 1 or not residuals.any(axis=1).all():
+        if free_rows.sum() < 1 or not variance or not residuals.any(axis=1).all():
             return np.zeros((len(factors), len(factors)))
         # The residuals show each level's noise with the correlation between terms, which training does not measure.
         noise = np.sqrt((residuals**2).sum(axis=1) / free_rows.sum())
