@@ -14,7 +14,7 @@ import numpy as np
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.testing.drawing import distributions
+from qiskit_szne.testing.state_sampling import distributions
 
 from .rivals import ZNE_CALL, device_for, problem_of, start_of
 from .workloads import Problem

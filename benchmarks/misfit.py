@@ -12,8 +12,8 @@ from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.learnt.global_surrogate import GlobalSurrogate
 from qiskit_szne.paulis import Term, letters, support
+from qiskit_szne.surrogates.trained import GlobalSurrogate
 from qiskit_szne.testing import GlobalDepolarizingEstimator
 
 from .common import Outcome, Settings, coverage, run_all, show

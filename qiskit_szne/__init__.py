@@ -4,7 +4,7 @@ from typing import Any
 
 from .errors import NoDeviceError, ShotLimitError, StorageError, SurrogateWarning
 from .estimator import SurrogateEstimator
-from .measurement.descriptions import read_samples
+from .execution.descriptions import read_samples
 from .options import SurrogateOptions
 
 __version__ = "0.2.1"

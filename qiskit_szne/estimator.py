@@ -20,20 +20,20 @@ from .devices.portability import is_local
 from .devices.reseeding import own_seed
 from .devices.resolve import resolve_device
 from .devices.sessions import hold_open
+from .engine import copying, explicit, saving
+from .engine.calls import PubCall
+from .engine.engine import Engine
+from .engine.reporting import make_usage
 from .errors import SurrogateWarning
+from .execution.cancellation import Cancellation
 from .extrapolation.curves import BOUNDED
 from .extrapolation.factories import warn_of_own_settings
 from .hints import SETTABLE, how_to_set, instead_of
 from .inputs.pubs import check_circuit, read_pub
 from .job import SurrogateJob
-from .learnt.lookup import Preview, preview
-from .measurement.cancellation import Cancellation
 from .options import SurrogateOptions, check_precision, coerce_options
-from .policy import copying, explicit, saving
-from .policy.calls import PubCall
-from .policy.engine import Engine
-from .policy.reporting import make_usage
 from .reports import Plan, TrainingReport, Usage
+from .surrogates.lookup import Preview, preview
 from .worker import Worker
 
 if TYPE_CHECKING:
@@ -280,15 +280,15 @@ class SurrogateEstimator(BaseEstimatorV2):
             SciPy's result, with ``x``, ``fun``, ``std``, ``shots``, ``nit``, ``success``, ``message`` and ``history``.
             ``fun`` is a fresh estimate at ``x``. After an error or Ctrl-C, see :attr:`last_minimum`.
         """
-        from .optimization.run import minimize  # SciPy's optimisers are slow to import
-        from .optimization.task import Task
+        from .optimize.problem import Problem
+        from .optimize.run import minimize
 
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one result, got {type(callback).__name__}.")
         self._refresh()
         return minimize(
             self._engine,
-            Task.of(self._engine, circuit, observable, x0, shots, bounds, precision),
+            Problem.of(self._engine, circuit, observable, x0, shots, bounds, precision),
             self._exclusive,
             callback,
         )

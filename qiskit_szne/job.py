@@ -15,7 +15,7 @@ from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobError, JobStatus, JobTimeoutError
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
-from .measurement.cancellation import Cancellation
+from .execution.cancellation import Cancellation
 from .worker import Pausable, Task, Worker
 
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .extrapolation.factories import check_extrapolator
-from .extrapolation.factors import ODD
+from .extrapolation.noise_factors import ODD
 from .hints import how_to_set, how_to_twirl, instead_of, sets_attribute_next
 
 DEFAULT_SHOTS_PER_JOB = 5_000_000

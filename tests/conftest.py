@@ -39,7 +39,7 @@ def seeded(request, monkeypatch):
     from qiskit_aer.backends.aerbackend import AerBackend
     from qiskit_algorithms.utils import algorithm_globals
 
-    from qiskit_szne.policy import engine
+    from qiskit_szne.engine import engine
 
     chance, run_aer = random.Random(request.node.nodeid), AerBackend.run
     process, default_rng = os.getpid(), np.random.default_rng

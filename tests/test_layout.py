@@ -1,6 +1,7 @@
 """Imports run one way, and the public names are the documented ones."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import qiskit_szne
@@ -10,15 +11,14 @@ LAYERS = [
     {"errors", "seeding", "cache", "reports", "hints", "worker"},
     {"extrapolation"},
     {"paulis", "options"},
+    {"shots"},
     {"surrogates", "storage", "inputs"},
     {"circuits"},
     {"devices"},
-    {"measurement"},
-    {"learnt", "job"},
-    {"training"},
-    {"routes"},
-    {"policy"},
-    {"optimization"},
+    {"execution"},
+    {"policy", "job"},
+    {"engine"},
+    {"optimize"},
     {"estimator", "testing"},
     {"gradient", "plotting"},
     {"__init__", "__main__"},
@@ -46,11 +46,11 @@ def test_the_public_names_are_documented():
     assert [name for name in names if f"`{name}`" not in manual] == []
 
 
-def test_routes_and_training_never_see_a_device():
-    for path in (*PACKAGE.glob("routes/*.py"), *PACKAGE.glob("training/*.py")):
+def test_the_policy_never_sees_a_device():
+    for path in PACKAGE.glob("policy/*.py"):
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         modules = {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
-        assert not {m for m in modules if m.startswith(("devices", "measurement.runner", "measurement.jobs"))}, path
+        assert not {m for m in modules if m.startswith(("devices", "execution.runner", "execution.jobs"))}, path
 
 
 def test_every_numeric_constant_says_why():
@@ -67,3 +67,9 @@ def test_every_numeric_constant_says_why():
             if isinstance(node, ast.Assign) and is_number(node.value) and not isinstance(following, ast.Expr):
                 bare.append(f"{path.name}: {ast.unparse(node)}")
     assert bare == []
+
+
+def test_each_public_class_name_means_one_thing():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")]
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []

@@ -22,7 +22,7 @@ from qiskit_szne.testing import (
     LocalDepolarizingEstimator,
     noisy_simulator,
 )
-from qiskit_szne.testing.drawing import density_matrices
+from qiskit_szne.testing.state_sampling import density_matrices
 from qiskit_szne.testing.transfer import Program, in_paulis
 
 from .problems import ask, exact, ising, labels, pair, rmse, uniform

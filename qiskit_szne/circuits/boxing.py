@@ -9,8 +9,8 @@ from typing import NamedTuple
 from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, QuantumCircuit
 
 from ..seeding import digest
+from .gate_layers import LayerKey, Step, gate_layers
 from .noise_map import Qubits, located
-from .strata import LayerKey, Step, stratify
 
 BASIS = "basis"
 """The name of the input that sets the basis of measurement."""
@@ -94,20 +94,20 @@ def box(circuit: QuantumCircuit, wanted: Iterable[int], register: str, how: Boxi
 
 def _box_gates(boxed: Boxed, circuit: QuantumCircuit) -> tuple[dict[int, list[CircuitInstruction]], set[int]]:
     """Returns the one-qubit gates that are left over, and the qubits whose last twirl is still to be undone."""
-    (strata, last), how = stratify(circuit), boxed.how
-    busy = {qubit for stratum in strata for step in stratum.gates for qubit in step.qubits}
+    (cut, last), how = gate_layers(circuit), boxed.how
+    busy = {qubit for gate_layer in cut for step in gate_layer.gates for qubit in step.qubits}
     seen = {"active-circuit": busy, "all": set(range(circuit.num_qubits))}.get(how.strategy, set())
     twirled: set[int] = set()
-    for stratum in strata:
-        for step in stratum.before:
+    for gate_layer in cut:
+        for step in gate_layer.before:
             _add_untwirled(boxed, step, twirled)
-        if not stratum.gates:
+        if not gate_layer.gates:
             continue
-        runs = {qubit: run for step in stratum.gates for qubit, run in zip(step.qubits, step.runs, strict=True)}
+        runs = {qubit: run for step in gate_layer.gates for qubit, run in zip(step.qubits, step.runs, strict=True)}
         seen = set(runs) if how.strategy == "active" else seen | set(runs)
-        items = [step.item for step in stratum.gates]
+        items = [step.item for step in gate_layer.gates]
         group = how.group or ("local_pauli" if any(item.name == "rzz" for item in items) else "pauli")
-        boxed.steps.append(Box(Layer(stratum.key, tuple(sorted(seen))), runs, items, group))
+        boxed.steps.append(Box(Layer(gate_layer.key, tuple(sorted(seen))), runs, items, group))
         twirled |= seen
     return last, twirled
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from ..paulis import Term, bits
-from .paths import Cone
+from .light_cone import Cone
 
 _FEW_TERMS = 12
 """Up to here all pairs are asked for, which is quicker than listing light cones."""

@@ -11,18 +11,18 @@ from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit
 from qiskit.exceptions import QiskitError
 
 from ..cache import Cache
-from ..extrapolation.factors import GENTLE
+from ..extrapolation.noise_factors import GENTLE
 from ..options import SurrogateOptions
 from ..paulis import Term, support
 from ..seeding import digest
 from ..surrogates.features import Angle
 from .angles import affine, evaluate
 from .correlation import related_pairs
-from .exposure import Exposure, untwirled_relaxation
+from .error_budget import ErrorBudget, untwirled_relaxation
 from .fingerprint import fingerprint
 from .folding import entangles, fold, needs_local_folds
-from .native import NativeGates
-from .paths import Cone, light_cone
+from .light_cone import Cone, light_cone
+from .native_gates import NativeGates
 from .preparation import Prepared
 from .rotations import AXES, RotationForm
 from .timeline import has_unbound_delays
@@ -121,8 +121,8 @@ class FoldedCircuit:
         return digest(self.layout, indices, [(mark.key, mark.order) for mark in marks])
 
     @cached_property
-    def exposure(self) -> Exposure:
-        return Exposure(self.prepared, self.gates)
+    def error_budget(self) -> ErrorBudget:
+        return ErrorBudget(self.prepared, self.gates)
 
     @cached_property
     def durations(self) -> tuple[float, ...]:
@@ -134,7 +134,7 @@ class FoldedCircuit:
 
     def expected_rate(self, terms: tuple[Term, ...]) -> float:
         """By the device's errors. A gentle decay needs no guess, and gives 0."""
-        rate = self._rates.get(terms, lambda: self.exposure.rate(terms))
+        rate = self._rates.get(terms, lambda: self.error_budget.rate(terms))
         return rate if rate > GENTLE else 0.0
 
     @cached_property
@@ -154,7 +154,7 @@ class FoldedCircuit:
         if not self.relaxes:
             return None if self.twirled or self.gates.noise is not None else np.zeros(len(terms))
         rates = np.array([self._relaxation[support(term)].sum() for term in terms])
-        return np.where(rates > 0, np.maximum(rates, self.exposure.rate(terms)), 0.0)
+        return np.where(rates > 0, np.maximum(rates, self.error_budget.rate(terms)), 0.0)
 
     @property
     def twirls(self) -> bool:

@@ -14,11 +14,11 @@ import numpy as np
 from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit
 
 from . import plain_folds
-from .layers import blocks_by_layer, evenly, layers_of
-from .native import PASSIVE, VIRTUAL, NativeGates
+from .gate_layers import gate_layers
+from .native_gates import PASSIVE, VIRTUAL, NativeGates
 from .noise_map import Qubits, located, noise_key
+from .partial_folds import blocks_by_layer, evenly, layers_of
 from .plain_folds import Step
-from .strata import stratify
 
 Test = Callable[[CircuitInstruction], bool]
 
@@ -87,7 +87,7 @@ def needs_local_folds(circuit: QuantumCircuit, gates: NativeGates) -> bool:
     """
     if gates.layer_twirling not in ("active", "active-accum"):
         return False
-    layers = [{qubit for step in each.gates for qubit in step.qubits} for each in stratify(circuit)[0] if each.gates]
+    layers = [{qubit for step in each.gates for qubit in step.qubits} for each in gate_layers(circuit)[0] if each.gates]
     return any(not qubits <= layers[0] for qubits in layers)
 
 

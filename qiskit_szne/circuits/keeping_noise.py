@@ -10,7 +10,7 @@ from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit
 
 from ..errors import SurrogateWarning
 from .expansion import STANDARD, definition_of, expand, is_library
-from .native import PASSIVE, VIRTUAL, NativeGates
+from .native_gates import PASSIVE, VIRTUAL, NativeGates
 from .noise_map import Qubits, located, noise_key
 
 _MARK = "szne:"

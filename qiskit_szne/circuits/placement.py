@@ -8,7 +8,7 @@ from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit.transpiler import Target, generate_preset_pass_manager
 from qiskit.transpiler.passes import VF2Layout
 
-from .native import NativeGates
+from .native_gates import NativeGates
 
 _SEARCH_STEPS = (5_000_000, 10_000)
 """The limits of the transpiler's level 2: to find a first layout, and then to improve on it."""

@@ -17,7 +17,7 @@ from qiskit.utils import apply_prefix
 from .angles import affine
 from .expansion import STANDARD, NeedsValues, check_needs_no_values, expand
 from .keeping_noise import transpile_keeping_noise
-from .native import NativeGates
+from .native_gates import NativeGates
 from .noise_map import located
 from .placement import best_qubits, may_place, transpile_onto_best_qubits
 from .timeline import has_unbound_delays
@@ -96,10 +96,10 @@ def needs_any_angle(circuit: QuantumCircuit, gates: NativeGates) -> bool:
 
 def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, place: bool, **how: Any) -> QuantumCircuit:
     if gates.has_topology:
-        target = gates.target if gates.dialect is None else gates.dialect.to_transpile
+        target = gates.target if gates.translator is None else gates.translator.to_transpile
         how["target"] = _without_rzz(target) if gates.bounds_rzz else target
-    elif gates.dialect is not None:
-        how["target"] = gates.dialect.basis
+    elif gates.translator is not None:
+        how["target"] = gates.translator.basis
     else:
         how |= {"basis_gates": sorted(gates.names & STANDARD.keys()), "coupling_map": gates.coupling}
     # Without a target, gates are only unrolled. Level 1 never resynthesises two-qubit blocks, whose

@@ -17,7 +17,7 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit, Qubit
 from qiskit.quantum_info import Pauli
 
 from .expansion import matrix_of
-from .native import PASSIVE, NativeGates
+from .native_gates import PASSIVE, NativeGates
 from .rotations import AXES
 
 _PAIRS = list(product(range(4), repeat=2))

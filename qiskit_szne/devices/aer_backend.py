@@ -39,7 +39,7 @@ class AerBackendDevice(BackendDevice):
 
     def submit(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> Submitted:
         parts = list(map(_in_order, parts))
-        plain = self.gates.dialect is None and has_stock_run(self.backend)
+        plain = self.gates.translator is None and has_stock_run(self.backend)
         if not plain or not (self._noise is None or can_cut(self._noise)):
             return super().submit(parts, seed, stretch)
         shared = [each for part, first in self._stretch_of(parts, stretch) for each in self._shared(part, seed, first)]

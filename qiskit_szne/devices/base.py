@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..circuits.exposure import Exposure
-from ..circuits.native import NativeGates
+from ..circuits.error_budget import ErrorBudget
+from ..circuits.native_gates import NativeGates
 from ..seeding import digest
+from ..shots.samples import Provenance
 from . import backends, identity, sessions
 from .gate_errors import GateErrors
 from .requests import Record, Request, Slice
@@ -24,15 +25,6 @@ from .runtime_settings import given_options, twirled_shots, with_option
 from .simulation import Simulation
 from .submitted import Submitted, charge_of
 from .timing import PARAMETER_SET, Timing
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """The device that data came from. Times are seconds since the epoch."""
-
-    backend: str
-    signature: str
-    calibrated_at: float | None
 
 
 @dataclass(eq=False)
@@ -84,7 +76,7 @@ class Device(ABC):
         """Whether the default ``max_shots_per_job`` applies to circuits of so many shots."""
         return True
 
-    def twirls_by_default(self, exposure: Exposure) -> bool:
+    def twirls_by_default(self, error_budget: ErrorBudget) -> bool:
         """Whether this library should twirl a circuit, if the user has not said."""
         return False
 

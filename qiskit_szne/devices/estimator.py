@@ -67,7 +67,7 @@ class EstimatorDevice(Device):
 
     def _binds_first(self, request: Request) -> bool:
         """Whether each point is sent as a bound circuit. Only those can be put in another provider's gates."""
-        return self.gates.dialect is not None
+        return self.gates.translator is not None
 
     def _split_into_pubs(self, part: Slice) -> list[list[int]]:
         """Which runs share a PUB. A circuit without parameters cannot be repeated within one."""

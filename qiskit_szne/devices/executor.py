@@ -18,8 +18,8 @@ from qiskit_ibm_runtime.executor.dynamical_decoupling import generate_dd_pass_ma
 
 from ..cache import Cache
 from ..circuits.boxing import BASIS, Boxing, Layer, active_qubits, box
-from ..circuits.exposure import Exposure
-from ..circuits.native import NativeGates, Twirls
+from ..circuits.error_budget import ErrorBudget
+from ..circuits.native_gates import NativeGates, Twirls
 from ..paulis import letters
 from ..seeding import digest
 from . import identity
@@ -80,7 +80,7 @@ class ExecutorDevice(Device):
         twirls = Twirls(twirling.enable_gates, twirling.enable_measure, _TWIRLS, count, each)
         return replace(super().gates, merges_single_qubit_gates=twirling.enable_gates, twirls=twirls)
 
-    def twirls_by_default(self, exposure: Exposure) -> bool:
+    def twirls_by_default(self, error_budget: ErrorBudget) -> bool:
         return bool(self.options.twirling.enable_gates)
 
     @property

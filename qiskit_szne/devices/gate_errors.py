@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from qiskit.quantum_info import PTM
 
-from ..circuits.native import GateError
+from ..circuits.native_gates import GateError
 from ..circuits.noise_map import Qubits
 from .simulation import Simulation
 

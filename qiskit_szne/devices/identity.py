@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ..circuits.dialect import Dialect
-from ..circuits.native import NativeGates
+from ..circuits.native_gates import NativeGates
+from ..circuits.translation import Translator
 from ..seeding import digest
 from .backends import is_ibm, is_simulator, readout_error
 from .simulation import Simulation, is_aer, noise_hashes
@@ -21,8 +21,8 @@ def native_gates(backend: Any, simulation: Simulation, *, through_runtime: bool)
         bounded = is_ibm(backend) or target.has_angle_bounds()
         return replace(gates, bounds_rzz=bounded and "rzz" in target)
     own_rules = gates.has_topology or not (through_runtime or is_aer(backend))
-    if own_rules and (dialect := Dialect.of(target)) is not None:
-        return replace(gates, target=dialect.plain, dialect=dialect)
+    if own_rules and (translator := Translator.of(target)) is not None:
+        return replace(gates, target=translator.plain, translator=translator)
     if gates.has_topology or not is_aer(backend):
         return gates
     if simulation.per_run or simulation.method != backend.options.method:

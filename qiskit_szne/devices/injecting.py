@@ -11,7 +11,7 @@ import qiskit_ibm_runtime as ibm
 from qiskit import QuantumCircuit
 
 from ..circuits.boxing import Layer
-from ..circuits.strata import LayerKey, stratify
+from ..circuits.gate_layers import LayerKey, gate_layers
 from ..options import PeaOptions
 from ..paulis import Group
 from . import noise_maps
@@ -54,9 +54,9 @@ class InjectingDevice(ExecutorDevice):
         """The layers with no map, each with all of its circuit's busy qubits."""
         found: dict[LayerKey, Layer] = {}
         for circuit in circuits:
-            strata = [stratum for stratum in stratify(circuit)[0] if stratum.gates]
-            busy = tuple(sorted({qubit for stratum in strata for step in stratum.gates for qubit in step.qubits}))
-            found |= {key: Layer(key, busy) for key in dict.fromkeys(stratum.key for stratum in strata)}
+            cut = [gate_layer for gate_layer in gate_layers(circuit)[0] if gate_layer.gates]
+            busy = tuple(sorted({qubit for gate_layer in cut for step in gate_layer.gates for qubit in step.qubits}))
+            found |= {key: Layer(key, busy) for key in dict.fromkeys(gate_layer.key for gate_layer in cut)}
         return [layer for layer in found.values() if self._maps.of(layer) is None]
 
     def check_amplifiable(self, circuit: QuantumCircuit) -> None:

@@ -13,8 +13,8 @@ from samplomatic import Twirl
 
 from ..circuits.boxing import Layer
 from ..circuits.expansion import STANDARD
+from ..circuits.gate_layers import LayerKey, layer_key
 from ..circuits.noise_map import Qubits, located
-from ..circuits.strata import LayerKey, layer_key
 from ..seeding import digest
 from .requests import Record
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from qiskit_ibm_runtime.executor_estimator.prepare import prepare
 
-from ..circuits.native import NativeGates
+from ..circuits.native_gates import NativeGates
 from ..paulis import support
 from . import backends
 from .estimator import EstimatorDevice, precision_for

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, QuantumCircuit
 
-from ..circuits.exposure import Exposure
+from ..circuits.error_budget import ErrorBudget
 from ..circuits.twirling import Twirler
 from ..paulis import Group, letters
 from .backends import is_backend_primitive, is_simulator
@@ -31,11 +31,11 @@ _BYTES_PER_GATE = {False: 8, True: 140}
 class _Sampling(Device):
     gives_bits = True
 
-    def twirls_by_default(self, exposure: Exposure) -> bool:
+    def twirls_by_default(self, error_budget: ErrorBudget) -> bool:
         if self._runtime_options is not None and self._runtime_options["twirling"].get("enable_gates"):
             return False  # Runtime's sampler does it
         simulated = is_simulator(self.backend) or is_statevector(self.runner)
-        return exposure.gains_from_twirling or not simulated
+        return error_budget.gains_from_twirling or not simulated
 
     def _circuits(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> list[QuantumCircuit]:
         """A twirl depends on ``seed`` and on the circuit's place in its job."""

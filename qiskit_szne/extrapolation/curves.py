@@ -26,7 +26,7 @@ _NOISE_BEYOND_RANGE = 2.0
 """Deviations by which a term may pass ±1. With fewer, chance would often scale down a term that is right."""
 _FAINT_POINTS = 1.7
 """Pooled data are ruled by the points that decay least, while those that decay most err most. Spin-chain sweeps
-needed this much more doubt for nine errors in ten to lie within two deviations."""
+needed this much more model error for nine errors in ten to lie within two deviations."""
 _TERMS_AT_ONCE = 512
 """Their hypotheses then take a few MB."""
 
@@ -40,7 +40,7 @@ class Extrapolation:
         rates, rate_stds: Pooled decay rates, and their uncertainty.
         forms: The name of the likeliest curve.
         bias: The root mean square error of the weights over the plausible curves, as a share of the value.
-        doubt: That of the rest of their error, which differs from point to point.
+        model_error: That of the rest of their error, which differs from point to point.
         scattered: The probability that the levels follow no curve.
         scatter: The error that this brings.
         size: The root mean square of the term at zero noise.
@@ -51,7 +51,7 @@ class Extrapolation:
     rate_stds: np.ndarray
     forms: np.ndarray
     bias: np.ndarray
-    doubt: np.ndarray
+    model_error: np.ndarray
     scattered: np.ndarray
     scatter: np.ndarray
     size: np.ndarray
@@ -103,7 +103,7 @@ def fit_extrapolation(
         return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"), *[zero] * 5)
     rates, stds = pooled_rates(factors, data, expected)
     fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance, independent, relaxation)
-    return replace(fit, doubt=fit.doubt * np.where(data.count > 1.5, _FAINT_POINTS, 1))
+    return replace(fit, model_error=fit.model_error * np.where(data.count > 1.5, _FAINT_POINTS, 1))
 
 
 def fit_at_rates(
@@ -155,10 +155,12 @@ def _fit(
         forms = _names(name, odds)
     relative, variances = curves.errors(weights[:, None])
     size = np.sqrt(curves.power * (odds * curves.shapes[:, :, 0] ** 2).sum(axis=1))
-    bias, doubt = (np.sqrt((odds * part).sum(axis=1)) for part in (relative**2, variances))
+    bias, model_error = (np.sqrt((odds * part).sum(axis=1)) for part in (relative**2, variances))
     # Few points measure their scatter poorly, and the error bar has to allow for that.
     rough = (curves.roughness * weights**2).sum(axis=1) * odds[:, SCATTER] * (1 + 3 / np.maximum(data.count, 1))
-    fit = Extrapolation(weights.T, rates, stds, forms, bias, doubt, odds[:, SCATTER], rough**0.5, np.minimum(size, 1))
+    fit = Extrapolation(
+        weights.T, rates, stds, forms, bias, model_error, odds[:, SCATTER], rough**0.5, np.minimum(size, 1)
+    )
     if listed is None:
         return fit
     # Any three levels of one point fit some curve to a limit, so it takes more points to tell that from scatter.
@@ -193,7 +195,7 @@ def _with_relaxation(
         # A term that has reached its limit looks as if it did not decay at all.
         rates=np.where(listed * factors[0] > SIGNAL_LOST, np.maximum(listed, fit.rates), fit.rates),
         forms=np.where(refit & (name in BOUNDED), "relaxation", fit.forms),
-        doubt=np.hypot(fit.doubt * ~refit, relaxing_errors(factors, rates, weights.T) * relaxes),
+        model_error=np.hypot(fit.model_error * ~refit, relaxing_errors(factors, rates, weights.T) * relaxes),
         **{field: getattr(fit, field) * ~refit for field in ("bias", "scattered", "scatter")},
     )
 
@@ -220,11 +222,11 @@ def _own_slope(factors: np.ndarray, data: DecayData, rates: np.ndarray) -> np.nd
     return np.maximum(_OWN_SLOPE * leverage, share / (1 - share))
 
 
-def _within_range(weights: np.ndarray, data: DecayData, doubt: np.ndarray) -> np.ndarray:
+def _within_range(weights: np.ndarray, data: DecayData, model_error: np.ndarray) -> np.ndarray:
     """Scaled down where they would take a term's largest value beyond 1 by more than its noise explains.
 
-    The larger the variance ``doubt`` of the curve is beside that noise, the less of an excess is put down to noise.
+    The larger the variance ``model_error`` is beside that noise, the less of an excess is put down to noise.
     """
     peak, noise = np.abs((weights * data.peak).sum(axis=1)), (data.noise * weights**2).sum(axis=1)
-    allowed = 1 + _NOISE_BEYOND_RANGE * np.sqrt(noise) * noise / (noise + doubt)
+    allowed = 1 + _NOISE_BEYOND_RANGE * np.sqrt(noise) * noise / (noise + model_error)
     return weights * np.minimum(allowed / np.maximum(peak, 1e-300), 1)[:, None]

@@ -43,7 +43,7 @@ def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, size
     shares = sizes**2 * (1 - pooled.scattered)
     chance = (((off**2).sum(axis=2) - (bent**2).sum(axis=2)) * data.profile).sum(axis=1)
     clear = shares @ (tilt / chance - data.count) > _CLEAR * np.sqrt(2 * sizes**4 @ data.count)
-    return bool(clear and shares @ pooled.doubt**2 > _MATTERS * sizes**2 @ pooled.noise(data.noise.T))
+    return bool(clear and shares @ pooled.model_error**2 > _MATTERS * sizes**2 @ pooled.noise(data.noise.T))
 
 
 def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
@@ -78,8 +78,8 @@ def fit_pointwise(
         near = np.argsort(away, kind="stable")[:count]
         data = DecayData.of(means[near], variances[near], shots[near])
         found = fit_at_rates(extrapolator, factors, data, *_own_rates(factors, data, pooled))
-        errors = found.noise(data.noise.T * (data.count > 0)) + (found.bias * found.size) ** 2 + found.doubt**2
-        found = replace(found, bias=_OWN_RATE * found.bias, doubt=_OWN_RATE * found.doubt)
+        errors = found.noise(data.noise.T * (data.count > 0)) + (found.bias * found.size) ** 2 + found.model_error**2
+        found = replace(found, bias=_OWN_RATE * found.bias, model_error=_OWN_RATE * found.model_error)
         return found, float(sizes**2 @ errors)
 
     trials = np.unique(np.linspace(0, len(means) - 1, _TRIALS).round().astype(int))

@@ -16,16 +16,16 @@ _NEGLIGIBLE = 0.3
 """Variance of an extrapolation, over that of its shot noise, that would widen an error bar by a seventh."""
 
 
-def in_doubt(fit: Extrapolation, variance: np.ndarray | float) -> bool:
+def has_model_error(fit: Extrapolation, variance: np.ndarray | float) -> bool:
     """Whether today's ``fit`` finds an uncertainty that matters beside measurements of this ``variance``."""
-    doubt = (fit.bias * fit.size) ** 2 + fit.doubt**2 + fit.scatter**2
-    return bool(doubt.sum() > _NEGLIGIBLE * fit.noise(variance).sum())
+    model_error = (fit.bias * fit.size) ** 2 + fit.model_error**2 + fit.scatter**2
+    return bool(model_error.sum() > _NEGLIGIBLE * fit.noise(variance).sum())
 
 
 def as_released(fit: Extrapolation, extrapolator: Any, factors: np.ndarray, data: DecayData) -> Extrapolation:
     """In place of today's ``fit``: ``(a + b λ) exp(-k λ)`` at the pooled rate, with no uncertainty of its own."""
-    if factors[0] == factors[-1] or in_doubt(fit, data.variance):
+    if factors[0] == factors[-1] or has_model_error(fit, data.variance):
         return fit
     rates, stds = pooled_rates(factors, data, steepest=min(1.5 / factors[0], 3 / (factors[1] - factors[0])), steps=129)
     weights, zero = curve_weights(factors, 1, rates) if extrapolator in BOUNDED else fit.weights, np.zeros(len(rates))
-    return replace(fit, weights=weights, rates=rates, rate_stds=stds, bias=zero, doubt=zero, scatter=zero)
+    return replace(fit, weights=weights, rates=rates, rate_stds=stds, bias=zero, model_error=zero, scatter=zero)

@@ -14,7 +14,7 @@ the errors of spin-chain observables lay within two deviations, and those were u
 _CONTRADICTION = 0.04
 """Scatter, as a share of the observable's range, beyond which the levels are taken to follow no curve at all."""
 
-WIDEST_DOUBT = 0.5
+WIDEST_ERROR = 0.5
 """Of an observable's bound. With a larger uncertainty, two deviations each way are as wide as its whole range."""
 _SHOT_NOISE = 2.3
 """Precisions: the most shot noise that a Pauli term has after Richardson's extrapolation from the factors 1, 3, 5."""
@@ -33,15 +33,15 @@ class Uncertainty(NamedTuple):
 def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float) -> Uncertainty:
     """Curves err alike for all terms, so the bias goes with the value. Scatter is taken to be common to them too."""
     sizes, scale = np.abs(coeffs), np.abs(coeffs) @ fit.size + 1e-300
-    bias, doubt = sizes @ (fit.size * fit.bias) / scale, sizes @ fit.doubt / scale
+    bias, model_error = sizes @ (fit.size * fit.bias) / scale, sizes @ fit.model_error / scale
     scatter = sizes @ fit.scatter
-    absolute = coeffs**2 @ (fit.doubt**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2
+    absolute = coeffs**2 @ (fit.model_error**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2
     fault = FINE
     if coeffs**2 @ fit.rates * lowest_factor > SIGNAL_LOST * coeffs @ coeffs:
         fault = LOST
     elif sizes @ (fit.scatter * (fit.forms == "lowest level")) > _CONTRADICTION * sizes.sum():
         fault = CONTRADICTED
-    return Uncertainty(float(bias**2 + _COMMON * min(doubt, 1) ** 2), float(absolute), fault)
+    return Uncertainty(float(bias**2 + _COMMON * min(model_error, 1) ** 2), float(absolute), fault)
 
 
 def within_range(

@@ -1,1 +1,1 @@
-"""Which routes answer a call, within what budget, and the families seen so far."""
+"""How each value is answered: what is predicted, what is measured, and with how many shots."""

@@ -6,25 +6,24 @@ import logging
 import math
 from collections import Counter
 
-from ..measurement.needs import Steps
-from ..routes import global_surrogate, local_surrogate, noise_factors, relatives, revalidation, training, zne
-from ..routes.base import Call, Pending, Route
-from ..routes.query import METHOD_NAMES, Answers, Query, price_of
-from ..training.trainer import Context
+from ..execution.needs import Steps
+from . import deep_circuits, following, measuring, predicting, revalidation, training, warm_start
+from .call import Call, Context, Pending, Route
+from .query import METHOD_NAMES, Answers, Query, price_of
 
 logger = logging.getLogger(__name__)
 
 _GLOBAL = (
     revalidation.revalidate,
-    global_surrogate.predict,
-    relatives.inherit,
-    noise_factors.suit_to_decay,
+    predicting.predict,
+    warm_start.inherit,
+    deep_circuits.suit_to_decay,
     training.train,
 )
 ROUTES: dict[str, tuple[Route, ...]] = {
-    "auto": (*_GLOBAL, local_surrogate.follow, zne.measure),
-    "surrogate": (*_GLOBAL, zne.measure),
-    "zne": (zne.measure,),
+    "auto": (*_GLOBAL, following.follow, measuring.measure),
+    "surrogate": (*_GLOBAL, measuring.measure),
+    "zne": (measuring.measure,),
 }
 _MOST_OVER_ZNE = 2
 """The promise of ``"auto"``: at most this many times conventional ZNE's shots, even if all learning fails."""
@@ -45,7 +44,7 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         for route in ROUTES[strategy]:
             if any(pending):
                 pending = yield from route(call, pending)
-        yield from noise_factors.reconsider(call, pending)
+        yield from deep_circuits.reconsider(call, pending)
     finally:
         spending.spent += account.charged - before
     for finish in call.afterwards:

@@ -1,7 +1,7 @@
 """What a saved model holds. This is the file format; no class elsewhere is.
 
 To change it, raise ``VERSION``, add a migration from the version before, and add fixtures with
-``python -m tests.storage.make_fixtures``. ``policy/saving.py`` translates between these records and live objects.
+``python -m tests.storage.make_fixtures``. ``engine/saving.py`` translates between these records and live objects.
 """
 
 from __future__ import annotations

@@ -105,30 +105,3 @@ def _relatives(monomials: Sequence[Monomial], angles: Sequence[Angle]) -> Iterat
         for monomial, (slopes, offset), sine in product(monomials, angles, (False, True)):
             scaled = tuple((index, scale * slope) for index, slope in slopes), scale * offset
             yield tuple(sorted((*monomial, (scaled, sine))))
-
-
-def truncated_monomials(
-    groups: Sequence[tuple[Angle, int]], truncation: int, count: int, rng: np.random.Generator
-) -> tuple[Monomial, ...]:
-    """The features of Liao et al.: ``count`` draws from all monomials of at most ``truncation`` rotations.
-
-    Rotations with the same angle form a group, so draws that differ only within groups coincide.
-    """
-    rotations = [angle for angle, size in groups for _ in range(size)]
-    degrees = range(min(truncation, len(rotations)) + 1)
-    sizes = [math.comb(len(rotations), degree) * 2**degree for degree in degrees]
-    if sum(sizes) <= count:
-        return tuple(
-            dict.fromkeys(
-                tuple(sorted(zip(chosen, sines, strict=True)))
-                for degree in degrees
-                for chosen in combinations(rotations, degree)
-                for sines in product((False, True), repeat=degree)
-            )
-        )
-    drawn: dict[frozenset[tuple[int, bool]], Monomial] = {}
-    while len(drawn) < count:
-        degree = rng.choice(len(sizes), p=[size / sum(sizes) for size in sizes])
-        factors = [(int(i), bool(rng.integers(2))) for i in rng.choice(len(rotations), degree, replace=False)]
-        drawn[frozenset(factors)] = tuple(sorted((rotations[i], sine) for i, sine in factors))
-    return tuple(dict.fromkeys(drawn.values()))

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..paulis import Term
 from .candidates import Structure
 from .dataset import Dataset
-from .features import Angle, Monomial
+from .features import Angle
 from .offsets import offset_step
 from .ridge import Block, Regression, RidgeModel
 from .selection import select
@@ -40,21 +38,16 @@ def fit_structured(terms: tuple[Term, ...], data: Dataset, classes: Classes) -> 
                 fit = fits[i] = Regression(data, fit.columns, [*fit.monomials, *added], shifts)
             elif wide:
                 break
-    return _finish(terms, data, fits, shifts, None)
+    return finished_model(terms, data, fits, shifts, None)
 
 
 def refit(model: RidgeModel, data: Dataset) -> RidgeModel:
     """The same features, fitted to more data."""
     fits = [Regression(data, block.columns, block.monomials, model.shifts) for block in model.blocks]
-    return _finish(model.terms, data, fits, model.shifts, None)
+    return finished_model(model.terms, data, fits, model.shifts, None)
 
 
-def fit_plain(terms: tuple[Term, ...], data: Dataset, monomials: Sequence[Monomial], penalty: float) -> RidgeModel:
-    """Unweighted ridge regression on the same given features for every term."""
-    return _finish(terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty)
-
-
-def _finish(
+def finished_model(
     terms: tuple[Term, ...],
     data: Dataset,
     fits: list[Regression],

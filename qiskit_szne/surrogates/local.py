@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..extrapolation.curves import Extrapolation
-from .kriging import krige, product_kernel
+from .gaussian_process import krige, product_kernel
 
 MAX_POINTS = 1024
 """Remembered per observable: more than a usual optimisation visits."""
@@ -101,7 +101,7 @@ class Split:
         self.gap = coeffs * extrapolation.weights
         self.first = (self.gap * self.decay).sum(axis=0)
         self.gap[0] -= self.first
-        self.doubt = self.first * extrapolation.rate_stds * factors[0]
+        self.model_error = self.first * extrapolation.rate_stds * factors[0]
 
 
 @dataclass
@@ -112,18 +112,18 @@ class LocalSurrogate:
         shares, powers: The kernel's settings for each of the family's angles.
         lowest: Measurements of the lowest level.
         full: Measurements of all levels.
-        vouched: Whether a related circuit, confirmed by the first of those, stands in for the warm-up.
+        warm_started: Whether a related circuit, confirmed by the first of those, stands in for the warm-up.
     """
 
     shares: np.ndarray
     powers: np.ndarray
     lowest: Observations | None = None
     full: Observations | None = None
-    vouched: bool = False
+    warm_started: bool = False
 
     @property
     def can_forecast(self) -> bool:
-        return self.full is not None and (self.vouched or len(self.full) >= _WARM_UP)
+        return self.full is not None and (self.warm_started or len(self.full) >= _WARM_UP)
 
     def add_lowest(self, new: Observations) -> None:
         capacity = int(np.clip(_MAX_ENTRIES // (new.means.shape[2] + len(self.shares)), 128, MAX_POINTS))
@@ -133,7 +133,7 @@ class LocalSurrogate:
         self.full = _appended(self.full, new, _FULL_POINTS)
 
     def forget(self) -> None:
-        self.lowest, self.full, self.vouched = None, None, False
+        self.lowest, self.full, self.warm_started = None, None, False
 
     def forecast(self, angles: np.ndarray, split: Split) -> Forecast | None:
         """The prediction at the family's ``angles``; None before the first full measurement."""
@@ -152,8 +152,8 @@ class LocalSurrogate:
         gaps = np.einsum("plt,lt->p", full.means, split.gap)
         gap_noise = np.einsum("plt,lt->p", full.variances, split.gap**2)
         # Wrong decay rates make the gap linear in the terms. Far from any data those are unknown too.
-        doubts = np.vstack([full.means[:, 0], terms]) * split.doubt
-        fixed = 2 * doubts @ doubts.T + np.outer(doubts.sum(axis=1), doubts.sum(axis=1))
+        rate_errors = np.vstack([full.means[:, 0], terms]) * split.model_error
+        fixed = 2 * rate_errors @ rate_errors.T + np.outer(rate_errors.sum(axis=1), rate_errors.sum(axis=1))
         largest = max(np.linalg.norm(split.first - split.coeffs) / 2, 2 * np.sqrt(np.mean(gaps**2)))
         gap_weights, gap_variance = krige(
             self._kernels(full, angles), largest * _GAP_AMPLITUDES, fixed, gap_noise, gaps

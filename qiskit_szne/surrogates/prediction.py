@@ -22,7 +22,7 @@ _PROBES = 24
 """Points over which the terms' correlation is averaged; it varies little between them."""
 
 
-class Prediction(NamedTuple):
+class LevelSums(NamedTuple):
     """For each of a predictor's sums of terms.
 
     Attributes:
@@ -133,7 +133,7 @@ class RidgePredictor:
         """How many points to predict at once."""
         return max(16, _CHUNK_ENTRIES // (self._weights.shape[2] + len(self._features.angles)))
 
-    def __call__(self, points: np.ndarray) -> Prediction:
+    def __call__(self, points: np.ndarray) -> LevelSums:
         design = design_matrices(self._features, points, self._shifts)
         means = (design @ self._weights)[..., 0]
         if isinstance(self._covariance, np.ndarray):
@@ -143,7 +143,7 @@ class RidgePredictor:
             spread = np.reshape(products, (*means.shape, -1))
         variances = np.maximum(np.einsum("...k,...k->...", spread, design), 0) + self._floor
         readout = np.zeros(len(points)) if self._readout is None else ((design[0] @ self._readout) ** 2).sum(axis=1)
-        return Prediction(means, variances, readout)
+        return LevelSums(means, variances, readout)
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
         """``(points, parameters)`` derivatives of the last sum, over all levels."""

@@ -96,7 +96,7 @@ class ResidualProcess:
         # The last row holds what noise alone would give. It sets the prior odds that the features are complete.
         odds, allowed = np.exp(evidence[-1]), _WIDENING * variance / max((weights @ shapes[0]) ** 2, 1e-300)
         complete = max(odds @ powers[-1] / allowed - odds.sum(), 1e-300)
-        posterior = softmax(np.append(evidence[:-1] + np.log([[1], [_ODDS_OF_GROWTH]]), np.log(complete)))
+        posterior = softmax(np.append(evidence[:-1] + np.log([[1.0], [_ODDS_OF_GROWTH]]), np.log(complete)))
         power = (posterior[:-1].reshape(len(shapes), -1) * powers[:-1]).sum(axis=1)
         # The fit follows part of the residual at its own points, and is off by as much elsewhere.
         return (shapes.T * power) @ shapes / (free_rows @ self._roots**2)

@@ -7,7 +7,7 @@ from typing import Any
 from qiskit_aer import AerSimulator
 
 from ..devices.resolve import backend_device
-from .drawing import DrawingDevice
+from .state_sampling import StateSamplingDevice
 
 
 class DensityMatrixSimulator(AerSimulator):
@@ -27,4 +27,4 @@ class DensityMatrixSimulator(AerSimulator):
         super().__init__(*arguments, **options)
 
 
-backend_device.register(DensityMatrixSimulator, lambda backend: DrawingDevice)
+backend_device.register(DensityMatrixSimulator, lambda backend: StateSamplingDevice)

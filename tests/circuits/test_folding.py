@@ -8,7 +8,7 @@ from qiskit.quantum_info import Operator
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.circuits.folding import fold
-from qiskit_szne.circuits.native import NativeGates
+from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.preparation import from_record, prepare, to_record
 
 from ..fakes import Spy, entanglers

@@ -19,7 +19,7 @@ from qiskit_machine_learning.circuit.library import raw_feature_vector
 
 from qiskit_szne import SurrogateEstimator, SurrogateGradient
 from qiskit_szne.circuits.fingerprint import fingerprint
-from qiskit_szne.circuits.native import NativeGates
+from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.preparation import prepare
 
 from ..fakes import Spy, totals

@@ -6,11 +6,11 @@ from hypothesis import given
 from qiskit.circuit.library import efficient_su2
 
 from qiskit_szne.circuits.folded import Amplification, FoldedCircuit
-from qiskit_szne.circuits.native import NativeGates
+from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.preparation import prepare
 from qiskit_szne.inputs.observables import read_observables
+from qiskit_szne.policy.structure import classify, domain_of
 from qiskit_szne.surrogates.features import FeatureSet
-from qiskit_szne.training.structure import classify, domain_of
 
 from ..problems import chain, circuits, exact, ghz, ising, paulis, uniform
 

@@ -8,7 +8,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2, FakeSherbrooke
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.circuits.native import NativeGates
+from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.noise_map import located
 from qiskit_szne.circuits.preparation import prepare
 

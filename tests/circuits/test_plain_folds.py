@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qiskit_szne.circuits import folding, plain_folds
-from qiskit_szne.circuits.native import NativeGates
+from qiskit_szne.circuits.native_gates import NativeGates
 
 mitiq_folds = pytest.importorskip("qiskit_szne.circuits.mitiq_folds")
 FACTORS = st.one_of(st.floats(1, 8), st.integers(2, 16).map(lambda halves: halves / 2))

@@ -16,7 +16,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.circuits.folding import fold
-from qiskit_szne.circuits.native import NativeGates
+from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.preparation import prepare
 from qiskit_szne.circuits.twirling import Twirler
 

@@ -21,7 +21,7 @@ from qiskit_szne import SurrogateEstimator, SurrogateWarning
 from qiskit_szne.circuits.boxing import Boxing, box
 from qiskit_szne.circuits.folded import method_for
 from qiskit_szne.circuits.folding import fold
-from qiskit_szne.circuits.native import NativeGates
+from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.noise_map import located
 from qiskit_szne.options import SurrogateOptions
 

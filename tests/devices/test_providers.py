@@ -13,14 +13,14 @@ from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2
 from qiskit.quantum_info import Operator
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.circuits.dialect import Dialect
+from qiskit_szne.circuits.translation import Translator
 
 from ..fakes import entanglers
 from ..problems import ask, chain, exact, is_mitigated, ising, labels, pair, rmse, uniform
 from .providers import ERROR, GATE_SETS, ZSX, InTurns, Provider, Prx
 
 QUICK = {"seed": 0, "twirling": False}
-DIALECTS = {name: Dialect.of(Provider(gates).target) for name, gates in GATE_SETS.items()}
+DIALECTS = {name: Translator.of(Provider(gates).target) for name, gates in GATE_SETS.items()}
 ANGLES = st.one_of(st.floats(-7, 7).map(lambda angle: round(angle, 3)), st.sampled_from([0, pi / 2, -pi / 2, pi]))
 
 
@@ -46,7 +46,7 @@ def test_twirls_are_native_too(name):
     assert result.data.evs == pytest.approx(np.sin(1.4), abs=0.04)
 
 
-@pytest.mark.parametrize("name", [name for name, dialect in DIALECTS.items() if dialect])
+@pytest.mark.parametrize("name", [name for name, translator in DIALECTS.items() if translator])
 @given(st.tuples(ANGLES, ANGLES, ANGLES), ANGLES)
 def test_a_translation_is_native_and_keeps_the_operator(name, turns, angle):
     circuit = QuantumCircuit(3)

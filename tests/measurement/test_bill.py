@@ -9,8 +9,8 @@ from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 from qiskit_ibm_runtime.server_side.estimator import EstimatorV2 as ServerEstimator
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator
-from qiskit_szne.measurement.prices import Prices
-from qiskit_szne.testing.drawing import DrawingDevice
+from qiskit_szne.execution.prices import Prices
+from qiskit_szne.testing.state_sampling import StateSamplingDevice
 
 from ..devices.service import open_session
 from ..devices.test_injection import LEARNING, PEA, RATE, given_maps
@@ -121,13 +121,13 @@ def queue(monkeypatch, clock):
     class Queue:
         wait, jobs = 0, []
 
-    def submit(self, parts, *arguments, original=DrawingDevice.submit):
+    def submit(self, parts, *arguments, original=StateSamplingDevice.submit):
         clock.advance(Queue.wait)
         Queue.jobs.append([part.request.name.split()[0] for part in parts])
         return original(self, parts, *arguments)
 
-    monkeypatch.setattr(DrawingDevice, "remote", True)
-    monkeypatch.setattr(DrawingDevice, "submit", submit)
+    monkeypatch.setattr(StateSamplingDevice, "remote", True)
+    monkeypatch.setattr(StateSamplingDevice, "submit", submit)
     return Queue
 
 

@@ -13,8 +13,8 @@ from qiskit_ibm_runtime import EstimatorV2, SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator
-from qiskit_szne.measurement import packing
-from qiskit_szne.measurement.prices import Prices
+from qiskit_szne.execution import packing
+from qiskit_szne.execution.prices import Prices
 
 from ..devices.providers import ZSX, Provider
 from ..devices.service import open_session

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator
-from qiskit_szne.measurement.needs import Expectations
-from qiskit_szne.measurement.runner import drive
+from qiskit_szne.execution.needs import Expectations
+from qiskit_szne.execution.runner import drive
 from qiskit_szne.paulis import make_term
 from qiskit_szne.policy import strategies
-from qiskit_szne.routes.base import Pending
-from qiskit_szne.routes.query import Method
+from qiskit_szne.policy.call import Pending
+from qiskit_szne.policy.query import Method
 from qiskit_szne.worker import to_the_end
 
 from ..devices.service import Service, open_session

@@ -18,8 +18,8 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
 
 from qiskit_szne import NoDeviceError, ShotLimitError, SurrogateEstimator
-from qiskit_szne.routes import zne
-from qiskit_szne.testing.drawing import DrawingDevice
+from qiskit_szne.policy import measuring
+from qiskit_szne.testing.state_sampling import StateSamplingDevice
 
 from ..devices.service import open_session
 from ..devices.test_runtime import small_backend
@@ -58,12 +58,12 @@ def jobs(monkeypatch):
     class Jobs:
         count, before = 0, staticmethod(lambda number: None)
 
-    def submit(self, *arguments, original=DrawingDevice.submit):
+    def submit(self, *arguments, original=StateSamplingDevice.submit):
         Jobs.count += 1
         Jobs.before(Jobs.count)
         return original(self, *arguments)
 
-    monkeypatch.setattr(DrawingDevice, "submit", submit)
+    monkeypatch.setattr(StateSamplingDevice, "submit", submit)
     return Jobs
 
 
@@ -135,7 +135,7 @@ def test_a_call_that_cannot_fit_is_not_begun(name, cap, stored, tmp_path):
 @pytest.mark.parametrize("strategy", ["zne", "surrogate"])
 @pytest.mark.parametrize("stored", [False, True])
 def test_the_early_check_counts_the_calibration_and_the_last_chunk(strategy, stored, tmp_path, monkeypatch):
-    monkeypatch.setattr(zne, "_MOST_POINTS", 4)
+    monkeypatch.setattr(measuring, "_MOST_POINTS", 4)
     pub, options = (RICH, "ZZZ", uniform(11, 36)), {"strategy": strategy, "store": tmp_path if stored else None}
     estimator = make("far points", max_shots=1, **options)
     with pytest.raises(ShotLimitError) as refusal:

@@ -193,7 +193,7 @@ def test_a_round_too_small_for_any_basis_does_not_end_the_search(seed):
 
 def test_the_progress_bar(monkeypatch, capsys):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    monkeypatch.setattr("qiskit_szne.measurement.progress._DELAY", 0)
+    monkeypatch.setattr("qiskit_szne.execution.progress._DELAY", 0)
     estimator_on().minimize(pair(), "XX", shots=20_000)
     assert re.search(r"Minimising.*/20\.0k", capsys.readouterr().err)
 

@@ -17,7 +17,7 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.circuits.outline import Outline, Skeleton
 from qiskit_szne.circuits.ties import Ties
-from qiskit_szne.learnt.family import Family
+from qiskit_szne.policy.family import Family
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
 from ..fakes import Damped

@@ -13,11 +13,11 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.inputs.observables import read_observables
-from qiskit_szne.measurement.allocation import Unit, Wish, basis_shares
-from qiskit_szne.measurement.grouping import grouping_by_size
 from qiskit_szne.paulis import make_term
+from qiskit_szne.policy.allocator import Allocator
+from qiskit_szne.shots.allocation import ShotTarget, Unit, basis_shares
+from qiskit_szne.shots.grouping import grouping_by_size
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
-from qiskit_szne.training.allotment import Allotment
 
 from ..fakes import STRONG, Damped, Spy, totals
 from ..problems import ask, chain, exact, ising, labels, paulis, rmse, uniform
@@ -56,7 +56,7 @@ def test_whole_circuits_serve_every_observable(seed, unit):
     loads = rng.random((3, 6)) ** 6 * (rng.random((3, 6)) < 0.7) + np.eye(3, 6)
     loads /= loads.sum(axis=1, keepdims=True)
     shares, have = basis_shares(loads), 50.0 * rng.integers(3, size=(2, 6))
-    circuits = Wish(np.array([4000.0, 700.0]), have, shares, loads).circuits(unit)
+    circuits = ShotTarget(np.array([4000.0, 700.0]), have, shares, loads).circuits(unit)
     shots = np.maximum(circuits * unit.shots + have, 1e-9)
     assert ((1 / shots) @ loads.T <= 1.03 / np.array([[4000], [700]])).all()
     assert shares.sum() < 1.05 * 6
@@ -143,12 +143,12 @@ def test_a_point_whose_variances_differ_from_the_last_is_topped_up():
 def test_a_top_up_that_lacks_nothing_asks_for_no_shots():
     engine = SurrogateEstimator(device(), {"seed": 0})._engine
     circuit, observable = lithium_hydride()
-    allotment = Allotment(engine.context(engine.registry.find(circuit)[0]), read_observables(observable, 4)[0], 4096)
-    allotment.spreads = allotment.unknown_spreads()
-    wish = np.zeros((1, 12)), np.ones((1, 1), dtype=bool), np.full((1, 3), 1000.0)
-    first = allotment.need(*wish)
-    assert first.runs == 3 * len(allotment.grouping.groups)
-    assert allotment.need(*wish, have=2.0 * first.shots.mT).runs == 0
+    allocator = Allocator(engine.context(engine.registry.find(circuit)[0]), read_observables(observable, 4)[0], 4096)
+    allocator.shot_variances = allocator.prior_variances()
+    target = np.zeros((1, 12)), np.ones((1, 1), dtype=bool), np.full((1, 3), 1000.0)
+    first = allocator.need(*target)
+    assert first.runs == 3 * len(allocator.grouping.groups)
+    assert allocator.need(*target, have=2.0 * first.shots.mT).runs == 0
 
 
 def test_uneven_shots_are_counted_as_the_device_ran_them():

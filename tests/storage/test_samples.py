@@ -19,8 +19,8 @@ from qiskit_ibm_runtime.options_models.twirling import TwirlingOptions
 import qiskit_szne
 from qiskit_szne import StorageError, SurrogateEstimator, SurrogateWarning, read_samples
 from qiskit_szne.devices.runtime_settings import hashed_options
-from qiskit_szne.measurement.prices import Prices
-from qiskit_szne.optimization.survey import Survey
+from qiskit_szne.execution.prices import Prices
+from qiskit_szne.optimize.survey import Survey
 from qiskit_szne.storage import store_schema
 
 from ..devices.service import open_session

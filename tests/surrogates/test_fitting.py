@@ -8,12 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qiskit_szne.paulis import group_terms, make_term
-from qiskit_szne.surrogates.candidates import Structure, truncated_monomials
+from qiskit_szne.surrogates.candidates import Structure
 from qiskit_szne.surrogates.dataset import Dataset
 from qiskit_szne.surrogates.features import FeatureSet
-from qiskit_szne.surrogates.fitting import fit_plain, fit_structured
-from qiskit_szne.surrogates.kernel import truncated_kernel
-from qiskit_szne.surrogates.kriging import krige, product_kernel
+from qiskit_szne.surrogates.fitting import fit_structured
+from qiskit_szne.surrogates.gaussian_process import krige, product_kernel
+from qiskit_szne.surrogates.paper.kernel import truncated_kernel
+from qiskit_szne.surrogates.paper.regression import fit_plain, truncated_monomials
 
 from ..problems import paulis, uniform
 

@@ -199,7 +199,7 @@ def test_progress_shows_only_on_a_terminal(interactive, monkeypatch):
     stream.isatty = lambda: interactive
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr("qiskit_szne.measurement.progress._DELAY", 0)
+    monkeypatch.setattr("qiskit_szne.execution.progress._DELAY", 0)
     trained(Damped(), *ising())
     assert ("Training" in stream.getvalue()) == interactive
 

@@ -1,0 +1,251 @@
+"""What a device can run, and how to write small operations in its gates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit import CircuitError, CircuitInstruction, Gate, Qubit
+from qiskit.circuit.library import HGate, RZGate, SdgGate, SXGate, UnitaryGate, XGate
+from qiskit.transpiler import CouplingMap, Target, TranspilerError
+
+from .expansion import STANDARD, acts_like, is_container, is_parametrised, matrix_of
+from .noise_map import NoiseMap, Qubits, located, noise_key
+from .translation import Translator, pauli_frames
+
+PASSIVE = frozenset({"barrier", "delay", "measure", "reset"})
+VIRTUAL = frozenset({"rz", "p", "u1"})
+_BOXABLE = frozenset({"rz", "rx", "sx", "x", "h", "id", "cx", "cz", "ecr"})
+"""On a simulator Runtime's twirling refuses other gates, or gives wrong values, as it does for ``u``."""
+_SMALL_GATES = frozenset(name for name, gate in STANDARD.items() if 1 <= gate.num_qubits <= 2)
+
+
+class GateError(NamedTuple):
+    """One gate's noise.
+
+    Attributes:
+        decay, decays: By how much it damps a Pauli term, as an exponent: on average, and on each qubit alone.
+        coherent: The angle of its largest unwanted turn.
+        relaxation: How far it moves a qubit towards one state.
+    """
+
+    decay: float
+    decays: tuple[float, ...]
+    coherent: float
+    relaxation: float
+
+
+class Twirls(NamedTuple):
+    """How a service that draws the twirls itself is set up.
+
+    Attributes:
+        gates, readout: Whether they are twirled.
+        usual: Twirls at the precision's full shots.
+        number, each: The user's twirls per circuit, and shots per twirl.
+    """
+
+    gates: bool
+    readout: bool
+    usual: int
+    number: int | None
+    each: int | None
+
+
+class ErrorTable(Protocol):
+    def of(self, key: str, qubits: Qubits) -> GateError | None: ...
+
+    def relaxation_rate(self, qubit: int) -> float: ...
+
+
+@dataclass(frozen=True)
+class NativeGates:
+    """A device's instruction set.
+
+    Attributes:
+        target: None if the device takes any standard gate.
+        noise: Where noise acts, if a simulator's noise model tells.
+        merges_single_qubit_gates: Whether the device merges runs of one-qubit gates, folds included.
+        single_trajectory: Whether it draws the outcome of a reset once for all shots.
+        boxed: Whether Runtime rewrites the circuits for twirling.
+        errors: The gates' noise, where the device lists it.
+        bounds_rzz: Whether it is IBM's, with fractional gates, and takes ``rzz`` angles in [0, π/2] only.
+        translator: Writes circuits in another provider's gates, for which ``target`` has standard ones.
+        layer_twirling: Runtime's twirling strategy, if it twirls the gates. It does so a whole layer at a time.
+    """
+
+    target: Target | None = None
+    noise: NoiseMap | None = None
+    merges_single_qubit_gates: bool = False
+    single_trajectory: bool = False
+    boxed: bool = False
+    errors: ErrorTable | None = None
+    twirls: Twirls | None = None
+    bounds_rzz: bool = False
+    translator: Translator | None = None
+    layer_twirling: str | None = None
+    _translations: dict[str, list[Gate]] = field(default_factory=dict, compare=False)
+
+    @cached_property
+    def has_topology(self) -> bool:
+        """Whether gates are tied to qubits, as on hardware and unlike a plain simulator."""
+        target = self.target
+        return target is not None and any(
+            target.qargs_for_operation_name(name) is not None for name in set(target.operation_names) - PASSIVE
+        )
+
+    @cached_property
+    def coupling(self) -> CouplingMap | None:
+        """That of a plain simulator which was given one."""
+        return None if self.target is None or self.has_topology else self.target.build_coupling_map()
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The operations that may be sent. Wider gates of a simulator are left out: noise models skip them."""
+        if self.target is None:
+            return _SMALL_GATES | PASSIVE
+        names = frozenset(self.target.operation_names)
+        if self.has_topology:
+            return names | {"barrier"}
+        if self.boxed:
+            return names & _BOXABLE | {"rz", "sx"} | PASSIVE
+        return names & (_SMALL_GATES | (self.noise.keys if self.noise else frozenset())) | PASSIVE
+
+    def spoken(self, bound: QuantumCircuit) -> QuantumCircuit:
+        """A circuit with no parameters left, as the device itself takes it."""
+        return bound if self.translator is None else self.translator.translate(bound)
+
+    def knows(self, operation: Any) -> bool:
+        """Whether an operation that is not of Qiskit's library is what the device takes its name for."""
+        if operation.name in STANDARD:
+            return not is_container(operation) and acts_like(operation, STANDARD[operation.name])
+        if self.target is None or not self.has_topology or operation.name not in self.target:
+            return False
+        native = self.target.operation_from_name(operation.name)
+        return isinstance(native, type) or type(native) is type(operation) or acts_like(operation, native)
+
+    def runs(self, item: CircuitInstruction) -> bool:
+        """Whether its kind may be sent. On a simulator that includes any gate whose label brings noise."""
+        if item.name in self.names:
+            return True
+        noise = None if self.has_topology or self.boxed else self.noise
+        return noise is not None and item.label in noise.keys and noise.can_label(item)
+
+    def first_unsupported(self, circuit: QuantumCircuit) -> str | None:
+        """A description of the first instruction that the device cannot run as it stands."""
+        for item, qubits in located(circuit):
+            if item.name == "barrier":
+                continue
+            allowed = self.runs(item)
+            if allowed and self.target is not None and self.has_topology:
+                allowed = self.target.instruction_supported(item.name, qubits)
+            elif allowed and self.coupling is not None and len(qubits) == 2:
+                allowed = self.coupling.graph.has_edge(*qubits)
+            if not allowed:
+                return f"'{item.name}' on qubits {qubits}"
+        return None
+
+    def inverse(self, item: CircuitInstruction, qubits: Qubits) -> list[CircuitInstruction]:
+        """Native instructions that undo ``item``, up to a phase, and bring its noise where a model has any.
+
+        A model with noise on ``s`` may have none on ``sdg``. Such an inverse gets the gate's key as its label.
+        """
+        noise, key, parts = self.noise, noise_key(item), self._inverse(item)
+        if noise is None or item.name in PASSIVE:
+            return parts
+        if item in parts or (not item.label and (not noise.acts(key, qubits) or self.has_noise(parts, item, qubits))):
+            return parts
+        candidates = [_inverse_of(item.operation)]
+        if not item.is_parameterized() and hasattr(item.operation, "__array__"):
+            candidates.append(UnitaryGate(item.operation.to_matrix().conj().T))
+        for candidate in candidates:
+            labelled = candidate.to_mutable()
+            labelled.label = key
+            if self.runs(part := CircuitInstruction(labelled, item.qubits)):
+                return [part]
+        return parts
+
+    def has_noise(self, parts: list[CircuitInstruction], item: CircuitInstruction, qubits: Qubits) -> bool:
+        """Whether the model acts on one of ``parts`` that is as wide as ``item``, which is on ``qubits``."""
+        number = dict(zip(item.qubits, qubits, strict=True))
+        wide = (part for part in parts if len(part.qubits) == len(qubits))
+        noise = self.noise
+        return noise is not None and any(
+            noise.acts(noise_key(p), tuple(map(number.__getitem__, p.qubits))) for p in wide
+        )
+
+    def _inverse(self, item: CircuitInstruction) -> list[CircuitInstruction]:
+        """Waiting is its own inverse."""
+        if item.name in PASSIVE:
+            return [item]
+        if item.name == "sx" and "rz" in self.names:
+            turn = CircuitInstruction(RZGate(math.pi), item.qubits)
+            return [turn, item, turn]
+        if item.name == "rzz" and self.bounds_rzz:
+            flip = self.on("x", item.qubits[0])
+            return [*flip, item, *flip]
+        inverse = _inverse_of(item.operation)
+        if inverse.name == item.name and not inverse.params:
+            return [item]
+        if inverse.name in self.names:
+            return [CircuitInstruction(inverse, item.qubits)]
+        on_hardware = self.has_topology or "cx" not in self.names
+        if len(item.qubits) == 2 and on_hardware and (frame := _inverting_frame(item)) is not None:
+            before, after = (self._paulis(paulis, item.qubits) for paulis in frame)
+            return [*before, item, *after]
+        small = self._translate([inverse], len(item.qubits))
+        return [part.replace(qubits=[item.qubits[small.find_bit(q).index] for q in part.qubits]) for part in small.data]
+
+    def _paulis(self, paulis: str, qubits: Sequence[Qubit]) -> list[CircuitInstruction]:
+        actions = {"I": "", "X": "x", "Z": "z", "Y": "zx"}
+        return [item for p, q in zip(paulis, qubits, strict=True) for a in actions[p] for item in self.on(a, q)]
+
+    def on(self, action: str, qubit: Qubit) -> list[CircuitInstruction]:
+        """Native gates that apply ``"x"`` or ``"z"``, or turn basis ``"X"``, ``"Y"`` or ``"Z"`` into Z."""
+        if action not in self._translations:
+            gates = {"x": [XGate()], "z": [RZGate(math.pi)], "X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}[action]
+            if action == "Y" and "sx" in self.names:
+                gates = [SXGate()]
+            self._translations[action] = [item.operation for item in self._translate(gates, 1).data]
+        return [CircuitInstruction(gate, [qubit]) for gate in self._translations[action]]
+
+    def _translate(self, gates: Sequence[Gate], width: int) -> QuantumCircuit:
+        circuit = QuantumCircuit(width)
+        for gate in gates:
+            circuit.append(gate, range(width))
+        if all(gate.name in self.names for gate in gates):
+            return circuit
+        how = (
+            {"target": self.translator.basis}
+            if self.translator
+            else {"basis_gates": sorted(self.names & STANDARD.keys())}
+        )
+        try:
+            return transpile(circuit, optimization_level=1, **how)
+        except TranspilerError as error:
+            raise ValueError(
+                f"The device's gates must be able to make {', '.join(gate.name for gate in gates)}, but no way was "
+                f"found from {sorted(self.names - PASSIVE)}. Give its own gates a matrix or a definition."
+            ) from error
+
+
+def _inverse_of(operation: Any) -> Any:
+    """A provider's gate may be known by its matrix alone."""
+    try:
+        return operation.inverse()
+    except CircuitError:
+        if not is_parametrised(operation) and (matrix := matrix_of(operation)) is not None:
+            return UnitaryGate(matrix.conj().T)
+        raise ValueError(
+            f"Folding needs the inverse of every gate, but '{operation.name}' has none. "
+            "Pass the circuit in standard gates; it is put in the device's own here."
+        ) from None
+
+
+def _inverting_frame(item: CircuitInstruction) -> tuple[str, str] | None:
+    """Paulis before and after a gate that make it its own inverse, as Z on one qubit does for ``iswap``."""
+    matrix = None if item.is_parameterized() else matrix_of(item.operation)
+    return None if matrix is None else pauli_frames(matrix, matrix.conj().T)

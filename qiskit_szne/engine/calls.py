@@ -1,0 +1,103 @@
+"""From the PUBs of one call to queries, and from their answers to its result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+from qiskit.primitives import PrimitiveResult, PubResult
+
+from ..circuits.expansion import NeedsValues
+from ..errors import SurrogateWarning
+from ..execution.ledger import check_call_size
+from ..extrapolation.uncertainty import CONTRADICTED, LOST, UNDETERMINED
+from ..inputs.pubs import Pub
+from ..options import shots_for
+from ..policy.family import Family
+from ..policy.query import Answers
+from ..worker import Pausable
+from .binding import bound_pubs, joined
+from .engine import Engine
+from .pub_groups import PubGroup
+
+_FAULTS = {
+    CONTRADICTED: "their noise levels follow no curve, as happens under coherent errors, so they are hardly mitigated. "
+    "Try twirling=True with a backend or sampler as the mode, or smaller noise_factors.",
+    LOST: "noise has taken most of their signal before any folding, so they may be off by more than stds. "
+    "Try a shallower circuit, better qubits, or terms on fewer qubits; more shots will not mend it.",
+    UNDETERMINED: "their noise levels fit curves that end almost anywhere in the observable's range. "
+    "Try smaller noise_factors or a shallower circuit.",
+}
+
+
+def warn_of_faults(found: list[Answers]) -> None:
+    for fault, advice in _FAULTS.items():
+        if any((answers.uncertainty[:, 2] == fault).any() for answers in found):
+            message = f"Some values cannot be trusted, and are marked in metadata['unreliable']: {advice}"
+            warnings.warn(message, SurrogateWarning, stacklevel=3)
+            return
+
+
+class PubCall:
+    """It is made on the caller's thread, which refuses bad input, and answered on the worker's."""
+
+    def __init__(self, engine: Engine, pubs: list[Pub]) -> None:
+        self._engine, self._pubs = engine, pubs
+        self._families: dict[int, tuple[Family, list[int]]] = {}
+        self._groups: dict[tuple[str, float], PubGroup] = {}
+        self._bound: dict[int, list[tuple[np.ndarray, Pub]]] = {}
+        for pub in pubs:
+            self._check_servable(pub)
+        bound = {id(pub.circuit): pub.circuit for pub in pubs if pub.precision and not pub.circuit.num_parameters}
+        as_given = engine.options.strategy == "zne" or engine.registry.has_released_store
+        self._recovered = {} if as_given else engine.recovery.recover(bound)
+        for position, pub in enumerate(pubs):
+            try:
+                self._add(position, pub)
+            except NeedsValues:
+                self._bound[position] = bound_pubs(pub)
+                for number, (_, part) in enumerate(self._bound[position]):
+                    self._add((position, number), part)
+
+    def _check_servable(self, pub: Pub) -> None:
+        device, prices = self._engine.device, self._engine.prices
+        if device is None or prices is None:
+            return
+        if not pub.precision and not device.exact:
+            raise ValueError(
+                "precision must be above 0 on a device that takes shots, got 0. Leave it out, or pass 1/sqrt(shots)."
+            )
+        if device.draws_shots and any(observable.terms for observable in pub.observables) and len(pub.points):
+            check_call_size(shots_for(pub.precision) * len(self._engine.options.noise_factors))
+
+    def _add(self, position: Hashable, pub: Pub) -> None:
+        registry, before = self._engine.registry, None
+        if pub.precision and id(pub.circuit) in self._recovered:
+            family, point, before = self._recovered[id(pub.circuit)]
+            points = np.tile(point, (len(pub.points), 1))
+        else:
+            if id(pub.circuit) not in self._families:
+                self._families[id(pub.circuit)] = registry.find(pub.circuit)
+            family, order = self._families[id(pub.circuit)]
+            points = pub.points[:, order]
+        if family.preparation.circuit is not None:
+            if family.circuit.has_unbound_delays and not family.training.surrogates:
+                raise NeedsValues("delay")  # each length has a decay of its own, so the points cannot share one fit
+            family.circuit.check(points)
+        if (key := (family.key, pub.precision)) not in self._groups:
+            relatives = [before, *registry.relatives(family)] if before else registry.relatives(family)
+            self._groups[key] = PubGroup(family, pub.precision, relatives, before)
+        self._groups[key].add(position, pub, points)
+
+    def steps(self) -> Pausable[PrimitiveResult]:
+        groups, extrapolator = list(self._groups.values()), self._engine.options.extrapolator
+        found = yield from self._engine.answer([(group.family, group.query()) for group in groups])
+        results: dict[Hashable, PubResult] = {}
+        for group, (answers, shots) in zip(groups, found, strict=True):
+            results |= group.results(answers, shots, extrapolator)
+        for position, parts in self._bound.items():
+            own = [(rows, results[position, number]) for number, (rows, _) in enumerate(parts)]
+            results[position] = joined(own, self._pubs[position].shape)
+        warn_of_faults([answers for answers, _ in found])
+        return PrimitiveResult([results[i] for i in range(len(self._pubs))], metadata={"version": 2})

@@ -1,0 +1,78 @@
+"""An engine as bytes: a saved model with every family and the run's progress, so that a copy goes on alike."""
+
+from __future__ import annotations
+
+from dataclasses import astuple
+from functools import partial
+from typing import Any
+
+from ..execution.ledger import Cost
+from ..execution.readout import Calibration, QubitReadout
+from ..options import SurrogateOptions
+from ..policy.family import Family, MeasuredCalls
+from ..storage import archive
+from .engine import Engine
+from .saving import content_of, from_record, saved_options, to_record
+
+_COUNTERS = {
+    "spent": lambda family: (family.spending, "spent"),
+    "baseline": lambda family: (family.spending, "baseline"),
+    "since_check": lambda family: (family.local.checks, "since"),
+    "check_interval": lambda family: (family.local.checks, "interval"),
+    "since_probe": lambda family: (family.local.checks, "since_probe"),
+    "drift_sums": lambda family: (family.local.checks, "sums"),
+    "factor_changes": lambda family: (family.preparation, "changes"),
+    "since_validation": lambda family: (family.training, "since_validation"),
+    "asked_to_train": lambda family: (family.training, "requested"),
+    "trained_unasked": lambda family: (family.training, "unasked"),
+}
+"""By its name in a pickle: the record that holds a counter, and its attribute."""
+_UNSAVED = (
+    "max_shots", "max_qpu_seconds", "max_shots_per_circuit", "readout_mitigation", "runtime", "extrapolator", "pea",
+)  # fmt: skip
+
+
+def snapshot(engine: Engine) -> bytes:
+    ledger, families = engine.ledger, engine.registry.all()
+    readout = engine.runner.calibration.qubits if engine.runner else {}
+    progress = {
+        "seed": engine.registry.seed,
+        "seeded": engine.seeded,
+        "minimizations": engine.minimizations,
+        "usage": [list(ledger.ran), ledger.reused_shots, list(ledger.zne), ledger.evaluations, ledger.history],
+        "seconds": [ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess],
+        "requests": dict(engine.dispatcher.journal.finished),
+        "calibration": {q: astuple(entry) for q, entry in readout.items()},
+        "counters": [{name: getattr(*find(family)) for name, find in _COUNTERS.items()} for family in families],
+        "demands": [{key: (c.spent, c.points, c.rate) for key, c in f.spending.by_terms.items()} for f in families],
+    }
+    return archive.pack(content_of(engine, families) | {"progress": progress}, to_record)
+
+
+def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
+    """The inverse of :func:`snapshot`, with no device yet. ``unsaved`` is as from :func:`unsaved_options`."""
+    content = archive.read(data, from_record, dict)
+    progress = content["progress"]
+    engine = Engine(SurrogateOptions(**saved_options(content) | unsaved), progress["seed"])
+    engine.seeded, engine.dispatcher.requests, ledger = progress["seeded"], content["rounds"], engine.ledger
+    ran, ledger.reused_shots, zne, ledger.evaluations, ledger.history = progress["usage"]
+    ledger.ran, ledger.zne = Cost(*ran), Cost(*zne)
+    ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess = progress.get("seconds", (0.0, None, 0.0))
+    engine.minimizations = progress.get("minimizations", 0)
+    engine.dispatcher.journal.finished.update(progress["requests"])
+    family: Family
+    for family, counters, calls in zip(content["families"], progress["counters"], progress["demands"], strict=True):
+        for name, value in counters.items():
+            setattr(*_COUNTERS[name](family), value)
+        for key, past in calls.items():
+            family.spending.by_terms.get(key, partial(MeasuredCalls, *past))
+        engine.registry.families[family.key] = family
+    engine.branch()
+    return engine, Calibration({qubit: QubitReadout(*entry) for qubit, entry in progress["calibration"].items()})
+
+
+def unsaved_options(engine: Engine) -> dict[str, Any]:
+    """Those that a file does not hold, apart from the executor."""
+    options, store = engine.options, engine.registry.store
+    unsaved = {name: getattr(options, name) for name in _UNSAVED}
+    return unsaved | {"store": store and store.folder, "training": dict(vars(options.training))}

@@ -1,0 +1,150 @@
+"""Everything that an estimator has learnt and spent, wired together."""
+
+from __future__ import annotations
+
+import copy
+import secrets
+import threading
+from collections import defaultdict
+from contextlib import ExitStack
+from typing import Any, TypeVar
+
+from ..cache import Cache
+from ..devices.base import Device
+from ..devices.resolve import resolve_device
+from ..errors import NoDeviceError, SessionExpired
+from ..execution.jobs import Dispatcher
+from ..execution.ledger import Account, Ledger, total_of
+from ..execution.needs import Steps
+from ..execution.prices import Prices
+from ..execution.readout import Calibration
+from ..execution.runner import Runner, drive
+from ..execution.work import Rounds, Work, side_by_side
+from ..options import SurrogateOptions
+from ..policy.call import Context
+from ..policy.family import Family
+from ..policy.query import Answers, Query, price_of
+from ..policy.strategies import answer
+from ..storage.journal import Journal
+from ..storage.store import Store
+from ..worker import Pausable, Sequel, to_the_end
+from .parameter_recovery import ParameterRecovery
+from .registry import Registry
+from .unfinished import KEPT, Answered, Attempt, Queries, Unfinished
+
+T = TypeVar("T")
+
+
+class Engine:
+    """Apart from the registry, one thread uses it at a time."""
+
+    def __init__(self, options: SurrogateOptions, seed: int | None) -> None:
+        self.options, self.seeded = options, seed is not None
+        store = None if options.store is None else Store(options.store)
+        if seed is None:  # a store keeps one, or a rerun would ask for other points
+            seed = secrets.randbits(63) if store is None else store.settle("seed", secrets.randbits(63))
+        self.ledger = Ledger(options.max_shots, options.max_qpu_seconds)
+        self.dispatcher = Dispatcher(options, self.ledger, Journal(store, options.strategy == "zne"), seed)
+        self.registry = Registry(options, store, seed)
+        self.recovery = ParameterRecovery(self.registry)
+        self.runner: Runner | None = None
+        self.prices: Prices | None = None
+        self.minimizations = 0
+        self.interrupted: Cache[Any] = Cache(KEPT)
+        self._unfinished = Unfinished()
+        self.last_minimum: Any = None
+
+    @property
+    def device(self) -> Device | None:
+        return None if self.runner is None else self.runner.device
+
+    def resolve(self, mode: Any, *, quiet: bool = False) -> Device:
+        return resolve_device(mode, self.options, quiet=quiet, as_released=self.registry.has_released_store)
+
+    def use(self, device: Device, calibration: Calibration | None = None) -> None:
+        """Measure on ``device`` from now on. The caller tells the registry."""
+        if self.runner is not None and self.runner.device.signature == device.signature:
+            device.inherit(self.runner.device)
+            self.runner.device = device  # unfinished calls hold this runner, and go on with the new session
+        else:
+            self.runner = Runner(device, self.dispatcher, calibration or Calibration())
+        self.prices = Prices(self.runner)
+
+    def branch(self) -> None:
+        """Go on as a copy, or in a forked child: with no seed, the shots to come are independent of the original's."""
+        self.registry.lock = threading.RLock()
+        if not self.seeded and self.options.store is None:
+            self.dispatcher.seed = secrets.randbits(63)
+
+    def require_device(self, purpose: str) -> Device:
+        if self.device is None:
+            raise NoDeviceError(f"{purpose} needs a device, but this estimator is offline. Set `estimator.mode`.")
+        return self.device
+
+    def context(self, family: Family, *, shares_jobs: bool = False) -> Context:
+        """For one piece of work on a family, with an account of its own."""
+        account = Account(self.ledger, family.key, family.preparation.order)
+        return Context(family, self.options, self.prices, account, shares_jobs=shares_jobs)
+
+    def run(self, steps: Steps[T], context: Context) -> T:
+        return to_the_end(drive(self.runner, [(steps, context.account)]))[0]
+
+    def answer(self, queries: Queries) -> Pausable[Answered]:
+        """Answer the queries of one call. If the same call has failed before, it goes on from where it did."""
+        try:
+            return (yield from self._advance(queries, self._unfinished.take(queries) or self._attempt(queries)))
+        except SessionExpired:  # it now counts as closed, and what was learnt may still answer
+            found = yield from self._advance(queries, self._attempt(queries))
+        if (replaced := self._unfinished.take(queries)) is not None:
+            replaced.work.close()
+        return found
+
+    def _attempt(self, queries: Queries) -> Attempt:
+        several = len({family for family, _ in queries}) > 1
+        work = [(self.context(family, shares_jobs=several), query) for family, query in queries]
+        return Attempt(Work(self._rounds(work)), [context.account for context, _ in work])
+
+    def _advance(self, queries: Queries, attempt: Attempt) -> Pausable[Answered]:
+        if attempt.unclaimed is not None:
+            return attempt.unclaimed[0]
+        families = {family for family, _ in queries}
+        for family in families:
+            family.spending.open_calls += 1
+        try:
+            found = yield from attempt.work.advance(self.runner)
+        except BaseException:
+            self._unfinished.keep(queries, attempt)
+            raise
+        finally:
+            for family in families:
+                family.spending.open_calls -= 1
+        if self.dispatcher.cancellation.stopped:  # the caller may have lost the job, and with it the result
+            attempt.unclaimed = copy.deepcopy(found), self.dispatcher.cancellation
+            self._unfinished.keep(queries, attempt)
+        return found
+
+    def _rounds(self, work: list[tuple[Context, Query]]) -> Rounds[Answered]:
+        """Families go side by side. Where there is learning, a family's queries go in turn, to gain from each other."""
+        plain, shots = self.options.strategy == "zne", max((query.shots for _, query in work), default=0)
+        turns: dict[int, list[int]] = defaultdict(list)
+        seen: dict[Family, int] = defaultdict(int)
+        for i, (context, _) in enumerate(work):
+            turns[0 if plain else seen[context.family]].append(i)
+            seen[context.family] += 1
+        found = dict[int, Answers]()
+        with ExitStack() as stack:
+            for context, query in work if plain and self.prices is not None else ():  # its cost is known beforehand
+                if query.wanted:
+                    price = price_of(query, query.wanted, context.family, self.prices)
+                    stack.enter_context(context.device.expecting(context.account, price))
+            for number, turn in turns.items():
+                tasks = [(answer(*work[i]), work[i][0].account) for i in turn]
+                sequel = Sequel.SURE if number + 1 in turns else Sequel.NONE
+                answers = yield from side_by_side(tasks, sequel, stored=self.registry.store is not None)
+                found |= dict(zip(turn, answers, strict=True))
+        accounts = [context.account for context, _ in work]
+        if baselines := [account.baseline for account in accounts if account.baseline.circuits]:
+            baseline = total_of(baselines) if self.prices is None else self.prices.together(baselines, shots)
+            calibrations = total_of(account.calibration for account in accounts)  # conventional ZNE needs those too
+            self.ledger.answered(sum(query.size for _, query in work if query.wanted), baseline.plus(calibrations))
+        return [(found[i], account.total.shots) for i, account in enumerate(accounts)]

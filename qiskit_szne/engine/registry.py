@@ -1,0 +1,267 @@
+"""The families that an estimator has met, each prepared once for its device."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from dataclasses import replace
+from datetime import UTC, datetime
+from itertools import islice
+from typing import Any
+
+from qiskit import QuantumCircuit
+
+from ..cache import Cache
+from ..circuits.error_budget import ErrorBudget
+from ..circuits.fingerprint import Fingerprint, any_angle_key, fingerprint
+from ..circuits.folded import Amplification, FoldedCircuit, method_for
+from ..circuits.folding_warnings import warn_of_futile_folding
+from ..circuits.keeping_noise import warn_of_missing_noise
+from ..circuits.outline import Outline, Skeleton
+from ..circuits.padding import without_padding
+from ..circuits.preparation import Prepared, from_record, needs_any_angle, prepare, renamed, to_record
+from ..devices.base import Device
+from ..errors import NoDeviceError, SurrogateWarning
+from ..extrapolation.factories import check_extrapolator
+from ..options import SurrogateOptions
+from ..policy.family import Family, Preparation
+from ..seeding import derive_seed, digest
+from ..shots.samples import Provenance
+from ..storage.store import Store
+
+MAX_FAMILIES = 128
+"""Beyond it the least recently used are dropped, those with nothing learnt first, and never a trained one."""
+_RELATIVES = 4
+"""The latest families that a new one is compared with. Its forerunner, or a sibling, is among them."""
+_SETTINGS_KEPT = 16
+"""How many earlier settings of a simulator keep what was learnt under them: a usual sweep of the noise."""
+
+
+class Registry:
+    """Finds a circuit's family. It is used on callers' threads, so that bad input is refused at once."""
+
+    def __init__(self, options: SurrogateOptions, store: Store | None, seed: int) -> None:
+        self.options, self.store, self.seed = options, store, seed
+        self.device: Device | None = None
+        self.families: dict[str, Family] = {}
+        self.lock = threading.RLock()
+        self._set_aside: Cache[dict[str, Family]] = Cache(_SETTINGS_KEPT)
+
+    def all(self) -> list[Family]:
+        with self.lock:
+            return list(self.families.values())
+
+    def find(self, circuit: QuantumCircuit, *, inferred: bool = False) -> tuple[Family, list[int]]:
+        """The family, and where each of its parameters stands in ``circuit.parameters``.
+
+        It is ``inferred`` if the circuit was made here, from bound ones.
+        """
+        mark = fingerprint(circuit)
+        with self.lock:
+            any_angle = self._takes_any_angle(circuit, mark.key)
+            mark = replace(mark, key=any_angle_key(mark.key)) if any_angle else mark
+            family = self.families.get(mark.key)
+            if self.device is not None and (family is None or family.preparation.circuit is None):
+                outline = (family and family.outline) or self._outline(circuit, mark, inferred)
+                # Whatever the ties turn out to be, the same bound circuits get the same qubits and folds.
+                seed = derive_seed(self.seed, "family", outline.key if outline and inferred else mark.key)
+                family = self._prepare(circuit, mark, family, self.device, any_angle, family.seed if family else seed)
+                family.outline = outline
+            if family is None:
+                raise NoDeviceError(
+                    f"This circuit is none of the {len(self.families)} in the loaded model, and there is no device "
+                    "to measure it on. Pass a mode to SurrogateEstimator.load, or set `estimator.mode`."
+                )
+            family.preparation.order = mark.order
+            self._keep(family)
+        return family, mark.order
+
+    def _keep(self, family: Family) -> None:
+        self.families.pop(family.key, None)
+        self.families[family.key] = family
+        if len(self.families) > MAX_FAMILIES:
+            idle = [other for other in self.families.values() if not other.training.runs and other is not family]
+            if idle:
+                del self.families[min(idle, key=lambda other: other.has_learnt).key]
+
+    def skeleton(self, circuit: QuantumCircuit) -> Skeleton:
+        return Skeleton.of(circuit, self.device.gates.knows if self.device else lambda operation: False)
+
+    def _outline(self, circuit: QuantumCircuit, mark: Fingerprint, inferred: bool) -> Outline | None:
+        """By which this circuit is known again once it is bound."""
+        if not mark.order or self.options.strategy == "zne":
+            return None
+        skeleton = self.skeleton(circuit)
+        angles = Skeleton.of(
+            renamed(skeleton.circuit, list(circuit.parameters), mark.order), lambda operation: True
+        ).angles
+        outline = Outline.of(skeleton.key, angles, inferred)
+        return outline if outline and len(outline.parameters) == len(mark.order) else None
+
+    def outlined(self, key: str) -> list[tuple[Family, Outline]]:
+        """The families with this skeleton: trained ones first, then the user's own, then the latest."""
+        found = [(each, each.outline) for each in reversed(self.all()) if each.outline and each.outline.key == key]
+        return sorted(found, key=lambda pair: (not pair[0].training.surrogates, pair[1].inferred))
+
+    def revive(self, family: Family, skeleton: Skeleton) -> Family:
+        """As :meth:`find`, for a family that was found by its outline."""
+        if self.device is not None and family.preparation.circuit is None and family.outline is not None:
+            circuit, order = (
+                skeleton.with_angles(family.outline.angles, family.num_parameters),
+                family.preparation.order,
+            )
+            mark = Fingerprint(family.key, list(range(family.num_parameters)))
+            self._prepare(circuit, mark, family, self.device, needs_any_angle(circuit, self.device.gates), family.seed)
+            family.preparation.order = order or mark.order
+        self._keep(family)
+        return family
+
+    def relatives(self, family: Family) -> list[Family]:
+        """The latest other families, for one that may still learn from them."""
+        if self.options.strategy == "zne" or not family.is_young:
+            return []
+        with self.lock:
+            return list(islice((each for each in reversed(self.families.values()) if each is not family), _RELATIVES))
+
+    @property
+    def has_released_store(self) -> bool:
+        return self.store is not None and "0.1.0" in self.store.earlier_releases
+
+    @property
+    def resumes_release(self) -> bool:
+        """Conventional ZNE on a store of 0.1.0 goes on with that release's circuits and weights, so that it replays."""
+        return self.options.strategy == "zne" and self.has_released_store
+
+    def _takes_any_angle(self, circuit: QuantumCircuit, key: str) -> bool:
+        """Such a circuit is a family apart from the same gates as a transpiler gave them."""
+        if circuit.layout is not None or self.resumes_release:
+            return False
+        if self.device is None:
+            return any_angle_key(key) in self.families
+        if key in self.families and self.families[key].preparation.amplification.released:
+            return False
+        return needs_any_angle(circuit, self.device.gates)
+
+    def _prepare(
+        self,
+        circuit: QuantumCircuit,
+        mark: Fingerprint,
+        family: Family | None,
+        device: Device,
+        any_angle: bool,
+        seed: int,
+    ) -> Family:
+        prepared, record = self._transpiled(circuit, mark, family, device, seed, any_angle)
+        if device.gates.layer_twirling and device.gates.has_topology:
+            prepared = replace(prepared, circuit=without_padding(prepared.circuit, device.gates.target))
+        device.check_amplifiable(prepared.circuit)
+        amplification = self._amplification(prepared, family, device)
+        folded = FoldedCircuit(prepared, device.gates, amplification, seed, sampled=device.gives_bits)
+        foldable = folded.factors[0] < folded.factors[-1]
+        warn_of_futile_folding(prepared.circuit, device.gates, amplification.method, foldable)
+        warn_of_missing_noise(circuit, prepared.circuit, device.gates)
+        if foldable:
+            check_extrapolator(self.options.extrapolator, folded.factors.tolist())
+        preparation = Preparation(folded.factors, amplification, record, folded)
+        if family is None:
+            return Family(mark.key, len(mark.order), seed, preparation)
+        if family.training.runs and list(family.factors) != list(folded.factors):
+            raise ValueError(
+                f"A model holds for the noise factors it was trained at, {family.factors.tolist()}, but this "
+                f"device folds the circuit to {folded.factors.tolist()}. Train a new estimator for it."
+            )
+        family.preparation = preparation
+        return family
+
+    def _amplification(self, prepared: Prepared, family: Family | None, device: Device) -> Amplification:
+        """What was learnt holds only for the folds and twirls that it was measured with."""
+        if family is not None and (family.has_learnt or family.decay.rows):
+            return family.preparation.amplification
+        twirled = self.options.twirling
+        if twirled is None:
+            twirled = device.gives_bits and device.twirls_by_default(ErrorBudget(prepared, device.gates))
+        factors, method = tuple(self.options.noise_factors), method_for(prepared.circuit, device.gates, self.options)
+        return Amplification(factors, method, self.resumes_release, False, twirled)
+
+    def _transpiled(
+        self,
+        circuit: QuantumCircuit,
+        mark: Fingerprint,
+        family: Family | None,
+        device: Device,
+        seed: int,
+        any_angle: bool,
+    ) -> tuple[Prepared, dict[str, Any] | None]:
+        """The circuit that earlier data came from, if the device can run it; otherwise a new one. And its record."""
+        name = f"circuit {digest(device.signature, seed, mark.key)}" if self.store else ""
+
+        def revived(record: dict[str, Any] | None) -> Prepared | None:
+            prepared = None if record is None else from_record(record, len(mark.order))
+            return prepared if prepared and device.gates.first_unsupported(prepared.circuit) is None else None
+
+        record = (family.preparation.record if family else None) or (self.store.fact(name) if self.store else None)
+        if (prepared := revived(record)) is not None:
+            return prepared, record
+        # Data and noise maps refer to qubits. Earlier releases left a native circuit on its own, and kept no record.
+        stayed = self.store and self.store.earlier_releases and device.gates.first_unsupported(circuit) is None
+        place = not (stayed or device.has_noise_maps or (family and family.has_learnt))
+        prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle, place=place)
+        if family is not None and prepared.transpiled:  # its angles may come out in another order
+            family.forget_recent()
+        record = to_record(prepared) if prepared.transpiled else None
+        if record and self.store and revived(kept := self.store.settle(name, record)):
+            record = kept  # another process may have come first
+        # From the record even now, so that a restart or a loaded model runs identical expressions.
+        return revived(record) or prepared, record
+
+    def switch(self, device: Device, keep: str | None) -> bool:
+        """Use ``device``, which is the present one with other settings, and only what was learnt under those.
+
+        The family ``keep`` is carried over, to be validated. Returns whether anything learnt was set aside.
+        """
+        with self.lock:
+            old, families, self.device = self.device, self.families, device
+            for family in families.values():
+                family.preparation.circuit = None
+            if old is None or old.signature == device.signature:
+                return False
+            self.families = self._set_aside.pop(device.signature, {})
+            if keep in families and not (keep in self.families and self.families[keep].training.runs):
+                self.families[keep] = family = families.pop(keep)
+                family.forget_recent()
+                family.training.notes.clear()
+            if learnt := {key: family for key, family in families.items() if family.has_learnt}:
+                self._set_aside.get(old.signature, lambda: learnt)
+            return any(family.training.runs or family.local.can_forecast for family in learnt.values())
+
+    def attach(self, device: Device) -> None:
+        """Use ``device`` from now on, and warn if what was learnt came from another, or an older calibration."""
+        with self.lock:
+            families = self.families.values()
+            origins = {surrogate.provenance for family in families for surrogate in family.training.surrogates}
+            origins |= {family.local.provenance for family in families if family.local.provenance}
+            now = device.provenance() if origins else None
+            for family in families:
+                if self.device is None or self.device.signature != device.signature:
+                    family.preparation.circuit = None
+                    family.training.notes.clear()
+                    family.training.refusal = ""
+                moved = now and family.local.provenance and family.local.provenance.signature != now.signature
+                if moved or (self.device and self.device.signature != device.signature and not family.has_learnt):
+                    family.forget_recent()
+            self.device = device
+        for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):
+            warnings.warn(f"{message} Check it with estimator.validate(circuit).", SurrogateWarning, stacklevel=4)
+
+
+def _mismatch(then: Provenance, now: Provenance) -> str:
+    if then.backend != now.backend:
+        return f"The model was trained on backend '{then.backend}', but is now used with '{now.backend}'."
+    if then.calibrated_at is not None and (now.calibrated_at or 0) > then.calibrated_at:
+        dates = [
+            f"{datetime.fromtimestamp(t or 0, UTC):%Y-%m-%d %H:%M} UTC" for t in (now.calibrated_at, then.calibrated_at)
+        ]
+        return f"Backend '{now.backend}' has a newer calibration ({dates[0]}) than the model ({dates[1]})."
+    if then.signature != now.signature:
+        return f"The model was trained on a backend '{then.backend}' with other noise or other settings."
+    return ""

@@ -1,0 +1,194 @@
+"""Between live objects and the records of ``storage/model_schema.py``."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict, replace
+from typing import Any
+
+from ..circuits.folded import Amplification
+from ..circuits.outline import Outline
+from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..extrapolation.decay import DecayData
+from ..extrapolation.factories import name_of
+from ..extrapolation.released import PREFIX, has_model_error
+from ..options import SurrogateOptions
+from ..paulis import Observable
+from ..policy.family import Family, Preparation
+from ..policy.local_surrogates import LocalSurrogates
+from ..shots.recent_decay import DecayPool
+from ..shots.samples import Provenance
+from ..shots.variances import ShotVariances
+from ..storage import archive
+from ..storage.model_schema import FIELDS, Record
+from ..surrogates.dataset import Dataset
+from ..surrogates.domain import Domain
+from ..surrogates.local import LocalSurrogate, Observations
+from ..surrogates.paper.kernel import HeldOutShadows, KernelModel, Shadows
+from ..surrogates.ridge import Block, RidgeModel
+from ..surrogates.trained import GlobalSurrogate
+from ..surrogates.training_runs import TrainingRun, TrainingRuns
+from ..surrogates.validation import Validation
+from .engine import Engine
+
+_CLASSES: dict[str, type] = {
+    "study": TrainingRun,
+    "trained": GlobalSurrogate,
+    "amplification": Amplification,
+    "observable": Observable,
+    "domain": Domain,
+    "provenance": Provenance,
+    "dataset": Dataset,
+    "ridge": RidgeModel,
+    "block": Block,
+    "validation": Validation,
+    "extrapolation": Extrapolation,
+    "kernel": KernelModel,
+    "shadows": Shadows,
+    "held-out shadows": HeldOutShadows,
+    "track": LocalSurrogate,
+    "memory": Observations,
+    "decay pool": DecayPool,
+    "spreads": ShotVariances,
+    "outline": Outline,
+}
+"""The classes that have an attribute for each field of a record. Others need a translation, as a family does."""
+_KINDS = {cls: kind for kind, cls in _CLASSES.items()}
+_ATTRIBUTES = {
+    ("study", "trained"): "surrogate",
+    ("extrapolation", "doubt"): "model_error",
+    ("track", "vouched"): "warm_started",
+}
+"""Where a field's attribute has another name."""
+_FIXED = ("noise_factors", "folding", "surrogate", "extrapolator", "amplifier")
+"""Options that a model depends on, and that loading therefore cannot change."""
+
+
+def to_record(value: Any) -> Record:
+    if not isinstance(value, Family):
+        kind = _KINDS[type(value)]
+        return Record(kind, {name: getattr(value, _ATTRIBUTES.get((kind, name), name)) for name in FIELDS[kind]})
+    fields = {
+        "key": value.key,
+        "num_parameters": value.num_parameters,
+        "seed": value.seed,
+        "factors": value.factors,
+        "record": value.preparation.record,
+        "angles": value.local.angles,
+        "studies": value.training.runs,
+        "tracks": value.local.by_observable,
+        "pool": value.decay,
+        "readout": value.local.readout,
+        "provenance": value.local.provenance,
+        "amplification": value.preparation.amplification,
+        "spreads": value.shot_variances,
+        "outline": value.outline,
+    }
+    return Record("family", fields)
+
+
+def from_record(record: Record) -> Any:
+    kind, fields = record.kind, record.fields
+    if kind != "family":
+        return _CLASSES[kind](**{_ATTRIBUTES.get((kind, name), name): value for name, value in fields.items()})
+    return Family(
+        fields["key"],
+        fields["num_parameters"],
+        fields["seed"],
+        Preparation(fields["factors"], fields["amplification"], fields["record"]),
+        TrainingRuns(fields["studies"]),
+        LocalSurrogates(fields["angles"], fields["tracks"], fields["readout"], fields["provenance"]),
+        fields["pool"],
+        shot_variances=fields["spreads"],
+        outline=fields["outline"],
+    )
+
+
+def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
+    options = engine.options
+    training = options.training
+    if callable(training.distribution):
+        training = replace(training, distribution="uniform")
+    settings = {
+        "default_precision": options.default_precision,
+        "extrapolator": name_of(options.extrapolator),
+        "strategy": options.strategy,
+        "seed": options.seed,
+        "max_shots_per_job": options.max_shots_per_job,
+        "folding": {"method": str(options.folding.method)},
+        "surrogate": asdict(options.surrogate),
+        "training": asdict(training),
+        "validation": asdict(options.validation),
+        "twirling": options.twirling,
+        "amplifier": options.amplifier,
+    } | ({"noise_factors": options.noise_factors} if options.has_noise_factors else {})
+    return {
+        "options": settings,
+        "uses_factory": not isinstance(options.extrapolator, str),
+        "has_folding_method": options.has_folding_method,
+        "rounds": engine.dispatcher.requests,
+        "families": families,
+    }
+
+
+def saved_options(content: dict[str, Any]) -> dict[str, Any]:
+    """The options of :func:`content_of`. Earlier files do not say whether global folding was asked for."""
+    options = dict(content["options"])
+    if options["folding"]["method"] == "global" and not content.get("has_folding_method"):
+        del options["folding"]
+    return options
+
+
+def upgrade(families: list[Family], options: SurrogateOptions) -> None:
+    """Give the families of a version 1 file what its records could not: their folds, and error bars for the curve.
+
+    A surrogate keeps its weights, and so its answers, unless its extrapolation is in doubt.
+    """
+    for family in families:
+        if family.preparation.amplification is not None:
+            continue
+        family.preparation.amplification = Amplification(
+            options.noise_factors, str(options.folding.method), released=True
+        )
+        for run in family.training.runs:
+            if (old := run.surrogate) is None:
+                continue
+            if isinstance(old.model, RidgeModel):
+                data = old.model.data
+                fit = fit_extrapolation(options.extrapolator, old.factors, DecayData.of(data.means, data.noise))
+                run.surrogate = replace(old, extrapolation=fit) if has_model_error(fit, old.precision**2) else old
+            else:
+                run.surrogate = replace(old, extrapolation=f"{PREFIX}{old.extrapolation}")
+
+
+def save(engine: Engine, path: str | os.PathLike[str]) -> None:
+    families = [family for family in engine.registry.all() if family.has_learnt]
+    archive.write(path, archive.pack(content_of(engine, families), to_record))
+
+
+def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
+    """An engine with no device. ``overrides`` supplies what a file does not hold: cap, store, factory."""
+
+    def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, dict[str, Family]]:
+        factory = content["options"].pop("extrapolator") if content["uses_factory"] else None
+        families = {family.key: family for family in content["families"]}
+        saved = SurrogateOptions(**saved_options(content))
+        upgrade(content["families"], saved)
+        return saved, factory, int(content["rounds"]), families
+
+    saved, factory, requests, families = archive.read(path, from_record, unpack)
+    if factory is not None and name_of(overrides.get("extrapolator", "")) != factory:
+        raise ValueError(
+            f"A Mitiq factory is code and is not saved, but '{path}' was made with a {factory}. "
+            "Pass it again: load(path, options={'extrapolator': factory})."
+        )
+    options = saved.updated(overrides)
+    for name in _FIXED:
+        if getattr(options, name) != getattr(saved, name) and not (name == "extrapolator" and factory):
+            raise ValueError(
+                f"A model keeps the {name} it was trained with, {getattr(saved, name)!r}, "
+                f"got {getattr(options, name)!r}. Leave that option out, or train a new estimator."
+            )
+    engine = Engine(options, options.seed)
+    engine.registry.families, engine.dispatcher.requests = families, requests
+    return engine

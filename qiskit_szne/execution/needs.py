@@ -1,0 +1,238 @@
+"""What a route or a trainer may ask to have measured. A need turns itself into requests, and their records back."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ..circuits.folded import FoldedCircuit
+from ..devices.base import Device
+from ..devices.requests import Record, Request, Run
+from ..paulis import Group, Term, group_terms, make_term
+from ..shots.grouping import Grouping, usual_grouping
+from ..shots.samples import Samples
+from ..worker import Sequel
+from .splitting import join_units
+
+T = TypeVar("T")
+
+
+class Outcome(NamedTuple):
+    """What one request gave.
+
+    Attributes:
+        readout: ``(2, qubits)`` variances of the readout's scale and offset, on the user's qubits.
+        signs: ``(2, qubits)`` the corrected values of the outcomes 0 and 1.
+    """
+
+    request: Request
+    records: list[Record]
+    readout: np.ndarray
+    signs: np.ndarray
+
+
+class Need(Protocol):
+    @property
+    def recalibrate(self) -> bool:
+        """Whether the readout must be calibrated anew first."""
+
+    @property
+    def light(self) -> bool:
+        """Whether half the usual calibration will do for now."""
+
+    @property
+    def training(self) -> bool:
+        """Whether its points were chosen here, for a global surrogate."""
+
+    @property
+    def optional(self) -> bool:
+        """Whether the call can do without it. Its result is then None if the caps have no room."""
+
+    @property
+    def sequel(self) -> Sequel:
+        """Whether the call will need another round."""
+
+    def requests(self, device: Device) -> list[Request]: ...
+
+    def result(self, device: Device, outcomes: list[Outcome]) -> Any: ...
+
+
+Steps = Generator[Need, Any, T]
+"""Work that yields each of its needs, is sent that need's result, and returns a ``T``."""
+
+
+def circuits_per_basis(device: Device | None, terms: tuple[Term, ...]) -> np.ndarray:
+    """How many circuits the device runs for each basis of ``terms``."""
+    alone = device is not None and device.one_term_per_circuit
+    return np.array([len(group.terms) if alone else 1 for group in group_terms(terms)], dtype=int)
+
+
+@dataclass(frozen=True, eq=False)
+class Expectations:
+    """Values of ``terms`` at ``points``. The result is :class:`Samples`.
+
+    Attributes:
+        shots: For every circuit, or ``(points, bases, levels)`` for each its own.
+        reference_shots: The shots that the precision stands for.
+        wanted: ``(points, bases, levels)`` marks the circuits to run; all if it is left out.
+        grouping: The bases, if they are not conventional ZNE's.
+        unit: If given, all shots are multiples of it, and are run as circuits of so many.
+        training: Whether it is for training, which takes no covariances.
+        light: Whether half the usual readout calibration will do for now.
+        covariances: Whether those are wanted, outside training.
+        optional: Whether the result may be None, if the caps have no room for it.
+    """
+
+    circuit: FoldedCircuit
+    terms: tuple[Term, ...]
+    points: np.ndarray
+    shots: int | np.ndarray
+    reference_shots: int
+    wanted: np.ndarray | None = None
+    recalibrate: bool = False
+    sequel: Sequel = Sequel.SURE
+    grouping: Grouping | None = None
+    unit: int = 0
+    training: bool = False
+    light: bool = False
+    covariances: bool = True
+    optional: bool = False
+
+    @property
+    def runs(self) -> int:
+        """How many of the bases, at all points and levels, are marked in ``wanted``."""
+        return 0 if self.wanted is None else int(self.wanted.sum())
+
+    def _layout(self, device: Device) -> tuple[Grouping, np.ndarray, np.ndarray]:
+        """The bases that the device runs, and the marks and shots of their circuits."""
+        grouping = self.grouping or usual_grouping(self.terms, device.one_term_per_circuit)
+        widths = np.ones(len(grouping.groups), int) if self.grouping else circuits_per_basis(device, self.terms)
+        shape = (len(self.points), len(widths), len(self.circuit.factors))
+        wanted, shots = (
+            np.repeat(np.broadcast_to(array, shape), widths, axis=1)
+            for array in (True if self.wanted is None else self.wanted, self.shots)
+        )
+        return grouping, wanted, shots * wanted
+
+    def _places(self, wanted: np.ndarray, shots: np.ndarray) -> list[tuple[int, list[list[int]]]]:
+        """For each number of shots, the ``(point, group, copy, level)`` of the circuits that take it."""
+        if not self.unit:
+            marks = ((each, wanted & (shots == each)) for each in np.unique(shots[wanted]).tolist())
+            return [(each, np.argwhere(own[:, :, None]).tolist()) for each, own in marks]
+        counts = shots[wanted] // self.unit
+        copies = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        places = np.insert(np.repeat(np.argwhere(wanted), counts, axis=0), 2, copies, axis=1)
+        return [(self.unit, places[np.lexsort(places.T[::-1])].tolist())]
+
+    def requests(self, device: Device) -> list[Request]:
+        circuit, (grouping, *marks) = self.circuit, self._layout(device)
+        covariances = self.covariances and not self.training
+        with_pairs = device.needs_pairs and covariances
+        pairs = [circuit.related_pairs(group.terms) for group in grouping.groups] if with_pairs else None
+        return [
+            Request(
+                circuit.key,
+                circuit.circuits,
+                circuit.layout,
+                grouping.groups,
+                [Run(level, group, self.points[point], copy) for point, group, copy, level in places],
+                shots,
+                self.reference_shots,
+                output="covariance" if covariances else "moments",
+                spread=self.training,
+                pairs=pairs,
+                copies=1 if self.unit else circuit.copies(shots, self.reference_shots),
+                variants=circuit.variants,
+                twirled=circuit.twirled,
+                durations=circuit.durations,
+                injected=circuit.injected,
+                factors=circuit.factors.tolist(),
+            )
+            for shots, places in self._places(*marks)
+        ]
+
+    def result(self, device: Device, outcomes: list[Outcome]) -> Samples:
+        grouping, wanted, shots = self._layout(device)
+        records: dict[tuple[int, int, int], list[Record]] = {}
+        for (_, places), outcome in zip(self._places(wanted, shots), outcomes, strict=True):
+            for (point, group, _, level), record in zip(places, outcome.records, strict=True):
+                records.setdefault((point, level, group), []).append(record)
+        means = np.full((len(self.points), len(self.circuit.factors), len(self.terms)), np.nan)
+        variances = means.copy()
+        covariances: dict[tuple[int, int, int], np.ndarray | None] = {}
+        for (point, level, group), pieces in records.items():
+            record = join_units(pieces, self.unit, self.circuit.twirled) if self.unit else pieces[0]
+            means[point, level, grouping.columns[group]] = record["means"]
+            variances[point, level, grouping.columns[group]] = record["variances"]
+            if "covariance" in record or "unknown_covariance" in record:
+                covariances[point, level, group] = record.get("covariance")
+        share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
+        readout = np.max([outcome.readout for outcome in outcomes], axis=0)
+        return Samples(grouping, means, variances, shots.mT.astype(float), covariances, readout, share)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """Single shots in given bases. The result is ``(levels, points, bases, shots, qubits)`` bits, and the outcome.
+
+    Attributes:
+        circuits: One for each level of ``source``: its own, or those with other parameters, as ``kind`` says.
+        inputs: Per level, the ``(points, parameters)`` values.
+        bases: ``(points, bases, qubits)`` with 0, 1, 2 for X, Y, Z.
+    """
+
+    source: FoldedCircuit
+    kind: str
+    circuits: Sequence[QuantumCircuit]
+    inputs: Sequence[np.ndarray]
+    bases: np.ndarray
+    shots: int
+    reference_shots: int
+    recalibrate: bool = False
+    sequel: Sequel = Sequel.SURE
+    light = optional = False
+    training = True
+
+    def requests(self, device: Device) -> list[Request]:
+        points, bases, qubits = self.bases.shape
+        drawn = device.draws_bases(self.circuits[0], self.source.twirled)
+        if drawn:  # one run holds all bases of a point
+            distinct, which, bases = np.full((points, qubits), 2), np.arange(points), 1
+        else:
+            distinct, which = np.unique(self.bases.reshape(-1, qubits), axis=0, return_inverse=True)
+        settings = [make_term("".join("XYZ"[axis] for axis in row), range(qubits)) for row in distinct]
+        runs = [
+            Run(level, group, inputs[i // bases])
+            for i, group in enumerate(which.ravel().tolist())
+            for level, inputs in enumerate(self.inputs)
+        ]
+        groups = [Group(setting, (setting,)) for setting in settings]
+        shots = self.shots * self.bases.shape[1] // bases, self.reference_shots
+        return [
+            Request(
+                f"{self.source.key} {self.kind}",
+                self.circuits,
+                self.source.layout,
+                groups,
+                runs,
+                *shots,
+                output="bits",
+                spread=True,
+                twirled=self.source.twirled,
+                durations=self.source.durations,
+                injected=self.source.injected,
+                factors=self.source.factors.tolist(),
+                settings=list(self.bases.repeat(self.shots, axis=1)) if drawn else None,
+            )
+        ]
+
+    def result(self, device: Device, outcomes: list[Outcome]) -> tuple[np.ndarray, Outcome]:
+        (outcome,), (points, bases, qubits), levels = outcomes, self.bases.shape, len(self.circuits)
+        bits = np.array([record["bits"] for record in outcome.records])
+        if outcome.request.settings is not None:
+            bits = bits[:, : bases * self.shots].reshape(points, levels, bases, -1, qubits).swapaxes(1, 2)
+        return bits.reshape(points, bases, levels, -1, qubits).transpose(2, 0, 1, 3, 4).copy(), outcome

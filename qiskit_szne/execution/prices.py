@@ -1,0 +1,184 @@
+"""What measuring would cost, before there is a plan."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from ..cache import Cache
+from ..circuits.folded import FoldedCircuit
+from ..devices.backends import calibration_time
+from ..devices.base import Device
+from ..devices.timing import JOB_OVERHEAD, PARAMETER_SET, Timing
+from ..paulis import Term, group_terms, measured_qubits
+from ..shots.grouping import Grouping, usual_grouping
+from ..shots.samples import Provenance
+from .ledger import Account, Cost
+from .needs import Need, circuits_per_basis
+from .packing import LEAST_UNIT
+from .readout import calibration_shots
+from .runner import Runner
+from .splitting import Size, estimate_cost, in_shared_jobs
+
+_QUICK = 0.02
+"""Seconds. A backend that tells its calibration faster is asked at every call."""
+_PATIENCE = 60.0
+"""Seconds between questions otherwise. Devices are calibrated hourly at most."""
+
+
+class Prices:
+    """All that routes and trainers may know of a device: its prices, its name and whether it is open."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._costs: Cache[Cost] = Cache(256)
+        self._asked_at = self._patience = 0.0
+        self._calibrated_at: float | None = None
+
+    @property
+    def _device(self) -> Device:
+        return self._runner.device
+
+    @property
+    def closed(self) -> bool:
+        return self._device.closed
+
+    @property
+    def in_batch(self) -> bool:
+        return self._device.in_batch
+
+    @property
+    def job_shots(self) -> float:
+        """The shots that take as long as a job's overhead; 0 on a simulator, where jobs are free."""
+        return self._device.timing.shots_in(JOB_OVERHEAD) if self._device.bills_jobs else 0.0
+
+    @property
+    def circuit_shots(self) -> float:
+        """The shots that take as long as loading one parameter set, or 0 where that is not planned for."""
+        return 0.0 if self.has_earlier_store else self.job_shots * PARAMETER_SET / JOB_OVERHEAD
+
+    def weight(self, cost: Cost) -> float:
+        """What the policy tries to keep low: shots, and circuits and jobs at their worth in shots."""
+        return cost.shots + cost.circuits * self.circuit_shots + cost.jobs * self.job_shots
+
+    def expecting(self, account: Account, cost: Cost) -> AbstractContextManager[None]:
+        """As :meth:`Account.expecting`, after a check that ``cost`` is not beyond all reason."""
+        self._runner.check_size(cost)
+        return account.expecting(cost)
+
+    def shots_left(self, account: Account, circuit: FoldedCircuit) -> float:
+        """What both caps leave for one job of ``circuit``, even in runs of few shots."""
+        seconds = max(account.ledger.seconds_left - JOB_OVERHEAD, 0)
+        duration = _mean_duration(circuit) + PARAMETER_SET / LEAST_UNIT
+        return min(account.left, self._device.timing.shots_in(seconds, duration))
+
+    @property
+    def replays(self) -> bool:
+        """Whether results may come from an earlier run, at no cost."""
+        return self._runner.dispatcher.journal.may_hold_results
+
+    @property
+    def has_released_store(self) -> bool:
+        """Whether the store holds results of 0.1.0. They replay only if shots are shared out and sized as then."""
+        store = self._runner.dispatcher.journal.store
+        return store is not None and "0.1.0" in store.earlier_releases
+
+    @property
+    def has_earlier_store(self) -> bool:
+        """Whether the store holds results of 0.2.0 or before. They replay only if work is priced as it was then."""
+        store = self._runner.dispatcher.journal.store
+        return store is not None and bool(store.earlier_releases)
+
+    @property
+    def stores(self) -> bool:
+        return self._runner.dispatcher.journal.store is not None
+
+    def is_stored(self, need: Need) -> bool:
+        """Whether an earlier run has paid for some of ``need``."""
+        return any(self._runner.dispatcher.is_stored(self._device, each) for each in need.requests(self._device))
+
+    def calibrated_at(self) -> float | None:
+        """When the device was last calibrated. Asking is slow on a large or remote one, so that is done sparingly."""
+        now = time.time()
+        if not 0 <= now - self._asked_at < self._patience:
+            started, backend = time.thread_time(), self._device.backend
+            remote = self._device.service is not None
+            self._calibrated_at = calibration_time(backend, refresh=remote)
+            slow = remote or time.thread_time() - started > _QUICK
+            self._asked_at, self._patience = now, _PATIENCE * slow
+        return self._calibrated_at
+
+    def provenance(self) -> Provenance:
+        return self._device.provenance()
+
+    @property
+    def shots_per_circuit(self) -> int | None:
+        return self._device.shots_per_circuit
+
+    @property
+    def groups_terms(self) -> bool:
+        return not self._device.one_term_per_circuit
+
+    def grouping(self, terms: tuple[Term, ...]) -> Grouping:
+        """The bases in which conventional ZNE measures ``terms`` on this device."""
+        return usual_grouping(terms, not self.groups_terms)
+
+    def circuits(self, terms: tuple[Term, ...], repeats: int | np.ndarray = 1) -> int:
+        """How many circuits measure ``terms`` so many times; ``repeats`` may differ from basis to basis."""
+        return int((circuits_per_basis(self._device, terms) * repeats).sum())
+
+    def cost(
+        self,
+        of: FoldedCircuit | None,
+        circuits: int,
+        levels: int,
+        shots: int,
+        reference_shots: int,
+        *,
+        spread: bool = False,
+        whole: bool = False,
+    ) -> Cost:
+        """What circuits in sets of ``levels`` would take without calibration: ``whole``, or as ``of`` runs them."""
+        copies = 0 if of is None or whole else of.copies(shots, reference_shots)
+        return self._cost(Size(circuits, levels, shots, reference_shots, spread, copies, _mean_duration(of)))
+
+    def in_units(
+        self, of: FoldedCircuit, circuits: int, shots: int, reference_shots: int, spread: bool = False
+    ) -> Cost:
+        """The same for circuits that are one copy each."""
+        return self._cost(Size(circuits, len(of.factors), shots, reference_shots, spread, 1, _mean_duration(of)))
+
+    def _cost(self, size: Size) -> Cost:
+        limit = self._runner.dispatcher.job_limit
+        return self._costs.get((size, self._device.price_changes), lambda: estimate_cost(self._device, limit, size))
+
+    def together(self, costs: Sequence[Cost], shots: int) -> Cost:
+        """What work of these ``costs``, with ``shots`` per circuit, takes in shared jobs."""
+        return in_shared_jobs(self._device, self._runner.dispatcher.job_limit, costs, shots)
+
+    def noise_learning(self, circuit: FoldedCircuit) -> Cost:
+        """What it takes to learn the noise that is to be injected into ``circuit``."""
+        request = self._device.noise_to_learn(circuit.circuits[:1])
+        if request is None:
+            return Cost()
+        shots = request.shots * len(request.runs)
+        return Cost(shots, len(request.runs), 1, self._device.seconds(shots, request.shots, jobs=1))
+
+    def calibration(self, circuit: FoldedCircuit, terms: tuple[Term, ...], shots: int, *, anew: bool = False) -> Cost:
+        """What it takes to calibrate the readout for ``terms``, at the precision that ``shots`` stand for."""
+        qubits = [circuit.layout[q] for q in measured_qubits(group_terms(terms))]
+        if not self._device.calibrates or not (anew or self._runner.calibration.lacks(qubits, shots)):
+            return Cost()
+        return self.cost(None, 2, 2, calibration_shots(self._device, shots), shots)
+
+
+def offline_cost(circuits: int, shots: int) -> Cost:
+    """With no device to ask: one job on a usual one."""
+    return Cost(circuits * shots, circuits, 1, Timing().seconds(circuits * shots, 0, 1) + circuits * PARAMETER_SET)
+
+
+def _mean_duration(circuit: FoldedCircuit | None) -> float:
+    return sum(circuit.durations) / len(circuit.durations) if circuit is not None and circuit.durations else 0.0

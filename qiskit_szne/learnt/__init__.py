@@ -1,1 +1,0 @@
-"""What is known about a family, as small records with one owner each."""

@@ -1,0 +1,232 @@
+"""The search for circuits with few paths: learn the whole landscape, and best where its minimum may be."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.stats import chi2
+
+from .descent import Descent, least_descent
+from .design import best_shares, peaks
+from .landscape import Features, Landscape
+from .multistart import descend, polish, scattered
+from .probes import Iterate, Objective, Pace, Probe, Proposal, Search, rounded
+from .readings import Readings
+from .stencil import Stencil
+from .two_level_decay import TwoLevelDecay
+
+logger = logging.getLogger(__name__)
+
+_ROUNDS = 10
+"""Of full size, that the budget is cut into. The surrogate keeps all data, so more would gain little for their jobs."""
+_SMALLEST = {False: 1 / 64, True: 1 / 200}
+"""Of the budget, for the first round; by whether the search is thrifty."""
+_STARTS, _DRAWS = 16, 16
+"""New starts in each round on the likeliest landscape, and landscapes drawn from the posterior."""
+_FIRST_TARGETS = 256
+"""Points all over, whose values the first round aims at."""
+_CHECK = 0.2
+"""Of a round's shots, for the gradient at the best point, measured without the surrogate."""
+_SLOPES = 0.5
+"""Radians. The slopes at the best point count like the values this far away."""
+_CAUTION = 0.5
+"""Deviations added to each minimum's value, as the lowest of many uncertain ones is likely to be too low."""
+_REGRET = 0.1
+"""Of the tolerance. Draws miss some better basins, and a minimum is worth having well within the error of its value."""
+_PER_FEATURE = 3
+"""Candidate points of a round, for each feature of the richest term."""
+_LEAST_POOL, _MOST_POOL = 48, 768
+"""Candidate points of a round."""
+_FIRST_CHECK = 3
+"""Rounds before the surrogate is checked. By then its minimum has mostly settled."""
+_CHANCE = 3e-4
+"""That one check refutes a sound surrogate."""
+_LEAST_ROUNDS = 4
+"""Earlier, the draws have not looked far enough for a better basin."""
+_LARGEST_SINGLE = 2.0**32
+"""Larger weights are scaled down to this, so that their squares stay within the range of single precision."""
+
+
+def _main_features(objective: Objective, features: Features) -> float:
+    """The features of all terms, each basis weighted by its size."""
+    sizes, counts = objective.basis_sizes, objective.grouping.sums(np.array(list(map(len, features.columns))))
+    return float(counts @ (sizes / sizes.max()))
+
+
+def least_exploration(objective: Objective, features: Features) -> float:
+    """With fewer shots the features of the main terms could not all be seen a few times, and a descent does better."""
+    return objective.least_unit * max(8 * _main_features(objective, features), 256)
+
+
+@dataclass(frozen=True, eq=False)
+class Exploration:
+    """If the measured gradient refutes the surrogate, a descent takes over.
+
+    Attributes:
+        minima: The latest of the likeliest landscape, the best first.
+        rivals: Those of landscapes drawn from the posterior.
+        regret: How far those lay below the best point, on average.
+        misfit: Over all checks, by parameter: the precisions times the measured gradient less the foretold; and those.
+    """
+
+    objective: Objective
+    landscape: Landscape
+    start: np.ndarray
+    best: Iterate
+    pace: Pace
+    minima: np.ndarray
+    rivals: np.ndarray
+    misfit: np.ndarray
+    regret: float = np.inf
+    done: int = 0
+    spent: float = 0.0
+
+    @classmethod
+    def of(
+        cls,
+        objective: Objective,
+        features: Features,
+        decay: TwoLevelDecay,
+        x: np.ndarray,
+        pace: Pace,
+        rng: np.random.Generator,
+    ) -> Exploration:
+        landscape = Landscape.unknown(features, objective.coeffs, decay)
+        rivals = scattered(objective.space, objective.reach.typical, x, _FIRST_TARGETS, rng)
+        return cls(objective, landscape, x, Iterate(x), pace, x[None], rivals, np.zeros((2, len(x))))
+
+    @property
+    def decay(self) -> TwoLevelDecay:
+        return self.landscape.decay
+
+    @property
+    def converged(self) -> bool:
+        """Among many equal minima some draw always finds a lower one, so towards a ceiling less is asked."""
+        share = np.clip(2 * self.pace.thrifty * self.spent / self.pace.shots, _REGRET, 1)
+        return bool(self.done >= _LEAST_ROUNDS and self.regret < share * self.pace.tolerance)
+
+    def curves(self, factors: np.ndarray) -> np.ndarray | None:
+        design = self.landscape.features.monomials.at(self.best.x[None])
+        return np.vstack([self.landscape.values(design, factor) for factor in factors])
+
+    def size(self, left: float) -> float:
+        """Rounds grow from a small first one, so that an easy problem ends cheaply."""
+        if self.converged or self.done >= self.pace.rounds:
+            return 0
+        least = least_exploration(self.objective, self.landscape.features)
+        first = max(least / 2, self.pace.shots * _SMALLEST[self.pace.thrifty])
+        wanted = min(max(first, 0.7 * self.spent), max(self.pace.shots / _ROUNDS, least / 4))
+        if self.done and left < wanted / 8:  # what rounding has left of the last round is not worth a job
+            return 0
+        return left if left < 1.5 * wanted else wanted
+
+    def _targets(self) -> np.ndarray:
+        """``(count, monomials)`` what should be known: slopes at the best point, and how the others compare with it."""
+        monomials, typical = self.landscape.features.monomials, self.objective.reach.typical
+        if not self.done:
+            return monomials.at(self.rivals)
+        others = monomials.at(np.vstack([self.minima, self.rivals]))
+        differences = (others - others[0]) / np.sqrt(len(others))
+        slopes = monomials.gradients(self.best.x).T / typical[:, None] * (self.objective.reach.band > 0)[:, None]
+        return np.vstack([differences, _SLOPES * slopes])
+
+    def _pool(self, targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Peaks of wanted features, points anywhere, and points a few quarter turns from those that may be best."""
+        objective, space, typical = self.objective, self.objective.space, self.objective.reach.typical
+        size = int(np.clip(_PER_FEATURE * max(map(len, self.landscape.features.columns)), _LEAST_POOL, _MOST_POOL))
+        centres = np.vstack([self.rivals, np.tile(self.best.x, (len(self.rivals), 1))])
+        near = centres[rng.integers(len(centres), size=size // 2)]
+        chances = np.geomspace(min(1 / len(typical), 0.3), 0.5, len(near))[:, None]
+        turns = rng.uniform(0.6, 1, near.shape) * rng.choice([-1, 1], near.shape) * (rng.random(near.shape) < chances)
+        near += np.pi / 2 * turns / typical
+        anywhere = space.box.uniform(size, rng)
+        turned = peaks(objective, self.landscape, targets, anywhere[size // 6 :], rng)
+        return np.vstack([anywhere[: size // 6], turned, space.clipped(near)])
+
+    def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal:
+        objective, upper, targets = self.objective, self.decay.upper_share, self._targets()
+        pool, stencil = self._pool(targets, rng), None
+        unit = objective.unit_for(shots, min(2 * len(pool), 1024), _main_features(objective, self.landscape.features))
+        checking = self.done >= _FIRST_CHECK and left - shots > max(shots / 2, least_descent(objective))
+        checks = np.zeros((0, 2, len(objective.basis_sizes)), dtype=int)
+        if checking:
+            stencil = Stencil.at(objective, self.best.x)
+            needs = stencil.needs(objective, objective.shot_variances, objective.freedom / objective.reach.typical**2)
+            checks = _counts(_CHECK * shots / unit * needs / needs.sum(), upper, rng)
+        rest = shots - unit * checks.sum()
+        counts = _counts(rest / unit * best_shares(objective, self.landscape, targets, pool, rest), upper, rng)
+        points = pool if stencil is None else np.vstack([stencil.points, pool])
+        probe = Probe(points, np.concatenate([checks, counts]), unit, self.decay.upper)
+
+        def learn(readings: Readings) -> Search:
+            now = replace(self, landscape=self.landscape.plus(points, readings), done=self.done + 1)
+            now = replace(now, spent=self.spent + shots)._searched(rng)
+            if stencil is None:
+                return now
+            now = replace(now, misfit=self.misfit + now._misfit(stencil, readings.take(slice(len(stencil.points)))))
+            if not now._is_refuted():
+                return now
+            logger.info("The surrogate misses the measured gradient at its minimum; descending from there.")
+            pace = self.pace._replace(shots=left - shots, rounds=self.pace.rounds - now.done)
+            return Descent.of(objective, now.decay, now.best.x, pace, None)
+
+        return Proposal(probe, learn)
+
+    def _searched(self, rng: np.random.Generator) -> Exploration:
+        """With the minima of the landscape as it now is."""
+        objective, monomials, draws = self.objective, self.landscape.features.monomials, _DRAWS
+        space, typical, weights = objective.space, objective.reach.typical, self.landscape.weights(draws, rng)
+        own = np.vstack([self.start, self.minima, scattered(space, typical, self.best.x, _STARTS, rng)])
+        others = np.vstack(
+            [np.tile(self.best.x, (draws // 2, 1)), scattered(space, typical, self.best.x, draws // 2, rng)]
+        )
+        which = np.append(np.zeros(len(own), dtype=int), 1 + np.arange(draws))
+        unit = max(float(np.abs(weights).max()) / _LARGEST_SINGLE, 1.0)  # single precision is quicker
+        points, heights = descend(
+            partial(monomials.sums, weights=np.ascontiguousarray(weights[:, which] / unit, np.float32)),
+            np.vstack([own, others]),
+            space,
+            typical,
+        )
+        likeliest, scale = partial(monomials.sums, weights=weights[:, :1]), float(np.linalg.norm(objective.coeffs))
+        firsts = dict.fromkeys([1, *np.argsort(heights[: len(own)])[:3].tolist()])
+        minima, values = map(np.array, zip(*(polish(likeliest, points[i], space, scale) for i in firsts), strict=True))
+        stds = np.sqrt(self.landscape.covariance(monomials.at(minima)).diagonal())
+        order = np.argsort(values + _CAUTION * stds, kind="stable")
+        x, rivals, lows = minima[order[0]], points[len(own) :], unit * heights[len(own) :].astype(float)
+        regret = np.maximum(monomials.at(x[None])[0] @ weights[:, 1:] - lows, 0).mean()
+        # Each draw's minimum flatters the likeliest landscape as that one's flatters the device's.
+        flattery = likeliest(rivals)[0] - lows
+        best = Iterate(x, values[order[0]] + max(flattery.mean(), 0), np.hypot(stds[order[0]], flattery.std()))
+        return replace(self, best=best, minima=minima[order], rivals=rivals, regret=regret)
+
+    def _misfit(self, stencil: Stencil, readings: Readings) -> np.ndarray:
+        """Of the gradient at zero noise. A basis that was left out at a point counts as foretold."""
+        objective, landscape, decay = self.objective, self.landscape, self.decay
+        if readings.upper != decay.upper:
+            return np.zeros(self.misfit.shape)
+        design = landscape.features.monomials.at(stencil.points)
+        levels = 0, readings.upper
+        foretold = np.stack([landscape.values(design, decay.factors[level]) for level in levels], axis=1)
+        shot_variances = np.stack([landscape.shot_variances(design, level) for level in levels], axis=1)
+        noise = (
+            np.maximum(shot_variances, readings.shot_variances) * (readings.shots > 0) / np.maximum(readings.shots, 1)
+        )
+        weights = objective.coeffs * decay.scales * np.array([[1 + decay.lever], [-decay.lever]])
+        missed = ((readings.means - foretold) * (readings.shots > 0) * weights).sum(axis=1)
+        variances = stencil.parts(objective, (noise * weights**2).sum(axis=1), stencil.slope**2).sum(axis=1)
+        precisions = (variances > 0) / np.maximum(variances, 1e-300)
+        return np.array([precisions * stencil.parts(objective, missed, stencil.slope).sum(axis=1), precisions])
+
+    def _is_refuted(self) -> bool:
+        weighted, precisions = self.misfit[:, self.misfit[1] > 0]
+        return bool(len(precisions)) and chi2.sf((weighted**2 / precisions).sum(), len(precisions)) < _CHANCE
+
+
+def _counts(wanted: np.ndarray, upper: float, rng: np.random.Generator) -> np.ndarray:
+    """``(points, 2, bases)`` circuits. The upper level goes only where the lowest does, so that their ratio shows."""
+    lowest = rounded(((1 - upper) * wanted).T, rng).T
+    return np.stack([lowest, rounded((lowest * upper / (1 - upper)).T, rng).T], axis=1)

@@ -1,0 +1,138 @@
+"""What a search asks to have measured, what it gets back, and the interface of a search."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..shots.grouping import Grouping
+from .readings import Readings
+from .space import Reach, Space
+from .two_level_decay import TwoLevelDecay
+
+_LEAST_SHOTS = 8
+"""Per circuit. With fewer, the time to load the circuits would be much of the bill."""
+_LEAST_CIRCUITS = 4
+"""In a round: one derivative, at two levels."""
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """The sum to minimise, without its constant.
+
+    Attributes:
+        factors: The noise factors that can be measured.
+        unit: The shots per circuit, if the user has fixed them.
+        circuit_shots: The shots that are billed as long as loading one circuit is, or 0.
+    """
+
+    coeffs: np.ndarray
+    grouping: Grouping
+    factors: np.ndarray
+    space: Space
+    reach: Reach
+    unit: int | None = None
+    circuit_shots: float = 0.0
+
+    @cached_property
+    def basis_sizes(self) -> np.ndarray:
+        """``(bases,)`` the standard deviation of one shot, if outcomes are random."""
+        return np.sqrt(self.grouping.sums(self.coeffs**2))
+
+    @cached_property
+    def shot_variances(self) -> np.ndarray:
+        """``(parameters, bases)`` a shot's variance in the terms that each one changes, if outcomes are random."""
+        return self.grouping.sums(self.reach.terms * self.coeffs**2)
+
+    @cached_property
+    def freedom(self) -> np.ndarray:
+        """What a parameter's slope is worth, up to 1. In a narrow range it is dear to measure, and gains little."""
+        return np.minimum((self.space.highs - self.space.lows) * self.reach.typical, 1) ** 3
+
+    @property
+    def least_unit(self) -> int:
+        return self.unit or _LEAST_SHOTS
+
+    @property
+    def fewest_shots(self) -> int:
+        """Of a round. Fewer are not worth a job."""
+        return _LEAST_CIRCUITS * self.least_unit
+
+    def unit_for(self, shots: float, circuits: float, fewest: float) -> int:
+        """Shots per circuit for a round that would best have so many ``circuits``, and needs the ``fewest`` at least.
+
+        With n circuits a round's variance is about 1 + fewest / n times that of its shots alone, and its time
+        1 + n × circuit_shots / shots times theirs. Where loading is billed, n is kept to what minimises the product.
+        """
+        return self.unit or max(
+            int(shots / circuits), int(math.sqrt(shots * self.circuit_shots / fewest)), _LEAST_SHOTS
+        )
+
+
+class Pace(NamedTuple):
+    """What a search may take. It ends once it expects to gain less than ``tolerance``.
+
+    A ``thrifty`` one has a ceiling and no budget, so it starts small.
+    """
+
+    shots: float
+    rounds: int
+    tolerance: float
+    thrifty: bool
+
+
+class Probe(NamedTuple):
+    """One round. ``(points, 2, bases)`` counts of circuits of ``unit`` shots, at the lowest level and ``upper``."""
+
+    points: np.ndarray
+    counts: np.ndarray
+    unit: int
+    upper: int
+
+
+class Iterate(NamedTuple):
+    """A point, and what the search takes the zero-noise value there to be."""
+
+    x: np.ndarray
+    value: float = np.nan
+    std: float = np.nan
+
+
+class Search(Protocol):
+    """A search never changes. Each round gives a new one, so an interruption leaves the last one whole."""
+
+    @property
+    def best(self) -> Iterate: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+    @property
+    def decay(self) -> TwoLevelDecay: ...
+
+    def curves(self, factors: np.ndarray) -> np.ndarray | None:
+        """``(factors, terms)`` at the best point, if it knows how each term falls with the noise."""
+
+    def size(self, left: float) -> float:
+        """The shots for the next round, of those ``left`` for all rounds; 0 if there is to be none."""
+
+    def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal: ...
+
+
+class Proposal(NamedTuple):
+    probe: Probe
+    learn: Callable[[Readings], Search]
+
+
+def rounded(wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Whole numbers with these means, and no larger a sum."""
+    edges = np.floor(np.append(0, np.cumsum(wanted)) * (1 - 1e-12) + rng.random())
+    counts = np.diff(edges).astype(int)
+    if counts.sum() > wanted.sum():
+        counts[counts.argmax()] -= 1
+    return counts.reshape(wanted.shape)

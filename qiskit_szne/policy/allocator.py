@@ -1,0 +1,204 @@
+"""From the accuracy that some observables need to the shots of every basis and level."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..execution.ledger import Cost
+from ..execution.needs import Expectations
+from ..execution.packing import LEAST_UNIT
+from ..paulis import Observable, all_terms, positions
+from ..shots.allocation import ShotTarget, Unit, basis_shares
+from ..shots.grouping import Grouping, grouping_by_size
+from ..shots.variances import ShotVariances
+from .call import Context
+
+MOST_OBSERVABLES = 64
+"""More than these between them need every basis in full, and their variances would be slow to follow."""
+_LEAST_SHOTS = 256
+"""Of conventional ZNE per circuit. With fewer there is too little to share out above the floor."""
+_MOST_SHOTS = 10**15
+"""Beyond these, which only a model of shot noise takes, their sums would overflow."""
+_WORTH_REGROUPING = 0.85
+"""Other bases must cut the shots to this share, as ZNE's variance is known less well from them."""
+_HEDGE = 0.03
+"""Of a basis's largest variance: added to what was seen, so that a step away from an eigenstate is not a surprise."""
+_REPEATS, _SPARE_CIRCUITS = 2.5, 24
+"""Circuits per basis and level on average, and so many more in all. Each is one to build, send and load."""
+_PER_CIRCUIT, _PER_JOB = 8, 4000
+"""Shots that a further circuit and a further job are taken to be worth, even where they are free."""
+_AS_GOOD = 1.07
+"""Shots over the fewest, at which larger circuits are preferred."""
+
+
+def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and the place of each row among them. Mostly all are equal, which needs no slow sort."""
+    if (rows == rows[:1]).all():
+        return rows[:1], np.zeros(len(rows), dtype=int)
+    distinct, places = np.unique(rows, axis=0, return_inverse=True)
+    return distinct, places.ravel()
+
+
+class Allocator:
+    """For the observables of one family. ``shots`` are conventional ZNE's per circuit.
+
+    Attributes:
+        shared_out: False if every basis takes the same shots.
+        shot_variances: The variances to go by; None if those of random outcomes are to be taken.
+    """
+
+    def __init__(self, context: Context, observables: Sequence[Observable], shots: int) -> None:
+        self.context, self.observables, self.shots = context, observables, shots
+        self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
+        twirls = self.family.circuit.gates.twirls
+        self.uneven = (
+            _LEAST_SHOTS <= shots <= _MOST_SHOTS
+            and not (twirls and twirls.number)
+            and not self.prices.has_released_store
+        )
+        self.shared_out = self.uneven and len(observables) <= MOST_OBSERVABLES
+        self.key = " ".join(observable.key for observable in observables)
+        self.grouping = usual = self.prices.grouping(self.terms)
+        if self.shared_out and len(usual.groups) > 2 and self.prices.groups_terms:
+            self.grouping = self.family.training.notes.get(("grouping", self.key), self._best_grouping)
+        self.shot_variances: ShotVariances | None = None
+
+    @cached_property
+    def coeffs(self) -> np.ndarray:
+        """``(observables, terms)``, each row of unit length."""
+        coeffs = np.zeros((len(self.observables), len(self.terms)))
+        for row, observable in zip(coeffs, self.observables, strict=True):
+            row[positions(observable.terms, self.terms)] = observable.coeffs / np.linalg.norm(observable.coeffs)
+        return coeffs
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """How much each term counts in the observables together."""
+        squares, place = np.zeros(len(self.terms)), {term: i for i, term in enumerate(self.terms)}
+        for each in self.observables:
+            squares[[place[term] for term in each.terms]] += each.coeffs**2 / (each.coeffs @ each.coeffs)
+        return np.sqrt(squares)
+
+    def _best_grouping(self) -> Grouping:
+        both = self.grouping, grouping_by_size(self.terms, self.sizes.tolist())
+        usual, own = (basis_shares(each.sums(self.coeffs**2)).sum() for each in both)
+        return both[bool(own < _WORTH_REGROUPING * usual)]
+
+    @cached_property
+    def _random(self) -> np.ndarray:
+        return self.grouping.sums(self.coeffs**2)
+
+    @property
+    def gain(self) -> float:
+        """How many times fewer shots the bases take than conventional ZNE's, if outcomes are random."""
+        usual = self.grouping.usual or self.grouping
+        return len(usual.groups) / basis_shares(self._random).sum() if self.shared_out else 1.0
+
+    def prior_variances(self) -> ShotVariances:
+        return ShotVariances.unknown(self._random, len(self.family.factors))
+
+    @cached_property
+    def _bases(self) -> list[np.ndarray]:
+        basis = dict(zip(self.terms, self.grouping.basis.tolist(), strict=True))
+        return [np.unique([basis[term] for term in observable.terms]) for observable in self.observables]
+
+    def _shares(self, asked: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """The shares and loads of a :class:`ShotTarget`."""
+        even = np.zeros(len(self.grouping.groups))
+        even[np.concatenate([self._bases[i] for i in np.flatnonzero(asked)])] = 1
+        if self.shot_variances is None:
+            return even, None
+        reference = self.shot_variances.reference[asked, level, None]
+        loads = self.shot_variances.own[asked, level] / reference
+        shares = basis_shares(loads + _HEDGE * self._random[asked] / reference)
+        shares *= (loads @ (even / np.maximum(shares, 1e-300))).max()
+        return (even if self.grouping.usual is None and even.sum() < shares.sum() else shares), loads
+
+    def need(
+        self, points: np.ndarray, asked: np.ndarray, equivalents: np.ndarray, have: np.ndarray | None = None
+    ) -> Expectations:
+        """What brings each of the points to its ``(points, levels)`` equivalent shots.
+
+        Args:
+            asked: ``(points, observables)`` marks those that are wanted.
+            have: ``(points, levels, bases)`` shots that were taken already.
+        """
+        shape = (*equivalents.shape, len(self.grouping.groups))
+        have = np.zeros(shape) if have is None else have
+        sets, which = _distinct(np.packbits(asked, axis=1))
+        targets = []
+        for number, level in np.ndindex(len(sets), shape[1]):
+            (rows,) = np.nonzero((which == number) & (equivalents[:, level] > 0))
+            if len(rows) and sets[number].any():
+                cases = np.column_stack([equivalents[rows, level], have[rows, level]])
+                cases, case = _distinct(cases)
+                target = ShotTarget(cases[:, 0], cases[:, 1:], *self._shares(asked[rows[0]], level))
+                targets.append((rows, level, case, target))
+        largest = max((target.missing.max() for *_, target in targets), default=0)
+        circuit = self.family.circuit
+        wanted = np.zeros(shape, dtype=bool)
+        for rows, level, case, target in targets:
+            wanted[rows, level] = target.missing[case] > 0
+        shots = math.ceil(max(equivalents.max() if self.uneven else largest, min(self.shots, LEAST_UNIT)))
+        even = Expectations(circuit, self.terms, points, shots, self.shots, wanted.mT, grouping=self.grouping)
+        if not self.uneven:
+            return even
+        unit, counts = self._best_unit(
+            [(np.bincount(case), target) for _, _, case, target in targets], even.runs, largest
+        )
+        by_basis = np.zeros(shape, dtype=int)
+        for (rows, level, case, _), circuits in zip(targets, counts, strict=True):
+            by_basis[rows, level] = circuits[case] * unit
+        usual = self.grouping.usual is None and not have.any() and shots == self.shots
+        if usual and even.runs * shots <= _AS_GOOD * by_basis.sum():
+            return even
+        return replace(even, shots=by_basis.mT, wanted=by_basis.mT > 0, unit=unit)
+
+    def _best_unit(
+        self, targets: list[tuple[np.ndarray, ShotTarget]], runs: int, largest: float
+    ) -> tuple[int, list[np.ndarray]]:
+        """The shots per circuit, and the circuits of each target, which comes with how often its runs occur."""
+        circuit, prices, tried = self.family.circuit, self.prices, list[tuple[float, int, list[np.ndarray]]]()
+        usual = circuit.copies(self.shots, self.shots) * circuit.twirls
+        most = runs * max(_REPEATS * circuit.fewest_copies[0], usual) + _SPARE_CIRCUITS
+        for unit in self._units(largest):
+            counts = [target.circuits(unit) for _, target in targets]
+            total = sum(int(times @ each.sum(axis=1)) for (times, _), each in zip(targets, counts, strict=True))
+            if tried and total > most:
+                break
+            cost = prices.in_units(circuit, total, unit.shots, self.shots)
+            further = max(cost.jobs - 1, 0) * max(prices.job_shots, _PER_JOB)
+            tried.append((cost.shots + max(prices.circuit_shots, _PER_CIRCUIT) * total + further, unit.shots, counts))
+        least = min(weight for weight, _, _ in tried)
+        return next((shots, counts) for weight, shots, counts in tried if weight <= _AS_GOOD * least)
+
+    def _units(self, largest: float) -> list[Unit]:
+        """From the largest down. Families that share a job keep to powers of two, which divide each other."""
+        circuit, twirls = self.family.circuit, self.family.circuit.gates.twirls
+        least, step = circuit.fewest_copies
+        if twirls and twirls.each and circuit.twirls:
+            return [Unit(twirls.each, least, step)]
+        most = max(largest / least, LEAST_UNIT)
+        if circuit.twirls:  # no more than ZNE's, or the scatter between twirls would weigh more than it does there
+            most = min(most, self.shots / circuit.copies(self.shots, self.shots))
+        most = min(most, self.prices.shots_per_circuit or most)
+        sizes = {2**power for power in range(1, 64)}
+        if self.context.shares_jobs:
+            most = min(most, max(self.shots / 8, LEAST_UNIT))
+        else:
+            sizes |= {3 * size // 2 for size in sizes} | {math.ceil(largest / parts) for parts in range(1, 5)}
+        usable = [size for size in sizes if min(LEAST_UNIT, most / 2) <= size <= math.ceil(most)] or [1]
+        floor = min(LEAST_UNIT, max(usable))
+        return [Unit(size, least, step) for size in sorted(usable, reverse=True) if size >= floor]
+
+    def cost(self, need: Expectations) -> Cost:
+        """Without the readout's calibration."""
+        circuit, levels, spread = self.family.circuit, len(self.family.factors), need.training
+        if need.unit:
+            return self.prices.in_units(circuit, int(np.sum(need.shots)) // need.unit, need.unit, self.shots, spread)
+        return self.prices.cost(circuit, need.runs, levels, int(need.shots), self.shots, spread=spread)

@@ -1,0 +1,126 @@
+"""The route for deep circuits. It suits the noise factors to the decay, and spends on bias where that dominates."""
+
+from __future__ import annotations
+
+import logging
+import math
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from ..execution.ledger import Cost
+from ..execution.needs import Steps
+from ..extrapolation.noise_factors import is_deep
+from ..extrapolation.pointwise import rates_vary
+from ..surrogates.design import Demand
+from ..worker import Sequel
+from .allocator import Allocator
+from .call import Call, Pending
+from .measuring import chunks, measure, measure_evenly, measure_sparingly, points_from
+from .noise_factors import may_tune, tune_to_data, tune_to_errors
+from .query import Item, price_of, sizes_of, terms_of
+from .sampling import AdaptiveSampler, expecting
+from .trainer_choice import find_trainer
+
+logger = logging.getLogger(__name__)
+
+_FIRST_POINTS = 8
+"""Measured before anything is learnt, spread over the call: enough to fix the rate and see whether it varies."""
+_SETTLED = 4
+"""Points in full after which the question is taken as answered, until later ones say otherwise."""
+_SIGNAL_LOST = 1.9
+"""Decay from the lowest level to the highest, as an exponent, beyond which a measurement is worth taking again."""
+_MARGIN = 3.0
+"""Uneven shots are kept this far below ZNE's price by their guess, as real variances may ask for more."""
+_MOST_EFFORT = 4.0
+"""Times ZNE's shots. That halves the noise, and what is left is bias that no shots remove."""
+_LEAST_SHARE = 0.75
+"""Of ZNE's shots. To stay within its price, the later points of a call give up at most this much."""
+
+
+def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
+    family = call.family
+    if not (call.online and pending.unknown and call.query.precision and may_tune(call)):
+        return pending
+    terms = terms_of(pending.unknown)
+    tune_to_errors(call, terms)
+    how = family.preparation.amplification
+    if call.options.strategy != "auto" or not is_deep(how.factors, how.rate):
+        return pending
+    if family.decay.data(terms, len(family.factors)).count.min() < _SETTLED - 0.5:
+        first, rest = _spread(pending.unknown)
+        with expecting(call, partial(_least_cost, call, pending.unknown, first)):
+            yield from measure(call, Pending(first, [], []), Sequel.SURE if rest else pending.sequel)
+        if not rest:
+            return pending._replace(unknown=[])
+        # A call has one set of factors, so after a change its first points are measured again.
+        if _has_room(call) and tune_to_data(call, terms):
+            yield from measure(call, Pending(first, [], []), Sequel.SURE)
+        pending = pending._replace(unknown=rest)
+    if not _bias_dominates(call, pending.unknown):
+        return pending
+    call.reason = "the rate of decay differs between points, so the shots go to removing the bias"
+    yield from _measure_within_price(call, pending.unknown, pending.sequel)
+    return pending._replace(unknown=[])
+
+
+def reconsider(call: Call, pending: Pending) -> Steps[Pending]:
+    """Once all is answered: correct the factors by what was measured, and answer again if they were far off."""
+    family = call.family
+    if call.answers.measured[:, -1].any() and call.online and call.query.precision and may_tune(call):
+        items = call.query.wanted
+        span = family.factors[-1] - 1
+        changed = tune_to_data(call, terms_of(items))
+        room = call.limit - call.account.charged >= _LEAST_SHARE * call.price.shots and call.account.affords(call.price)
+        if changed and room and family.preparation.amplification.rate * span > _SIGNAL_LOST:
+            logger.info("The highest level had lost its signal; measuring again at %s.", family.factors)
+            yield from _measure_within_price(call, items)
+    return pending
+
+
+def _least_cost(call: Call, items: list[Item], sample: list[Item]) -> Cost:
+    """What the items take, by measuring them all like the ``sample`` or by training, whichever is less."""
+    points, parts, _ = next(chunks(sample, len(call.family.factors), _FIRST_POINTS, 1))
+    nothing, everywhere = np.zeros((len(points), len(call.family.factors))), np.ones(len(points), dtype=bool)
+    cost = AdaptiveSampler(call, call.query.points[points], parts).cost(nothing, everywhere, points_from(items, 0))
+    with suppress(ValueError):  # settings that rule training out
+        trainer = find_trainer(call, [item.observable for item in items], call.query.precision, demand=Demand())
+        return cost if isinstance(trainer, str) else min(cost, trainer.costs()[0])
+    return cost
+
+
+def _has_room(call: Call) -> bool:
+    return call.limit - call.account.charged >= call.price.shots
+
+
+def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel.NONE) -> Steps[None]:
+    """With fewer shots each if that keeps the call to ZNE's price, or else to the promise on cost."""
+    price = price_of(call.query, items, call.family, call.device).shots
+    share = (call.price.shots + call.account.calibration.shots - call.account.charged) / price
+    if share < _LEAST_SHARE:
+        share = (call.limit - call.account.charged) / price
+    gain = Allocator(call, [item.observable for item in items], call.query.shots).gain
+    if (effort := min(share * gain / _MARGIN, _MOST_EFFORT)) > 1:
+        yield from measure_sparingly(call, Pending(items, [], []), sequel, effort)
+        return
+    shots = (
+        call.query.shots
+        if share >= 1
+        else call.family.circuit.whole_copies(math.floor(share * call.query.shots), call.query.shots)
+    )
+    yield from measure_evenly(call, Pending(items, [], []), shots, sequel)
+
+
+def _bias_dominates(call: Call, items: list[Item]) -> bool:
+    family, terms = call.family, terms_of(items)
+    data, fit = family.decay.data(terms, len(family.factors)), family.extrapolation(call.options.extrapolator, terms)
+    return rates_vary(family.factors, data, fit, sizes_of(items, terms))
+
+
+def _spread(items: list[Item]) -> tuple[list[Item], list[Item]]:
+    """The items at a few points from all over the call, and at the others."""
+    points = np.unique(np.concatenate([item.points for item in items]))
+    chosen = points[np.linspace(0, len(points) - 1, min(_FIRST_POINTS, len(points))).round().astype(int)]
+    first, rest = ([item.where(np.isin(item.points, chosen) == wanted) for item in items] for wanted in (True, False))
+    return [item for item in first if len(item.rows)], [item for item in rest if len(item.rows)]

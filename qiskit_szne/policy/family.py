@@ -1,0 +1,184 @@
+"""A family of circuits, and the records of what is known about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..cache import Cache
+from ..circuits.folded import Amplification, FoldedCircuit
+from ..circuits.outline import Outline
+from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..extrapolation.decay import DecayData
+from ..extrapolation.noise_factors import GENTLE, is_deep
+from ..extrapolation.released import as_released
+from ..paulis import Term, hash_terms
+from ..shots.levels import LevelChoice
+from ..shots.recent_decay import DecayPool
+from ..shots.variances import ShotVariances
+from ..surrogates.training_runs import TrainingRuns
+from .local_surrogates import LocalSurrogates
+
+_RECENT_POINTS = 16
+"""The time constant of the recent cost per point: a few spot checks long, so that it averages over them."""
+_TERM_SETS = 64
+"""As many as a family may have local surrogates."""
+_ALIKE = 0.55
+"""Logarithm of a level's variance over the one that its weight was found for. So little costs a few percent."""
+_TELLING_TERMS = 16
+"""The largest terms, by which the levels' shots are chosen."""
+_USUAL_RATE = 0.1
+"""Of decay, where nothing is known. The best shares change little between 0 and three times this."""
+_OBSERVABLE_SETS = 64
+"""Sets of observables whose variances are kept: as many as may have local surrogates."""
+
+
+@dataclass
+class MeasuredCalls:
+    """The calls for one set of terms that no global surrogate answered.
+
+    Attributes:
+        spent: Their shots since the last training.
+        points: Their number of points.
+        rate: Recent shots per point.
+    """
+
+    spent: int = 0
+    points: int = 0
+    rate: float = 0.0
+
+    def record(self, shots: int, points: int) -> None:
+        self.spent += shots
+        self.points += points
+        fresh = max(1 - (1 - 1 / _RECENT_POINTS) ** points, points / self.points)
+        self.rate += fresh * (shots / points - self.rate)
+
+
+@dataclass
+class Spending:
+    """``spent`` is the shots that calls took, and ``baseline`` those that conventional ZNE would have.
+
+    ``open_calls`` counts those that are being answered: more than one only in a batch.
+    """
+
+    spent: int = 0
+    baseline: int = 0
+    open_calls: int = 0
+    by_terms: Cache[MeasuredCalls] = field(default_factory=lambda: Cache(_TERM_SETS))
+
+    def measured_calls(self, terms: tuple[Term, ...]) -> MeasuredCalls:
+        return self.by_terms.get(hash_terms(terms), MeasuredCalls)
+
+
+@dataclass
+class Preparation:
+    """How the family runs on the device. The registry makes it, and ``noise_factors.py`` may fold it anew.
+
+    Attributes:
+        factors: The achieved noise factors.
+        record: The transpiled circuit, if it is not the user's own.
+        circuit: The folded circuits for the present device, once they are made.
+        order: Where each parameter stood in the latest circuit of the user's.
+        changes: How often data have changed the factors.
+    """
+
+    factors: np.ndarray
+    amplification: Amplification
+    record: dict[str, Any] | None = None
+    circuit: FoldedCircuit | None = None
+    order: list[int] = field(default_factory=list)
+    changes: int = 0
+
+    def refold(self, amplification: Amplification) -> None:
+        if (old := self.circuit) is not None:
+            self.circuit = FoldedCircuit(old.prepared, old.gates, amplification, old.seed, sampled=old.sampled)
+            self.factors, self.amplification = self.circuit.factors, amplification
+
+
+@dataclass(eq=False)
+class Family:
+    """``key`` is the circuit's fingerprint, and ``seed`` fixes its transpilation, folding and training points."""
+
+    key: str
+    num_parameters: int
+    seed: int
+    preparation: Preparation
+    training: TrainingRuns = field(default_factory=TrainingRuns)
+    local: LocalSurrogates = field(default_factory=LocalSurrogates)
+    decay: DecayPool = field(default_factory=DecayPool)
+    spending: Spending = field(default_factory=Spending)
+    shot_variances: dict[str, ShotVariances] = field(default_factory=dict)
+    outline: Outline | None = None
+
+    @property
+    def factors(self) -> np.ndarray:
+        return self.preparation.factors
+
+    @property
+    def circuit(self) -> FoldedCircuit:
+        """The folded circuits, which exist whenever there is a device."""
+        if self.preparation.circuit is None:
+            raise RuntimeError("The circuit has not been prepared for a device.")
+        return self.preparation.circuit
+
+    @property
+    def has_learnt(self) -> bool:
+        return bool(self.training.runs or self.local.by_observable)
+
+    @property
+    def is_young(self) -> bool:
+        """Whether it has yet to predict anything."""
+        return not (self.training.runs or self.local.can_forecast)
+
+    def extrapolation(
+        self, extrapolator: Any, terms: tuple[Term, ...], shots: np.ndarray | None = None
+    ) -> Extrapolation:
+        """By the recent measurements of ``terms``, for values like those or with ``(points, levels, terms)`` shots."""
+        data = self.decay.fits.get(("data", terms), lambda: self.decay.data(terms, len(self.factors)))
+        if shots is not None:
+            given = np.maximum(shots.sum(axis=0).T, 1)
+            variance = data.noise[:, :1] * given[:, :1] / given
+            if np.average(np.abs(np.log(variance / data.noise)), axis=0, weights=given[:, 0]).max() > _ALIKE:
+                return self._fit(extrapolator, terms, data, variance)
+        return self.decay.fits.get(terms, lambda: self._fit(extrapolator, terms, data))
+
+    def _fit(
+        self, extrapolator: Any, terms: tuple[Term, ...], data: DecayData, variance: np.ndarray | None = None
+    ) -> Extrapolation:
+        circuit, how = self.preparation.circuit, self.preparation.amplification
+        expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
+        relaxation = None if circuit is None else circuit.relaxation(terms)
+        found = fit_extrapolation(extrapolator, self.factors, data, variance, expected, relaxation=relaxation)
+        return as_released(found, extrapolator, self.factors, data) if how.released else found
+
+    def shares_out_levels(self, extrapolator: Any) -> bool:
+        """A factory weighs the levels its own way, and a deep or relaxing circuit needs them all to find its bend."""
+        how, circuit = self.preparation.amplification, self.preparation.circuit
+        return isinstance(extrapolator, str) and not (is_deep(how.factors, how.rate) or (circuit and circuit.relaxes))
+
+    def level_choice(
+        self, extrapolator: Any, terms: tuple[Term, ...], sizes: np.ndarray, shots: int, data: DecayData | None = None
+    ) -> LevelChoice:
+        """For a sum with coefficients of these ``sizes``, by ``data``, the recent measurements or a guess."""
+        data = self.decay.data(terms, len(self.factors)) if data is None else data
+        largest = np.argsort(-sizes, kind="stable")[:_TELLING_TERMS]
+        data, some = data.select(largest), tuple(terms[i] for i in largest)
+        if not data.count.all():
+            rate = self.preparation.circuit and self.circuit.error_budget.rate(some)
+            levels = np.tile(0.5 * np.exp(-(rate or _USUAL_RATE) * self.factors)[:, None], (1, 1, len(some)))
+            data = DecayData.of(levels, np.full(levels.shape, 1 / shots))
+        return LevelChoice(partial(self._fit, extrapolator, some, data), self.factors, sizes[largest], shots)
+
+    def keep_shot_variances(self, key: str, shot_variances: ShotVariances) -> None:
+        self.shot_variances.pop(key, None)
+        self.shot_variances[key] = shot_variances
+        if len(self.shot_variances) > _OBSERVABLE_SETS:
+            del self.shot_variances[next(iter(self.shot_variances))]
+
+    def forget_recent(self) -> None:
+        """Drop the local surrogates and the decay rates, which hold for one device in one condition."""
+        self.local.clear()
+        self.decay.clear()

@@ -1,0 +1,67 @@
+"""The route that measures nothing: trained surrogates, at the levels where they are valid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..execution.needs import Steps
+from ..surrogates.lookup import GATE, SurrogateSet, surrogates_for
+from ..surrogates.trained import Prediction
+from .call import Call, Pending
+from .query import Item, Method
+
+_SAMPLE = 64
+"""Points at which ZNE's own variance is worked out. Fewer could all fall on the crests of a fringe."""
+
+
+def predict(call: Call, pending: Pending) -> Steps[Pending]:
+    yield from ()
+    left = Pending([], list(pending.outside), list(pending.partial))
+    for item in pending.unknown:
+        found = surrogates_for(call.family.training, item.observable, call.query.precision)
+        if found is None:
+            left.unknown.append(item)
+            continue
+        inside, good = _write(call, item, found)
+        if not found.levels.all() and good.any():
+            left.partial.append((item.where(good), found))
+        if not good.all():
+            for items, keep in ((left.outside, ~inside), (left.unknown, inside & ~good)):
+                if keep.any():
+                    items.append(item.where(keep))
+    if not any(left):
+        call.reason = call.reason or "the global surrogate holds"
+    return left
+
+
+def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.ndarray]:
+    """Returns which values are within the bounds, and which are good. The others are written over later."""
+    query, answers = call.query, call.answers
+    inside, good = np.empty((2, len(item.rows)), dtype=bool)
+    chunk = min(predictor.sums.chunk for predictor in found.predictors)
+    for start in range(0, len(item.rows), chunk):
+        part = slice(start, start + chunk)
+        estimate, inside[part], good[part] = found.estimate(query.points[item.points[part]], query.precision)
+        if good[part].any() and not _keeps_up(call, found, estimate, item.points[part], good[part]):
+            good[part] = False
+        rows = item.rows[part]
+        answers.values[rows], answers.variances[rows] = estimate.values, estimate.variances
+        answers.readout[rows] = estimate.readout
+        answers.levels[rows], answers.level_variances[rows] = estimate.levels, estimate.level_variances
+    answers.methods[item.rows], answers.factors = Method.GLOBAL, call.family.factors
+    answers.note(item.rows, found.uncertainty)
+    answers.forms.update(*(predictor.forms for predictor in found.predictors))
+    return inside, good
+
+
+def _keeps_up(call: Call, found: SurrogateSet, estimate: Prediction, points: np.ndarray, good: np.ndarray) -> bool:
+    """Near an eigenstate ZNE is better than the precision says, and training unasked must not undo that."""
+    training = call.family.training
+    if training.requested or not (training.unasked and call.online and found.levels.all()):
+        return True
+    (rows,) = np.nonzero(good)
+    rows = rows[:: -(-len(rows) // _SAMPLE)]
+    at, (relative, absolute, _) = call.query.points[points[rows]], found.uncertainty
+    usual = estimate.allowed - sum(each.narrowing(at, call.query.precision) for each in found.predictors)
+    common = np.mean(relative * estimate.values[rows] ** 2 + estimate.readout[rows]) + absolute
+    return bool(estimate.risk[rows].mean() + common <= GATE * (usual + common))

@@ -1,0 +1,131 @@
+"""The values asked of one family in one call, and the answers as they are filled in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ..execution.ledger import Cost
+from ..execution.prices import Prices, offline_cost
+from ..extrapolation.uncertainty import Uncertainty
+from ..options import shots_for
+from ..paulis import Observable, Term, all_terms, group_terms, positions
+from .family import Family
+
+
+class Item(NamedTuple):
+    """An observable, the points where it is wanted, and the places of those values among the answers."""
+
+    observable: Observable
+    points: np.ndarray
+    rows: np.ndarray
+
+    def where(self, keep: np.ndarray) -> Item:
+        return Item(self.observable, self.points[keep], self.rows[keep])
+
+
+@dataclass(frozen=True)
+class Query:
+    """``size`` values, at ``(points, parameters)`` in the family's order.
+
+    ``relatives`` are families to learn from. If this one takes over from another, that is ``before``, and the first.
+    """
+
+    points: np.ndarray
+    items: list[Item]
+    size: int
+    precision: float
+    relatives: Sequence[Family] = ()
+    before: Family | None = None
+
+    @property
+    def shots(self) -> int:
+        return shots_for(self.precision)
+
+    @property
+    def wanted(self) -> list[Item]:
+        """The items that are more than a constant."""
+        return [item for item in self.items if item.observable.terms and len(item.rows)]
+
+
+def terms_of(items: Sequence[Item]) -> tuple[Term, ...]:
+    return all_terms([item.observable for item in items])
+
+
+def sizes_of(items: Sequence[Item], terms: tuple[Term, ...]) -> np.ndarray:
+    """How much each of ``terms`` counts in the items, each observable scaled to the same norm."""
+    squares = np.zeros(len(terms))
+    for observable, _, _ in items:
+        squares[positions(observable.terms, terms)] += observable.coeffs**2 / (observable.coeffs @ observable.coeffs)
+    return np.sqrt(squares)
+
+
+def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:
+    """Which of the bases that measure ``terms`` the observable needs."""
+    groups = group_terms(terms)
+    if len(observable.terms) == len(terms):
+        return list(range(len(groups)))
+    own = set(observable.terms)
+    return [i for i, group in enumerate(groups) if not own.isdisjoint(group.terms)]
+
+
+def _points_per_basis(items: Sequence[Item], terms: tuple[Term, ...], points: int) -> np.ndarray:
+    """At how many points conventional ZNE would measure each basis."""
+    if all(len(item.points) == points for item in items):
+        return np.full(len(group_terms(terms)), points)
+    needed = np.zeros((points, len(group_terms(terms))), dtype=bool)
+    for item in items:
+        needed[item.points[:, None], bases_of(item.observable, terms)] = True
+    return needed.sum(axis=0)
+
+
+def price_of(query: Query, items: Sequence[Item], family: Family, prices: Prices | None) -> Cost:
+    """What conventional ZNE takes for ``items``."""
+    terms, levels = terms_of(items), len(family.factors)
+    repeats = _points_per_basis(items, terms, len(query.points)) * levels
+    if prices is None:
+        return offline_cost(int(repeats.sum()), query.shots)
+    return prices.cost(family.preparation.circuit, prices.circuits(terms, repeats), levels, query.shots, query.shots)
+
+
+class Method(IntEnum):
+    """How a value was found."""
+
+    EXACT = 0
+    GLOBAL = 1
+    LOCAL = 2
+    LEVELS = 3
+    CONDITIONED = 4
+    ZNE = 5
+
+
+METHOD_NAMES = np.array([method.name.lower() for method in Method], dtype=object)
+SOURCES = np.array(["surrogate", "surrogate", "surrogate", "hybrid", "hybrid", "measured"])
+
+
+class Answers:
+    """Arrays over a query's values. They leave out the observables' constants.
+
+    Attributes:
+        readout: The variance from the readout calibration, which ``variances`` leaves out.
+        measured: ``(values, levels)`` marks the levels that were measured at that value's point.
+        uncertainty: ``(values, 3)`` that of the extrapolation, as the fields of :class:`Uncertainty`.
+        factors: The noise factors that were in force when the values were found.
+        forms: The names of the curves that were used to extrapolate.
+    """
+
+    def __init__(self, size: int, levels: int) -> None:
+        self.values, self.variances, self.readout = np.zeros((3, size))
+        self.levels, self.level_variances = np.zeros((2, size, levels))
+        self.methods = np.zeros(size, dtype=np.int8)
+        self.measured = np.zeros((size, levels), dtype=bool)
+        self.forms: set[str] = set()
+        self.uncertainty = np.zeros((size, 3))
+        self.factors: np.ndarray | None = None
+
+    def note(self, rows: np.ndarray | int, uncertainty: Uncertainty) -> None:
+        self.uncertainty[rows] = uncertainty

@@ -1,0 +1,202 @@
+"""Measuring points as accurately as is asked, with the shots that each basis and level needs for that."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..execution.ledger import MAX_SHOTS_PER_CALL, Cost
+from ..execution.needs import Expectations, Steps
+from ..extrapolation.decay import DecayData
+from ..paulis import Term
+from ..shots.levels import LevelChoice, LevelShares
+from ..shots.samples import Samples
+from ..shots.variances import ShotVariances
+from ..worker import Sequel
+from .allocator import Allocator
+from .call import Call
+from .query import Item, sizes_of, terms_of
+
+logger = logging.getLogger(__name__)
+
+_AIM = 1.08
+"""The variance to aim for, over that of ZNE: 4% more in the standard deviation."""
+_FIRST_AIM = 0.7
+"""The same for a molecule's first points. Its small terms have too few shots to fix their decay, which adds error."""
+_TOLERANCE = {False: 1.35, True: 1.6}
+"""The most that is accepted once the shots are in, by whether a further job has a price."""
+_WORTH_GUESSING = 1.5
+"""Unknown variances are guessed only where uneven shots save this much, as a wrong guess costs a job."""
+_FIRST_POINTS = 4
+"""Measured on a guess. The others wait for the variances that these show."""
+_MOST_ROUNDS = 3
+"""One on a guess, one on what it showed, and one for the points that differ from those."""
+_SETTLED = 4
+"""Points in full after which one more hardly changes the levels' weights."""
+_LIGHT = 3
+"""A first call that costs less than this many readout calibrations takes half of one, as it may be the only call."""
+
+
+def level_shares(call: Call, items: Sequence[Item], terms: tuple[Term, ...]) -> LevelShares:
+    """By the family's recent measurements."""
+
+    def plan() -> LevelShares:
+        choice = call.family.level_choice(call.options.extrapolator, terms, sizes_of(items, terms), call.query.shots)
+        return _best(call, choice)
+
+    return call.family.decay.fits.get(("levels", call.query.shots, *(item.observable.key for item in items)), plan)
+
+
+def _best(call: Call, choice: LevelChoice) -> LevelShares:
+    return choice.cheapest() if call.family.shares_out_levels(call.options.extrapolator) else choice.even()
+
+
+class Sampled(NamedTuple):
+    """``equivalents`` is ``(points, observables, levels)``: the equivalent shots that the samples came to."""
+
+    samples: Samples
+    equivalents: np.ndarray
+
+
+def expecting(call: Call, cost: Callable[[], Cost]) -> AbstractContextManager[None]:
+    """Have the call refused before it pays for anything, unless the caps hold ``cost()``."""
+    ledger = call.account.ledger
+    capped = min(ledger.left, ledger.seconds_left) < math.inf or call.price.shots > MAX_SHOTS_PER_CALL
+    return call.device.expecting(call.account, cost()) if capped else nullcontext()
+
+
+class AdaptiveSampler:
+    """For ``items`` at ``points``. Masks are over those points, and shots are equivalent ones, as shares of ZNE's."""
+
+    def __init__(self, call: Call, points: np.ndarray, items: Sequence[Item]) -> None:
+        self.call, self.points, self.terms = call, points, terms_of(items)
+        observables = list({item.observable.key: item.observable for item in items}.values())
+        number = {observable.key: i for i, observable in enumerate(observables)}
+        self.asked = np.zeros((len(points), len(observables)), dtype=bool)
+        for item in items:
+            self.asked[item.points, number[item.observable.key]] = True
+        self.allocator = allocator = Allocator(call, observables, call.query.shots)
+        self.plan = level_shares(call, items, self.terms)
+        if not allocator.uneven:
+            self.plan = LevelShares(np.ones(len(call.family.factors)), self.plan.zne, self.plan.zne)
+        known = call.family.shot_variances.get(allocator.key)
+        if allocator.shared_out and known is not None and known.shots.shape[1] == len(allocator.grouping.groups):
+            allocator.shot_variances = known
+        elif allocator.grouping.usual is not None or self._guess_pays():
+            allocator.shot_variances = allocator.prior_variances()
+        alone = len(points) < _SETTLED and not call.family.decay.rows and allocator.grouping.usual is not None
+        self._aim = _FIRST_AIM if alone else _AIM
+
+    def _guess_pays(self) -> bool:
+        gain, call = self.allocator.gain, self.call
+        return gain > _WORTH_GUESSING and call.price.shots / 2 * (1 - 1 / gain) > 2 * call.device.job_shots
+
+    @property
+    def _guessing(self) -> bool:
+        return self.allocator.shot_variances is not None and not self.allocator.shot_variances.shots.any()
+
+    def full(self) -> np.ndarray:
+        """``(levels,)`` the shares that make a point as accurate as conventional ZNE does."""
+        shot_variances = self.allocator.shot_variances
+        variances = np.ones(len(self.plan.shares)) if shot_variances is None else shot_variances.reference.mean(axis=0)
+        return self.plan.shares if (self.plan.shares == 1).all() else self.plan.for_variances(variances) / self._aim
+
+    def need(self, shares: np.ndarray, earlier: Samples | None = None) -> Expectations:
+        """For ``(points, levels)`` shares in all."""
+        call, have = self.call, None if earlier is None else earlier.shots
+        need = self.allocator.need(self.points, self.asked, shares * call.query.shots, have)
+        if call.family.spending.baseline or call.device.in_batch or not self.allocator.uneven:
+            return need
+        calibration = call.device.calibration(call.family.circuit, self.terms, call.query.shots)
+        return replace(
+            need, light=call.price.shots < _LIGHT * calibration.shots or bool(call.account.calibration.shots)
+        )
+
+    def measure(
+        self, shares: np.ndarray, full: np.ndarray, sequel: Sequel, earlier: Sampled | None = None
+    ) -> Steps[Sampled]:
+        """Take the ``(points, levels)`` shares, and measure the points marked ``full`` as accurately as ZNE does."""
+        call, sampled = self.call, earlier
+        waiting = shares.any(axis=1) | full
+        # In a batch only a guess is waited for, as the calls that follow would be held up.
+        rounds = _MOST_ROUNDS if self.allocator.shared_out and not call.device.in_batch else 1 + self._guessing
+        for number in range(rounds):
+            now = waiting & (np.cumsum(waiting) <= _FIRST_POINTS) if self._guessing else waiting
+            wanted = np.maximum(shares, np.outer(full, self.full())) * now[:, None]
+            need = self.need(wanted, sampled and sampled.samples)
+            optional = number > 0 and sampled is not None and sampled.samples.shots[now].any(axis=(1, 2)).all()
+            if sampled is not None and (not need.runs or (optional and not self._keeps_promise(need))):
+                break
+            guessed, fresh = (
+                self._guessing,
+                now & (True if sampled is None else ~sampled.samples.shots.any(axis=(1, 2))),
+            )
+            samples = yield replace(need, sequel=Sequel.SURE if guessed else sequel, optional=bool(optional))
+            if samples is None:
+                break
+            sampled, short = self._review(samples if sampled is None else sampled.samples.pooled(samples), now, full)
+            waiting = (waiting & ~now) | (short & (fresh | (number == 1)))
+            if not waiting.any():
+                break
+        if sampled is None:
+            raise RuntimeError("Nothing was asked for.")
+        return sampled
+
+    def check(self, shares: np.ndarray, sequel: Sequel) -> Steps[Sampled | None]:
+        """Take shares that no answer depends on, if the caps have room."""
+        samples = yield replace(self.need(shares), sequel=sequel, optional=True)
+        asked = np.asarray(shares.any(axis=1))
+        return None if samples is None else self._review(samples, asked, asked & False)[0]
+
+    def cost(self, shares: np.ndarray, full: np.ndarray, points: int) -> Cost:
+        """What :meth:`measure` takes before any top-up, scaled from its own points to so many ``points``."""
+        cost = self.allocator.cost(self.need(np.maximum(shares, np.outer(full, self.full()))))
+        return cost.scaled(points / len(self.points))
+
+    def _keeps_promise(self, need: Expectations) -> bool:
+        cost, call = self.allocator.cost(need), self.call
+        if room := cost.shots <= call.limit - call.account.charged:
+            logger.info("Some variances are larger than before; asking for %d more shots.", cost.shots)
+        return room
+
+    def _review(self, samples: Samples, now: np.ndarray, full: np.ndarray) -> tuple[Sampled, np.ndarray]:
+        """Learn the variances from the points measured ``now``, and mark those in ``full`` that fell short."""
+        call, allocator, family = self.call, self.allocator, self.call.family
+        if not allocator.shared_out:
+            least = np.where(samples.shots > 0, samples.shots, np.inf).min(axis=2)[:, None]
+            return Sampled(samples, np.repeat(np.nan_to_num(least, posinf=0), self.asked.shape[1], 1)), now & False
+        coeffs = allocator.coeffs
+        if family.decay.rows:
+            coeffs = coeffs * np.exp(
+                family.extrapolation(call.options.extrapolator, self.terms).rates * family.factors[0]
+            )
+        seen = ShotVariances.of(samples, coeffs / np.linalg.norm(coeffs, axis=1, keepdims=True))
+        short = self._short(samples, seen, now & full) if (now & full).any() else now & False
+        known = allocator.shot_variances or allocator.prior_variances()
+        allocator.shot_variances = known.updated(seen, short if short.any() else now, forget=bool(short.any()))
+        family.keep_shot_variances(allocator.key, allocator.shot_variances)
+        return Sampled(samples, seen.reference / seen.achieved), short
+
+    def _short(self, samples: Samples, seen: ShotVariances, points: np.ndarray) -> np.ndarray:
+        """Which of the marked points err by more than ZNE would, now that their variances and their decay show."""
+        call, family, (shares, own, zne) = self.call, self.call.family, self.plan
+        data, choice = family.decay.data(self.terms, len(shares)), None
+        if data.count.min() < _SETTLED and not (shares == 1).all():
+            data = data.plus(DecayData.of(samples.means[points], samples.variances[points], samples.term_shots[points]))
+            name, sizes = call.options.extrapolator, self.allocator.sizes
+            choice = family.level_choice(name, self.terms, sizes, call.query.shots, data)
+            own, zne = choice.errors(shares), choice.zne
+        asked = self.asked & points[:, None]
+        ratios = np.zeros(asked.shape)
+        ratios[asked] = own.total(seen.achieved[asked]) / zne.total(seen.reference[asked] / call.query.shots)
+        short = ratios.max(axis=1) > _TOLERANCE[bool(call.device.job_shots)] * self._aim / _AIM
+        if short.any() and choice is not None:
+            self.plan = _best(call, choice)
+            return short | (points & (np.abs(np.log(self.plan.shares / shares)).max() > 0.5))
+        return short

@@ -1,0 +1,71 @@
+"""From a family's circuit to the settings of its surrogates."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from ..circuits.folded import RZZ_LIMIT, FoldedCircuit
+from ..circuits.light_cone import Cone, pauli_paths
+from ..paulis import Term
+from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
+from ..surrogates.domain import Domain
+from ..surrogates.features import Angle
+from ..surrogates.fitting import Classes
+
+_FEW_ANGLES = 8
+"""Up to here the angles outside a cone are candidates too; with more they would swamp the selection."""
+
+
+def angle_counts(circuit: FoldedCircuit) -> list[tuple[Angle, int]]:
+    """Every angle of a trigonometric family, with the number of rotations that it drives."""
+    counts = Counter(rotation.angle for rotation in circuit.form.rotations)
+    return [(angle, counts[number]) for number, angle in enumerate(circuit.form.angles)]
+
+
+def classify(circuit: FoldedCircuit, terms: tuple[Term, ...], *, insist: bool) -> Classes | None:
+    """The terms by structure. Unless told to ``insist``, give up at the first that is too rich to learn."""
+    angles = circuit.form.angles
+    known: dict[Cone | None, Structure] = {None: Structure(None, tuple(angle_counts(circuit)))}
+    columns: dict[Structure, list[int]] = defaultdict(list)
+    searching = True
+    for column, term in enumerate(terms):
+        cone = circuit.cone(term) if searching else None
+        if cone is not None and cone not in known:
+            paths = pauli_paths(cone)
+            monomials = None
+            if paths is not None and len(paths) <= MAX_PATH_FEATURES:
+                monomials = tuple(sorted(tuple(sorted((angles[f // 2], bool(f % 2)) for f in p)) for p in paths))
+            counts = cone.counts
+            others = tuple(a for i, a in enumerate(angles) if i not in counts) if len(angles) <= _FEW_ANGLES else ()
+            known[cone] = Structure(monomials, tuple(sorted((angles[a], n) for a, n in counts.items())), others)
+        if not known[cone].learnable:
+            if not insist:
+                return None
+            searching = False
+        columns[known[cone]].append(column)
+    return {structure: np.array(members) for structure, members in columns.items()}
+
+
+def domain_of(circuit: FoldedCircuit, count: int, bounds: np.ndarray | None) -> Domain:
+    """The user's bounds; elsewhere the full period, or what the range of the device's ``rzz`` leaves of it."""
+    limits = np.tile([-math.inf, math.inf], (count, 1))
+    for slopes, offset in circuit.rzz_angles:
+        if len(slopes) == 1:
+            ((index, slope),) = slopes
+            low, high = sorted((-offset / slope, (RZZ_LIMIT - offset) / slope))
+            limits[index] = max(limits[index, 0], low), min(limits[index, 1], high)
+    domain = Domain.of(circuit.form.angles, count).narrowed(np.where(np.isfinite(limits), limits, np.nan))
+    if bounds is not None:
+        domain = domain.narrowed(bounds)
+    for slopes, offset in circuit.rzz_angles:
+        ends = np.array([sorted((w * domain.lows[i], w * domain.highs[i])) for i, w in slopes]).reshape(-1, 2)
+        low, high = ends.sum(axis=0) + offset
+        if low < -1e-12 or high > RZZ_LIMIT + 1e-10 or np.any(domain.lows > domain.highs):
+            raise ValueError(
+                f"This device takes rzz angles in [0, π/2] only, but training would reach [{low:.4g}, {high:.4g}]. "
+                "Pass bounds that keep them in range, or transpile the circuit without fractional gates."
+            )
+    return domain

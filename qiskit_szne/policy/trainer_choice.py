@@ -1,0 +1,146 @@
+"""Deciding what there is to train for a set of observables, and running it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..execution.needs import Steps
+from ..execution.progress import progress_bar
+from ..paulis import Observable, all_terms, hash_terms
+from ..surrogates.design import LEAST_ROOM, Demand, most_rows
+from ..surrogates.domain import Domain
+from ..surrogates.lookup import GATE
+from ..surrogates.paper.kernel import MAX_WEIGHT
+from ..surrogates.ridge import RidgeModel
+from ..surrogates.trained import GlobalSurrogate
+from ..surrogates.training_runs import TrainingRun, TrainingRuns
+from .call import Context
+from .ridge_trainer import RidgeTrainer
+from .shadow_trainer import ShadowTrainer
+from .structure import classify, domain_of
+
+AnyTrainer = RidgeTrainer | ShadowTrainer
+
+_PROBES = 64
+"""Points at which a surrogate is tried for a new observable."""
+_MOSTLY = 0.05
+"""If more than this share of them would have to be measured, training goes on."""
+
+TRAINED = "the surrogates are trained already"
+
+
+def _untrained(
+    training: TrainingRuns, observables: list[Observable], precision: float, domain: Domain | None, signature: str
+) -> list[Observable]:
+    """The parts of the observables that no settled run on this device holds, or holds too roughly."""
+    settled = [
+        run.surrogate
+        for run in training.runs
+        if run.surrogate and run.is_settled(precision) and run.provenance.signature == signature
+        if domain is None or run.domain.includes(domain)
+    ]
+    parts = []
+    for observable in observables:
+        left = np.ones(len(observable.terms), dtype=bool)
+        for surrogate in settled:
+            if (own := left & [surrogate.model.covers(term) for term in observable.terms]).any():
+                left &= ~own
+                if _is_too_rough(training, surrogate, part := observable.restricted(own), precision):
+                    parts.append(part)
+        if left.any():
+            parts.append(observable.restricted(left))
+    return parts
+
+
+def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable: Observable, precision: float) -> bool:
+    """Whether its shots were shared out for observables that weigh the terms otherwise."""
+    model = surrogate.model
+    if not isinstance(model, RidgeModel) or observable.key in {each.key for each in surrogate.observables}:
+        return False
+
+    def judge() -> bool:
+        points, levels = (
+            surrogate.domain.uniform(_PROBES, np.random.default_rng(0)),
+            surrogate.verdict(precision).passed,
+        )
+        estimate = surrogate.predictor(observable).estimate(points, levels, precision)
+        return bool(np.mean(estimate.risk > GATE * estimate.allowed) > _MOSTLY)
+
+    usable = surrogate.threshold is None and surrogate.verdict(precision).passed.any()
+    return bool(usable) and training.notes.get(("rough", surrogate, observable.key, precision), judge)
+
+
+def _continued(runs: list[TrainingRun], new: TrainingRun) -> TrainingRun:
+    """An earlier run whose data serve ``new`` too, with the observables of both; otherwise ``new``."""
+    terms = set(all_terms(new.observables))
+    related = [run for run in runs if terms <= set(all_terms(run.observables))]
+    for run in related:
+        if not run.drifted and run.domain.includes(new.domain) and run.provenance.signature == new.provenance.signature:
+            both = list({each.key: each for each in (*run.observables, *new.observables)}.values())
+            same = len(both) == len(run.observables)
+            return run if same else replace(run, observables=both, finished_at=None, surrogate=None)
+    new.rounds = sum(run.rounds + 1 for run in related)  # so that its points are new
+    return new
+
+
+def find_trainer(
+    context: Context,
+    observables: list[Observable],
+    precision: float,
+    bounds: np.ndarray | None = None,
+    *,
+    demand: Demand | None = None,
+) -> AnyTrainer | str:
+    """The training that the observables still need, or the reason that there is none. Nothing is spent.
+
+    With no ``demand`` it is the user who asks for it.
+    """
+    family, options = context.family, context.options
+    circuit, runs = family.circuit, family.training.runs
+    if not family.num_parameters or not circuit.form.angles:
+        return "the circuit has no parameters"
+    if not circuit.form.is_trigonometric:
+        return "its angles are not affine in the parameters, or a gate's action is unknown"
+    domain = domain_of(circuit, family.num_parameters, bounds) if demand is None else None
+    provenance = context.device.provenance()
+    observables = _untrained(family.training, observables, precision, domain, provenance.signature)
+    if not observables:
+        return TRAINED
+    if domain is None:  # the user's earlier bounds still stand
+        domain = runs[0].domain if runs else domain_of(circuit, family.num_parameters, None)
+    run = _continued(runs, TrainingRun(observables, domain, provenance))
+    terms = all_terms(run.observables)
+    if options.surrogate.kind == "kernel":
+        if min((x | z).bit_count() for x, z in terms) > MAX_WEIGHT:
+            return f"shadows resolve terms on up to {MAX_WEIGHT} qubits only"
+        return ShadowTrainer(context, run, precision)
+    # Errors that are not Pauli noise bring features that the circuit does not foretell, and those take data to find.
+    generous = context.device.has_released_store or (circuit.error_budget.gains_from_twirling and not circuit.twirled)
+    demand = (demand or Demand())._replace(generous=generous)
+    if options.surrogate.kind == "regression":
+        return RidgeTrainer(context, run, precision)
+    insist = options.validation.threshold is not None
+    classes = family.training.notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=insist))
+    if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
+        return "the circuit is too rich for a global surrogate"
+    return RidgeTrainer(context, run, precision, classes, demand)
+
+
+def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:
+    """Run it with a progress bar."""
+    training, account = trainer.family.training, trainer.context.account
+    least, expected, _ = trainer.costs()
+    training.begin(trainer.run)
+    before = account.charged
+    try:
+        with trainer.prices.expecting(account, least), progress_bar("Training", expected.shots, account):
+            yield from trainer.train(allowance)
+    except BaseException:
+        if trainer.run.data is None and trainer.run.surrogate is None and account.charged == before:
+            training.runs = [run for run in training.runs if run is not trainer.run]  # it would count as learning
+        raise
+    if trainer.run.surrogate is not None:
+        training.drop_replaced(trainer.run.surrogate)

@@ -1,0 +1,162 @@
+"""The route that answers nothing, but starts a young family from what related ones have learnt."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..circuits.angles import evaluate
+from ..circuits.folding import entangles
+from ..circuits.noise_map import located
+from ..circuits.outline import Outline
+from ..execution.needs import Steps
+from ..extrapolation.decay import DecayData, pooled_rates
+from ..paulis import Observable, Term, support
+from ..surrogates.local import Observations
+from .call import Call, Pending
+from .family import Family
+from .noise_factors import may_tune
+from .query import terms_of
+
+logger = logging.getLogger(__name__)
+
+_LEAST_OVERLAP = 1 / 3
+"""Of the larger circuit's two-qubit gates. An adaptive ansatz that has just doubled still has more in common."""
+_BORROWED_POINTS = 2.0
+"""What a relative's data count for at most, as one point of the family's own is all that has confirmed them."""
+_MISFIT = 6.0
+"""Of χ², by which another rate may fit better. Chance gives that once in fifty."""
+_RATIOS = np.geomspace(1 / 8, 8, 49)
+"""Of the family's rates over the borrowed ones; the middle one is 1."""
+
+
+def inherit(call: Call, pending: Pending) -> Steps[Pending]:
+    yield from ()
+    family = call.family
+    if not (call.online and pending.unknown and family.is_young):
+        return pending
+    terms, observables = terms_of(pending.unknown), [item.observable for item in pending.unknown]
+    others = [other for other in call.query.relatives if other.preparation.circuit is not None and other.decay.rows]
+    for other in (other for other in others if are_related(family, other, terms)):
+        if not family.shot_variances:  # a measurement that these size wrongly is topped up
+            family.shot_variances = {
+                key: replace(each, shots=each.shots.clip(max=1)) for key, each in other.shot_variances.items()
+            }
+        if not family.decay.rows:
+            succeeds = other is call.query.before
+            if succeeds and may_tune(call):
+                _fold_alike(family, other)
+            if take_over(family, other, observables):
+                logger.info("A circuit with the same gates was measured before; going on from its data.")
+                _go_on(family, other, succeeds)
+                break
+        elif family.local.by_observable and borrow_decay(family, other, terms):
+            logger.info("The first point confirms the decay of a related circuit; going on from that.")
+            for surrogate in family.local.by_observable.values():
+                surrogate.warm_started = True
+            break
+    return pending
+
+
+def _fold_alike(family: Family, other: Family) -> None:
+    if family.preparation.amplification != other.preparation.amplification:
+        family.preparation.refold(other.preparation.amplification)
+
+
+def _go_on(family: Family, other: Family, succeeds: bool) -> None:
+    """The same run keeps its pace of checks and what it has spent. Another's data are checked at once."""
+    if succeeds:
+        family.local.checks = replace(other.local.checks)
+        family.spending.by_terms = other.spending.by_terms
+    else:
+        family.local.checks.call_for_one()
+
+
+def _gates(family: Family) -> list[object]:
+    circuit = family.circuit
+    rows = [[(item.name, item.label, qubits) for item, qubits in located(each)] for each in circuit.circuits]
+    return [circuit.layout, circuit.twirled, circuit.injected, rows]
+
+
+def _angles(family: Family) -> Outline | None:
+    """Of all gates that run; None if one has other than angles, which might differ unseen."""
+    data = family.circuit.prepared.circuit.data
+    if not all(item.is_standard_gate() or item.name in ("barrier", "delay", "reset") for item in data):
+        return None
+    return Outline.of("", [value for item in data for value in item.params])
+
+
+def take_over(family: Family, twin: Family, observables: Sequence[Observable]) -> bool:
+    """If the two run the same gates, give ``family`` the twin's measurements at all points that are its own too."""
+    if twin.local.angles is None or not family.circuit.form.is_trigonometric or _gates(family) != _gates(twin):
+        return False
+    if (theirs := _angles(twin)) is None or (ours := _angles(family)) is None:
+        return False
+    stored, angles = Outline("", twin.local.angles), list(family.circuit.form.angles)
+
+    def moved(seen: Observations | None) -> Observations | None:
+        if seen is None:
+            return None
+        points, same = ours.locate(theirs.at(stored.locate(seen.angles)[0]))
+        return replace(seen, angles=evaluate(angles, points)).take(same) if same.any() else None
+
+    local, taken = family.local, False
+    for observable in observables:
+        old = twin.local.by_observable.get(observable.key)
+        if old and (full := moved(old.full)) and (new := local.find(observable, family.circuit)):
+            new.lowest, new.full, new.warm_started, taken = moved(old.lowest), full, old.warm_started, True
+    if taken:
+        local.angles, local.readout, local.provenance = angles, twin.local.readout, twin.local.provenance
+        family.decay.rows.update(twin.decay.rows)
+        family.decay.fits.clear()
+    return taken
+
+
+def are_related(family: Family, other: Family, terms: Sequence[Term]) -> bool:
+    """Whether they measure the terms on the same qubits, after largely the same two-qubit gates."""
+    layouts = family.circuit.layout, other.circuit.layout
+    qubits = {qubit for term in terms for qubit in support(term)}
+    if not all(qubit < len(layouts[1]) and layouts[0][qubit] == layouts[1][qubit] for qubit in qubits):
+        return False
+    ours, theirs = (
+        Counter((item.name, qubits) for item, qubits in located(each.circuit.prepared.circuit) if entangles(item))
+        for each in (family, other)
+    )
+    return (ours & theirs).total() >= _LEAST_OVERLAP * max(ours.total(), theirs.total(), 1)
+
+
+def borrow_decay(family: Family, other: Family, terms: tuple[Term, ...]) -> bool:
+    """Add the other's decay, scaled by the number of gates, if the family's own first points agree with it."""
+    factors, levels = family.factors, len(family.factors)
+    if list(factors) != list(other.factors) or (theirs := other.decay.data(terms, levels)).count.min() < 0.5:
+        return False
+    rates = pooled_rates(factors, theirs)[0]
+    ratio = family.circuit.entanglers / other.circuit.entanglers
+    if not _confirms(family.decay.data(terms, levels), factors, ratio * rates):
+        return False
+    damping = np.exp(np.outer((1 - ratio) * rates, factors))
+    noise = theirs.count[:, None, None] * theirs.profile[:, :, None] * np.eye(levels)
+    gram = (theirs.gram - noise) * damping[:, :, None] * damping[:, None] + noise
+    kept = np.minimum(_BORROWED_POINTS / theirs.count, 1)
+    scaled = DecayData(
+        kept[:, None, None] * gram, kept * theirs.count, kept * theirs.weight, 0 * theirs.peak, theirs.profile
+    )
+    family.decay.add_data(terms, scaled)
+    return True
+
+
+def _confirms(own: DecayData, factors: np.ndarray, rates: np.ndarray) -> bool:
+    """The data must be able to tell: they have to refute a decay eight times as fast, or one eight times as slow.
+
+    Not both, as a weak decay looks like none.
+    """
+    shapes = np.exp(-(_RATIOS[:, None] * rates)[..., None] * factors)
+    shapes /= own.profile * np.sqrt((shapes**2 / own.profile).sum(axis=2, keepdims=True))
+    explained = np.einsum("rtl,tlm,rtm->r", shapes, own.gram, shapes)
+    misfit, freedom = explained.max() - explained, own.count.sum() * (len(factors) - 1)
+    left = np.einsum("tll,tl->", own.gram, 1 / own.profile) - explained.max()
+    return bool(misfit[len(misfit) // 2] < _MISFIT < misfit.max() and left < freedom + 4 * np.sqrt(2 * freedom))

@@ -1,0 +1,1 @@
+"""Measured samples, their variances, and how shots are shared among bases and levels."""

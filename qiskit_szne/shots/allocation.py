@@ -1,0 +1,79 @@
+"""How many shots each basis takes, in whole circuits.
+
+Accuracy is stated in *equivalent shots*: those per circuit with which conventional ZNE, in its own bases, would give
+an observable the same variance at that level. A *load* is a basis's variance per shot over that of conventional ZNE,
+so an observable with loads v has the equivalent shots ``1 / sum(v / shots)``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+_STEPS = 24
+"""Of the search among several observables. It is then within a percent or two of the least total."""
+_SCALES = np.geomspace(0.4, 1.3, 32)
+"""Rounding and the floor give some bases more than they need, and the others are scaled to take that back."""
+_SLACK = 1.02
+"""Of a variance, so that a hair's breadth does not cost a further circuit."""
+
+
+def basis_shares(loads: np.ndarray) -> np.ndarray:
+    """``(bases,)`` shots per equivalent shot: the fewest that serve all ``(observables, bases)`` loads."""
+    pull = np.ones(len(loads))
+    for _ in range(1 if len(loads) == 1 else _STEPS):
+        shares = np.sqrt(pull @ loads)
+        variances = loads @ _inverse(shares)
+        pull *= (variances / variances.max()) ** 1.5 + 1e-9
+    return shares * variances.max()
+
+
+def _inverse(shots: np.ndarray) -> np.ndarray:
+    return np.divide(1.0, shots, out=np.zeros(shots.shape), where=shots > 0)
+
+
+class Unit(NamedTuple):
+    """A job has one number of ``shots`` per circuit. A basis takes at least ``least`` circuits, in sets of ``step``."""
+
+    shots: int
+    least: int = 1
+    step: int = 1
+
+
+class ShotTarget(NamedTuple):
+    """Runs that serve the same observables at one level.
+
+    Attributes:
+        equivalents: ``(runs,)`` the equivalent shots to reach.
+        have: ``(runs, bases)`` the shots that were taken already.
+        shares: As from :func:`basis_shares`.
+        loads: Those to be served. With None every basis must have its share.
+    """
+
+    equivalents: np.ndarray
+    have: np.ndarray
+    shares: np.ndarray
+    loads: np.ndarray | None
+
+    @property
+    def missing(self) -> np.ndarray:
+        """``(runs, bases)`` shots, before rounding."""
+        return np.maximum(self.equivalents[:, None] * self.shares - self.have, 0)
+
+    def circuits(self, unit: Unit) -> np.ndarray:
+        """``(runs, bases)`` the fewest circuits of this unit that are enough."""
+        size, needed = unit.shots * unit.step, (self.shares > 0) & (self.have == 0)
+
+        def floored(sets: np.ndarray) -> np.ndarray:
+            return np.where(needed | (sets > 0), np.maximum(sets * unit.step, unit.least), 0).astype(int)
+
+        enough = floored(np.ceil(self.missing / size / _SLACK))
+        if self.loads is None:
+            return enough
+        wanted = _SCALES[:, None, None] * self.equivalents[:, None] * self.shares
+        tries = np.concatenate([floored(np.round((wanted - self.have) / size)), enough[None]])
+        serves = (_inverse(tries * unit.shots + self.have) @ self.loads.T).max(axis=2) * self.equivalents <= _SLACK
+        serves[-1] = True
+        best = np.where(serves, tries.sum(axis=2), np.inf).argmin(axis=0)
+        return tries[best, np.arange(len(best))]

@@ -1,0 +1,301 @@
+"""How many points and shots each round of training takes.
+
+Sizes are in calls: one call is what conventional ZNE spends on one point. A surrogate with K features that
+has seen n calls' worth of shots has, on average, K/n times the variance of ZNE.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..options import SurrogateOptions
+from ..paulis import Observable, all_terms
+from .fitting import Classes
+from .ridge import RidgeModel
+
+LEAST_CALLS = 6
+"""No default training run takes less than this, before its shots are shared out."""
+FEW_PARAMETERS = 4
+"""Up to here a few hundred random points come near every point, so the worst case can be trained for."""
+_MAX_ROWS = 4096
+"""Of adaptive training, which refits after every round."""
+_MAX_ENTRIES = 1 << 25
+"""Of the design matrices together, which keeps a fit under about 1.5 GB."""
+LEAST_ROOM = 256
+"""Rows that must fit in memory for training to be worth starting."""
+_MEAN_RISK = 0.7
+"""The mean variance to reach, over ZNE's. Lower than 1, as a surrogate's errors do not average out over points."""
+_ON_A_PATH, _OPEN_TO_OPTIMISERS = 0.35, 0.65
+"""Of that variance, where an optimiser is at work, and where one may be."""
+_GENEROUS = 0.3 / _MEAN_RISK
+"""Of that variance, with wide margins."""
+_LEAST_SHOTS = 16
+"""With fewer, a circuit's variance cannot be estimated from its own shots."""
+_REPEATS = 6
+"""Points measured twice in the first round: enough to see a scatter of a few times the shot noise."""
+_SEVERAL_TERMS = 4
+"""From here on, the terms of one check are so many looks at its error that it needs fewer shots."""
+_THRESHOLD_POINTS = 32
+"""Held-out points under a given threshold: they fix a mean squared error to a quarter."""
+_THRESHOLD_MARGIN = 8
+"""Their shot noise is this far below the threshold, so that it does not decide the verdict."""
+_PAPER_POINTS = 200
+"""The training size of Liao et al."""
+_LEAST_POINTS = 18
+"""In the first round: fewer leave too few residuals to show a misfit."""
+_LEAST_TO_SELECT = 26
+"""Where features are selected: enough to tell one frequency among hundreds."""
+_LEAST_IN_MANY_DIMENSIONS = 128
+"""With many parameters, a long monomial is seen at only a few of the points."""
+_MOST_OVER_EXPECTED = 8
+"""Training stops at this multiple of its guess; three doublings that find nothing are enough."""
+_RISK_TO_CHECK = 1.2
+"""The mean variance, over ZNE's, from which a check is likely to pass. Its shots then train too."""
+_WORST_SUM = 1.1
+"""The observable's variance at its worst point, over ZNE's, with room for what the probes miss."""
+_WORST_TERM = 1.25
+"""The same for one term, beside the shots that its basis was given. It is asked for alone less often."""
+_MEASURING = 0.4
+"""Calls of training that cost as much as measuring one point which was left too uncertain."""
+_GROWTHS = np.geomspace(0.25, 16, 25)
+"""Of the data, among which the cheapest for the calls at hand is sought."""
+_LONG_MONOMIALS = 0.35
+"""Calls per feature to begin with. In many dimensions most features are near zero at most points."""
+_FIRST_CHECK = 0.58
+"""Of the shots of a full check. The training data stand behind the first check, and show a misfit too."""
+_OVERSHOOT = 1.2
+"""A round aims this far beyond the shortfall, as another round would cost a job."""
+_JITTER_DOMINATES = 16
+"""Where run-to-run scatter is this many times the shot noise, more shots are wasted."""
+
+
+class RoundSize(NamedTuple):
+    """``points`` distinct points, of which ``repeats`` are measured twice, with ``shots`` per circuit."""
+
+    points: int
+    repeats: int
+    shots: int
+
+    @property
+    def rows(self) -> int:
+        return self.points + self.repeats
+
+    def within(self, rows: int) -> RoundSize:
+        """The same shots on fewer points, unless ``rows`` is too few to teach anything."""
+        if self.rows <= rows or rows < _LEAST_POINTS:
+            return self
+        return RoundSize(rows, 0, math.ceil(self.shots * self.rows / rows))
+
+
+class Demand(NamedTuple):
+    """What is known of the calls to be answered.
+
+    Attributes:
+        points: How many there are; infinite if they are still to come.
+        variance: For an optimiser's path: that of a single shot there, over the largest that there can be.
+        generous: Whether to train with wide margins, as features are to be expected that the circuit does not
+            foretell.
+    """
+
+    points: float = math.inf
+    variance: float | None = None
+    generous: bool = False
+
+    def margin(self, parameters: int) -> float:
+        """The share of the usual variance to train for.
+
+        An optimiser meets the same error at every step, and with many parameters it seeks out where that is worst.
+        """
+        margin = _OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1.0
+        if self.variance is not None:
+            margin = _ON_A_PATH * self.variance
+        return min(margin, _GENEROUS) if self.generous else margin
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The opening round and the check, and how far training may grow.
+
+    Attributes:
+        expected, most: Shots per basis and level over the whole run: a guess, and a limit.
+        most_rows: How many measured points it may grow to.
+        reliable: Whether ``expected`` is more than a guess.
+        grows: Whether further rounds may follow the first.
+    """
+
+    first: RoundSize
+    check: RoundSize
+    expected: int
+    most: int
+    grows: bool
+    most_rows: int = 0
+    reliable: bool = True
+
+
+def most_rows(classes: Classes | None, options: SurrogateOptions, terms: int, levels: int) -> int:
+    """How many training points fit in memory."""
+    features = options.surrogate.features if classes is None else sum(math.ceil(kind.size) for kind in classes)
+    return _MAX_ENTRIES // (levels * max(features, terms))
+
+
+def check_size(
+    options: SurrogateOptions, observables: list[Observable], shots: int, *, once: bool, share: float = 1
+) -> RoundSize:
+    """The held-out round. It is larger if it is taken ``once``, as no second check can undo bad luck."""
+    validation = options.validation
+    if validation.threshold is not None:  # the check only has to resolve the threshold
+        norm = max(observable.coeffs @ observable.coeffs for observable in observables)
+        points, each = (
+            validation.points or _THRESHOLD_POINTS,
+            min(_THRESHOLD_MARGIN * norm / validation.threshold, shots / 2),
+        )
+    else:
+        # Held-out shots must resolve errors as small as ZNE's. Several terms are several looks at them.
+        several = max(len(observable.terms) for observable in observables) >= _SEVERAL_TERMS
+        points = validation.points or (12 if several else 8) * (1 + once)
+        each = shots * min(math.sqrt((3 if several else 10) * (1 + 7 * once) / points), 2 - once) / 2 * share
+    return RoundSize(points, points, max(math.ceil(each), _LEAST_SHOTS))
+
+
+def make_schedule(
+    options: SurrogateOptions,
+    classes: Classes | None,
+    observables: list[Observable],
+    parameters: int,
+    levels: int,
+    shots: int,
+    demand: Demand,
+) -> Schedule:
+    """For ridge surrogates. Without ``classes`` the features are the paper's, and so is the default size."""
+    training = options.training
+    room = most_rows(classes, options, len(all_terms(observables)), levels)
+    if (training.points or 0) > room:
+        raise ValueError(
+            f"training.points must be at most {room:,} for these features and terms, to fit in memory, "
+            f"got {training.points:,}. Take fewer points with more shots each."
+        )
+    room = min(room, _MAX_ROWS)
+    once = classes is None or training.points is not None
+    check = check_size(options, observables, shots, once=once, share=1 if once or demand.generous else _FIRST_CHECK)
+    if classes is None:
+        first = RoundSize(training.points or _PAPER_POINTS, 0, training.shots or shots)
+        total = first.rows * first.shots + check.rows * check.shots
+        return Schedule(first, check, total, total, grows=False)
+
+    counts = [len(columns) for columns in classes.values()]
+    kept = float(np.average([len(kind.kept) for kind in classes], weights=counts))
+    size = float(np.average([kind.size for kind in classes], weights=counts))
+    margin, few = demand.margin(parameters), parameters <= FEW_PARAMETERS
+    calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else min(1 / margin, 2))
+    calls = max(4.0, 2 * kept) if demand.generous else calls
+    # Selected features take shots to find, and long monomials are poorly seen at most points.
+    needed = size / _MEAN_RISK * (2 if (few or demand.generous) and parameters > 2 else 1) * (4 if once else 1 / margin)
+    if training.points is not None:
+        each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
+        first = RoundSize(training.points, 0, training.shots or each)
+    else:
+        widest = max(len(kind.kept) for kind in classes)
+        # The worst of many differently shaped terms needs more points, though no more shots.
+        enough = max(4 * widest, _LEAST_POINTS, min(3 * len(classes), 96))
+        points = enough if few else max(9 * widest, _LEAST_IN_MANY_DIMENSIONS)
+        points = min(points if all(kind.dense for kind in classes) else max(points, _LEAST_TO_SELECT), room // 2)
+        each = max(math.ceil(calls * shots / (points + _REPEATS)), _LEAST_SHOTS)
+        first = RoundSize(points, _REPEATS, training.shots or each)
+    least = first.rows * first.shots + check.rows * check.shots
+    if training.points is not None:
+        return Schedule(first, check, least, least, grows=False)
+    expected = max(least, math.ceil(needed * shots))
+    reliable = few and all(kind.dense for kind in classes)
+    return Schedule(
+        first, check, expected, _MOST_OVER_EXPECTED * expected, grows=True, most_rows=room, reliable=reliable
+    )
+
+
+class Shortfall(NamedTuple):
+    """How a draft compares with conventional ZNE, in variance.
+
+    Attributes:
+        now: By what factor the data must grow before a check is worth its shots.
+        finally_: By what factor they must grow, the check's included, to answer anywhere.
+        misfits: ``(levels,)`` mean squared misfit, over what the precision allows at that level's weight.
+    """
+
+    now: float
+    finally_: float
+    misfits: np.ndarray
+
+
+def shortfall(
+    model: RidgeModel, squares: sparse.csr_array, weights: np.ndarray, probes: np.ndarray, shots: int, demand: Demand
+) -> Shortfall:
+    """For observables with ``(observables, terms)`` squared coefficients, and ``(levels, terms)`` weights."""
+    data, pooled = model.data, np.asarray(squares.sum(axis=0))
+    allowed = 1 / shots + data.jitter
+    variances = np.einsum("plt,lt->pt", model.predict_terms(probes)[1] - model.floor, weights**2)
+    limits = (allowed * weights**2).sum(axis=0)
+    whole = (variances @ squares.T) / (squares @ limits)
+    given, by_level = data.term_shots.sum(axis=(0, 1)), data.term_shots.sum(axis=(0, 2))
+    by_term = variances / limits * np.minimum(given / np.average(given, weights=pooled), 1) ** 1.5
+    usual = ((data.unit_variance / shots + data.jitter) * weights**2).sum(axis=0)
+    typical = max(usual @ pooled / (limits @ pooled), 0.3)
+    # With many parameters, or many kinds of term, the rare worst case is cheaper to measure when it is asked
+    # for than to train for.
+    few = probes.shape[1] <= FEW_PARAMETERS
+    whole /= demand.margin(probes.shape[1])
+    worst = np.quantile(whole, (1.0 if few else 0.99) if squares.shape[0] <= 12 else 0.9, axis=0).max() / _WORST_SUM
+    if demand.points < math.inf and not few:
+        left = (whole.max(axis=1)[:, None] > _WORST_SUM * _GROWTHS).mean(axis=0)
+        worst = _GROWTHS[np.argmin(_GROWTHS * data.shots.sum() / shots + _MEASURING * demand.points * left)]
+    if demand.points == math.inf and demand.variance is None and few:
+        worst = max(worst, np.quantile(by_term, 1.0 if len(model.blocks) <= 12 else 0.9, axis=0).max() / _WORST_TERM)
+    return Shortfall(
+        now=whole.mean() / _RISK_TO_CHECK,
+        finally_=max(whole.mean() / (_MEAN_RISK * typical), worst),
+        misfits=(model.floor @ pooled) / (allowed @ pooled) * by_level / by_level.max(),
+    )
+
+
+def _noise(model: RidgeModel) -> tuple[float, float]:
+    return float(model.data.unit_variance.mean()), float(model.data.jitter.mean())
+
+
+def adapted_check(check: RoundSize, model: RidgeModel) -> RoundSize:
+    """Where jitter swamps shot noise, a check gains from more points and loses nothing by fewer shots."""
+    unit, jitter = _noise(model)
+    if _JITTER_DOMINATES * unit >= jitter * check.shots:
+        return check
+    return RoundSize(2 * check.points, 2 * check.points, max(math.ceil(8 * unit / jitter), _LEAST_SHOTS))
+
+
+def next_round(
+    model: RidgeModel,
+    short: Shortfall,
+    check: RoundSize,
+    shots: int,
+    fixed_shots: int | None,
+    *,
+    search: bool,
+    worth: float,
+) -> RoundSize | None:
+    """The round that would make up the shortfall; None if the check will. A ``search`` at least doubles the data.
+
+    The shots so far are ``worth`` less than 1 if they were shared out for other observables.
+    """
+    unit, jitter = _noise(model)
+    rows = len(model.data.shots)
+    have = (1 / (unit / model.data.shots / worth + jitter)).sum()
+    coming = check.rows / (unit / check.shots + jitter)
+    missing = max((short.now - 1) * have, (short.finally_ - 1) * have - coming, search * have / _OVERSHOOT)
+    if missing <= 0:
+        return None
+    # With many parameters the worst points improve much faster than 1/n, so small steps waste less.
+    missing = min(_OVERSHOOT * missing, have / worth * (3 if model.data.points.shape[1] <= FEW_PARAMETERS else 1))
+    points = np.clip(rows * missing / have, 8, rows)
+    each = math.ceil(unit / max(points / missing - jitter, jitter / 4, unit / shots))
+    each = fixed_shots or max(each, _LEAST_SHOTS)
+    return RoundSize(max(math.ceil(missing * (unit / each + jitter)), 4), 0, each)

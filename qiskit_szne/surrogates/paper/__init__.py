@@ -1,0 +1,1 @@
+"""The two surrogates of Liao et al., as they are printed."""

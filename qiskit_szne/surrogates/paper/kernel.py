@@ -1,0 +1,119 @@
+"""The kernel surrogate of Liao et al., on Pauli classical shadows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...paulis import Term, letters, support
+from ..features import Angle, AngleTable
+from ..prediction import LevelSums
+from ..validation import Validation
+
+MAX_WEIGHT = 4
+"""The shadows' variance grows as 3 to the weight of a term; heavier terms are measured."""
+
+
+@dataclass(frozen=True)
+class Shadows:
+    """Snapshots in random bases.
+
+    Attributes:
+        bases: ``(levels, points, bases, qubits)`` with 0, 1, 2 for X, Y, Z.
+        bits: ``(levels, points, bases, shots, qubits)``.
+        signs: ``(2, qubits)`` the values of the outcomes 0 and 1, after readout correction.
+    """
+
+    bases: np.ndarray
+    bits: np.ndarray
+    signs: np.ndarray
+
+    def means(self, terms: tuple[Term, ...]) -> np.ndarray:
+        """``(points, levels, terms)``. One term at a time, as the estimates of all bases can take gigabytes."""
+        return np.concatenate([self.by_basis((term,)).mean(axis=1) for term in terms], axis=2)
+
+    def by_basis(self, terms: tuple[Term, ...]) -> np.ndarray:
+        """``(points, bases, levels, terms)`` unbiased estimates, one from each basis."""
+        result = np.zeros((*self.bases.shape[:3], len(terms)))
+        for column, term in enumerate(terms):
+            qubits = support(term)
+            match = (self.bases[..., qubits] == ["XYZ".index(letter) for letter in letters(term)]).all(axis=3)
+            outcomes = np.where(self.bits[match][..., qubits], self.signs[1, qubits], self.signs[0, qubits])
+            result[match, column] = 3.0 ** len(qubits) * outcomes.prod(axis=2).mean(axis=1)
+        return result.transpose(1, 2, 0, 3)
+
+
+def truncated_kernel(left: np.ndarray, right: np.ndarray, truncation: int) -> np.ndarray:
+    """``(left, right)`` sum over monomials of degree up to ``truncation`` of ``2^degree Φ(x) Φ(x')``.
+
+    It is the sum of the elementary symmetric polynomials of ``2 cos(x - x')``, so no feature is listed.
+    """
+    sums = np.zeros((truncation + 1, len(left), len(right)))
+    sums[0] = 1
+    for a, b in zip(left.T, right.T, strict=True):
+        wave = 2 * np.outer(np.cos(a), np.cos(b)) + 2 * np.outer(np.sin(a), np.sin(b))
+        sums[1:] += wave * sums[:-1]
+    return sums.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class KernelModel:
+    """Shadows taken with an independent angle in every rotation of every fold.
+
+    Attributes:
+        inputs: Per level, the ``(points, rotations)`` angles.
+        ties: Per level, each rotation's angle in the real circuit.
+    """
+
+    inputs: list[np.ndarray]
+    ties: list[list[Angle]]
+    shadows: Shadows
+    truncation: int
+
+    def covers(self, term: Term) -> bool:
+        return (term[0] | term[1]).bit_count() <= MAX_WEIGHT
+
+    def average(self, points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``(points, levels, sums)`` kernel averages of ``(rows, levels, sums)`` labels, and their variances."""
+        means = np.empty((len(points), *labels.shape[1:]))
+        variances = np.empty_like(means)
+        for level, (inputs, ties) in enumerate(zip(self.inputs, self.ties, strict=True)):
+            kernel = truncated_kernel(AngleTable(ties).at(points), inputs, self.truncation)
+            means[:, level] = kernel @ labels[:, level] / len(inputs)
+            variances[:, level] = kernel**2 @ labels[:, level] ** 2 / len(inputs) - means[:, level] ** 2
+        return means, variances / (len(labels) - 1)
+
+
+@dataclass(frozen=True)
+class HeldOutShadows:
+    """Shadows of the real, tied circuit. They validate any local observable, named or not."""
+
+    points: np.ndarray
+    shadows: Shadows
+
+    def validation(self, model: KernelModel, terms: tuple[Term, ...]) -> Validation:
+        predictions, uncertainty = model.average(self.points, model.shadows.means(terms))
+        estimates = self.shadows.by_basis(terms)
+        points, bases = estimates.shape[:2]
+        halves = estimates.reshape(points, 2, bases // 2, *estimates.shape[2:]).mean(axis=2)
+        noise = np.maximum(estimates.var(axis=1, ddof=1) / bases, 1 / self.shadows.bits[0, 0, ..., 0].size)
+        return Validation.of(predictions, uncertainty, halves, noise)
+
+
+class KernelPredictor:
+    """The counterpart of :class:`RidgePredictor`. Its variances already hold the terms' correlations."""
+
+    def __init__(
+        self, model: KernelModel, terms: tuple[Term, ...], weights: np.ndarray, readout: sparse.csr_array
+    ) -> None:
+        self._model = model
+        self._labels = np.einsum("rlt,slt->rls", model.shadows.means(terms), weights)
+        self._readout = float(((np.abs(weights[-1].sum(axis=0)) @ readout) ** 2).sum())  # as if all terms were ±1
+        self.inflation = np.ones(weights.shape[:2])
+        self.chunk = max(1, (1 << 17) // len(self._labels))
+
+    def __call__(self, points: np.ndarray) -> LevelSums:
+        means, variances = self._model.average(points, self._labels)
+        return LevelSums(means.T, variances.T, np.full(len(points), self._readout))

@@ -1,0 +1,47 @@
+"""The regression surrogate of Liao et al.: plain ridge regression on monomials of a few rotations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from ...paulis import Term
+from ..dataset import Dataset
+from ..features import Angle, Monomial
+from ..fitting import finished_model
+from ..ridge import Regression, RidgeModel
+
+
+def truncated_monomials(
+    groups: Sequence[tuple[Angle, int]], truncation: int, count: int, rng: np.random.Generator
+) -> tuple[Monomial, ...]:
+    """The features of Liao et al.: ``count`` draws from all monomials of at most ``truncation`` rotations.
+
+    Rotations with the same angle form a group, so draws that differ only within groups coincide.
+    """
+    rotations = [angle for angle, size in groups for _ in range(size)]
+    degrees = range(min(truncation, len(rotations)) + 1)
+    sizes = [math.comb(len(rotations), degree) * 2**degree for degree in degrees]
+    if sum(sizes) <= count:
+        return tuple(
+            dict.fromkeys(
+                tuple(sorted(zip(chosen, sines, strict=True)))
+                for degree in degrees
+                for chosen in combinations(rotations, degree)
+                for sines in product((False, True), repeat=degree)
+            )
+        )
+    drawn: dict[frozenset[tuple[int, bool]], Monomial] = {}
+    while len(drawn) < count:
+        degree = rng.choice(len(sizes), p=[size / sum(sizes) for size in sizes])
+        factors = [(int(i), bool(rng.integers(2))) for i in rng.choice(len(rotations), degree, replace=False)]
+        drawn[frozenset(factors)] = tuple(sorted((rotations[i], sine) for i, sine in factors))
+    return tuple(dict.fromkeys(drawn.values()))
+
+
+def fit_plain(terms: tuple[Term, ...], data: Dataset, monomials: Sequence[Monomial], penalty: float) -> RidgeModel:
+    """Unweighted ridge regression on the same given features for every term."""
+    return finished_model(terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty)

@@ -1,0 +1,92 @@
+"""A family's global surrogates and the data behind them. Training owns these records."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..cache import Cache
+from ..paulis import Observable, all_terms
+from ..shots.samples import Provenance
+from .dataset import Dataset
+from .domain import Domain
+from .trained import GlobalSurrogate
+
+
+@dataclass(eq=False)
+class TrainingRun:
+    """Training for one set of terms. It can stop after any round and go on later.
+
+    Attributes:
+        rounds: How many have been measured; it numbers the random streams.
+        finished_at: The finest precision for which training has run to its end.
+    """
+
+    observables: list[Observable]
+    domain: Domain
+    provenance: Provenance
+    data: Dataset | None = None
+    readout: np.ndarray | None = None
+    rounds: int = 0
+    finished_at: float | None = None
+    surrogate: GlobalSurrogate | None = None
+
+    @property
+    def drifted(self) -> bool:
+        return self.surrogate is not None and bool(self.surrogate.demoted.any())
+
+    def is_settled(self, precision: float) -> bool:
+        """Whether training has done what it can for this precision, and the device has not drifted since."""
+        finished = self.finished_at is not None and self.finished_at <= precision * (1 + 1e-9)
+        return finished and self.surrogate is not None and not self.drifted
+
+
+@dataclass
+class TrainingRuns:
+    """All training of one family.
+
+    Attributes:
+        runs: Newest first.
+        requested: Whether the user has called ``train`` for it.
+        unasked: Whether the policy has trained it of its own accord.
+        since_validation: Calls since the surrogates were checked against the device.
+        refusal: Why the policy does not try to train again, once the device has turned down its points.
+        notes: Results of analysis, which can be worked out again.
+    """
+
+    runs: list[TrainingRun] = field(default_factory=list)
+    requested: bool = False
+    unasked: bool = False
+    since_validation: int = 0
+    refusal: str = ""
+    notes: Cache[Any] = field(default_factory=lambda: Cache(256))
+
+    @property
+    def surrogates(self) -> list[GlobalSurrogate]:
+        return [run.surrogate for run in self.runs if run.surrogate is not None]
+
+    def current(self, observables: list[Observable] | None = None) -> list[GlobalSurrogate]:
+        """The newest surrogate of each term of the observables, or of all that were trained."""
+        if observables is None:
+            observables = [observable for run in self.runs for observable in run.observables]
+        left, found = set(all_terms(observables)), []
+        for surrogate in self.surrogates:
+            if covered := set(filter(surrogate.model.covers, left)):
+                found.append(surrogate)
+                left -= covered
+        return found
+
+    def begin(self, run: TrainingRun) -> None:
+        self.runs = [run, *(other for other in self.runs if other is not run)]
+
+    def drop_replaced(self, new: GlobalSurrogate) -> None:
+        """Surrogates that have drifted are of no use once ``new`` has their terms, nor is the one it continues."""
+        keys = {observable.key for observable in new.observables}
+
+        def replaced(run: TrainingRun) -> bool:
+            continued = run.domain is new.domain and {observable.key for observable in run.observables} < keys
+            return continued or bool(run.surrogate and run.drifted and all(map(new.model.covers, run.surrogate.terms)))
+
+        self.runs = [run for run in self.runs if not replaced(run)]

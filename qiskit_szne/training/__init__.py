@@ -1,1 +1,0 @@
-"""Training global surrogates, and validating them against drift."""
