@@ -17,17 +17,17 @@ from ..paulis import Observable
 from ..policy.family import Family, Preparation
 from ..policy.local_surrogates import LocalSurrogates
 from ..shots.recent_decay import DecayPool
-from ..shots.samples import Provenance
+from ..shots.samples import Provenance, Samples
 from ..shots.variances import ShotVariances
 from ..storage import archive
 from ..storage.model_schema import FIELDS, Record
-from ..surrogates.dataset import Dataset
 from ..surrogates.domain import Domain
-from ..surrogates.local import LocalSurrogate, Observations
+from ..surrogates.local import LocalSurrogate
 from ..surrogates.paper.kernel import HeldOutShadows, KernelModel, Shadows
 from ..surrogates.ridge import Block, RidgeModel
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun, TrainingRuns
+from ..surrogates.training_samples import TrainingSamples
 from ..surrogates.validation import Validation
 from .engine import Engine
 
@@ -38,7 +38,6 @@ _CLASSES: dict[str, type] = {
     "observable": Observable,
     "domain": Domain,
     "provenance": Provenance,
-    "dataset": Dataset,
     "ridge": RidgeModel,
     "block": Block,
     "validation": Validation,
@@ -47,7 +46,6 @@ _CLASSES: dict[str, type] = {
     "shadows": Shadows,
     "held-out shadows": HeldOutShadows,
     "track": LocalSurrogate,
-    "memory": Observations,
     "decay pool": DecayPool,
     "spreads": ShotVariances,
     "outline": Outline,
@@ -65,6 +63,8 @@ _FIXED = ("noise_factors", "folding", "surrogate", "extrapolator", "amplifier")
 
 
 def to_record(value: Any) -> Record:
+    if isinstance(value, Samples):
+        return _samples_record(value)
     if not isinstance(value, Family):
         kind = _KINDS[type(value)]
         return Record(kind, {name: getattr(value, _ATTRIBUTES.get((kind, name), name)) for name in FIELDS[kind]})
@@ -87,8 +87,20 @@ def to_record(value: Any) -> Record:
     return Record("family", fields)
 
 
+def _samples_record(samples: Samples) -> Record:
+    values = {"means": samples.means, "variances": samples.variances}
+    if not isinstance(samples, TrainingSamples):
+        return Record("memory", values | {"angles": samples.points, "shots": samples.shots[:, :, 0]})
+    rounds = {"shots": samples.round_shots, "shares": samples.shares if samples.uneven else None}
+    return Record("dataset", values | rounds | {"points": samples.points, "repeats": samples.repeats})
+
+
 def from_record(record: Record) -> Any:
     kind, fields = record.kind, record.fields
+    if kind == "dataset":
+        return TrainingSamples.of(**fields)
+    if kind == "memory":
+        return Samples(fields["angles"], fields["means"], fields["variances"], fields["shots"][:, :, None])
     if kind != "family":
         return _CLASSES[kind](**{_ATTRIBUTES.get((kind, name), name): value for name, value in fields.items()})
     return Family(

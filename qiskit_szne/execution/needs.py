@@ -14,7 +14,7 @@ from ..devices.base import Device
 from ..devices.requests import Record, Request, Run
 from ..paulis import Group, Term, group_terms, make_term
 from ..shots.grouping import Grouping, usual_grouping
-from ..shots.samples import Samples
+from ..shots.samples import Measurement
 from ..worker import Sequel
 from .splitting import join_units
 
@@ -73,7 +73,7 @@ def circuits_per_basis(device: Device | None, terms: tuple[Term, ...]) -> np.nda
 
 @dataclass(frozen=True, eq=False)
 class Expectations:
-    """Values of ``terms`` at ``points``. The result is :class:`Samples`.
+    """Values of ``terms`` at ``points``. The result is :class:`Measurement`.
 
     Attributes:
         shots: For every circuit, or ``(points, bases, levels)`` for each its own.
@@ -155,7 +155,7 @@ class Expectations:
             for shots, places in self._places(*marks)
         ]
 
-    def result(self, device: Device, outcomes: list[Outcome]) -> Samples:
+    def result(self, device: Device, outcomes: list[Outcome]) -> Measurement:
         grouping, wanted, shots = self._layout(device)
         records: dict[tuple[int, int, int], list[Record]] = {}
         for (_, places), outcome in zip(self._places(wanted, shots), outcomes, strict=True):
@@ -172,7 +172,7 @@ class Expectations:
                 covariances[point, level, group] = record.get("covariance")
         share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
         readout = np.max([outcome.readout for outcome in outcomes], axis=0)
-        return Samples(grouping, means, variances, shots.mT.astype(float), covariances, readout, share)
+        return Measurement(self.points, means, variances, grouping, shots.mT.astype(float), covariances, readout, share)
 
 
 @dataclass(frozen=True, eq=False)

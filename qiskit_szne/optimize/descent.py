@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..shots.samples import Samples
 from .probes import Iterate, Objective, Pace, Probe, Proposal
-from .readings import Readings
 from .stencil import Stencil
 from .two_level_decay import TwoLevelDecay
 from .walker import Walker
@@ -128,12 +128,12 @@ class Descent:
             counts.append(own)
             walkers.append(replace(walker, credit=credit))
 
-        def learn(readings: Readings) -> Descent:
-            decay, ends = self.decay.plus(readings), np.cumsum([len(stencil.points) for stencil in stencils])
-            if decay.upper != readings.upper:  # what was measured at the other level says nothing of this one
-                readings = readings._replace(shots=readings.shots * np.array([1, 0])[:, None])
+        def learn(samples: Samples) -> Descent:
+            decay, ends = self.decay.plus(samples), np.cumsum([len(stencil.points) for stencil in stencils])
+            if decay.upper != self.decay.upper:  # what was measured at the other level says nothing of this one
+                samples = replace(samples, shots=samples.shots * np.array([1, 0])[:, None])
             seen = (
-                walker.observed(objective, stencil, readings.take(slice(end - len(stencil.points), end)), decay)
+                walker.observed(objective, stencil, samples.take(slice(end - len(stencil.points), end)), decay)
                 for walker, stencil, end in zip(walkers, stencils, ends, strict=True)
             )
             return replace(self, decay=decay, walkers=tuple(seen), done=self.done + 1)._stepped()

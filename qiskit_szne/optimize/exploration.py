@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from scipy.stats import chi2
 
+from ..shots.samples import Samples
 from .descent import Descent, least_descent
 from .design import best_shares, peaks
 from .landscape import Features, Landscape
 from .multistart import descend, polish, scattered
 from .probes import Iterate, Objective, Pace, Probe, Proposal, Search, rounded
-from .readings import Readings
 from .stencil import Stencil
 from .two_level_decay import TwoLevelDecay
 
@@ -161,12 +161,13 @@ class Exploration:
         points = pool if stencil is None else np.vstack([stencil.points, pool])
         probe = Probe(points, np.concatenate([checks, counts]), unit, self.decay.upper)
 
-        def learn(readings: Readings) -> Search:
-            now = replace(self, landscape=self.landscape.plus(points, readings), done=self.done + 1)
+        def learn(samples: Samples) -> Search:
+            now = replace(self, landscape=self.landscape.plus(samples), done=self.done + 1)
             now = replace(now, spent=self.spent + shots)._searched(rng)
             if stencil is None:
                 return now
-            now = replace(now, misfit=self.misfit + now._misfit(stencil, readings.take(slice(len(stencil.points)))))
+            if now.decay.upper == self.decay.upper:  # What was measured at another level says nothing of this one.
+                now = replace(now, misfit=self.misfit + now._misfit(stencil, samples.take(slice(len(stencil.points)))))
             if not now._is_refuted():
                 return now
             logger.info("The surrogate misses the measured gradient at its minimum; descending from there.")
@@ -203,20 +204,16 @@ class Exploration:
         best = Iterate(x, values[order[0]] + max(flattery.mean(), 0), np.hypot(stds[order[0]], flattery.std()))
         return replace(self, best=best, minima=minima[order], rivals=rivals, regret=regret)
 
-    def _misfit(self, stencil: Stencil, readings: Readings) -> np.ndarray:
+    def _misfit(self, stencil: Stencil, samples: Samples) -> np.ndarray:
         """Of the gradient at zero noise. A basis that was left out at a point counts as foretold."""
         objective, landscape, decay = self.objective, self.landscape, self.decay
-        if readings.upper != decay.upper:
-            return np.zeros(self.misfit.shape)
         design = landscape.features.monomials.at(stencil.points)
-        levels = 0, readings.upper
+        levels = 0, decay.upper
         foretold = np.stack([landscape.values(design, decay.factors[level]) for level in levels], axis=1)
         shot_variances = np.stack([landscape.shot_variances(design, level) for level in levels], axis=1)
-        noise = (
-            np.maximum(shot_variances, readings.shot_variances) * (readings.shots > 0) / np.maximum(readings.shots, 1)
-        )
+        noise = np.maximum(shot_variances, samples.shot_variances) * (samples.shots > 0) / np.maximum(samples.shots, 1)
         weights = objective.coeffs * decay.scales * np.array([[1 + decay.lever], [-decay.lever]])
-        missed = ((readings.means - foretold) * (readings.shots > 0) * weights).sum(axis=1)
+        missed = ((samples.means - foretold) * (samples.shots > 0) * weights).sum(axis=1)
         variances = stencil.parts(objective, (noise * weights**2).sum(axis=1), stencil.slope**2).sum(axis=1)
         precisions = (variances > 0) / np.maximum(variances, 1e-300)
         return np.array([precisions * stencil.parts(objective, missed, stencil.slope).sum(axis=1), precisions])

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from ..shots.samples import Samples
 from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
 from ..surrogates.features import Monomial
 from ..surrogates.fitting import Classes
 from .monomials import Monomials
-from .readings import Readings
 from .two_level_decay import MOST_RATE, PATH_SPREAD, TwoLevelDecay
 
 _MOST_ENTRIES = 1 << 22
@@ -124,28 +124,28 @@ class Landscape:
         expected = np.minimum(self.values(design, self.decay.factors[level]) ** 2, 1)
         return np.maximum(self.noise[:, 0] - self.noise[:, 1] * expected, _LEAST_SPREAD * self.noise[:, 0])
 
-    def plus(self, points: np.ndarray, readings: Readings) -> Landscape:
-        design, sums = self.features.monomials.at(points), dict(self.sums)
-        for side, level in enumerate((0, readings.upper)):
-            weights, added = readings.shots[:, side] / self.shot_variances(design, level), []
+    def plus(self, samples: Samples) -> Landscape:
+        design, sums = self.features.monomials.at(samples.points), dict(self.sums)
+        for side, level in enumerate((0, self.decay.upper)):
+            weights, added = samples.shots[:, side] / self.shot_variances(design, level), []
             for term, own in enumerate(self.features.columns):
                 (rows,) = np.nonzero(weights[:, term])
-                both = np.column_stack([design[np.ix_(rows, own)], readings.means[rows, side, term]])
+                both = np.column_stack([design[np.ix_(rows, own)], samples.means[rows, side, term]])
                 added.append(
                     (both[:, :-1].T * weights[rows, term]) @ both + (sums[level][term] if level in sums else 0)
                 )
             sums[level] = added
         squares, count = np.sum([each.evidence for each in self.posteriors], axis=0)
         variety = np.sqrt((squares + _PRIOR_PATHS * PATH_SPREAD**2) / (count + _PRIOR_PATHS))
-        decay, noise = self.decay.plus(readings), self._noise(readings)
+        decay, noise = self.decay.plus(samples), self._noise(samples)
         return Landscape(self.features, self.coeffs, decay, sums, noise, self.posteriors, min(variety, 1.5))
 
-    def _noise(self, readings: Readings) -> np.ndarray:
+    def _noise(self, samples: Samples) -> np.ndarray:
         """Readout correction raises the first number. The second is 0 where an estimator only adds Gaussian noise."""
-        seen, squares = readings.shots > 0, np.minimum(readings.means**2, 1)
+        seen, squares = samples.shots > 0, np.minimum(samples.means**2, 1)
         centred = squares[seen] - squares[seen].mean()
-        slope = float(np.clip(-centred @ readings.shot_variances[seen] / (centred @ centred + 1e-9), 0, 1))
-        totals = ((readings.shot_variances + slope * squares) * seen).sum(axis=(0, 1))
+        slope = float(np.clip(-centred @ samples.shot_variances[seen] / (centred @ centred + 1e-9), 0, 1))
+        totals = ((samples.shot_variances + slope * squares) * seen).sum(axis=(0, 1))
         level = np.maximum((totals + self.noise[:, 0]) / (seen.sum(axis=(0, 1)) + 1), _LEAST_SPREAD)
         return np.column_stack([level, np.full(len(level), slope)])
 

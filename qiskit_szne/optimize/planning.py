@@ -98,7 +98,8 @@ class Setup:
         if problem.shots is not None and problem.shots < least:
             raise ValueError(
                 f"shots must be at least {least:,} for this problem, got {problem.shots:,}. The search needs "
-                f"{search:,}, and the rest goes to the final estimate. Raise the budget, or ask for a coarser precision."
+                f"{search:,}, and the rest goes to the final estimate. Raise the budget, or ask for a coarser "
+                "precision."
             )
         budget = problem.shots or max(max(_CEILING, _CEILING_PER_PARAMETER * len(start)) * final, least)
         spare = learning + min(renewal, math.floor(share * budget))

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..shots.grouping import Grouping
-from .readings import Readings
+from ..shots.samples import Samples
 from .space import Reach, Space
 from .two_level_decay import TwoLevelDecay
 
@@ -94,6 +94,22 @@ class Probe(NamedTuple):
     unit: int
     upper: int
 
+    def samples(self, measured: Samples, rows: np.ndarray) -> Samples:
+        """Return the samples of all points at the two levels, from those of the ``rows`` that were ``measured``.
+
+        A search sums over them by their shots, so they are 0 where nothing was measured.
+        """
+        arrays = np.zeros((3, len(self.points), 2, measured.means.shape[2]))
+        for array, own in zip(arrays, (measured.means, measured.variances, measured.shots), strict=True):
+            array[rows] = np.nan_to_num(own[:, [0, self.upper]])
+        return Samples(self.points, *arrays)
+
+
+def cautious_variances(samples: Samples) -> np.ndarray:
+    """Return those of the means with two more shots counted at the largest variance, as few shots often all agree."""
+    shots = samples.shots
+    return (samples.shot_variances * shots + 2) / (shots + 2) / np.maximum(shots, 1) * (shots > 0)
+
 
 class Iterate(NamedTuple):
     """A point, and what the search takes the zero-noise value there to be."""
@@ -126,7 +142,7 @@ class Search(Protocol):
 
 class Proposal(NamedTuple):
     probe: Probe
-    learn: Callable[[Readings], Search]
+    learn: Callable[[Samples], Search]
 
 
 def rounded(wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -22,12 +22,12 @@ from ..options import shots_for
 from ..policy.call import Context
 from ..policy.noise_factors import may_tune, tune_to_rate
 from ..seeding import derive_seed
+from ..shots.samples import Samples
 from ..worker import to_the_end
 from .fresh import FreshEstimate
 from .planning import Setup
 from .probes import Iterate, Probe, Proposal, Search
 from .problem import Problem
-from .readings import Readings
 from .survey import Survey
 
 T = TypeVar("T")
@@ -187,7 +187,7 @@ class Minimization:
             self._measured(steps, self._room - FreshEstimate(context, self.setup.problem, self.setup.start).shots()[0])
         return self.progress.waiting is not None
 
-    def _steps(self, probe: Probe, learn: Callable[[Readings], Search]) -> Steps[None]:
+    def _steps(self, probe: Probe, learn: Callable[[Samples], Search]) -> Steps[None]:
         setup, (used,) = self.setup, np.nonzero(probe.counts.any(axis=(1, 2)))
         shots = np.zeros((len(used), probe.counts.shape[2], len(setup.circuit.factors)), dtype=int)
         shots[:, :, [0, probe.upper]] = probe.counts[used].mT * probe.unit
@@ -204,8 +204,8 @@ class Minimization:
             unit=probe.unit,
             covariances=False,
         )
-        readings = Readings.of((yield need), probe.upper, used, len(probe.points))
-        self.progress = self.progress._replace(waiting=lambda: learn(readings))
+        samples = probe.samples((yield need), used)
+        self.progress = self.progress._replace(waiting=lambda: learn(samples))
 
     @property
     def _room(self) -> int:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import qmc
 
+from ..shots.samples import Samples
 from .descent import Descent, least_descent
-from .probes import Iterate, Objective, Pace, Probe, Proposal
-from .readings import Readings
+from .probes import Iterate, Objective, Pace, Probe, Proposal, cautious_variances
 from .two_level_decay import TwoLevelDecay
 
 _FEW_PARAMETERS = 4
@@ -68,10 +68,10 @@ class Survey:
         counts = np.zeros((len(points), 2, len(sizes)), dtype=int)
         counts[:, 0] = np.maximum(np.floor(shots / len(points) / unit * sizes / sizes.sum()), 1)
 
-        def learn(readings: Readings) -> Descent:
-            values = readings.means[:, 0] @ objective.coeffs
+        def learn(samples: Samples) -> Descent:
+            values = samples.means[:, 0] @ objective.coeffs
             order = np.argsort(values, kind="stable")
-            std = float(np.sqrt(readings.variances[order[0], 0] @ objective.coeffs**2))
+            std = float(np.sqrt(cautious_variances(samples)[order[0], 0] @ objective.coeffs**2))
             pace = self.pace._replace(shots=left - counts.sum() * unit, rounds=self.pace.rounds - 1)
             # A basin stays in the race if noise, or the gaps between the points, may hide that it is the lowest.
             gap = 2 * np.pi / _PER_PERIOD * (self._enough / len(points)) ** (1 / len(moving))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .readings import Readings
+from ..shots.samples import Samples
 
 PATH_SPREAD = 0.4
 """How much the rates of a term's paths differ, over their mean. Spin chains under local noise gave up to this."""
@@ -36,12 +36,12 @@ class TwoLevelDecay:
     def unknown(cls, factors: np.ndarray, coeffs: np.ndarray, expected: float) -> TwoLevelDecay:
         return cls(factors, np.abs(coeffs), expected or _USUAL_RATE, np.zeros((len(factors), 3, len(coeffs))))
 
-    def plus(self, readings: Readings) -> TwoLevelDecay:
-        (low, high), (few, more) = readings.means.swapaxes(0, 1), readings.shots.swapaxes(0, 1)
+    def plus(self, samples: Samples) -> TwoLevelDecay:
+        (low, high), (few, more) = samples.means.swapaxes(0, 1), samples.shots.swapaxes(0, 1)
         weights = few * more / np.maximum(few + more, 1)
-        noise = readings.shot_variances[:, 0] / np.maximum(few, 1)
+        noise = samples.shot_variances[:, 0] / np.maximum(few, 1)
         sums = _KEPT * self.sums
-        sums[readings.upper] += (weights * np.array([low * high, low**2 - noise, low**2])).sum(axis=1)
+        sums[self.upper] += (weights * np.array([low * high, low**2 - noise, low**2])).sum(axis=1)
         return replace(self, sums=sums)
 
     def _evidence(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

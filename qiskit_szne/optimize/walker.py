@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .probes import Iterate, Objective
-from .readings import Readings
+from ..shots.samples import Samples
+from .probes import Iterate, Objective, cautious_variances
 from .stencil import Stencil
 from .two_level_decay import PATH_SPREAD, TwoLevelDecay
 
@@ -91,24 +91,24 @@ class Walker:
         squares = objective.reach.terms * (objective.coeffs * PATH_SPREAD * decay.rates * decay.span) ** 2
         return _TYPICAL_SLOPE * objective.reach.typical[:, None] ** 2 * objective.grouping.sums(squares)
 
-    def observed(self, objective: Objective, stencil: Stencil, readings: Readings, decay: TwoLevelDecay) -> Walker:
+    def observed(self, objective: Objective, stencil: Stencil, samples: Samples, decay: TwoLevelDecay) -> Walker:
         """With the readings of a stencil about ``x``."""
         weights, sums = objective.coeffs * decay.scales, objective.grouping.sums
-        values, variances = readings.means * weights, readings.variances * weights**2
+        values, variances = samples.means * weights, cautious_variances(samples) * weights**2
         slopes, noise, lacking = (
             np.array([stencil.parts(objective, array[:, level], rule) for level in (0, 1)])
             for array, rule in (
                 (values, stencil.slope),
                 (variances, stencil.slope**2),
-                (readings.shots == 0, np.abs(stencil.slope)),
+                (samples.shots == 0, np.abs(stencil.slope)),
             )
         )
         seen = (lacking == 0) & (noise > 0)
         precision = seen.all(axis=0) / np.maximum(noise.sum(axis=0), 1e-300)
-        centre = sums(readings.shots[-1, 0]) > 0
+        centre = sums(samples.shots[-1, 0]) > 0
         bends = stencil.parts(objective, values[:, 0] - values[-1, 0], stencil.bend)
         new = max(1 - _KEPT, 1 / (len(self.path) + 1))
-        shot_variances = stencil.parts(objective, (variances * readings.shots)[:, 0], stencil.slope != 0)
+        shot_variances = stencil.parts(objective, (variances * samples.shots)[:, 0], stencil.slope != 0)
         shot_variances /= np.maximum((stencil.slope != 0).sum(axis=1), 1)[:, None]
         levels = np.where(centre, [sums(values[-1, 0]), sums(variances[-1, 0])], self.levels)
         return replace(

@@ -135,5 +135,5 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, points: int, 
         sampled = yield from sampler.measure(np.zeros_like(wanted), missing, sequel, sampled)
         forecasts.remember(sampled.samples, forecasts.observe(sampled), missing & ~measured, missing & ~complete)
     for item in forecasts.items:
-        call.answers.measured[item.rows] = sampled.samples.shots[item.points].any(axis=2)
+        call.answers.measured[item.rows] = sampled.samples.basis_shots[item.points].any(axis=2)
     forecasts.write_measured(full | missing, sampled.samples)

@@ -11,9 +11,9 @@ from ..circuits.angles import evaluate
 from ..extrapolation.uncertainty import Uncertainty, uncertainty_of
 from ..paulis import positions
 from ..shots.readout_error import readout_variance
-from ..shots.samples import Samples
+from ..shots.samples import Measurement, Samples
 from ..surrogates.drift import decay_miss, surprises
-from ..surrogates.local import Forecast, LocalSurrogate, Observations, Split
+from ..surrogates.local import Forecast, LocalSurrogate, Split
 from .call import Call
 from .measuring import fill_extrapolated
 from .query import Item, Method, terms_of
@@ -88,7 +88,7 @@ class Forecasts:
             np.maximum.at(shares, each.item.points, own)
         return shares
 
-    def observe(self, sampled: Sampled) -> list[Observations]:
+    def observe(self, sampled: Sampled) -> list[Samples]:
         """The samples as each observable's surrogate takes them, a row for each of its values."""
         observed, (samples, equivalents) = [], sampled
         keys = list(dict.fromkeys(item.observable.key for item in self.items))
@@ -101,12 +101,11 @@ class Forecasts:
             own = samples.readout * samples.own_readout_share
             total[:, 0] += readout_variance(observable.terms, means[:, 0] * coeffs, coeffs, own)
             scaled = variances * (total / np.maximum(np.nan_to_num(variances) @ coeffs**2, 1e-300))[:, :, None]
-            observed.append(
-                Observations(self._angles[points], means, scaled, equivalents[points, keys.index(observable.key)])
-            )
+            shots = equivalents[points, keys.index(observable.key), :, None]
+            observed.append(Samples(self._angles[points], means, scaled, shots))
         return observed
 
-    def surprises(self, observed: list[Observations], where: np.ndarray) -> list[float]:
+    def surprises(self, observed: list[Samples], where: np.ndarray) -> list[float]:
         """By how many deviations the measurements miss what was forecast for them."""
         found = []
         for each, rows in zip(self._observables, observed, strict=True):
@@ -115,7 +114,7 @@ class Forecasts:
                     found += surprises(forecast, each.split, rows.means[row], rows.variances[row])
         return found
 
-    def decay_misses(self, observed: list[Observations], where: np.ndarray) -> list[float]:
+    def decay_misses(self, observed: list[Samples], where: np.ndarray) -> list[float]:
         """For each marked point, the mean :func:`decay_miss` of its values."""
         found: dict[int, list[float]] = {}
         for each, rows in zip(self._observables, observed, strict=True):
@@ -132,11 +131,11 @@ class Forecasts:
         self.family.decay.clear()
         self._fitted = False
 
-    def remember(self, samples: Samples, observed: list[Observations], lowest: np.ndarray, full: np.ndarray) -> None:
+    def remember(self, samples: Measurement, observed: list[Samples], lowest: np.ndarray, full: np.ndarray) -> None:
         """Keep the points whose ``lowest`` level was measured, and those measured in ``full``."""
         local = self.family.local
         if full.any():
-            self.family.decay.add(samples, full)
+            self.family.decay.add(samples.terms, samples.decay(full))
             self._fitted = False
         earlier = 0.0 if local.readout is None else local.readout
         local.readout = np.where(samples.readout, samples.readout * (1 - samples.own_readout_share), earlier)
@@ -163,9 +162,9 @@ class Forecasts:
                 answers.methods[row] = method
                 answers.note(row, each.uncertainty)
 
-    def write_measured(self, where: np.ndarray, samples: Samples) -> None:
+    def write_measured(self, where: np.ndarray, samples: Measurement) -> None:
         """Answer the marked points from all their levels."""
         if where.any():
-            fit = self.family.extrapolation(self.call.options.extrapolator, self.terms, samples.term_shots[where])
+            fit = self.family.extrapolation(self.call.options.extrapolator, self.terms, samples.shots[where])
             for item in self.items:
                 fill_extrapolated(self.call.answers, samples, item.where(where[item.points]), fit, self.family.factors)

@@ -15,7 +15,7 @@ from ..extrapolation.pointwise import fit_pointwise, rates_vary
 from ..extrapolation.uncertainty import uncertainty_of
 from ..paulis import Term, group_terms, positions
 from ..shots.readout_error import readout_variance
-from ..shots.samples import Samples
+from ..shots.samples import Measurement
 from ..surrogates.lookup import surrogates_for
 from ..worker import Sequel
 from .call import Call, Pending
@@ -83,20 +83,20 @@ def measure_sparingly(
     return Pending([], [], [])
 
 
-def _write(call: Call, pending: Pending, samples: Samples, points: np.ndarray, parts: list[Item]) -> None:
+def _write(call: Call, pending: Pending, samples: Measurement, points: np.ndarray, parts: list[Item]) -> None:
     call.answers.factors, complete = call.family.factors, len(parts) - len(pending.partial)
     if complete:
-        call.family.decay.add(samples)
+        call.family.decay.add(samples.terms, samples.decay())
         _extrapolate(call, samples, points, [part for part in parts[:complete] if len(part.rows)])
     for part, (_, found) in zip(parts[complete:], pending.partial, strict=True):
         fill(call.answers, samples, part, found.weights, ~found.levels)
 
 
-def _extrapolate(call: Call, samples: Samples, points: np.ndarray, items: list[Item]) -> None:
+def _extrapolate(call: Call, samples: Measurement, points: np.ndarray, items: list[Item]) -> None:
     """With the pooled weights or, where the rate of decay differs too much between points, with each one's own."""
     family, answers, terms, name = call.family, call.answers, samples.terms, call.options.extrapolator
-    factors, sizes, full = family.factors, sizes_of(items, terms), samples.shots.max(axis=2).min(axis=1) > 0
-    pooled = family.extrapolation(name, terms, samples.term_shots[full])
+    factors, sizes, full = family.factors, sizes_of(items, terms), samples.basis_shots.max(axis=2).min(axis=1) > 0
+    pooled = family.extrapolation(name, terms, samples.shots[full])
     for item in items:
         fill_extrapolated(answers, samples, item, pooled, factors)
     if name not in BOUNDED or family.circuit.relaxes or "relaxation" in pooled.forms:
@@ -108,7 +108,7 @@ def _extrapolate(call: Call, samples: Samples, points: np.ndarray, items: list[I
     def distances(point: int) -> np.ndarray:
         return (1 - np.cos(angles - angles[point])).sum(axis=1)
 
-    fits = fit_pointwise(name, factors, samples.means, samples.variances, samples.term_shots, distances, sizes, pooled)
+    fits = fit_pointwise(name, factors, samples.means, samples.variances, samples.shots, distances, sizes, pooled)
     for item in items:
         faults = answers.uncertainty[item.rows, 2]  # one point says too little about those
         for point in np.unique(item.points):
@@ -160,7 +160,9 @@ def circuits_wanted(
     return wanted
 
 
-def fill_extrapolated(answers: Answers, samples: Samples, item: Item, fit: Extrapolation, factors: np.ndarray) -> None:
+def fill_extrapolated(
+    answers: Answers, samples: Measurement, item: Item, fit: Extrapolation, factors: np.ndarray
+) -> None:
     """Write the item's values by conventional ZNE. ``fit`` is for all terms of the samples."""
     if len(item.rows):
         own = fit.select(positions(item.observable.terms, samples.terms))
@@ -169,7 +171,9 @@ def fill_extrapolated(answers: Answers, samples: Samples, item: Item, fit: Extra
         answers.forms.update(own.forms.tolist())
 
 
-def fill(answers: Answers, samples: Samples, item: Item, weights: np.ndarray, levels: np.ndarray | None = None) -> None:
+def fill(
+    answers: Answers, samples: Measurement, item: Item, weights: np.ndarray, levels: np.ndarray | None = None
+) -> None:
     """Write the item's values from samples or, if only some ``levels`` were measured, add their share."""
     observable, rows = item.observable, item.rows
     columns = positions(observable.terms, samples.terms)

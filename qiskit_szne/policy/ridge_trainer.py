@@ -15,7 +15,6 @@ from ..execution.needs import Expectations, Steps
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
 from ..seeding import derive_seed
 from ..shots.recent_decay import DecayPool
-from ..surrogates.dataset import Dataset
 from ..surrogates.design import (
     FEW_PARAMETERS,
     Demand,
@@ -35,6 +34,7 @@ from ..surrogates.paper.regression import fit_plain, truncated_monomials
 from ..surrogates.prediction import RidgePredictor
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.trained import GlobalSurrogate
+from ..surrogates.training_samples import TrainingSamples
 from ..surrogates.validation import Validation, validate
 from .allocator import Allocator
 from .noise_factors import may_tune, tune_to_data
@@ -141,10 +141,10 @@ class RidgeTrainer(Trainer):
         squares = np.concatenate([each.coeffs**2 / (each.coeffs @ each.coeffs) for each in observables])
         return sparse.csr_array((squares, tuple(cells.T)), (len(observables), len(self.terms)))
 
-    def _worth(self, data: Dataset) -> float:
+    def _worth(self, data: TrainingSamples) -> float:
         """What the shots so far count for the observable that they serve worst, as a share of their number."""
-        given = data.term_shots[:, 0].sum(axis=0) / (1 if self._level_shares is None else self._level_shares[0])
-        return min(1.0, _ROUNDING / (self._squares @ (data.shots.sum() / given)).max())
+        given = data.shots[:, 0].sum(axis=0) / (1 if self._level_shares is None else self._level_shares[0])
+        return min(1.0, _ROUNDING / (self._squares @ (data.round_shots.sum() / given)).max())
 
     def costs(self) -> tuple[Cost, Cost, Cost]:
         """The least, the expected and the most that is still to be spent."""
@@ -152,7 +152,9 @@ class RidgeTrainer(Trainer):
         least = self.cost(schedule.check).plus(self.cost(schedule.first), int(self._needs_first_round))
         done = schedule.check.rows * schedule.check.shots
         done += (
-            schedule.first.rows * schedule.first.shots if data is None else int(data.shots.sum() * self._worth(data))
+            schedule.first.rows * schedule.first.shots
+            if data is None
+            else int(data.round_shots.sum() * self._worth(data))
         )
         totals = []
         for total, rounds in ((schedule.expected, 1), (schedule.most, _TYPICAL_MOST_ROUNDS)):
@@ -182,7 +184,7 @@ class RidgeTrainer(Trainer):
             draft = self._fit()
             check = adapted_check(schedule.check, draft) if schedule.grows else schedule.check
             short = self._shortfall(draft)
-            rows = len(draft.data.shots)
+            rows = len(draft.data.round_shots)
             # A misfit is searched for while it falls; at first there may be too few points to tell.
             misfit = short.misfits.max()
             search = misfit > _WORTH_SEARCHING and (
@@ -258,7 +260,7 @@ class RidgeTrainer(Trainer):
         demand = self.demand._replace(generous=self.demand.generous or surprised)
         return shortfall(draft, self._squares, weights, probes, self.shots, demand)
 
-    def _extrapolation(self, data: Dataset) -> Extrapolation:
+    def _extrapolation(self, data: TrainingSamples) -> Extrapolation:
         """With the weights that conventional ZNE would have, by all that the data show."""
         factors, variance = self.family.factors, (data.unit_variance / self.shots + data.jitter).mean(axis=0)
         variances, expected = np.tile(variance[:, None], len(factors)), self.family.circuit.expected_rate(self.terms)
@@ -292,20 +294,21 @@ class RidgeTrainer(Trainer):
 
     def measure(
         self, points: np.ndarray, step: RoundSize, *, recalibrate: bool = False
-    ) -> Steps[tuple[Dataset, np.ndarray]]:
+    ) -> Steps[tuple[TrainingSamples, np.ndarray]]:
         """A round's data, and the variances of its readout calibration."""
         logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
         index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
         need = replace(self._need(points[index], step.shots, recheck=recalibrate)[0], recalibrate=recalibrate)
         samples = yield need
-        shares = samples.term_shots / step.shots if need.unit else None
+        shares = samples.shots / step.shots if need.unit else None
         repeats = np.diff(index, prepend=-1) == 0
         shots = np.full(step.rows, float(step.shots))
-        return Dataset(points[index], samples.means, samples.variances, shots, repeats, shares), samples.readout
+        data = TrainingSamples.of(samples.points, samples.means, samples.variances, shots, repeats, shares)
+        return data, samples.readout
 
-    def _keep(self, data: Dataset, readout: np.ndarray) -> tuple[Dataset, np.ndarray]:
+    def _keep(self, data: TrainingSamples, readout: np.ndarray) -> tuple[TrainingSamples, np.ndarray]:
         run = self.run
-        run.data = data if run.data is None else run.data.extended(data)
+        run.data = data if run.data is None else run.data.with_round(data)
         run.readout = readout if run.readout is None else np.maximum(run.readout, readout)
         run.rounds += 1
         return run.data, run.readout

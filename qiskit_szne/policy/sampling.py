@@ -13,10 +13,9 @@ import numpy as np
 
 from ..execution.ledger import MAX_SHOTS_PER_CALL, Cost
 from ..execution.needs import Expectations, Steps
-from ..extrapolation.decay import DecayData
 from ..paulis import Term
 from ..shots.levels import LevelChoice, LevelShares
-from ..shots.samples import Samples
+from ..shots.samples import Measurement
 from ..shots.variances import ShotVariances
 from ..worker import Sequel
 from .allocator import Allocator
@@ -60,7 +59,7 @@ def _best(call: Call, choice: LevelChoice) -> LevelShares:
 class Sampled(NamedTuple):
     """``equivalents`` is ``(points, observables, levels)``: the equivalent shots that the samples came to."""
 
-    samples: Samples
+    samples: Measurement
     equivalents: np.ndarray
 
 
@@ -107,9 +106,9 @@ class AdaptiveSampler:
         variances = np.ones(len(self.plan.shares)) if shot_variances is None else shot_variances.reference.mean(axis=0)
         return self.plan.shares if (self.plan.shares == 1).all() else self.plan.for_variances(variances) / self._aim
 
-    def need(self, shares: np.ndarray, earlier: Samples | None = None) -> Expectations:
+    def need(self, shares: np.ndarray, earlier: Measurement | None = None) -> Expectations:
         """For ``(points, levels)`` shares in all."""
-        call, have = self.call, None if earlier is None else earlier.shots
+        call, have = self.call, None if earlier is None else earlier.basis_shots
         need = self.allocator.need(self.points, self.asked, shares * call.query.shots, have)
         if call.family.spending.baseline or call.device.in_batch or not self.allocator.uneven:
             return need
@@ -130,12 +129,12 @@ class AdaptiveSampler:
             now = waiting & (np.cumsum(waiting) <= _FIRST_POINTS) if self._guessing else waiting
             wanted = np.maximum(shares, np.outer(full, self.full())) * now[:, None]
             need = self.need(wanted, sampled and sampled.samples)
-            optional = number > 0 and sampled is not None and sampled.samples.shots[now].any(axis=(1, 2)).all()
+            optional = number > 0 and sampled is not None and sampled.samples.basis_shots[now].any(axis=(1, 2)).all()
             if sampled is not None and (not need.runs or (optional and not self._keeps_promise(need))):
                 break
             guessed, fresh = (
                 self._guessing,
-                now & (True if sampled is None else ~sampled.samples.shots.any(axis=(1, 2))),
+                now & (True if sampled is None else ~sampled.samples.basis_shots.any(axis=(1, 2))),
             )
             samples = yield replace(need, sequel=Sequel.SURE if guessed else sequel, optional=bool(optional))
             if samples is None:
@@ -165,11 +164,11 @@ class AdaptiveSampler:
             logger.info("Some variances are larger than before; asking for %d more shots.", cost.shots)
         return room
 
-    def _review(self, samples: Samples, now: np.ndarray, full: np.ndarray) -> tuple[Sampled, np.ndarray]:
+    def _review(self, samples: Measurement, now: np.ndarray, full: np.ndarray) -> tuple[Sampled, np.ndarray]:
         """Learn the variances from the points measured ``now``, and mark those in ``full`` that fell short."""
         call, allocator, family = self.call, self.allocator, self.call.family
         if not allocator.shared_out:
-            least = np.where(samples.shots > 0, samples.shots, np.inf).min(axis=2)[:, None]
+            least = np.where(samples.basis_shots > 0, samples.basis_shots, np.inf).min(axis=2)[:, None]
             return Sampled(samples, np.repeat(np.nan_to_num(least, posinf=0), self.asked.shape[1], 1)), now & False
         coeffs = allocator.coeffs
         if family.decay.rows:
@@ -183,12 +182,12 @@ class AdaptiveSampler:
         family.keep_shot_variances(allocator.key, allocator.shot_variances)
         return Sampled(samples, seen.reference / seen.achieved), short
 
-    def _short(self, samples: Samples, seen: ShotVariances, points: np.ndarray) -> np.ndarray:
+    def _short(self, samples: Measurement, seen: ShotVariances, points: np.ndarray) -> np.ndarray:
         """Which of the marked points err by more than ZNE would, now that their variances and their decay show."""
         call, family, (shares, own, zne) = self.call, self.call.family, self.plan
         data, choice = family.decay.data(self.terms, len(shares)), None
         if data.count.min() < _SETTLED and not (shares == 1).all():
-            data = data.plus(DecayData.of(samples.means[points], samples.variances[points], samples.term_shots[points]))
+            data = data.plus(samples.decay(points))
             name, sizes = call.options.extrapolator, self.allocator.sizes
             choice = family.level_choice(name, self.terms, sizes, call.query.shots, data)
             own, zne = choice.errors(shares), choice.zne

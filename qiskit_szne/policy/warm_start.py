@@ -16,7 +16,7 @@ from ..circuits.outline import Outline
 from ..execution.needs import Steps
 from ..extrapolation.decay import DecayData, pooled_rates
 from ..paulis import Observable, Term, support
-from ..surrogates.local import Observations
+from ..shots.samples import Samples
 from .call import Call, Pending
 from .family import Family
 from .noise_factors import may_tune
@@ -98,11 +98,11 @@ def take_over(family: Family, twin: Family, observables: Sequence[Observable]) -
         return False
     stored, angles = Outline("", twin.local.angles), list(family.circuit.form.angles)
 
-    def moved(seen: Observations | None) -> Observations | None:
+    def moved(seen: Samples | None) -> Samples | None:
         if seen is None:
             return None
-        points, same = ours.locate(theirs.at(stored.locate(seen.angles)[0]))
-        return replace(seen, angles=evaluate(angles, points)).take(same) if same.any() else None
+        points, same = ours.locate(theirs.at(stored.locate(seen.points)[0]))
+        return replace(seen, points=evaluate(angles, points)).take(same) if same.any() else None
 
     local, taken = family.local, False
     for observable in observables:
@@ -145,7 +145,7 @@ def borrow_decay(family: Family, other: Family, terms: tuple[Term, ...]) -> bool
     scaled = DecayData(
         kept[:, None, None] * gram, kept * theirs.count, kept * theirs.weight, 0 * theirs.peak, theirs.profile
     )
-    family.decay.add_data(terms, scaled)
+    family.decay.add(terms, scaled)
     return True
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from ..cache import Cache
 from ..extrapolation.decay import DecayData
 from ..paulis import Term
-from .samples import Samples
 
 _REMEMBERED_POINTS = 48
 """Older points fade with this time constant: long enough to fix a rate, short enough to follow an optimiser."""
@@ -27,11 +26,7 @@ class DecayPool:
     fits: Cache[Any] = field(default_factory=lambda: Cache(16))
     """What has been worked out from the rows as they are now."""
 
-    def add(self, samples: Samples, points: np.ndarray | slice = slice(None)) -> None:
-        new = DecayData.of(samples.means[points], samples.variances[points], samples.term_shots[points])
-        self.add_data(samples.terms, new)
-
-    def add_data(self, terms: Sequence[Term], new: DecayData) -> None:
+    def add(self, terms: Sequence[Term], new: DecayData) -> None:
         if len(self.rows) > _MAX_TERMS:
             self.clear()
         self.fits.clear()

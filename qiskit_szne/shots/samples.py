@@ -1,46 +1,80 @@
-"""Measured values of Pauli terms, as arrays."""
+"""The one record of measured data, which training, following and ``minimize`` all read."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from ..extrapolation.decay import DecayData
 from ..paulis import Term
 from .grouping import Grouping
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Terms measured at some points and noise levels. What was not measured is NaN.
+    """Pauli terms measured at some points and noise levels.
 
     Attributes:
-        means: ``(points, levels, terms)``.
-        variances: The same shape: shot noise of the means.
-        shots: ``(points, levels, bases)``.
-        covariances: By ``(point, level, basis)``. None stands for one that is not known; a basis with no
-            entry has independent terms.
-        readout: ``(2, qubits)`` variances of each qubit's readout scale and offset after correction.
+        points: The ``(rows, parameters)`` values at which they were measured.
+        means: The ``(rows, levels, terms)`` values. They are NaN where nothing was measured.
+        variances: The shot noise of the means, in the same shape.
+        shots: The shots behind each mean, in a shape that broadcasts to theirs.
+    """
+
+    points: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+    shots: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Samples:
+        """Return the samples of some rows, at all levels or some."""
+        return Samples(self.points[rows], *(each[rows, levels] for each in (self.means, self.variances, self.shots)))
+
+    def extended(self, other: Samples) -> Samples:
+        """Return these rows, followed by the other's."""
+        names = [each.name for each in fields(Samples)]
+        return Samples(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in names))
+
+    def decay(self, rows: np.ndarray | slice = slice(None)) -> DecayData:
+        """Return what these rows say about each term's decay. Only those with all levels count."""
+        return DecayData.of(self.means[rows], self.variances[rows], self.shots[rows])
+
+    @property
+    def shot_variances(self) -> np.ndarray:
+        """The variance of a single shot, as it was seen."""
+        return self.variances * self.shots
+
+
+@dataclass(frozen=True)
+class Measurement(Samples):
+    """The samples of one round, with their bases, the covariances within those, and the readout calibration.
+
+    Attributes:
+        basis_shots: The ``(rows, levels, bases)`` shots.
+        covariances: By ``(row, level, basis)``. None stands for one that is not known, and a basis with no entry has
+            independent terms.
+        readout: The ``(2, qubits)`` variances of each qubit's readout scale and offset after correction.
         own_readout_share: How much of that belongs to each point alone, as it does where every job brings a
             calibration of its own. The rest is common to other points, and never averages out.
     """
 
+    shots: np.ndarray = field(init=False)
     grouping: Grouping
-    means: np.ndarray
-    variances: np.ndarray
-    shots: np.ndarray
+    basis_shots: np.ndarray
     covariances: dict[tuple[int, int, int], np.ndarray | None]
     readout: np.ndarray
     own_readout_share: float = 0.0
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shots", self.basis_shots[:, :, self.grouping.basis])
+
     @property
     def terms(self) -> tuple[Term, ...]:
         return self.grouping.terms
-
-    @property
-    def term_shots(self) -> np.ndarray:
-        """``(points, levels, terms)``."""
-        return self.shots[:, :, self.grouping.basis]
 
     def level_variances(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """``(points, levels)`` variance of the sum of terms with ``(levels, terms)`` weights."""
@@ -67,13 +101,13 @@ class Samples:
                     result[row, level, basis] = max(total, 1e-4 * result[row, level, basis])
         return result
 
-    def with_known_covariances(self) -> Samples:
+    def with_known_covariances(self) -> Measurement:
         """With the terms taken as independent wherever their covariance is not known."""
         return replace(self, covariances={key: each for key, each in self.covariances.items() if each is not None})
 
-    def pooled(self, other: Samples) -> Samples:
+    def pooled(self, other: Measurement) -> Measurement:
         """With further shots in the same bases."""
-        new = other.shots / np.maximum(self.shots + other.shots, 1)
+        new = other.basis_shots / np.maximum(self.basis_shots + other.basis_shots, 1)
         share = new[:, :, self.grouping.basis]
 
         def mixed(old: np.ndarray, more: np.ndarray, power: int) -> np.ndarray:
@@ -89,7 +123,7 @@ class Samples:
             other,
             means=mixed(self.means, other.means, 1),
             variances=mixed(self.variances, other.variances, 2),
-            shots=self.shots + other.shots,
+            basis_shots=self.basis_shots + other.basis_shots,
             covariances=covariances,
             readout=np.maximum(self.readout, other.readout),
         )

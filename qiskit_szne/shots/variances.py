@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .samples import Samples
+from .samples import Measurement
 
 _UNSEEN = 2.0
 """Shots at the largest variance that are added to every basis, as shots that all agree do not prove a variance of 0."""
@@ -35,9 +35,9 @@ class ShotVariances:
         return cls(own, own, np.zeros(own.shape[1:]))
 
     @classmethod
-    def of(cls, samples: Samples, coeffs: np.ndarray) -> ShotVariances:
+    def of(cls, samples: Measurement, coeffs: np.ndarray) -> ShotVariances:
         """At each point, for ``(observables, terms)`` coefficients of unit length."""
-        grouping, shots = samples.grouping, samples.shots
+        grouping, shots = samples.grouping, samples.basis_shots
         points, levels = np.arange(len(shots)), shots.shape[1]
         # Where the correlation is unknown, error bars take the worst; shots are better sized by the likeliest.
         known = samples.with_known_covariances()

@@ -239,7 +239,7 @@ def shortfall(
     variances = np.einsum("plt,lt->pt", model.predict_terms(probes)[1] - model.floor, weights**2)
     limits = (allowed * weights**2).sum(axis=0)
     whole = (variances @ squares.T) / (squares @ limits)
-    given, by_level = data.term_shots.sum(axis=(0, 1)), data.term_shots.sum(axis=(0, 2))
+    given, by_level = data.shots.sum(axis=(0, 1)), data.shots.sum(axis=(0, 2))
     by_term = variances / limits * np.minimum(given / np.average(given, weights=pooled), 1) ** 1.5
     usual = ((data.unit_variance / shots + data.jitter) * weights**2).sum(axis=0)
     typical = max(usual @ pooled / (limits @ pooled), 0.3)
@@ -250,7 +250,7 @@ def shortfall(
     worst = np.quantile(whole, (1.0 if few else 0.99) if squares.shape[0] <= 12 else 0.9, axis=0).max() / _WORST_SUM
     if demand.points < math.inf and not few:
         left = (whole.max(axis=1)[:, None] > _WORST_SUM * _GROWTHS).mean(axis=0)
-        worst = _GROWTHS[np.argmin(_GROWTHS * data.shots.sum() / shots + _MEASURING * demand.points * left)]
+        worst = _GROWTHS[np.argmin(_GROWTHS * data.round_shots.sum() / shots + _MEASURING * demand.points * left)]
     if demand.points == math.inf and demand.variance is None and few:
         worst = max(worst, np.quantile(by_term, 1.0 if len(model.blocks) <= 12 else 0.9, axis=0).max() / _WORST_TERM)
     return Shortfall(
@@ -287,8 +287,8 @@ def next_round(
     The shots so far are ``worth`` less than 1 if they were shared out for other observables.
     """
     unit, jitter = _noise(model)
-    rows = len(model.data.shots)
-    have = (1 / (unit / model.data.shots / worth + jitter)).sum()
+    rows = len(model.data.round_shots)
+    have = (1 / (unit / model.data.round_shots / worth + jitter)).sum()
     coming = check.rows / (unit / check.shots + jitter)
     missing = max((short.now - 1) * have, (short.finally_ - 1) * have - coming, search * have / _OVERSHOOT)
     if missing <= 0:

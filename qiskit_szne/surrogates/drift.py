@@ -13,7 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .local import Forecast, Observations, Split
+from ..shots.samples import Samples
+from .local import Forecast, Split
 
 logger = logging.getLogger(__name__)
 
@@ -90,7 +91,7 @@ class SpotChecks:
         return surprise <= _ALARM
 
 
-def decay_miss(known: Observations, split: Split, means: np.ndarray, variances: np.ndarray) -> float:
+def decay_miss(known: Samples, split: Split, means: np.ndarray, variances: np.ndarray) -> float:
     """By how many deviations a point decays less, from its lowest level to its highest, than the ``known`` ones."""
     seen = ~np.isnan(means[-1])
     decay = split.decay[-1, seen]

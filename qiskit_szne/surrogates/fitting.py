@@ -6,17 +6,17 @@ import numpy as np
 
 from ..paulis import Term
 from .candidates import Structure
-from .dataset import Dataset
 from .features import Angle
 from .offsets import offset_step
 from .ridge import Block, Regression, RidgeModel
 from .selection import select
+from .training_samples import TrainingSamples
 
 Classes = dict[Structure, np.ndarray]
 """The positions of the terms that have each structure."""
 
 
-def fit_structured(terms: tuple[Term, ...], data: Dataset, classes: Classes) -> RidgeModel:
+def fit_structured(terms: tuple[Term, ...], data: TrainingSamples, classes: Classes) -> RidgeModel:
     """Start from the paths, and widen only where the residuals call for it: offsets first, then features."""
     kinds = [(kind, part) for kind, columns in classes.items() for part in data.by_shots(columns)]
     fits = [Regression(data, columns, kind.kept, {}) for kind, columns in kinds]
@@ -41,7 +41,7 @@ def fit_structured(terms: tuple[Term, ...], data: Dataset, classes: Classes) -> 
     return finished_model(terms, data, fits, shifts, None)
 
 
-def refit(model: RidgeModel, data: Dataset) -> RidgeModel:
+def refit(model: RidgeModel, data: TrainingSamples) -> RidgeModel:
     """The same features, fitted to more data."""
     fits = [Regression(data, block.columns, block.monomials, model.shifts) for block in model.blocks]
     return finished_model(model.terms, data, fits, model.shifts, None)
@@ -49,7 +49,7 @@ def refit(model: RidgeModel, data: Dataset) -> RidgeModel:
 
 def finished_model(
     terms: tuple[Term, ...],
-    data: Dataset,
+    data: TrainingSamples,
     fits: list[Regression],
     shifts: dict[Angle, np.ndarray],
     penalty: float | None,

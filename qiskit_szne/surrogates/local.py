@@ -7,12 +7,13 @@ but it is small and smooth. Each part is kriged from the nearest points in memor
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..extrapolation.curves import Extrapolation
+from ..shots.samples import Samples
 from .gaussian_process import krige, product_kernel
 
 MAX_POINTS = 1024
@@ -33,36 +34,8 @@ _ROUGH_POWER = 8
 """It shortens the length scale about threefold."""
 
 
-@dataclass(frozen=True)
-class Observations:
-    """Measured points, oldest first.
-
-    Attributes:
-        angles: ``(points, angles)``.
-        means: ``(points, levels, terms)``.
-        variances: The same shape, scaled so that they add up to the observable's, correlations included.
-        shots: ``(points, levels)`` those with which conventional ZNE would have had these variances.
-    """
-
-    angles: np.ndarray
-    means: np.ndarray
-    variances: np.ndarray
-    shots: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.shots)
-
-    def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Observations:
-        return Observations(
-            self.angles[rows], self.means[rows, levels], self.variances[rows, levels], self.shots[rows, levels]
-        )
-
-
-def _appended(old: Observations | None, new: Observations, capacity: int) -> Observations:
-    parts = [new] if old is None else [old, new]
-    return Observations(
-        *(np.concatenate([getattr(p, f.name) for p in parts])[-capacity:] for f in fields(Observations))
-    )
+def _appended(old: Samples | None, new: Samples, capacity: int) -> Samples:
+    return (new if old is None else old.extended(new)).take(slice(-capacity, None))
 
 
 class Forecast(NamedTuple):
@@ -108,6 +81,9 @@ class Split:
 class LocalSurrogate:
     """The memory of one observable. Its size, and so the time of a forecast, is bounded.
 
+    Its samples are held oldest first, with the gate angles as their points. Their variances are scaled to add up to the
+    observable's, correlations included, and their shots are those with which conventional ZNE would have had these.
+
     Attributes:
         shares, powers: The kernel's settings for each of the family's angles.
         lowest: Measurements of the lowest level.
@@ -117,19 +93,19 @@ class LocalSurrogate:
 
     shares: np.ndarray
     powers: np.ndarray
-    lowest: Observations | None = None
-    full: Observations | None = None
+    lowest: Samples | None = None
+    full: Samples | None = None
     warm_started: bool = False
 
     @property
     def can_forecast(self) -> bool:
         return self.full is not None and (self.warm_started or len(self.full) >= _WARM_UP)
 
-    def add_lowest(self, new: Observations) -> None:
+    def add_lowest(self, new: Samples) -> None:
         capacity = int(np.clip(_MAX_ENTRIES // (new.means.shape[2] + len(self.shares)), 128, MAX_POINTS))
         self.lowest = _appended(self.lowest, new.take(slice(None), slice(1)), capacity)
 
-    def add_full(self, new: Observations) -> None:
+    def add_full(self, new: Samples) -> None:
         self.full = _appended(self.full, new, _FULL_POINTS)
 
     def forget(self) -> None:
@@ -159,9 +135,9 @@ class LocalSurrogate:
             self._kernels(full, angles), largest * _GAP_AMPLITUDES, fixed, gap_noise, gaps
         )
 
-        first_unit = float(np.average(noise * near.shots[:, 0], weights=weights**2 + 1e-300))
+        first_unit = float(np.average(noise * near.shots[:, 0, 0], weights=weights**2 + 1e-300))
         nearest = full.take(np.argsort(self._distances(full, angles), kind="stable")[:4])
-        closest, units = nearest.variances.mean(axis=0), (nearest.variances * nearest.shots[:, :, None]).mean(axis=0)
+        closest, units = nearest.variances.mean(axis=0), (nearest.variances * nearest.shots).mean(axis=0)
         first_noise = closest[0] @ split.first**2
         scaled = split.decay * split.coeffs
         rests = full.means @ split.coeffs - full.means[:, 0] @ scaled.T
@@ -180,18 +156,18 @@ class LocalSurrogate:
             + gap_variance * rest_noise / max((closest * split.gap**2).sum(), 1e-3 * first_noise),
         )
 
-    def _distances(self, memory: Observations, angles: np.ndarray) -> np.ndarray:
+    def _distances(self, memory: Samples, angles: np.ndarray) -> np.ndarray:
         """Newer points count as slightly nearer, so that a crowd of old ones cannot hide them."""
-        distances = (1 - np.cos(memory.angles - angles)) @ (self.shares * self.powers)
+        distances = (1 - np.cos(memory.points - angles)) @ (self.shares * self.powers)
         return distances + 1e-6 * np.arange(len(memory), 0, -1)
 
-    def _kernels(self, memory: Observations, angles: np.ndarray) -> list[np.ndarray]:
+    def _kernels(self, memory: Samples, angles: np.ndarray) -> list[np.ndarray]:
         """The kernels that the data choose among.
 
         Rotations that share an angle may add up in step, which shortens the length scale. The last kernel has a
         rough part: around an optimum the slopes vanish, and a smooth kernel then underrates the curvature.
         """
-        kernel = product_kernel(np.vstack([memory.angles, angles]), self.shares, self.powers)
+        kernel = product_kernel(np.vstack([memory.points, angles]), self.shares, self.powers)
         most = int(self.powers.max(initial=1))
         return [kernel**power for power in sorted({1, min(4, most), most})] + [
             kernel + _ROUGH_SHARE * kernel**_ROUGH_POWER

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from ..paulis import Term
-from .dataset import Dataset
 from .features import Angle, FeatureSet, Monomial
+from .training_samples import TrainingSamples
 
 PRIOR_VARIANCE = 4.0
 """Of a weight, in units of :func:`path_count`. A path contributes at most 1."""
@@ -54,7 +54,7 @@ class Regression:
 
     def __init__(
         self,
-        data: Dataset,
+        data: TrainingSamples,
         columns: np.ndarray,
         monomials: Sequence[Monomial],
         shifts: Shifts,
@@ -127,7 +127,7 @@ class RidgeModel:
     """
 
     terms: tuple[Term, ...]
-    data: Dataset
+    data: TrainingSamples
     blocks: list[Block]
     shifts: dict[Angle, np.ndarray]
     floor: np.ndarray
@@ -159,7 +159,7 @@ class RidgeModel:
             design = design_matrices(fit.features, points, fit.shifts)
             covariance = fit.covariance(np.full((len(self.floor), len(block.columns)), 1 / len(block.columns)))
             variances[:, :, block.columns] = ((design @ covariance) * design).sum(axis=2).T[:, :, None]
-            if self.data.shares is not None:
-                noise = 1 / self.data.term_shots[:, :, block.columns].sum(axis=0)
+            if self.data.uneven:
+                noise = 1 / self.data.shots[:, :, block.columns].sum(axis=0)
                 variances[:, :, block.columns] *= noise / noise.mean(axis=1, keepdims=True)
         return self.values(points), variances + self.floor

@@ -110,7 +110,7 @@ class GlobalSurrogate:
 
     def _errors(self, observable: Observable) -> tuple[np.ndarray, np.ndarray]:
         validation, _, jitter = self.evidence(observable.terms)
-        uneven = isinstance(self.model, RidgeModel) and self.model.data.shares is not None
+        uneven = isinstance(self.model, RidgeModel) and self.model.data.uneven
         measure = validation.pooled_error if uneven else validation.error
         measure = measure if self.threshold is None else validation.observable_error
         return measure(observable.coeffs), jitter @ observable.coeffs**2

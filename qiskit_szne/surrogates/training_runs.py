@@ -10,9 +10,9 @@ import numpy as np
 from ..cache import Cache
 from ..paulis import Observable, all_terms
 from ..shots.samples import Provenance
-from .dataset import Dataset
 from .domain import Domain
 from .trained import GlobalSurrogate
+from .training_samples import TrainingSamples
 
 
 @dataclass(eq=False)
@@ -27,7 +27,7 @@ class TrainingRun:
     observables: list[Observable]
     domain: Domain
     provenance: Provenance
-    data: Dataset | None = None
+    data: TrainingSamples | None = None
     readout: np.ndarray | None = None
     rounds: int = 0
     finished_at: float | None = None

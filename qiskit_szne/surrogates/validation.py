@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.special import chdtri
 
-from .dataset import Dataset
 from .ridge import RidgeModel
+from .training_samples import TrainingSamples
 
 _FALSE_ALARM = 2e-4
 """Per test. Each level and observable has its own, and a false alarm has all later calls measured."""
@@ -143,7 +143,9 @@ def shared_misfit(residuals: np.ndarray, weights: np.ndarray, deviations: float)
     return float(common) if common > deviations * spread else 0.0
 
 
-def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray, refitted: RidgeModel | None = None) -> Validation:
+def validate(
+    model: RidgeModel, fresh: TrainingSamples, jitter: np.ndarray, refitted: RidgeModel | None = None
+) -> Validation:
     """By data in which every point was measured twice.
 
     If the model was then ``refitted`` to those data too, the variance that this removes no longer counts as error.
@@ -151,12 +153,12 @@ def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray, refitted: Ri
     points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
     noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
     validation = Validation.of(*model.predict_terms(points), halves, noise, np.any(jitter, axis=1))
-    shares = (refitted or model).data.shares
+    data = (refitted or model).data
     if refitted is not None:
         means, variances = refitted.predict_terms(points)
         remaining = np.minimum(variances - refitted.floor + model.floor, validation.uncertainty)
         leverage = np.minimum((variances - refitted.floor) / validation.noise, 2 * _SMALL_LEVERAGE)
-        if shares is not None and leverage.mean() < _SMALL_LEVERAGE:
+        if data.uneven and leverage.mean() < _SMALL_LEVERAGE:
             # A small draft errs alike at all points, which would look like a misfit. The refit has mended that.
             residuals = (halves.mean(axis=1) - means) / np.sqrt(1 - leverage)
             fitted = leverage * validation.noise
@@ -165,9 +167,9 @@ def validate(model: RidgeModel, fresh: Dataset, jitter: np.ndarray, refitted: Ri
             )
         else:
             validation = _excused(validation, remaining)
-    if shares is None:
+    if not data.uneven:
         return validation
-    given = shares.mean(axis=(0, 2))[:, None]  # a level with few shots is meant to be less certain
+    given = data.shares.mean(axis=(0, 2))[:, None]  # a level with few shots is meant to be less certain
     return _excused(validation, model.floor + (validation.uncertainty - model.floor) * given / given.max())
 
 

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from qiskit_szne.paulis import group_terms, make_term
 from qiskit_szne.surrogates.candidates import Structure
-from qiskit_szne.surrogates.dataset import Dataset
 from qiskit_szne.surrogates.features import FeatureSet
 from qiskit_szne.surrogates.fitting import fit_structured
 from qiskit_szne.surrogates.gaussian_process import krige, product_kernel
 from qiskit_szne.surrogates.paper.kernel import truncated_kernel
 from qiskit_szne.surrogates.paper.regression import fit_plain, truncated_monomials
+from qiskit_szne.surrogates.training_samples import TrainingSamples
 
 from ..problems import paulis, uniform
 
@@ -27,7 +27,9 @@ def dataset(points, values, shots, seed=0):
     means = values[:, None, None] * np.array([0.9, 0.7, 0.5])[:, None]
     means = means + np.random.default_rng(seed).normal(0, shots**-0.5, means.shape)
     rows = len(points)
-    return Dataset(points, means, np.full(means.shape, 1 / shots), np.full(rows, shots), np.zeros(rows, bool))
+    return TrainingSamples.of(
+        points, means, np.full(means.shape, 1 / shots), np.full(rows, shots), np.zeros(rows, bool)
+    )
 
 
 def test_features_and_their_derivatives():

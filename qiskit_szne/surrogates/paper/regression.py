@@ -9,10 +9,10 @@ from itertools import combinations, product
 import numpy as np
 
 from ...paulis import Term
-from ..dataset import Dataset
 from ..features import Angle, Monomial
 from ..fitting import finished_model
 from ..ridge import Regression, RidgeModel
+from ..training_samples import TrainingSamples
 
 
 def truncated_monomials(
@@ -42,6 +42,8 @@ def truncated_monomials(
     return tuple(dict.fromkeys(drawn.values()))
 
 
-def fit_plain(terms: tuple[Term, ...], data: Dataset, monomials: Sequence[Monomial], penalty: float) -> RidgeModel:
+def fit_plain(
+    terms: tuple[Term, ...], data: TrainingSamples, monomials: Sequence[Monomial], penalty: float
+) -> RidgeModel:
     """Unweighted ridge regression on the same given features for every term."""
     return finished_model(terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty)

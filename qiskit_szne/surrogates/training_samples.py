@@ -1,13 +1,14 @@
-"""Training data."""
+"""The samples of a training run, and the noise that a fit should expect of them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..extrapolation.decay import DecayData
+from ..shots.samples import Samples
 
 _CLEAR_ALONE = 6
 """Scatter between repeats, over shot noise, that six repeats of one level do not reach by chance."""
@@ -20,44 +21,51 @@ _LEAST_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Dataset:
+class TrainingSamples(Samples):
     """Every term measured at every level, one row per measured point.
 
     Attributes:
-        points: ``(rows, parameters)``.
-        means: ``(rows, levels, terms)``.
-        variances: The same shape: shot noise of the means.
-        shots: ``(rows,)`` shots per circuit.
+        round_shots: The ``(rows,)`` shots per circuit that each row's round was sized for.
         repeats: ``(rows,)`` marks a row that measures the point of the row before it again.
-        shares: ``(rows, levels, terms)`` the part of ``shots`` that each term had, where they were shared unevenly.
+        uneven: Whether any round shared its shots unevenly among the levels or the terms.
     """
 
-    points: np.ndarray
-    means: np.ndarray
-    variances: np.ndarray
-    shots: np.ndarray
+    round_shots: np.ndarray
     repeats: np.ndarray
-    shares: np.ndarray | None = None
+    uneven: bool
 
-    def extended(self, other: Dataset) -> Dataset:
-        parts = [self, other]
-        both = Dataset(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(self)[:-1]))
-        if self.shares is None and other.shares is None:
-            return both
-        return replace(both, shares=np.concatenate([part.term_shots / part.shots[:, None, None] for part in parts]))
+    @classmethod
+    def of(
+        cls,
+        points: np.ndarray,
+        means: np.ndarray,
+        variances: np.ndarray,
+        shots: np.ndarray,
+        repeats: np.ndarray,
+        shares: np.ndarray | None = None,
+    ) -> TrainingSamples:
+        """Make them from each row's ``shots`` and, if those were uneven, each term's ``shares`` of them."""
+        by_term = np.broadcast_to(shots[:, None, None] * (1 if shares is None else shares), means.shape)
+        return cls(points, means, variances, by_term, shots, repeats, shares is not None)
 
-    @cached_property
-    def term_shots(self) -> np.ndarray:
-        """``(rows, levels, terms)``."""
-        return np.broadcast_to(
-            self.shots[:, None, None] * (1 if self.shares is None else self.shares), self.means.shape
+    @property
+    def shares(self) -> np.ndarray:
+        """The ``(rows, levels, terms)`` part of its round's shots that each term had."""
+        return self.shots / self.round_shots[:, None, None]
+
+    def with_round(self, other: TrainingSamples) -> TrainingSamples:
+        """Return these rows, followed by those of a further round."""
+        return TrainingSamples(
+            **vars(self.extended(other)),
+            round_shots=np.append(self.round_shots, other.round_shots),
+            repeats=np.append(self.repeats, other.repeats),
+            uneven=self.uneven or other.uneven,
         )
 
-    def decay(self) -> DecayData:
+    def decay(self, rows: np.ndarray | slice = slice(None)) -> DecayData:
         """Jitter does not fall with the shots, so where it shows, their shares say little about the noise."""
-        return DecayData.of(
-            self.means, self.noise, None if self.shares is None or self.jitter.any() else self.term_shots
-        )
+        shots = self.shots[rows] if self.uneven and not self.jitter.any() else None
+        return DecayData.of(self.means[rows], self.noise[rows], shots)
 
     @cached_property
     def jitter(self) -> np.ndarray:
@@ -73,9 +81,9 @@ class Dataset:
         expected = (self.variances[second] + self.variances[second - 1]) / 2
         ratio = (spread / expected).mean(axis=(0, 2))
         clear = (ratio > _CLEAR_ALONE) | ((ratio > 2) & (ratio.mean() > _CLEAR_TOGETHER))
-        if self.shares is not None and clear.any():  # a level that is run as more circuits shows less of it
+        if self.uneven and clear.any():  # a level that is run as more circuits shows less of it
             clear[:] = True
-        excess = np.maximum(np.average(spread - expected, axis=0, weights=self.shots[second]), 0)
+        excess = np.maximum(np.average(spread - expected, axis=0, weights=self.round_shots[second]), 0)
         return clear[:, None] * (excess + excess.mean(axis=1, keepdims=True)) / 2
 
     @cached_property
@@ -86,7 +94,7 @@ class Dataset:
     @cached_property
     def unit_variance(self) -> np.ndarray:
         """``(levels, terms)`` typical variance of a single shot."""
-        return np.maximum((self.variances * self.term_shots).mean(axis=0), _LEAST_UNIT_VARIANCE)
+        return np.maximum(self.shot_variances.mean(axis=0), _LEAST_UNIT_VARIANCE)
 
     def expected_noise(self, values: np.ndarray) -> np.ndarray:
         """Return the ``(rows, levels, terms)`` noise to expect at these fitted values.
@@ -96,17 +104,17 @@ class Dataset:
         """
         squares = np.minimum(values**2, 1)
         squares -= squares.mean(axis=0)
-        slope = np.clip(-(squares * self.variances * self.term_shots).sum() / ((squares**2).sum() + 1e-9), 0, 1)
+        slope = np.clip(-(squares * self.shot_variances).sum() / ((squares**2).sum() + 1e-9), 0, 1)
         single = np.maximum(self.unit_variance - slope * squares, _LEAST_SHARE * self.unit_variance)
-        return single / self.term_shots + self.jitter
+        return single / self.shots + self.jitter
 
     def weights(self, columns: np.ndarray) -> np.ndarray:
         """``(levels, rows)`` inverse variances, pooled over terms. A row's own would bias the fit."""
-        noise = self.unit_variance[:, columns] / self.term_shots[:, :, columns] + self.jitter[:, columns]
+        noise = self.unit_variance[:, columns] / self.shots[:, :, columns] + self.jitter[:, columns]
         return 1 / noise.mean(axis=2).T
 
     def by_shots(self, columns: np.ndarray) -> list[np.ndarray]:
         """The columns in sets whose shots differ by a factor of three at most, so that their noise may be pooled."""
-        totals = self.term_shots[:, 0, columns].sum(axis=0)
+        totals = self.shots[:, 0, columns].sum(axis=0)
         tiers = np.floor(np.log(totals.max() / totals) / np.log(3))
         return [columns[tiers == tier] for tier in np.unique(tiers)]
