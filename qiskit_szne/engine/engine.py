@@ -16,7 +16,7 @@ from ..errors import NoDeviceError, SessionExpired
 from ..execution.jobs import Dispatcher
 from ..execution.ledger import Account, Ledger, total_of
 from ..execution.needs import Steps
-from ..execution.prices import Prices
+from ..execution.prices import Prices, price
 from ..execution.readout import Calibration
 from ..execution.runner import Runner, drive
 from ..execution.work import Rounds, Work, side_by_side
@@ -125,7 +125,7 @@ class Engine:
 
     def _rounds(self, work: list[tuple[Context, Query]]) -> Rounds[Answered]:
         """Families go side by side. Where there is learning, a family's queries go in turn, to gain from each other."""
-        plain, shots = self.options.strategy == "zne", max((query.shots for _, query in work), default=0)
+        plain = self.options.strategy == "zne"
         turns: dict[int, list[int]] = defaultdict(list)
         seen: dict[Family, int] = defaultdict(int)
         for i, (context, _) in enumerate(work):
@@ -135,16 +135,16 @@ class Engine:
         with ExitStack() as stack:
             for context, query in work if plain and self.prices is not None else ():  # its cost is known beforehand
                 if query.wanted:
-                    price = price_of(query, query.wanted, context.family, self.prices)
-                    stack.enter_context(context.device.expecting(context.account, price))
+                    cost = price_of(query, query.wanted, context.family, self.prices)
+                    stack.enter_context(context.device.expecting(context.account, cost))
             for number, turn in turns.items():
                 tasks = [(answer(*work[i]), work[i][0].account) for i in turn]
                 sequel = Sequel.SURE if number + 1 in turns else Sequel.NONE
                 answers = yield from side_by_side(tasks, sequel, stored=self.registry.store is not None)
                 found |= dict(zip(turn, answers, strict=True))
         accounts = [context.account for context, _ in work]
-        if baselines := [account.baseline for account in accounts if account.baseline.circuits]:
-            baseline = total_of(baselines) if self.prices is None else self.prices.together(baselines, shots)
+        if baselines := [answers.baseline for answers in found.values() if answers.baseline is not None]:
+            baseline = price(self.prices, *baselines)
             calibrations = total_of(account.calibration for account in accounts)  # conventional ZNE needs those too
             self.ledger.answered(sum(query.size for _, query in work if query.wanted), baseline.plus(calibrations))
         return [(found[i], account.total.shots) for i, account in enumerate(accounts)]

@@ -145,7 +145,6 @@ class Account:
         family, parameter_order: For the store: the key of the circuits paid for, and where their parameters stand in
             the user's circuit.
         calibration: What of ``charged`` went to readout calibrations that conventional ZNE would have needed too.
-        baseline: What conventional ZNE would have taken for its answers, apart from that.
         expected: While it has yet to pay for some work: the shots that it had worked through before, and the cost.
         upkeep_limit: No readout calibration is renewed beyond so many shots of :attr:`upkeep`.
         on_progress: Is told the shots of each job that ends.
@@ -157,7 +156,6 @@ class Account:
     ran: Cost = Cost()
     reused_shots: int = 0
     calibration: Cost = Cost()
-    baseline: Cost = Cost()
     expected: tuple[int, Cost] | None = None
     upkeep_limit: float = math.inf
     on_progress: Callable[[int], object] = field(default=lambda shots: None)

@@ -11,8 +11,8 @@ from typing import Generic, NamedTuple, TypeVar
 from ..devices.base import Device
 from ..devices.requests import Request, Slice
 from ..devices.timing import JOB_OVERHEAD, PARAMETER_SET
-from .ledger import Cost
-from .splitting import Pieces, level_sets, most_shots_per_job
+from .ledger import Cost, total_of
+from .splitting import Pieces, Size, job_shape, level_sets, most_shots_per_job
 
 K = TypeVar("K")
 
@@ -63,47 +63,76 @@ def _repeats(shots: int, least: float, most: float, unit: int) -> int:
     return next((n for n in (-(-shots // unit), shots // unit) if least <= n * unit <= most), 0) if unit else 0
 
 
-@dataclass
-class Job(Generic[K]):
-    """A job runs all of its circuits with ``unit`` shots, so a run with more is repeated."""
+@dataclass(frozen=True)
+class Load:
+    """What a job holds, as far as its limits and its price go. It runs all circuits with ``unit`` shots.
+
+    Attributes:
+        kinds: For each number of shots and the range that it may be stretched to, the runs and the sums of their gates
+            and of their durations.
+    """
 
     unit: int
-    shares: list[Share[K]]
+    reference_shots: int
+    spread: bool
+    kinds: dict[tuple[int, float, float], tuple[float, ...]]
     upload: float = 0
-    _kinds: dict[tuple[int, float, float], list[float]] = field(default_factory=dict)
-    """By range of shots: the runs, and the sums of their gates and of their durations."""
 
-    def repeats(self, share: Share[K]) -> int:
-        return _repeats(share.request.shots, share.least, share.most, self.unit)
+    @property
+    def _totals(self) -> list[float]:
+        """The runs, gates and seconds, with every run repeated to make up its shots."""
+        return [sum(_repeats(*kind, self.unit) * sums[i] for kind, sums in self.kinds.items()) for i in range(3)]
 
-    def slices(self) -> list[Slice]:
-        return [slice_of(share.request, share.members, self.unit, self.repeats(share)) for share in self.shares]
+    def cost(self, device: Device) -> Cost:
+        runs, _, seconds = self._totals
+        shots, circuits = device.job_cost(int(runs), self.unit, self.reference_shots, self.spread)
+        return Cost(shots, circuits, 1, device.seconds(shots, self.unit, seconds / runs, 1))
 
-    def take(self, other: Job[K], device: Device, limit: int) -> bool:
-        """Add the shares of ``other``, if one job can hold them all."""
-        kinds = {key: list(sums) for key, sums in self._kinds.items()}
-        for key, sums in other._kinds.items():
-            kinds[key] = [a + b for a, b in zip(kinds.get(key, (0, 0, 0)), sums, strict=True)]
+    def joined(self, other: Load, device: Device, limit: int) -> Load | None:
+        """Return both as one load, or None if one job cannot hold them."""
+        kinds = dict(self.kinds)
+        for kind, sums in other.kinds.items():
+            kinds[kind] = tuple(a + b for a, b in zip(kinds.get(kind, (0, 0, 0)), sums, strict=True))
         if self.upload + other.upload > MAX_UPLOAD or (unit := _common_unit(list(kinds))) is None:
-            return False
-        runs, gates, seconds = (sum(_repeats(*key, unit) * sums[i] for key, sums in kinds.items()) for i in range(3))
-        distinct, first = sum(sums[0] for sums in kinds.values()), self.shares[0].request
+            return None
+        both = replace(self, unit=unit, kinds=kinds, upload=self.upload + other.upload)
+        runs, gates, seconds = both._totals
         spare = JOB_OVERHEAD / PARAMETER_SET if device.bills_jobs else _SPARE_CIRCUITS
-        most = min(device.runs_per_job or math.inf, 3 * distinct + spare)
-        shots = device.job_cost(int(runs), unit, first.reference_shots, first.spread)[0]
-        if runs > most or shots > most_shots_per_job(device, limit, unit, seconds / runs + device.loading(unit)):
-            return False
-        if device.binds_circuits and gates > _MOST_GATES:
-            return False
-        self.unit, self._kinds, self.upload = unit, kinds, self.upload + other.upload
-        self.shares += other.shares
-        return True
+        most = min(device.runs_per_job or math.inf, 3 * sum(sums[0] for sums in kinds.values()) + spare)
+        most_shots = most_shots_per_job(device, limit, unit, seconds / runs + device.loading(unit))
+        fits = runs <= most and both.cost(device).shots <= most_shots
+        return both if fits and not (device.binds_circuits and gates > _MOST_GATES) else None
+
+
+@dataclass
+class Job(Generic[K]):
+    """A load and the shares that make it up, which a dry run leaves out. ``owner`` is that of the latest."""
+
+    load: Load
+    owner: K
+    shares: list[Share[K]] = field(default_factory=list)
 
     @classmethod
     def of(cls, share: Share[K], device: Device) -> Job[K]:
         request, runs = part = slice_of(share.request, share.members, share.request.shots)
-        sums = [len(runs), sum(len(request.templates[r.template]) for r in runs), request.duration(runs) * len(runs)]
-        return cls(request.shots, [share], device.upload(part), {(request.shots, share.least, share.most): sums})
+        sums = len(runs), sum(len(request.templates[r.template]) for r in runs), request.duration(runs) * len(runs)
+        kind = request.shots, share.least, share.most
+        load = Load(request.shots, request.reference_shots, request.spread, {kind: sums}, device.upload(part))
+        return cls(load, share.owner, [share])
+
+    def repeats(self, share: Share[K]) -> int:
+        return _repeats(share.request.shots, share.least, share.most, self.load.unit)
+
+    def slices(self) -> list[Slice]:
+        return [slice_of(share.request, share.members, self.load.unit, self.repeats(share)) for share in self.shares]
+
+    def take(self, other: Job[K], device: Device, limit: int) -> bool:
+        """Add ``other`` if one job can hold both. Two parts of one request were cut apart for a reason, and stay so."""
+        if other.owner is self.owner or (both := self.load.joined(other.load, device, limit)) is None:
+            return False
+        self.load, self.owner = both, other.owner
+        self.shares += other.shares
+        return True
 
 
 def _common_unit(kinds: list[tuple[int, float, float]]) -> int | None:
@@ -152,20 +181,29 @@ def _within_upload(request: Request, members: list[int], device: Device) -> list
     return [members] if len(parts) == 1 else [job for part in parts for job in _within_upload(request, part, device)]
 
 
-def pack(shares: Sequence[tuple[Share[K], bool]], device: Device, limit: int) -> list[Job[K]]:
-    """Each share goes to the first job with room, unless it is marked to go alone."""
+def pack(parts: Iterable[tuple[Job[K], bool]], device: Device, limit: int) -> list[Job[K]]:
+    """Put each part into the first job with room, unless it is marked to go alone."""
     jobs: list[Job[K]] = []
     open_: list[Job[K]] = []
-    for share, alone in shares:
-        job = Job.of(share, device)
+    for job, alone in parts:
         if alone or device.one_pub_per_job:
             jobs.append(job)
-        elif not any(_is_new(share, other) and other.take(job, device, limit) for other in open_):
+        elif not any(other.take(job, device, limit) for other in open_):
             jobs.append(job)
             open_.append(job)
     return jobs
 
 
-def _is_new(share: Share[K], job: Job[K]) -> bool:
-    """Two shares of one request were cut apart for a reason, and the store knows one per job."""
-    return job.shares[-1].owner is not share.owner
+def dry_run(sizes: Sequence[Size], device: Device, limit: int) -> Cost:
+    """Return what work of these sizes takes in one round, by cutting and packing it without any circuits."""
+    parts, total = list[tuple[Job[object], bool]](), Cost()
+    for size in sizes:
+        shape, owner = job_shape(device, limit, size), object()
+        whole, rest = divmod(size.runs * shape.pieces, shape.capacity)
+        for runs, times in ((shape.capacity, whole), (rest, int(rest > 0))):
+            kinds = {(shape.shots, float(shape.shots), float(shape.shots)): (runs, 0, runs * size.duration)}
+            if times:  # Of several full jobs, only one is tried for room, so that a large call is as quick to price.
+                load = Load(shape.shots, size.reference_shots, size.spread, dict(kinds))
+                total = total.plus(load.cost(device), times - 1)
+                parts.append((Job(load, owner), False))
+    return total.plus(total_of(job.load.cost(device) for job in pack(parts, device, limit)))

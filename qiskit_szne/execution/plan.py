@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 from ..devices.base import Device
 from ..devices.requests import Request
-from .ledger import Account, Cost
+from .ledger import Account
 from .needs import Need
 from .readout import SPARE, Calibration, calibration_request, calibration_shots
-from .splitting import Size, estimate_cost, in_shared_jobs
 
 
 class Order(NamedTuple):
@@ -69,9 +68,3 @@ class MeasurementPlan:
                 found.append(order._replace(request=calibration, calibrates=True, light=light, optional=False))
                 planned |= dict.fromkeys(qubits, max(found[-1].request.shots, request.reference_shots))
         return found
-
-
-def total_cost(orders: Sequence[Order], device: Device, job_limit: int) -> Cost:
-    """What the orders take if none of them is found in the store."""
-    costs = [estimate_cost(device, job_limit, Size.of(order.request)) for order in orders]
-    return in_shared_jobs(device, job_limit, costs, max((order.request.shots for order in orders), default=0))

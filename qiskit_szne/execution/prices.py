@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -18,10 +17,10 @@ from ..shots.grouping import Grouping, usual_grouping
 from ..shots.samples import Provenance
 from .ledger import Account, Cost
 from .needs import Need, circuits_per_basis
-from .packing import LEAST_UNIT
+from .packing import LEAST_UNIT, dry_run
 from .readout import calibration_shots
 from .runner import Runner
-from .splitting import Size, estimate_cost, in_shared_jobs
+from .splitting import Size
 
 _QUICK = 0.02
 """Seconds. A backend that tells its calibration faster is asked at every call."""
@@ -130,6 +129,11 @@ class Prices:
         """How many circuits measure ``terms`` so many times; ``repeats`` may differ from basis to basis."""
         return int((circuits_per_basis(self._device, terms) * repeats).sum())
 
+    def of(self, *sizes: Size) -> Cost:
+        """Return what work of these sizes takes in shared jobs, without calibration."""
+        limit = self._runner.dispatcher.job_limit
+        return self._costs.get((sizes, self._device.price_changes), lambda: dry_run(sizes, self._device, limit))
+
     def cost(
         self,
         of: FoldedCircuit | None,
@@ -141,23 +145,15 @@ class Prices:
         spread: bool = False,
         whole: bool = False,
     ) -> Cost:
-        """What circuits in sets of ``levels`` would take without calibration: ``whole``, or as ``of`` runs them."""
-        copies = 0 if of is None or whole else of.copies(shots, reference_shots)
-        return self._cost(Size(circuits, levels, shots, reference_shots, spread, copies, _mean_duration(of)))
+        """Return what circuits in sets of ``levels`` take: ``whole``, or as ``of`` runs them."""
+        size = size_of(of, circuits, levels, shots, reference_shots)
+        return self.of(size._replace(spread=spread, copies=0 if whole else size.copies))
 
     def in_units(
         self, of: FoldedCircuit, circuits: int, shots: int, reference_shots: int, spread: bool = False
     ) -> Cost:
-        """The same for circuits that are one copy each."""
-        return self._cost(Size(circuits, len(of.factors), shots, reference_shots, spread, 1, _mean_duration(of)))
-
-    def _cost(self, size: Size) -> Cost:
-        limit = self._runner.dispatcher.job_limit
-        return self._costs.get((size, self._device.price_changes), lambda: estimate_cost(self._device, limit, size))
-
-    def together(self, costs: Sequence[Cost], shots: int) -> Cost:
-        """What work of these ``costs``, with ``shots`` per circuit, takes in shared jobs."""
-        return in_shared_jobs(self._device, self._runner.dispatcher.job_limit, costs, shots)
+        """Return the same for circuits that are one copy each."""
+        return self.of(Size(circuits, len(of.factors), shots, reference_shots, spread, 1, _mean_duration(of)))
 
     def noise_learning(self, circuit: FoldedCircuit) -> Cost:
         """What it takes to learn the noise that is to be injected into ``circuit``."""
@@ -175,9 +171,18 @@ class Prices:
         return self.cost(None, 2, 2, calibration_shots(self._device, shots), shots)
 
 
-def offline_cost(circuits: int, shots: int) -> Cost:
-    """With no device to ask: one job on a usual one."""
-    return Cost(circuits * shots, circuits, 1, Timing().seconds(circuits * shots, 0, 1) + circuits * PARAMETER_SET)
+def size_of(of: FoldedCircuit | None, circuits: int, levels: int, shots: int, reference_shots: int) -> Size:
+    """Return the size of circuits in sets of ``levels``, each run in as many copies as ``of`` takes."""
+    copies = 0 if of is None else of.copies(shots, reference_shots)
+    return Size(circuits, levels, shots, reference_shots, False, copies, _mean_duration(of))
+
+
+def price(prices: Prices | None, *sizes: Size) -> Cost:
+    """Return what the sizes take. With no device to ask, each is taken for one job on a usual one."""
+    if prices is not None:
+        return prices.of(*sizes)
+    shots, circuits = sum(size.runs * size.shots for size in sizes), sum(size.runs for size in sizes)
+    return Cost(shots, circuits, len(sizes), Timing().seconds(shots, 0, len(sizes)) + circuits * PARAMETER_SET)
 
 
 def _mean_duration(circuit: FoldedCircuit | None) -> float:

@@ -111,13 +111,15 @@ class Round:
             alone = request.output == "noise" or (calibrates and training and not part.order.renewal)
             for members in cut(part.pieces, part.missing, device):
                 shares.append((Share(part, request, members, least, most), alone))
-        jobs = pack(shares, device, self._books.job_limit)
+
+        def packed(some: list[tuple[Share[Part], bool]]) -> list[Job[Part]]:
+            return pack(((Job.of(share, device), alone) for share, alone in some), device, self._books.job_limit)
+
+        jobs = packed(shares)
         if any(share.owner.order.calibrates for job in jobs[1:] for share in job.shares):
             # No result can be read before all calibrations have been.
             count = sum(share.owner.order.calibrates for share, _ in shares)
-            jobs = [
-                job for some in (shares[:count], shares[count:]) for job in pack(some, device, self._books.job_limit)
-            ]
+            jobs = packed(shares[:count]) + packed(shares[count:])
         return [(job, costs_of(job.slices(), device)) for job in jobs]
 
     def _jobs_to_send(self) -> list[tuple[Job[Part], list[Cost]]]:
@@ -215,7 +217,7 @@ class Round:
             device = device.with_time_limit(max(math.floor(leeway * total.seconds + 1e-9), math.ceil(total.seconds)))
         submitted = submit_to(books.executor, device, slices, seed)
         places = [
-            Place(s.members, start, job.repeats(s), job.unit) for s, start in zip(job.shares, starts, strict=False)
+            Place(s.members, start, job.repeats(s), job.load.unit) for s, start in zip(job.shares, starts, strict=False)
         ]
         for part, place, cost in zip(parts, places, costs, strict=True):
             self._charge(part, cost)

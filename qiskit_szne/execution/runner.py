@@ -18,8 +18,10 @@ from ..worker import Pausable, Sequel, to_the_end
 from .jobs import Dispatcher
 from .ledger import Account, Cost, check_call_size
 from .needs import Outcome, Steps
-from .plan import MeasurementPlan, Order, total_cost
+from .packing import dry_run
+from .plan import MeasurementPlan, Order
 from .readout import LIFE, Calibration, calibration_request, calibration_shots, renewal_shots
+from .splitting import Size
 from .work import Ask, Work, side_by_side
 
 T = TypeVar("T")
@@ -53,7 +55,7 @@ class Runner:
         plan, ledger = MeasurementPlan.of(ask.needs, self.device), self.dispatcher.ledger
         calibrations = plan.calibrations(self.device, self.calibration, spare=self._calibrations_out > 0)
         orders = [*calibrations, *plan.orders]
-        self.check_size(total_cost(orders, self.device, self.dispatcher.job_limit))
+        self.check_size(dry_run([Size.of(order.request) for order in orders], self.device, self.dispatcher.job_limit))
         sequel = max(ask.sequel, *(need.sequel for need, _ in ask.needs)) if self.device.in_batch else Sequel.SURE
         started, jobs = time.time(), ledger.ran.jobs
         self._calibrations_out += len(calibrations)

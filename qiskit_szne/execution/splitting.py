@@ -13,7 +13,6 @@ from ..devices.base import Device
 from ..devices.requests import Record, Request, Run
 from ..devices.timing import JOB_OVERHEAD
 from ..options import DEFAULT_SHOTS_PER_JOB
-from .ledger import Cost
 
 _SIMULATOR_CHUNK = 64
 """The fewest circuits in a part of a simulator's training round, so that they outweigh its start-up."""
@@ -102,34 +101,6 @@ def job_shape(device: Device, limit: int, size: Size) -> JobShape:
     if size.spread and device.reseedable and not device.runs_in_parts:
         capacity = min(capacity, chunk_size(size.runs * pieces))
     return JobShape(pieces, math.ceil(shots / pieces), capacity - capacity % levels or capacity)
-
-
-def estimate_cost(device: Device, limit: int, size: Size) -> Cost:
-    """What the circuits would take in jobs of their own."""
-    shape = job_shape(device, limit, size)
-    whole, rest = divmod(size.runs * shape.pieces, shape.capacity)
-    total = Cost()
-    for count, times in ((shape.capacity, whole), (rest, int(rest > 0))):
-        shots, circuits = device.job_cost(count, shape.shots, size.reference_shots, size.spread)
-        total = total.plus(Cost(shots, circuits, 1, device.seconds(shots, shape.shots, size.duration, 1)), times)
-    return total
-
-
-def in_shared_jobs(device: Device, limit: int, costs: Sequence[Cost], shots: int) -> Cost:
-    """What work of these ``costs`` takes when it is sent together. ``shots`` are those of its circuits."""
-    total = Cost()
-    for cost in costs:
-        total = total.plus(cost)
-    if len(costs) < 2 or not total.jobs or device.one_pub_per_job:
-        return total
-    duration = (total.seconds - total.jobs * JOB_OVERHEAD) / max(total.shots, 1) - device.timing.pause
-    loads = (
-        total.shots / most_shots_per_job(device, limit, shots, duration),
-        total.circuits / (device.runs_per_job or math.inf),
-    )
-    jobs = max(*(cost.jobs for cost in costs), math.ceil(max(loads)))
-    fixed, circuits = device.job_cost(0, shots, shots, False)
-    return total.plus(Cost(fixed, circuits, 1, device.seconds(fixed, shots, jobs=1)), min(jobs - total.jobs, 0))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..execution.ledger import Cost
-from ..execution.prices import Prices, offline_cost
+from ..execution.prices import Prices, price, size_of
+from ..execution.splitting import Size
 from ..extrapolation.uncertainty import Uncertainty
 from ..options import shots_for
 from ..paulis import Observable, Term, all_terms, group_terms, positions
@@ -83,13 +84,17 @@ def _points_per_basis(items: Sequence[Item], terms: tuple[Term, ...], points: in
     return needed.sum(axis=0)
 
 
-def price_of(query: Query, items: Sequence[Item], family: Family, prices: Prices | None) -> Cost:
-    """What conventional ZNE takes for ``items``."""
+def zne_size(query: Query, items: Sequence[Item], family: Family, prices: Prices | None) -> Size:
+    """Return the circuits that conventional ZNE runs for ``items``."""
     terms, levels = terms_of(items), len(family.factors)
     repeats = _points_per_basis(items, terms, len(query.points)) * levels
-    if prices is None:
-        return offline_cost(int(repeats.sum()), query.shots)
-    return prices.cost(family.preparation.circuit, prices.circuits(terms, repeats), levels, query.shots, query.shots)
+    circuits = int(repeats.sum()) if prices is None else prices.circuits(terms, repeats)
+    return size_of(family.preparation.circuit, circuits, levels, query.shots, query.shots)
+
+
+def price_of(query: Query, items: Sequence[Item], family: Family, prices: Prices | None) -> Cost:
+    """Return what conventional ZNE takes for ``items``."""
+    return price(prices, zne_size(query, items, family, prices))
 
 
 class Method(IntEnum):
@@ -116,6 +121,7 @@ class Answers:
         uncertainty: ``(values, 3)`` that of the extrapolation, as the fields of :class:`Uncertainty`.
         factors: The noise factors that were in force when the values were found.
         forms: The names of the curves that were used to extrapolate.
+        baseline: The circuits that conventional ZNE would have run for them, if any.
     """
 
     def __init__(self, size: int, levels: int) -> None:
@@ -126,6 +132,7 @@ class Answers:
         self.forms: set[str] = set()
         self.uncertainty = np.zeros((size, 3))
         self.factors: np.ndarray | None = None
+        self.baseline: Size | None = None
 
     def note(self, rows: np.ndarray | int, uncertainty: Uncertainty) -> None:
         self.uncertainty[rows] = uncertainty

@@ -7,9 +7,10 @@ import math
 from collections import Counter
 
 from ..execution.needs import Steps
+from ..execution.prices import price
 from . import deep_circuits, following, measuring, predicting, revalidation, training, warm_start
 from .call import Call, Context, Pending, Route
-from .query import METHOD_NAMES, Answers, Query, price_of
+from .query import METHOD_NAMES, Answers, Query, zne_size
 
 logger = logging.getLogger(__name__)
 
@@ -34,10 +35,11 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
     answers, pending = Answers(query.size, len(family.factors)), Pending(query.wanted, [], [])
     if not pending.unknown:
         return answers
-    price, spending = price_of(query, pending.unknown, family, context.prices), family.spending
-    limit = _MOST_OVER_ZNE * (spending.baseline + price.shots) - spending.spent if strategy == "auto" else math.inf
+    answers.baseline = zne_size(query, pending.unknown, family, context.prices)
+    usual, spending = price(context.prices, answers.baseline), family.spending
+    limit = _MOST_OVER_ZNE * (spending.baseline + usual.shots) - spending.spent if strategy == "auto" else math.inf
     call = Call(
-        family, context.options, context.prices, account, query, answers, price, limit, shares_jobs=context.shares_jobs
+        family, context.options, context.prices, account, query, answers, usual, limit, shares_jobs=context.shares_jobs
     )
     before = account.charged
     try:
@@ -49,8 +51,7 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         spending.spent += account.charged - before
     for finish in call.afterwards:
         finish()
-    account.baseline = price
-    spending.baseline += price.shots + account.calibration.shots  # conventional ZNE calibrates the readout too
+    spending.baseline += usual.shots + account.calibration.shots  # conventional ZNE calibrates the readout too
     if logger.isEnabledFor(logging.INFO):
         methods, reason = dict(Counter(METHOD_NAMES[answers.methods])), call.reason or f"strategy is {strategy!r}"
         logger.info("Answered %s for %d shots: %s.", methods, account.charged, reason)

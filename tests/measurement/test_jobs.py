@@ -15,6 +15,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_szne import ShotLimitError, SurrogateEstimator
 from qiskit_szne.execution import packing
 from qiskit_szne.execution.prices import Prices
+from qiskit_szne.testing import noisy_simulator
 
 from ..devices.providers import ZSX, Provider
 from ..devices.service import open_session
@@ -57,6 +58,20 @@ def test_the_circuits_of_a_call_share_one_job(service, name, monkeypatch):
     assert not service.billed or service.billed == [estimator.usage.shots]
     for pub, result in zip(pubs, results, strict=True):
         assert result.data.evs == pytest.approx(exact(*pub), abs=4 * result.data.stds)
+
+
+@given(st.lists(st.tuples(st.integers(1, 9), st.sampled_from([0.1, 0.05])), min_size=1, max_size=5), st.integers(2, 30))
+@example([(4, 0.1)] * 3, 2)
+def test_the_baseline_is_what_conventional_zne_really_takes(sizes, thousands):
+    """Three circuits of 1,200 shots do not fit into two jobs of 2,000, though their sum does."""
+    estimator = SurrogateEstimator(
+        noisy_simulator(), {"strategy": "zne", "seed": 0, "max_shots_per_job": 1000 * thousands}
+    )
+    circuits = [pair().compose(trotter(steps)) for steps in range(len(sizes))]
+    estimator.run([(c, "ZI", uniform(count, 1), p) for c, (count, p) in zip(circuits, sizes, strict=True)]).result()
+    usage = estimator.usage
+    assert (usage.shots, usage.circuits, usage.jobs) == (usage.zne_shots, usage.zne_circuits, usage.zne_jobs)
+    assert usage.qpu_seconds == pytest.approx(usage.zne_qpu_seconds)
 
 
 def test_every_pub_of_aers_estimator_has_noise_of_its_own():
