@@ -68,6 +68,14 @@ class DecayData:
             self.profile + share * (new.profile - self.profile),
         )
 
+    def unit_shapes(self, factors: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Return ``(cases, terms, levels)`` weights that project the levels on decays at ``(cases, terms)`` rates.
+
+        With ``gram`` on both sides they give the χ² that each decay explains, whatever the points' amplitudes.
+        """
+        shapes = np.exp(-rates[..., None] * factors)
+        return shapes / (self.profile * np.sqrt((shapes**2 / self.profile).sum(axis=2, keepdims=True)))
+
     @property
     def noise(self) -> np.ndarray:
         """``(terms, levels)`` variance of one measurement."""

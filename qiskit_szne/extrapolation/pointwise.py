@@ -48,8 +48,7 @@ def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, size
 
 def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
     """The pooled rates times the one ratio that fits these points best, and their uncertainty."""
-    shapes = np.exp(-(np.exp(_LOG_RATIOS)[:, None] * pooled.rates)[..., None] * factors)
-    shapes /= data.profile * np.sqrt((shapes**2 / data.profile).sum(axis=2, keepdims=True))
+    shapes = data.unit_shapes(factors, np.exp(_LOG_RATIOS)[:, None] * pooled.rates)
     # Near a zero of the term any rate can appear, as paths cancel. Those must not steer the fit.
     cancelling = _CANCELLING * pooled.size * np.exp(-pooled.rates * factors[0])
     trust = 1 / (1 + cancelling**2 * data.weight)

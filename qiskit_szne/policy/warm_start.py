@@ -154,8 +154,7 @@ def _confirms(own: DecayData, factors: np.ndarray, rates: np.ndarray) -> bool:
 
     Not both, as a weak decay looks like none.
     """
-    shapes = np.exp(-(_RATIOS[:, None] * rates)[..., None] * factors)
-    shapes /= own.profile * np.sqrt((shapes**2 / own.profile).sum(axis=2, keepdims=True))
+    shapes = own.unit_shapes(factors, _RATIOS[:, None] * rates)
     explained = np.einsum("rtl,tlm,rtm->r", shapes, own.gram, shapes)
     misfit, freedom = explained.max() - explained, own.count.sum() * (len(factors) - 1)
     left = np.einsum("tll,tl->", own.gram, 1 / own.profile) - explained.max()
