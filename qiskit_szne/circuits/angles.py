@@ -12,7 +12,7 @@ from ..surrogates.features import Angle, AngleTable
 
 
 def affine(value: ParameterExpression | float) -> Angle | None:
-    """``value`` as an :data:`Angle`, or None if it is not affine.
+    """Return ``value`` as an :data:`Angle`, or None if it is not affine.
 
     Its parameters must be elements of the family's ``ParameterVector``.
     """
@@ -30,7 +30,7 @@ def affine(value: ParameterExpression | float) -> Angle | None:
 
 
 def canonical(angle: Angle) -> tuple[Angle, bool]:
-    """The angle with a positive first slope and an offset below π/2, and whether cos and sin swapped."""
+    """Return the angle with a positive first slope and an offset in [0, π/2), and whether cos and sin swapped."""
     slopes, offset = angle
     sign = -1.0 if slopes and slopes[0][1] < 0 else 1.0
     quarters = math.floor(sign * offset / (math.pi / 2) + 1e-9)
@@ -40,7 +40,7 @@ def canonical(angle: Angle) -> tuple[Angle, bool]:
 
 
 def evaluate(values: Sequence[Angle | ParameterExpression], points: np.ndarray) -> np.ndarray:
-    """``(points, values)`` angles. Those that are not affine are bound one point at a time."""
+    """Return the angles, of shape ``(points, values)``. Those that are not affine are bound one point at a time."""
     linear = [value if isinstance(value, tuple) else ((), 0.0) for value in values]
     result = AngleTable(linear).at(points)
     for column, value in enumerate(values):

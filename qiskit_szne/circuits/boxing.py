@@ -13,17 +13,17 @@ from .gate_layers import LayerKey, Step, gate_layers
 from .noise_map import Qubits, located
 
 BASIS = "basis"
-"""The name of the input that sets the basis of measurement."""
+"""This is the name of the samplex input that sets the basis of measurement."""
 
 
 @dataclass(frozen=True)
 class Boxing:
-    """How to box.
+    """The settings by which a circuit is cut into boxes.
 
     Attributes:
-        gates, readout: Whether they are twirled.
-        strategy: Which idle qubits a layer twirls, in Runtime's words.
-        group: None takes the Pauli group, or what is left of it where a gate's angle is free.
+        gates, readout: Whether the gates are twirled, and whether the readout is.
+        strategy: Runtime's twirling strategy, which says which idle qubits a layer twirls.
+        group: The twirling group. None takes the Pauli group, or what is left of it where a gate's angle is free.
         inject: Whether noise can be injected after each layer.
         tag: Whether boxes are named, so that local mode can put noise on them.
     """
@@ -37,7 +37,7 @@ class Boxing:
 
 
 class Layer(NamedTuple):
-    """What tells boxes apart for their noise: the gates, and all the qubits twirled. The readout has no gates."""
+    """What identifies a box's noise: its gates, and all the qubits it twirls. The readout's layer has no gates."""
 
     key: LayerKey
     qubits: Qubits
@@ -48,10 +48,10 @@ class Layer(NamedTuple):
 
 
 class Box(NamedTuple):
-    """``runs`` of one-qubit gates by qubit, then ``items``.
+    """One box of a circuit: ``runs`` of one-qubit gates by qubit, followed by the instructions ``items``.
 
     Attributes:
-        group: That of its twirl, if it has one.
+        group: The twirling group, or None if the box draws no twirl.
         basis: The name of the input that changes its basis, if it has one.
     """
 
@@ -64,7 +64,7 @@ class Box(NamedTuple):
 
 @dataclass
 class Boxed:
-    """``frame`` is the circuit with no instructions. The last of the ``steps`` is the box that measures."""
+    """A circuit cut into boxes. ``frame`` is the circuit with no instructions; the last of ``steps`` measures."""
 
     frame: QuantumCircuit
     how: Boxing
@@ -80,7 +80,7 @@ def active_qubits(circuit: QuantumCircuit) -> set[int]:
 
 
 def box(circuit: QuantumCircuit, wanted: Iterable[int], register: str, how: Boxing) -> Boxed:
-    """The ``wanted`` qubits are measured into ``register``, and with them any that have been twirled."""
+    """Cut a circuit into boxes, and measure the ``wanted`` qubits and any twirled ones into ``register``."""
     boxed = Boxed(circuit.copy_empty_like(), how, [] if how.gates else list(circuit.data))
     boxed.frame.global_phase = 0
     runs, twirled = _box_gates(boxed, circuit) if how.gates else ({}, set())
@@ -93,7 +93,7 @@ def box(circuit: QuantumCircuit, wanted: Iterable[int], register: str, how: Boxi
 
 
 def _box_gates(boxed: Boxed, circuit: QuantumCircuit) -> tuple[dict[int, list[CircuitInstruction]], set[int]]:
-    """Returns the one-qubit gates that are left over, and the qubits whose last twirl is still to be undone."""
+    """Box the gate layers. Return the leftover one-qubit gates, and the qubits whose last twirl is not yet undone."""
     (cut, last), how = gate_layers(circuit), boxed.how
     busy = {qubit for gate_layer in cut for step in gate_layer.gates for qubit in step.qubits}
     seen = {"active-circuit": busy, "all": set(range(circuit.num_qubits))}.get(how.strategy, set())
@@ -113,7 +113,7 @@ def _box_gates(boxed: Boxed, circuit: QuantumCircuit) -> tuple[dict[int, list[Ci
 
 
 def _add_untwirled(boxed: Boxed, step: Step, twirled: set[int]) -> None:
-    """A box whose change of basis is left blank undoes the twirl before it, and draws no new one."""
+    """Add a step that cannot be twirled, after a box with a blank change of basis, which only undoes the last twirl."""
     if runs := {qubit: run for qubit, run in zip(step.qubits, step.runs, strict=True) if run or qubit in twirled}:
         boxed.steps.append(Box(Layer(frozenset(), tuple(sorted(runs))), runs, [], basis=f"blank{len(runs)}"))
         twirled -= set(runs)

@@ -9,13 +9,16 @@ from ..paulis import Term, bits
 from .light_cone import Cone
 
 _FEW_TERMS = 12
-"""Up to here all pairs are asked for, which is quicker than listing light cones."""
+"""Up to this many terms all pairs are measured, which is quicker than listing light cones."""
 _MAX_PAIRS = 2048
-"""Each is one more observable of a PUB; beyond this an estimator's time goes on them."""
+"""At most this many pairs are measured, or eight per term if that is more.
+
+Each is one more observable of a PUB, and beyond this they take up an estimator's time.
+"""
 
 
 def related_pairs(terms: Sequence[Term], cone_of: Callable[[Term], Cone | None]) -> list[tuple[int, int]] | None:
-    """The pairs of terms whose light cones share a qubit; None if there are too many to measure."""
+    """Return the pairs of terms whose light cones share a qubit, or None if there are too many to measure."""
     members: dict[int, set[int]] = defaultdict(set)
     everywhere: set[int] = set()
     pairs: list[tuple[int, int]] = []

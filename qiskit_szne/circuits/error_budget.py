@@ -1,4 +1,4 @@
-"""How much noise a circuit meets, by the errors that its device lists. It chooses settings, and never a value."""
+"""The noise that a circuit meets, by its device's listed errors. It is used to choose settings, never a value."""
 
 from __future__ import annotations
 
@@ -15,13 +15,16 @@ from .preparation import Prepared
 from .timeline import seconds_of
 
 _OVERLAP = 0.75
-"""Of the sum over a term's qubits. A gate between two of them is counted on both, and acts once."""
+"""A sum over a term's several qubits is scaled by this, as a gate between two is counted on both but acts once."""
 _COHERENT = 1e-3
-"""Radians of coherent error summed over a qubit's gates. Less moves no value by a tenth of the usual precision."""
+"""Twirling pays above this coherent error, in radians summed over a qubit's gates.
+
+Less moves no value by a tenth of the usual precision.
+"""
 
 
 class ErrorBudget:
-    """Sums over the gates on each qubit."""
+    """The listed errors of a prepared circuit's gates, summed for each qubit."""
 
     def __init__(self, prepared: Prepared, gates: NativeGates) -> None:
         self._layout, self._total = prepared.layout, 0.0
@@ -49,18 +52,18 @@ class ErrorBudget:
         return float(np.mean([min(each, most) for each in sums]))
 
     def rate(self, terms: Sequence[Term]) -> float:
-        """The terms' mean rate of decay if they stayed on their qubits; 0 if the errors are not known."""
+        """Return the terms' mean rate of decay if they stayed on their qubits, or 0 if the errors are not known."""
         return self._over_terms(terms, [self._sums[q][0] for q in self._layout], self._total) if self._total else 0.0
 
     def gates_per_term(self, terms: Sequence[Term]) -> float:
-        """The mean number of gates that folding counts, on a term's qubits."""
+        """Return the mean number of multi-qubit gates, which are those that folding counts, on a term's qubits."""
         return self._over_terms(terms, [self._entanglers[q] for q in self._layout], self._entanglers.total() / 2)
 
 
 def untwirled_relaxation(prepared: Prepared, gates: NativeGates, twirled: bool) -> np.ndarray:
-    """For each of the user's qubits, the relaxation that drives its terms to a limit other than zero, as an exponent.
+    """Return, for each of the user's qubits, the exponent of the relaxation that drives its terms to a non-zero limit.
 
-    It is the most that any qubit has met which can affect that one, and 0 where that is too little to matter.
+    It is the largest relaxation of any qubit that can affect this one, and 0 where that is too little to matter.
     Twirling turns a gate's relaxation into a decay to zero, but leaves delays as they are.
     """
     own: dict[int, np.ndarray] = {}
@@ -76,7 +79,7 @@ def untwirled_relaxation(prepared: Prepared, gates: NativeGates, twirled: bool) 
             amount = 0.0
         for qubit in qubits:
             own.setdefault(qubit, np.zeros(2))[int(wide)] += amount
-        # Two-qubit gates are judged apart, as they are when twirling is turned on.
+        # The sum over two-qubit gates is tested separately, as it is in the decision to twirl.
         met = (own[qubit].sum() for qubit in qubits if own[qubit].max() > NEGLIGIBLE_RELAXATION)
         reach.update(dict.fromkeys(qubits, max(*(reach[qubit] for qubit in qubits), *met, 0.0)))
     return np.array([reach[qubit] for qubit in prepared.layout])

@@ -1,4 +1,4 @@
-"""Operations that only their own body describes, replaced by it.
+"""Expansion of custom operations into their definitions.
 
 Transpilers and devices recognise a gate by its name, so only Qiskit's own classes may reach them unexpanded.
 """
@@ -39,7 +39,7 @@ def is_parametrised(operation: Any) -> bool:
 
 
 def definition_of(operation: Any) -> QuantumCircuit | None:
-    """Qiskit keeps a definition once it is made, so a random synthesis is drawn once for each gate."""
+    """Return the definition, or None. Qiskit caches it, so a random synthesis is drawn once for each gate."""
     try:
         return getattr(operation, "definition", None)
     except Exception as error:
@@ -49,10 +49,10 @@ def definition_of(operation: Any) -> QuantumCircuit | None:
 
 
 def is_plain_evolution(operation: PauliEvolutionGate) -> bool:
-    """Whether its terms, its time and the plain settings of its synthesis are all there is to know of it."""
+    """Return whether the gate is fully described by its terms, its time and the plain settings of its synthesis."""
     synthesis, operator = operation.synthesis, operation.operator
     settings = vars(synthesis)
-    # From second order on, a list of one operator is split otherwise than the operator itself.
+    # From second order on, a list of one operator is split differently from the operator itself.
     ambiguous = isinstance(operator, list) and len(operator) == 1 and settings.get("order", 1) != 1
     return (
         type(operation) is PauliEvolutionGate
@@ -63,7 +63,7 @@ def is_plain_evolution(operation: PauliEvolutionGate) -> bool:
 
 
 def is_library(operation: Any) -> bool:
-    """Whether it is one of Qiskit's own operations, and holds nothing of the user's."""
+    """Return whether the operation is one of Qiskit's own, and holds nothing of the user's."""
     if isinstance(operation, AnnotatedOperation):
         return is_library(operation.base_op)
     if isinstance(operation, PauliEvolutionGate):
@@ -79,26 +79,26 @@ def is_library(operation: Any) -> bool:
 
 
 def is_container(operation: Any) -> bool:
-    """Whether it is a subcircuit under a name, and no class of its own."""
+    """Return whether the operation is only a named subcircuit, with no class of its own."""
     return type(operation) in (Gate, Instruction)
 
 
 def _probe(value: Any, parameters: list[Any]) -> Any:
-    """``value`` at parameter values that are in no special relation to each other or to π."""
+    """Return ``value`` at parameter values that are in no special relation to each other or to π."""
     if not isinstance(value, ParameterExpression):
         return value
     return value.bind({p: 0.37 + 0.211 * np.sqrt(2 + parameters.index(p)) for p in value.parameters}).numeric()
 
 
 def _probed(operation: Any) -> tuple[list[Any], list[Any]]:
-    """The operation's parameters, and its ``params`` with values put in for them."""
+    """Return the operation's parameters, and its ``params`` with probe values put in for them."""
     expressions = [value for value in operation.params if isinstance(value, ParameterExpression)]
     parameters = list(dict.fromkeys(p for value in expressions for p in sorted(value.parameters, key=str)))
     return parameters, [_probe(value, parameters) for value in operation.params]
 
 
 def matrix_of(operation: Any, values: list[Any] | None = None) -> np.ndarray | None:
-    """The matrix that a gate's class gives for ``values``, or for its own; None if it gives none."""
+    """Return the matrix that a gate's class gives for ``values`` or for the gate's own, or None if it gives none."""
     if not hasattr(operation, "__array__"):
         return None
     try:
@@ -111,7 +111,7 @@ def matrix_of(operation: Any, values: list[Any] | None = None) -> np.ndarray | N
 
 
 def acts_like(operation: Any, namesake: Any) -> bool:
-    """Whether nothing that is known of ``operation`` contradicts the gate whose name it bears."""
+    """Return whether all that is known of ``operation`` agrees with ``namesake``, the gate whose name it bears."""
     if (operation.num_qubits, len(operation.params)) != (namesake.num_qubits, len(namesake.params)):
         return False
     parameters, values = _probed(operation)
@@ -129,7 +129,7 @@ def acts_like(operation: Any, namesake: Any) -> bool:
 
 
 def expand(circuit: QuantumCircuit, keep: Callable[[Any], bool] = lambda operation: False) -> QuantumCircuit:
-    """With every operation that is not Qiskit's own replaced by its body, unless it is one to ``keep``."""
+    """Return a copy with each operation that is not Qiskit's own replaced by its body, unless ``keep`` accepts it."""
     result = circuit.copy_empty_like()
     for item in circuit.data:
         stays = item.is_standard_gate() or is_library(item.operation) or keep(item.operation)
@@ -160,7 +160,7 @@ def _body(operation: Any, keep: Callable[[Any], bool]) -> QuantumCircuit | None:
 
 
 def in_standard_gates(circuit: QuantumCircuit) -> QuantumCircuit:
-    """An expanded circuit with Qiskit's composite operations written out too, and nothing optimised."""
+    """Write out Qiskit's composite operations in an expanded circuit as standard gates, with no optimisation."""
     if all(item.name in STANDARD or item.name == "barrier" for item in circuit.data):
         return circuit
     try:
@@ -171,7 +171,7 @@ def in_standard_gates(circuit: QuantumCircuit) -> QuantumCircuit:
 
 
 def check_needs_no_values(circuit: QuantumCircuit, error: Exception) -> None:
-    """After the transpiler has failed: raise :class:`NeedsValues` if unbound parameters may be why."""
+    """Raise :class:`NeedsValues` if unbound parameters may be why the transpiler failed with ``error``."""
     for item in circuit.data:
         if not item.is_standard_gate() and is_parametrised(item.operation):
             raise NeedsValues(item.name) from error

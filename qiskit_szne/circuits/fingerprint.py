@@ -1,7 +1,7 @@
-"""A circuit's family: what it will run, whatever the object and the names of its parameters.
+"""The key of a circuit's family, which depends on what will run and not on the object or its parameters' names.
 
 Each operation is described by what :mod:`.expansion` runs for it: a standard gate by its name, a few of Qiskit's
-classes by the arguments that fix them, and all else by its body. Keys stand in users' files, so a description is
+classes by the arguments that fix them, and all else by its body. Keys are saved in users' files, so a description is
 only ever extended, and only for circuits that it would otherwise confuse.
 """
 
@@ -32,16 +32,16 @@ _FIXED_BY_PARAMS = ("unitary", "initialize", "state_preparation")
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """``key`` names the family. Its parameter i is ``circuit.parameters[order[i]]``."""
+    """A circuit's identity. ``key`` names its family, whose parameter i is ``circuit.parameters[order[i]]``."""
 
     key: str
     order: list[int]
 
 
 def fingerprint(circuit: QuantumCircuit) -> Fingerprint:
-    """Read the whole circuit, every time, so that a change in place is never missed.
+    """Return the circuit's fingerprint, with its parameters numbered as they first appear.
 
-    Parameters are numbered as they first appear.
+    The whole circuit is read every time, so that a change in place is never missed.
     """
     parameters = list(circuit.parameters)
     walk = _Walk({parameter: i for i, parameter in enumerate(parameters)})
@@ -52,12 +52,12 @@ def fingerprint(circuit: QuantumCircuit) -> Fingerprint:
 
 
 def any_angle_key(key: str) -> str:
-    """The key of the same gates where they must be transpiled again, as the device's ``rzz`` takes too few angles."""
+    """Return the key of the same circuit when it is transpiled again because the device limits ``rzz`` angles."""
     return digest(key, "any angle")
 
 
 def key_without_angles(circuit: QuantumCircuit, has_angles: Callable[[CircuitInstruction], bool]) -> str:
-    """Equal for circuits that differ only in the parameters of the instructions that ``has_angles`` marks."""
+    """Return a key that ignores the parameters of the instructions that ``has_angles`` marks."""
     rows = _trimmed(
         _Walk({parameter: i for i, parameter in enumerate(circuit.parameters)}, has_angles).circuit(circuit)
     )
@@ -80,7 +80,11 @@ class _Walk:
         self._texts: dict[tuple[str, frozenset[Parameter]], str] = {}
 
     def circuit(self, circuit: QuantumCircuit, *, phased: bool = False, buried: bool = False) -> list[Any]:
-        """``phased`` under a modifier that makes global phases count; ``buried`` inside other than containers."""
+        """Return a row that describes each instruction.
+
+        ``phased`` is set under a modifier that makes global phases count, and ``buried`` inside any operation other
+        than a plain named subcircuit.
+        """
         index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
         rows: list[Any] = []
         for item in circuit.data:
@@ -125,7 +129,7 @@ class _Walk:
         return row if matrix is None else [*row, operation.label, digest(matrix)]
 
     def _evolution(self, operation: PauliEvolutionGate) -> list[Any]:
-        """All but its time."""
+        """Describe an evolution gate by its terms and its synthesis, leaving out its time."""
         operators = operation.operator if isinstance(operation.operator, list) else [operation.operator]
         terms = [[(p, list(q), self._value(c)) for p, q, c in op.to_sparse_list()] for op in operators]
         settings = {k: v for k, v in vars(operation.synthesis).items() if v is not None}
@@ -159,6 +163,6 @@ class _Walk:
 
 
 def _keeps_phase_global(modifier: Any) -> bool:
-    """A control makes a phase relative, and a fractional power takes another root of it."""
+    """Return whether a global phase stays so. A control makes it relative; a fractional power takes another root."""
     whole_power = isinstance(modifier, PowerModifier) and isinstance(modifier.power, int | float)
     return isinstance(modifier, InverseModifier) or (whole_power and modifier.power % 1 == 0)

@@ -29,19 +29,22 @@ from .timeline import has_unbound_delays
 
 RZZ_LIMIT = math.pi / 2
 _TWIRLS = 16
-"""At the precision's full shots. Under a 0.12 rad error per gate, their scatter is then twice the shot noise."""
+"""This many twirls share the precision's full shots. At 0.12 rad error per gate their scatter is twice shot noise."""
 _LEAST_PER_TWIRL = 64
-"""Shots. Hardware takes about as long to load a circuit as to run so many."""
+"""A twirl should get at least this many shots, as hardware takes about as long to load a circuit as to run them."""
 _MOST_PER_TWIRL = 640
-"""Shots. At a finer precision there are more twirls, or their scatter would not fall with it."""
+"""A twirl should get at most this many shots, so that the twirls' scatter falls as the precision gets finer."""
 _MOST_TWIRLS = 256
-"""Each is a circuit to build and send."""
+"""At most about this many twirls share the precision's full shots, as each is a circuit to build and send."""
 _PER_INJECTION = 16
-"""Shots per twirl with injected noise. Each twirl is one draw of that noise, so their scatter dwarfs the shot noise."""
+"""A twirl with injected noise gets this many shots. Each is one draw of that noise, whose scatter dwarfs shot noise."""
 _FEWEST_SHOTS = 16
-"""Per twirl, where the service draws them: a circuit of few shots is one of many, which pool their twirls."""
+"""Where the service draws the twirls, it draws fewer rather than give each less than this many shots.
+
+A circuit of so few shots is one of many, which pool their twirls.
+"""
 _LEAST_COPIES = 4
-"""The fewest twirls whose spread says anything, and as many places for a partial fold as even it out."""
+"""This is the fewest twirls whose scatter says anything, and enough positions of a partial fold to even it out."""
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,11 @@ class Amplification:
     """How a circuit's noise is amplified.
 
     Attributes:
-        factors: Those asked for.
-        method: That of folding, or ``"pea"`` if noise is injected instead.
-        released: Whether the data go back to 0.1.0, whose partial folds and weights then stay.
+        factors: The noise factors that were asked for.
+        method: The folding method, or ``"pea"`` if noise is injected instead.
+        released: Whether the data go back to 0.1.0, whose partial folds and weights are then kept.
         rotated: Whether copies of a circuit have their partial folds in different places.
-        twirled: Whether each copy is twirled. Both need a device that gives single shots.
+        twirled: Whether each copy is twirled. This and ``rotated`` need a device that gives single shots.
         rate: The terms' rate of decay as last estimated; 0 before that.
     """
 
@@ -66,18 +69,18 @@ class Amplification:
 
 
 def method_for(circuit: QuantumCircuit, gates: NativeGates, options: SurrogateOptions) -> str:
-    """How the noise of a prepared circuit is amplified at whole factors."""
+    """Return the method that amplifies the noise of a prepared circuit at whole factors."""
     is_open = options.amplifier == "folding" and not options.has_folding_method
     return "local" if is_open and needs_local_folds(circuit, gates) else str(options.amplification)
 
 
 class FoldedCircuit:
-    """A prepared circuit at each level. Folding happens once, with parameters unbound."""
+    """A prepared circuit at each noise level. Folding happens once, with parameters unbound."""
 
     def __init__(
         self, prepared: Prepared, gates: NativeGates, amplification: Amplification, seed: int, *, sampled: bool = False
     ) -> None:
-        """``sampled`` says that the device gives single shots, so that a circuit can be run as many copies."""
+        """Fold the circuit. With ``sampled`` the device gives single shots, so a circuit can run as many copies."""
         self.prepared, self.layout, self.gates, self.seed, self.sampled = (
             prepared,
             prepared.layout,
@@ -115,7 +118,7 @@ class FoldedCircuit:
 
     @cached_property
     def key(self) -> str:
-        """Names what really runs: the folded circuits, their qubits and their parameters."""
+        """A digest of what really runs: the folded circuits, their qubits and their parameters."""
         marks = map(fingerprint, self.circuits)
         indices = [parameter.index for parameter in self.prepared.circuit.parameters]
         return digest(self.layout, indices, [(mark.key, mark.order) for mark in marks])
@@ -126,14 +129,14 @@ class FoldedCircuit:
 
     @cached_property
     def durations(self) -> tuple[float, ...]:
-        """Seconds of each level's gates; empty if the device does not list them."""
+        """The duration of each level's circuit in seconds; empty if the device does not list gate durations."""
         try:
             return tuple(c.estimate_duration(self.gates.target) for c in self.circuits if self.gates.has_topology)
         except QiskitError:
             return ()
 
     def expected_rate(self, terms: tuple[Term, ...]) -> float:
-        """By the device's errors. A gentle decay needs no guess, and gives 0."""
+        """Return the terms' rate of decay by the device's errors, or 0 for a gentle decay, which needs no guess."""
         rate = self._rates.get(terms, lambda: self.error_budget.rate(terms))
         return rate if rate > GENTLE else 0.0
 
@@ -147,9 +150,9 @@ class FoldedCircuit:
         return bool(self._relaxation.any())
 
     def relaxation(self, terms: tuple[Term, ...]) -> np.ndarray | None:
-        """For each term, the listed rate at which it approaches such a limit, or 0.
+        """Return, for each term, the listed rate at which it relaxes to a limit other than zero, or 0.
 
-        It is None if that is ruled out, because the circuit is twirled or a noise model tells all that there is.
+        Return None if such relaxation is ruled out, because the circuit is twirled or a noise model lists all noise.
         """
         if not self.relaxes:
             return None if self.twirled or self.gates.noise is not None else np.zeros(len(terms))
@@ -158,16 +161,16 @@ class FoldedCircuit:
 
     @property
     def twirls(self) -> bool:
-        """Whether its gates or its readout are twirled."""
+        """Whether the circuit's gates or its readout are twirled."""
         return self.twirled or (self.gates.twirls is not None and self.gates.twirls.readout)
 
     @property
     def fewest_copies(self) -> tuple[int, int]:
-        """Of a run among many whose scatters add up, and the step in which it takes more."""
+        """The fewest copies for one run among many whose scatters add up, and the step in which that number grows."""
         return (_LEAST_COPIES, _LEAST_COPIES) if self.rotated else (1 + self.twirls, 1)
 
     def copies(self, shots: int, reference_shots: int) -> int:
-        """How many circuits share ``shots``: a number that divides them, if one is near.
+        """Return how many copies of the circuit share ``shots``: a number that divides them, if one is near.
 
         Each twirl has about the same shots whatever the total, so that the variance still falls as 1/shots.
         """
@@ -185,7 +188,7 @@ class FoldedCircuit:
         return max(min(next((count for count in near if not shots % count), wanted), shots // 2), 1)
 
     def whole_copies(self, shots: int, reference_shots: int) -> int:
-        """The most shots, up to ``shots``, that its copies share evenly."""
+        """Return the most shots, up to ``shots``, that the circuit's copies share evenly."""
         return next((n for n in range(shots, 1, -1) if not n % self.copies(n, reference_shots)), 1)
 
     @cached_property
@@ -193,19 +196,19 @@ class FoldedCircuit:
         return RotationForm(self.prepared.circuit)
 
     def cone(self, term: Term) -> Cone | None:
-        """The light cone of a term on the user's qubits; None if it is too large to list."""
+        """Return the light cone of a term on the user's qubits, or None if it is too large to list."""
         if term not in self._cones:
             self._cones[term] = light_cone(self.form, self.form.pull_back(term, self.layout))
         return self._cones[term]
 
     def related_pairs(self, terms: tuple[Term, ...]) -> list[tuple[int, int]] | None:
-        """The pairs of a basis's terms whose shot noise may be correlated; None if there are too many to measure."""
+        """Return the pairs of a basis's terms whose shot noise may be correlated; None if too many to measure."""
         return self._pairs.get(
             terms, lambda: related_pairs(terms, lambda t: None if self.form.opaque else self.cone(t))
         )
 
     def _allows(self, points: np.ndarray) -> np.ndarray:
-        """Which points keep every ``rzz`` angle in the device's range."""
+        """Return a mask of the points that keep every ``rzz`` angle in the device's range."""
         angles = evaluate(self.rzz_angles, points)
         return np.all((angles >= 0) & (angles <= RZZ_LIMIT + 1e-10), axis=1)
 
@@ -231,7 +234,7 @@ class FoldedCircuit:
         return [value for value in expressions.values() if affine(value) is None]
 
     def untied(self, level: int) -> tuple[QuantumCircuit, list[Angle]]:
-        """A level's circuit with a parameter of its own in every rotation, and the angles that tie them."""
+        """Return a level's circuit with its own parameter in each free rotation, and the angle each stands for."""
         source = self.circuits[level]
         vector = ParameterVector("x", sum(item.is_parameterized() for item in source.data))
         circuit = source.copy_empty_like()

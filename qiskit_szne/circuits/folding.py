@@ -33,13 +33,13 @@ def fold(
     by_layers: bool = True,
     turn: float = 0.0,
 ) -> tuple[list[QuantumCircuit], np.ndarray]:
-    """One circuit per factor, and the factors achieved.
+    """Return one folded circuit per factor, and the factors achieved.
 
     A factor is the ratio of two-qubit gate counts, or of noisy gate counts if there are none.
 
     Args:
         by_layers: Whether a partial fold takes whole layers. Files of 0.1.0 hold data for folds that did not.
-        turn: From 0 to 1, moves a local partial fold on to other layers. Over a whole turn each gate has its share.
+        turn: A shift from 0 to 1 that moves a local partial fold to other layers. Over that range gates share evenly.
     """
     items, places = list(circuit.data), [qubits for _, qubits in located(circuit)]
     for item in items:
@@ -66,7 +66,7 @@ def fold(
         for index, inverted in steps:
             for item in inverse(index) if inverted else [items[index]]:
                 folded._append(item)
-                # The fence keeps any later optimisation from cancelling the folds.
+                # The barrier keeps any later optimisation from cancelling the folds.
                 if len(steps) > len(items) and counted(item):
                     folded._append(CircuitInstruction(Barrier(len(item.qubits)), item.qubits))
         circuits.append(folded)
@@ -80,7 +80,7 @@ def fold(
 
 
 def needs_local_folds(circuit: QuantumCircuit, gates: NativeGates) -> bool:
-    """Whether global folding would amplify the noise of a waiting qubit by more than the factor.
+    """Return whether global folding would amplify the noise of a waiting qubit by more than the factor.
 
     Runtime leaves a qubit in its ground state until its first layer. In a global fold the qubit waits there again, but
     now twirled, so it takes gates and relaxes. A local fold repeats each layer just as it is.
@@ -101,7 +101,10 @@ def _is_noisy(item: CircuitInstruction, gates: NativeGates) -> bool:
 
 
 def _folder(gates: NativeGates) -> ModuleType:
-    """Mitiq, or its equal. It does not support Python 3.13, and its import takes seconds that a session may bill."""
+    """Return the module that folds: :mod:`.mitiq_folds`, or its equivalent :mod:`.plain_folds`.
+
+    Mitiq does not support Python 3.13, and its import takes seconds that Runtime may bill.
+    """
     if sys.modules.get("mitiq") is None and (gates.twirls is not None or find_spec("mitiq") is None):
         return plain_folds
     from . import mitiq_folds
@@ -110,7 +113,7 @@ def _folder(gates: NativeGates) -> ModuleType:
 
 
 def _global(folder: ModuleType, main: list[int], size: int, factor: float, places: list[Qubits] | None) -> list[Step]:
-    # One block per counted gate, so that a partial fold lands as near to the factor as it can.
+    # Each counted gate has its own block, so that a partial fold lands as near to the factor as it can.
     ends = [i + 1 for i in main[:-1] if factor % 2 != 1] + [size]
     blocks: Sequence[Sequence[int]] = [range(start, end) for start, end in zip([0, *ends], ends, strict=False)]
     if places is not None and len(blocks) > 1 and not _in_layer_order(main, places):
@@ -127,7 +130,7 @@ def _in_layer_order(numbers: list[int], places: list[Qubits]) -> bool:
 
 
 def _others(circuit: QuantumCircuit, counted: Test, gates: NativeGates) -> list[int]:
-    """The instructions that are folded in place beside the counted gates: other noisy gates, and delays.
+    """Return the indices of what is folded in place beside the counted gates: other noisy gates, and delays.
 
     In Runtime's twirling a barrier across part of the circuit holds its qubits back by a layer, so it is a delay too.
     """
@@ -150,7 +153,7 @@ def _local(main: list[int], others: list[int], size: int, in_place: Callable[[li
 def _in_place(
     folder: ModuleType, factor: float, seed: int | None, places: list[Qubits] | None, turn: float, numbers: list[int]
 ) -> list[Step]:
-    """Each gate folded in place. Extra folds go to random layers, or without a seed to evenly spread ones."""
+    """Fold each gate in place. Extra folds go to random layers, or without a seed to evenly spread ones."""
     if not numbers:
         return []
     whole, fraction = divmod((factor - 1) / 2, 1)

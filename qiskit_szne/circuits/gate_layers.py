@@ -15,7 +15,7 @@ _TWIRLABLE = frozenset({"cx", "cz", "ecr", "rzz"})
 _SYMMETRIC = frozenset({"cz", "rzz"})
 
 LayerKey = frozenset[tuple[str, Qubits]]
-"""A layer's gates, each by name and qubits."""
+"""A layer is identified by the set of its gates, each given by its name and qubits."""
 
 
 class Step(NamedTuple):
@@ -28,7 +28,7 @@ class Step(NamedTuple):
 
 @dataclass
 class GateLayer:
-    """``gates`` are twirled together. What cannot be twirled, such as a delay or a reset, comes ``before`` them."""
+    """A layer of ``gates`` twirled together. What cannot be twirled, such as a delay or reset, is in ``before``."""
 
     before: list[Step] = field(default_factory=list)
     gates: list[Step] = field(default_factory=list)
@@ -43,7 +43,7 @@ def layer_key(gates: Iterable[tuple[str, Qubits]]) -> LayerKey:
 
 
 def gate_layers(circuit: QuantumCircuit) -> tuple[list[GateLayer], dict[int, list[CircuitInstruction]]]:
-    """Each gate as early as it can be; and the one-qubit gates that end the circuit, by qubit."""
+    """Return the layers, with each gate as early as it can be, and the circuit's final one-qubit gates by qubit."""
     layers: dict[int, GateLayer] = defaultdict(GateLayer)
     depth: dict[int, int] = defaultdict(int)
     runs: dict[int, list[CircuitInstruction]] = defaultdict(list)
@@ -52,7 +52,7 @@ def gate_layers(circuit: QuantumCircuit) -> tuple[list[GateLayer], dict[int, lis
         if len(qubits) == 1 and item.is_standard_gate():
             runs[qubits[0]].append(item)
             continue
-        if item.name == "barrier" and qubits == fenced:  # a fold's fence; the boxes keep folds apart anyway
+        if item.name == "barrier" and qubits == fenced:  # a fold's barrier; the boxes keep folds apart anyway
             continue
         level = max(depth[qubit] for qubit in qubits)
         if item.name != "barrier":

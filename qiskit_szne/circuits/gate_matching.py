@@ -26,13 +26,13 @@ SHAPES: dict[str, Callable[..., Gate]] = {
 }
 _ANGLES = {"r": 2, "u": 3}
 _PROBES = (0.37, 0.91, 1.23)
-"""Angles with no relation among them, so that gates which agree there agree everywhere."""
+"""Gates are compared at these angles. They are unrelated, so gates that agree there agree everywhere."""
 _UNITS = (1.0, 1 / math.pi, 1 / (2 * math.pi))
-"""Providers count in radians, half turns or turns."""
+"""These factors convert radians to the units that providers use: radians, half turns or turns."""
 
 
 def same_gate(left: np.ndarray, right: np.ndarray) -> bool:
-    """Up to a phase."""
+    """Return whether two matrices are the same gate up to a phase."""
     if left.shape != right.shape:
         return False
     overlap = np.vdot(left, right)
@@ -77,7 +77,10 @@ class TargetGate:
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """A target's gate as a shape. Its i-th free parameter is ``unit`` times the shape's angle ``places[i]``, or 0."""
+    """A target's gate recognised as one of the rotations in ``SHAPES``.
+
+    The gate's i-th free parameter is ``unit`` times the rotation's angle ``places[i]``, or 0 if that is None.
+    """
 
     target_gate: TargetGate
     places: tuple[int | None, ...]
@@ -88,7 +91,7 @@ class Match:
 
 
 class GateMatcher:
-    """A target's gates on one or two qubits: those of a fixed matrix, and those that match each shape.
+    """A target's gates on one or two qubits: those of a fixed matrix, and those that match each of ``SHAPES``.
 
     ``opaque`` names those with no matrix or definition, which only the provider's own equivalences can lead to.
     """
@@ -114,7 +117,7 @@ class GateMatcher:
         return next(found, None)
 
     def as_shape(self, shape: str, angles: Sequence[float], qubits: Qubits) -> Gate | None:
-        """One native gate for it, with whole turns added to its angles if the target's bounds ask for that."""
+        """Return one native gate for a rotation, or None. Angles move by whole turns to fit the target's bounds."""
         turn = 2 * math.pi
         for match in self.matches[shape]:
             for wrapped in product(*((angle, angle % turn, angle % turn - turn) for angle in angles)):
@@ -124,7 +127,7 @@ class GateMatcher:
 
 
 def _matches(target_gate: TargetGate, shape: str) -> Iterator[Match]:
-    """The first that fits, if any."""
+    """Yield the first way, if any, in which the target's gate is the rotation ``shape``."""
     count, free = _ANGLES.get(shape, 1), len(target_gate.free)
     gate = SHAPES[shape](*_PROBES[:count])
     if not count <= free <= len(_PROBES) or gate.num_qubits != target_gate.operation.num_qubits:

@@ -17,7 +17,7 @@ _MARK = "szne:"
 
 
 def _must_stay(item: CircuitInstruction, qubits: Qubits, gates: NativeGates) -> bool:
-    """Whether its noise is part of what the user asked for, so that the transpiler may not touch it.
+    """Return whether a gate's noise is part of what the user asked for, so that the transpiler may not touch it.
 
     As on hardware, a device with a topology may have its gates optimised, and one-qubit gates may be merged
     where all of them are noisy.
@@ -42,7 +42,7 @@ def _count(circuit: QuantumCircuit, gates: NativeGates) -> Counter[str]:
 def transpile_keeping_noise(
     circuit: QuantumCircuit, gates: NativeGates, transpiler: Callable[..., QuantumCircuit]
 ) -> QuantumCircuit:
-    """``transpiler(circuit)``, with the noisy gates shielded from it if it would otherwise drop some."""
+    """Return ``transpiler(circuit)``, with the noisy gates shielded from it if it would otherwise drop some."""
     if not _count(circuit, gates):
         return transpiler(circuit)
     shielded = circuit.copy_empty_like()
@@ -74,7 +74,7 @@ def transpile_keeping_noise(
 
 
 def _composite_keys(circuit: QuantumCircuit) -> Iterator[str]:
-    """The labels and names of the user's own gates, which are run as their bodies."""
+    """Yield the labels or names of the user's own gates, which are run as their bodies."""
     for item in circuit.data:
         own = not item.is_standard_gate() and not is_library(item.operation)
         if own and (body := definition_of(item.operation)) is not None:

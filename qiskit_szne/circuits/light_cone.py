@@ -12,14 +12,14 @@ from ..paulis import Term, bits, support
 from .rotations import RotationForm
 
 MAX_CONE = 2048
-"""Rotations. A longer cone has far more paths than could be learnt."""
+"""A cone may hold at most this many rotations, as a longer one has far more paths than could be learnt."""
 _MAX_LIVE_PATHS = 30_000
-"""Some sixty times the features allowed, as most live paths end in X or Y and drop out."""
+"""At most this many paths may be live: some sixty times the features allowed, as most end in X or Y and drop out."""
 _MAX_STEPS = 600_000
-"""Gives up on a term within about a second."""
+"""The search for paths takes at most this many steps, so that it gives up on a term within about a second."""
 
 Path = tuple[int, ...]
-"""A monomial as sorted factors: ``2 * angle`` is that angle's cosine and ``2 * angle + 1`` its sine."""
+"""A path is a monomial as sorted factors: ``2 * angle`` is that angle's cosine and ``2 * angle + 1`` its sine."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Cone:
 
     Attributes:
         factors: Per rotation, the factor that a path picks up if it goes straight on; None if fixed.
-        clashes: Entry 0 is the term and entry i + 1 rotation i. Bit j says that it anticommutes with
+        clashes: Bit masks, entry 0 for the term and i + 1 for rotation i. Bit j says that it anticommutes with
             rotation j, for the rotations that come after it in this list.
         flips: For the same entries, the X part, written in a basis of the rotations' X parts. None if
             no product of rotations can cancel the term's.
@@ -49,7 +49,7 @@ class Cone:
 
 
 def light_cone(form: RotationForm, term: Term) -> Cone | None:
-    """The cone of a term that has been pulled back; None beyond ``MAX_CONE`` rotations.
+    """Return the light cone of a term that has been pulled back, or None beyond ``MAX_CONE`` rotations.
 
     A rotation that commutes with the term and with every later rotation of the cone stays out.
     """
@@ -96,7 +96,7 @@ def light_cone(form: RotationForm, term: Term) -> Cone | None:
 
 
 def _coordinates(masks: list[int]) -> tuple[tuple[int, ...] | None, tuple[int, ...]]:
-    """Gaussian elimination over GF(2), earliest rotation first. ``masks[0]`` belongs to the term."""
+    """Return ``flips`` and ``needed`` by GF(2) elimination, earliest rotation first. ``masks[0]`` is the term's."""
     basis: dict[int, tuple[int, int]] = {}
     flips, needed = [], []
     for mask in reversed(masks):
@@ -117,7 +117,7 @@ def _coordinates(masks: list[int]) -> tuple[tuple[int, ...] | None, tuple[int, .
 
 @lru_cache(maxsize=64)
 def pauli_paths(cone: Cone) -> list[Path] | None:
-    """The monomials of the paths that end in I and Z; None if the search passes its caps.
+    """Return the monomials of the paths that end in I and Z, or None if the search exceeds its limits.
 
     Paths are not summed, so monomials that cancel in the ideal circuit stay: noise may uncover them.
     """

@@ -1,4 +1,4 @@
-"""A run of one-qubit gates as few factors, since time and upload grow with each that a samplex holds."""
+"""Merging a run of one-qubit gates into few factors, since time and upload grow with each that a samplex holds."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from .expansion import STANDARD
 
 _AXES = {"rz": np.diag([1.0, -1.0]), "rx": np.array([[0.0, 1.0], [1.0, 0.0]])}
 TOLERANCE = 1e-11
-"""On angles and matrix entries: above the rounding errors of a long run, and far below any precision."""
+"""Angles and matrix entries this close count as equal: it exceeds a long run's rounding, far below any precision."""
 
 
 class Turn(NamedTuple):
-    """``"rz"`` or ``"rx"``, by an angle with parameters."""
+    """A rotation, ``"rz"`` or ``"rx"``, by an angle with parameters."""
 
     axis: str
     angle: Any
 
 
 def merged(run: Sequence[CircuitInstruction]) -> list[Any]:
-    """Matrices and turns, in time order, with the same product up to a phase."""
+    """Return matrices and :class:`Turn` rotations, in time order, whose product is the run's up to a phase."""
     return _merged(tuple((item.name, *item.params) for item in run))
 
 

@@ -44,16 +44,16 @@ def _steps(circuit: cirq.Circuit) -> list[Step]:
 
 
 def whole(count: int, factor: float) -> list[Step]:
-    """The order of ``count`` blocks after global folding."""
+    """Return the order of ``count`` blocks after global folding."""
     return _steps(fold_global(_skeleton(range(count)), factor))
 
 
 def each(numbers: Sequence[int], folds: int) -> list[Step]:
-    """Every gate folded in place, ``folds`` times."""
+    """Fold every gate in place, ``folds`` times."""
     once = _steps(fold_all(_skeleton([0]), 2 * folds + 1))
     return [(number, inverted) for number in numbers for _, inverted in once]
 
 
 def at_random(numbers: Sequence[int], factor: float, seed: int) -> list[Step]:
-    """Every gate folded in place, and a random choice of them once more."""
+    """Fold every gate in place, and a random choice of them once more."""
     return _steps(fold_gates_at_random(_skeleton(numbers), factor, seed=seed))

@@ -20,7 +20,7 @@ from .translation import Translator, pauli_frames
 PASSIVE = frozenset({"barrier", "delay", "measure", "reset"})
 VIRTUAL = frozenset({"rz", "p", "u1"})
 _BOXABLE = frozenset({"rz", "rx", "sx", "x", "h", "id", "cx", "cz", "ecr"})
-"""On a simulator Runtime's twirling refuses other gates, or gives wrong values, as it does for ``u``."""
+"""Runtime's twirling takes these gates on a simulator. It refuses others or, as for ``u``, gives wrong values."""
 _SMALL_GATES = frozenset(name for name, gate in STANDARD.items() if 1 <= gate.num_qubits <= 2)
 
 
@@ -28,8 +28,8 @@ class GateError(NamedTuple):
     """One gate's noise.
 
     Attributes:
-        decay, decays: By how much it damps a Pauli term, as an exponent: on average, and on each qubit alone.
-        coherent: The angle of its largest unwanted turn.
+        decay, decays: How much the gate damps a Pauli term, as an exponent: on average, and on each qubit alone.
+        coherent: The angle of its largest unwanted rotation.
         relaxation: How far it moves a qubit towards one state.
     """
 
@@ -43,9 +43,9 @@ class Twirls(NamedTuple):
     """How a service that draws the twirls itself is set up.
 
     Attributes:
-        gates, readout: Whether they are twirled.
-        usual: Twirls at the precision's full shots.
-        number, each: The user's twirls per circuit, and shots per twirl.
+        gates, readout: Whether the gates are twirled, and whether the readout is.
+        usual: The number of twirls at the precision's full shots.
+        number, each: The twirls per circuit and the shots per twirl that the user set, or None.
     """
 
     gates: bool
@@ -66,14 +66,14 @@ class NativeGates:
     """A device's instruction set.
 
     Attributes:
-        target: None if the device takes any standard gate.
+        target: The device's ``Target``, or None if it takes any standard gate.
         noise: Where noise acts, if a simulator's noise model tells.
         merges_single_qubit_gates: Whether the device merges runs of one-qubit gates, folds included.
         single_trajectory: Whether it draws the outcome of a reset once for all shots.
         boxed: Whether Runtime rewrites the circuits for twirling.
         errors: The gates' noise, where the device lists it.
         bounds_rzz: Whether it is IBM's, with fractional gates, and takes ``rzz`` angles in [0, π/2] only.
-        translator: Writes circuits in another provider's gates, for which ``target`` has standard ones.
+        translator: What writes circuits in another provider's gates, for which ``target`` has standard ones.
         layer_twirling: Runtime's twirling strategy, if it twirls the gates. It does so a whole layer at a time.
     """
 
@@ -99,7 +99,7 @@ class NativeGates:
 
     @cached_property
     def coupling(self) -> CouplingMap | None:
-        """That of a plain simulator which was given one."""
+        """The coupling map of a plain simulator that was given one, and otherwise None."""
         return None if self.target is None or self.has_topology else self.target.build_coupling_map()
 
     @cached_property
@@ -115,11 +115,11 @@ class NativeGates:
         return names & (_SMALL_GATES | (self.noise.keys if self.noise else frozenset())) | PASSIVE
 
     def spoken(self, bound: QuantumCircuit) -> QuantumCircuit:
-        """A circuit with no parameters left, as the device itself takes it."""
+        """Return a bound circuit in the device's own gates, translating it if the device has a translator."""
         return bound if self.translator is None else self.translator.translate(bound)
 
     def knows(self, operation: Any) -> bool:
-        """Whether an operation that is not of Qiskit's library is what the device takes its name for."""
+        """Return whether an operation from outside Qiskit's library is the gate that the device knows by its name."""
         if operation.name in STANDARD:
             return not is_container(operation) and acts_like(operation, STANDARD[operation.name])
         if self.target is None or not self.has_topology or operation.name not in self.target:
@@ -128,14 +128,14 @@ class NativeGates:
         return isinstance(native, type) or type(native) is type(operation) or acts_like(operation, native)
 
     def runs(self, item: CircuitInstruction) -> bool:
-        """Whether its kind may be sent. On a simulator that includes any gate whose label brings noise."""
+        """Return whether this kind of gate may be sent. On a simulator that includes any whose label brings noise."""
         if item.name in self.names:
             return True
         noise = None if self.has_topology or self.boxed else self.noise
         return noise is not None and item.label in noise.keys and noise.can_label(item)
 
     def first_unsupported(self, circuit: QuantumCircuit) -> str | None:
-        """A description of the first instruction that the device cannot run as it stands."""
+        """Describe the first instruction that the device cannot run as it stands, or return None."""
         for item, qubits in located(circuit):
             if item.name == "barrier":
                 continue
@@ -149,7 +149,7 @@ class NativeGates:
         return None
 
     def inverse(self, item: CircuitInstruction, qubits: Qubits) -> list[CircuitInstruction]:
-        """Native instructions that undo ``item``, up to a phase, and bring its noise where a model has any.
+        """Return native instructions that undo ``item``, up to a phase, and bring its noise where a model has any.
 
         A model with noise on ``s`` may have none on ``sdg``. Such an inverse gets the gate's key as its label.
         """
@@ -169,7 +169,7 @@ class NativeGates:
         return parts
 
     def has_noise(self, parts: list[CircuitInstruction], item: CircuitInstruction, qubits: Qubits) -> bool:
-        """Whether the model acts on one of ``parts`` that is as wide as ``item``, which is on ``qubits``."""
+        """Return whether the noise model acts on one of ``parts`` as wide as ``item``, which is on ``qubits``."""
         number = dict(zip(item.qubits, qubits, strict=True))
         wide = (part for part in parts if len(part.qubits) == len(qubits))
         noise = self.noise
@@ -178,7 +178,7 @@ class NativeGates:
         )
 
     def _inverse(self, item: CircuitInstruction) -> list[CircuitInstruction]:
-        """Waiting is its own inverse."""
+        """Return native instructions that undo ``item``. A delay or other passive instruction is simply repeated."""
         if item.name in PASSIVE:
             return [item]
         if item.name == "sx" and "rz" in self.names:
@@ -204,7 +204,7 @@ class NativeGates:
         return [item for p, q in zip(paulis, qubits, strict=True) for a in actions[p] for item in self.on(a, q)]
 
     def on(self, action: str, qubit: Qubit) -> list[CircuitInstruction]:
-        """Native gates that apply ``"x"`` or ``"z"``, or turn basis ``"X"``, ``"Y"`` or ``"Z"`` into Z."""
+        """Return native gates that apply ``"x"`` or ``"z"``, or turn basis ``"X"``, ``"Y"`` or ``"Z"`` into Z."""
         if action not in self._translations:
             gates = {"x": [XGate()], "z": [RZGate(math.pi)], "X": [HGate()], "Y": [SdgGate(), HGate()], "Z": []}[action]
             if action == "Y" and "sx" in self.names:
@@ -233,7 +233,7 @@ class NativeGates:
 
 
 def _inverse_of(operation: Any) -> Any:
-    """A provider's gate may be known by its matrix alone."""
+    """Return the operation's inverse, from its matrix if that is all that is known of a provider's gate."""
     try:
         return operation.inverse()
     except CircuitError:
@@ -246,6 +246,6 @@ def _inverse_of(operation: Any) -> Any:
 
 
 def _inverting_frame(item: CircuitInstruction) -> tuple[str, str] | None:
-    """Paulis before and after a gate that make it its own inverse, as Z on one qubit does for ``iswap``."""
+    """Return the Paulis before and after a gate that invert it, as Z on one qubit does for ``iswap``, or None."""
     matrix = None if item.is_parameterized() else matrix_of(item.operation)
     return None if matrix is None else pauli_frames(matrix, matrix.conj().T)

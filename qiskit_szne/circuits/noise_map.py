@@ -16,18 +16,18 @@ def noise_key(item: CircuitInstruction) -> str:
 
 
 def located(circuit: QuantumCircuit) -> Iterator[tuple[CircuitInstruction, Qubits]]:
-    """Each instruction with the numbers of its qubits."""
+    """Iterate over the instructions, each with the indices of its qubits."""
     index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
     return ((item, tuple(index[qubit] for qubit in item.qubits)) for item in circuit.data)
 
 
 @dataclass(frozen=True)
 class NoiseMap:
-    """The keys of a model's errors.
+    """The keys (gate labels or names) under which a noise model has errors.
 
     Attributes:
-        everywhere: Those that act on any qubits.
-        local: The others, each with the qubits that it acts on.
+        everywhere: The keys whose errors act on any qubits.
+        local: The other keys, each with the qubits that its errors act on.
         simulated: The operations that the simulator can run, in the model's basis or not.
     """
 
@@ -43,11 +43,11 @@ class NoiseMap:
         return key in self.everywhere or qubits in self.local.get(key, ())
 
     def can_label(self, item: CircuitInstruction) -> bool:
-        """Whether the simulator can run it as one gate, under any label."""
+        """Return whether the simulator can run the instruction as one gate, under any label."""
         return item.name in self.simulated and (item.is_standard_gate() or item.name == "unitary")
 
     def first_gap(self, circuit: QuantumCircuit) -> tuple[str, Qubits] | None:
-        """A gate on a pair that the model lacks, where that is unlikely to be meant.
+        """Return the key and qubits of the first gate on a pair that the model seems to omit by mistake, or None.
 
         A model with noise on a single pair may well mean the rest to be free of it, but not that pair reversed.
         """

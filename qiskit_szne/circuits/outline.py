@@ -18,11 +18,11 @@ from .expansion import STANDARD, expand, is_library
 from .fingerprint import key_without_angles
 
 SAME_ANGLE = 1e-10
-"""Radians: rounding errors stay below it, and no number of shots resolves it."""
+"""Angles this close, in radians, count as equal: rounding errors stay below it, and no number of shots resolves it."""
 
 
 def has_angles(item: CircuitInstruction) -> bool:
-    """Whether its parameters can be put back as ``Parameter`` objects with no change to what it does."""
+    """Return whether the instruction's angles can become ``Parameter`` objects with no change to what it does."""
     if item.is_standard_gate():
         return bool(item.params and item.qubits)
     return item.name == "PauliEvolution" and is_library(item.operation)
@@ -30,7 +30,7 @@ def has_angles(item: CircuitInstruction) -> bool:
 
 @dataclass(frozen=True)
 class Skeleton:
-    """A circuit with its own operations written out. ``key`` is equal for those that differ in their angles alone."""
+    """A circuit with custom operations written out. Circuits that differ only in their angles share a ``key``."""
 
     circuit: QuantumCircuit
     key: str
@@ -43,7 +43,7 @@ class Skeleton:
         return cls(flat, key_without_angles(flat, has_angles), angles)
 
     def with_angles(self, angles: Sequence[Angle], count: int) -> QuantumCircuit:
-        """The circuit with these functions of ``count`` parameters in place of its own."""
+        """Return the circuit with ``angles``, which are functions of ``count`` parameters, in place of its own."""
         vector, circuit = ParameterVector("x", count), self.circuit.copy_empty_like()
         values = (_expression(angle, vector) for angle in angles)
         for item in self.circuit.data:
@@ -77,7 +77,7 @@ class Outline:
 
     @classmethod
     def of(cls, key: str, values: Sequence[Any], inferred: bool = False) -> Outline | None:
-        """From angles over a family's ``ParameterVector``; None unless all are affine."""
+        """Build an outline from angles over a family's ``ParameterVector``, or return None unless all are affine."""
         known: dict[Any, Angle | None] = {}
         for value in values:
             if value not in known:
@@ -95,7 +95,7 @@ class Outline:
 
     @cached_property
     def _solver(self) -> Any:
-        """``(parameters, angles)``. A parameter is read off an angle that has no other, if each has one."""
+        """The inverse map, ``(parameters, angles)``. If each parameter has an angle to itself, it is read off that."""
         alone = {slopes[0][0]: (i, slopes[0][1]) for i, (slopes, _) in enumerate(self.angles) if len(slopes) == 1}
         shape = max(self.parameters, default=-1) + 1, len(self.angles)
         if alone and alone.keys() == self.parameters:
@@ -107,6 +107,6 @@ class Outline:
         return self._table.at(points)
 
     def locate(self, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters for ``(circuits, angles)`` values, and for which circuits they give just those angles."""
+        """Return the parameters for ``(circuits, angles)`` values, and a mask of the circuits that they reproduce."""
         points = (self._solver @ (angles - self.at(np.zeros((1, 0)))).T).T
         return points, (np.abs(self.at(points) - angles) <= SAME_ANGLE).all(axis=1)

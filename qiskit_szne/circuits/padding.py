@@ -21,7 +21,7 @@ from .timeline import seconds_of
 
 
 def without_padding(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
-    """The circuit without the delays that last no longer than what runs beside them, with a warning if it had any."""
+    """Return the circuit without the delays that last no longer than what runs beside them, and warn if it had any."""
     if "delay" not in circuit.count_ops() or not (padding := _padding(circuit, target)):
         return circuit
     warnings.warn(
@@ -39,7 +39,7 @@ def without_padding(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
 
 
 def _padding(circuit: QuantumCircuit, target: Target) -> set[int]:
-    """The numbers of the delays whose time is taken up by gates, or by shorter delays that are kept."""
+    """Return the indices of the delays whose time is taken up by gates, or by shorter delays that are kept."""
     clock, used = defaultdict[int, float](float), set[int]()
     spans: list[tuple[float, float]] = []
     for item, qubits in located(circuit):

@@ -10,11 +10,11 @@ import numpy as np
 from .noise_map import Qubits
 
 _GOLDEN = (5**0.5 - 1) / 2
-"""The number that is furthest from every simple fraction."""
+"""Layers are picked in steps of the golden ratio, the number that is furthest from every simple fraction."""
 
 
 def layers_of(numbers: Sequence[int], places: Sequence[Qubits]) -> list[list[int]]:
-    """The gates ``numbers`` in layers, each as early as it can be. ``places`` has every gate's qubits."""
+    """Sort the gates ``numbers`` into layers, each as early as it can be. ``places`` has every gate's qubits."""
     depth: dict[int, int] = defaultdict(int)
     layers: dict[int, list[int]] = defaultdict(list)
     for number in numbers:
@@ -25,9 +25,9 @@ def layers_of(numbers: Sequence[int], places: Sequence[Qubits]) -> list[list[int
 
 
 def evenly(layers: list[list[int]], places: Sequence[Qubits]) -> list[int]:
-    """All gates, layer by layer, in such an order that any stretch is spread over time and over kinds of layer.
+    """Return all gates, layer by layer, ordered so that any stretch is spread over time and over kinds of layer.
 
-    Golden-ratio steps never fall in with a circuit's period, as every n-th layer would.
+    Golden-ratio steps never lock on to a circuit's period, as every n-th layer would.
     """
     kinds: dict[frozenset[Qubits], list[int]] = defaultdict(list)
     for index, layer in enumerate(layers):
@@ -40,9 +40,9 @@ def evenly(layers: list[list[int]], places: Sequence[Qubits]) -> list[int]:
 
 
 def blocks_by_layer(main: Sequence[int], places: Sequence[Qubits]) -> list[list[int]]:
-    """One block for each of the ``main`` gates, layer by layer, with the other gates that lead up to it.
+    """Return one block for each of the ``main`` gates, layer by layer, with the other gates that lead up to it.
 
-    Any number of last blocks, in the circuit's order, is an end of the circuit.
+    The gates of any number of last blocks, put in the circuit's order, form a tail of the circuit.
     """
     order = [number for layer in layers_of(main, places) for number in layer]
     rank = {number: i for i, number in enumerate(order)}

@@ -11,11 +11,11 @@ from qiskit.transpiler.passes import VF2Layout
 from .native_gates import NativeGates
 
 _SEARCH_STEPS = (5_000_000, 10_000)
-"""The limits of the transpiler's level 2: to find a first layout, and then to improve on it."""
+"""These limit the search for a first layout and then for a better one. They are those of the transpiler's level 2."""
 
 
 def may_place(gates: NativeGates) -> bool:
-    """Whether qubits are ours to choose. A noise model that covers only some of them says which ones are meant."""
+    """Return whether qubits may be chosen freely. A noise model that covers only some says which ones are meant."""
     if gates.target is None or not gates.has_topology:
         return False
     noisy = {qubit for places in gates.noise.local.values() for each in places for qubit in each} if gates.noise else ()
@@ -30,7 +30,7 @@ def transpile_onto_best_qubits(circuit: QuantumCircuit, target: Target, **settin
 
 
 def best_qubits(circuit: QuantumCircuit, target: Target) -> list[int]:
-    """Where a native circuit runs with the least error, and with no change to its gates."""
+    """Return the qubits on which a native circuit runs with the least error, and with no change to its gates."""
     search = VF2Layout(target=target, strict_direction=True, seed=-1, call_limit=_SEARCH_STEPS)
     search(_measured(circuit, target))
     layout = search.property_set["layout"]
@@ -38,7 +38,7 @@ def best_qubits(circuit: QuantumCircuit, target: Target) -> list[int]:
 
 
 def _measured(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
-    """The transpiler weighs readout errors only where a circuit has measurements."""
+    """Return a copy with measurements if the target has them, as the transpiler weighs readout errors only then."""
     measured = circuit.copy()
     if "measure" in target:
         measured.add_register(bits := ClassicalRegister(circuit.num_qubits))

@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 Step = tuple[int, bool]
-"""A gate's number, and whether it is inverted."""
+"""A step of a folded circuit is a gate's index, and whether the gate is inverted."""
 
 _WEIGHT = 0.99
-"""What Mitiq counts for a placeholder. Its rounding error decides between two equally near factors."""
+"""This is the weight that Mitiq gives a placeholder. Its rounding error decides between two equally near factors."""
 
 
 def whole(count: int, factor: float) -> list[Step]:
-    """The order of ``count`` blocks after global folding."""
+    """Return the order of ``count`` blocks after global folding."""
 
     def back_and_forth(length: int) -> list[Step]:
         tail = range(count - length, count)
@@ -29,12 +29,12 @@ def whole(count: int, factor: float) -> list[Step]:
 
 
 def each(numbers: Sequence[int], folds: int) -> list[Step]:
-    """Every gate folded in place, ``folds`` times."""
+    """Fold every gate in place, ``folds`` times."""
     return [(number, bool(i % 2)) for number in numbers for i in range(2 * folds + 1)]
 
 
 def at_random(numbers: Sequence[int], factor: float, seed: int) -> list[Step]:
-    """Every gate folded in place, and a random choice of them once more."""
+    """Fold every gate in place, and a random choice of them once more."""
     folds, size = int((factor - 1) / 2), sum([_WEIGHT] * len(numbers))
     reachable = np.cumsum([(2 * folds + 1) * size, *[2 * _WEIGHT] * len(numbers)])
     extra = int(np.abs(reachable - factor * size).argmin())

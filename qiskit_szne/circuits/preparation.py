@@ -69,14 +69,14 @@ def prepare(
 
 
 def _moved(native: Prepared, gates: NativeGates, target: Target) -> Prepared:
-    """The same gates on the device's best qubits."""
+    """Return the same gates on the device's best qubits, or ``native`` itself if they cannot run there."""
     layout = tuple(best_qubits(native.circuit, target))
     wide = QuantumCircuit(target.num_qubits, native.circuit.num_clbits).compose(native.circuit, layout)
     return native if layout == native.layout or gates.first_unsupported(wide) else Prepared(wide, layout)
 
 
 def renamed(circuit: QuantumCircuit, names: Sequence[Parameter], order: Sequence[int]) -> QuantumCircuit:
-    """A copy with ``x[i]`` in place of ``names[order[i]]``."""
+    """Return a copy with ``x[i]`` in place of ``names[order[i]]``."""
     vector = ParameterVector("x", len(order))
     if not {name.name for name in names}.isdisjoint(each.name for each in vector):
         # Qiskit replaces one at a time, so in a sum the new x[0] would meet the old one.
@@ -86,7 +86,7 @@ def renamed(circuit: QuantumCircuit, names: Sequence[Parameter], order: Sequence
 
 
 def needs_any_angle(circuit: QuantumCircuit, gates: NativeGates) -> bool:
-    """Whether it was not transpiled, and only happens to fit a device whose ``rzz`` would refuse some of its angles."""
+    """Return whether an untranspiled circuit fits the device only by chance, as its ``rzz`` angles may be refused."""
     if not gates.bounds_rzz or circuit.layout is not None or not _OTHER_ENTANGLERS & gates.names:
         return False
     angles = [item.params[0] for item in circuit.data if item.name == "rzz"]
@@ -135,7 +135,7 @@ def _check_delays(circuit: QuantumCircuit, target: Target) -> None:
 
 
 def _without_rzz(target: Target) -> Target:
-    """The target without its range-limited ``rzz``, so that any angle is valid, if it has another entangler."""
+    """Return the target without its range-limited ``rzz``, so that any angle is valid, if it has another entangler."""
     if not _OTHER_ENTANGLERS & set(target.operation_names):
         return target
     reduced = Target(num_qubits=target.num_qubits, dt=target.dt, qubit_properties=target.qubit_properties)
@@ -146,7 +146,7 @@ def _without_rzz(target: Target) -> Target:
 
 
 def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:
-    """A copy on plain registers, without final measurements, leading resets, layout or global phase."""
+    """Return a copy on plain registers, without final measurements, leading resets, layout or global phase."""
     busy: set[Any] = set()
     kept = []
     for item in reversed(circuit.data):
@@ -172,7 +172,7 @@ def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:
 
 
 def to_record(prepared: Prepared) -> dict[str, Any] | None:
-    """``prepared`` as JSON data, or None if it has other than standard gates with affine angles.
+    """Return ``prepared`` as JSON data, or None if it holds more than standard gates with affine angles.
 
     A transpiler's choice of qubits follows the day's calibration. The record lets a later run, or a
     loaded model, measure the very circuit that the earlier data came from.
@@ -190,7 +190,7 @@ def to_record(prepared: Prepared) -> dict[str, Any] | None:
 
 
 def from_record(record: dict[str, Any], num_parameters: int) -> Prepared:
-    """The inverse of :func:`to_record`."""
+    """Rebuild a prepared circuit from the data that :func:`to_record` returned."""
     circuit, vector = QuantumCircuit(record["qubits"]), ParameterVector("x", num_parameters)
     for name, qubits, angles, note in record["instructions"]:
         values = [sum((slope * vector[i] for i, slope in slopes), offset) for slopes, offset in angles]

@@ -68,7 +68,7 @@ class RotationForm:
         return not self.opaque and all(isinstance(angle, tuple) for angle in self.angles)
 
     def pull_back(self, term: Term, qubits: Sequence[int]) -> Term:
-        """A term on ``qubits``, moved through all Clifford gates so far to the start of the circuit."""
+        """Return a term on ``qubits``, moved back through all Clifford gates so far to the start of the circuit."""
         x = z = 0
         for images, mask in ((self._x, term[0]), (self._z, term[1])):
             for bit in bits(mask):

@@ -1,4 +1,4 @@
-"""Which angles of a run of bound circuits stand still, and which move together."""
+"""Parameter recovery: which angles of a sequence of bound circuits stay constant, and which move together."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ from ..surrogates.features import Angle
 from .outline import SAME_ANGLE
 
 _PATIENCE = 8
-"""Circuits in which no further angle has begun to move. Optimisers that take one parameter at a time need three."""
+"""An unmoved angle counts as constant after this many circuits in which no further angle has begun to move.
+
+Optimisers that take one parameter at a time need three.
+"""
 _DIGITS = 6
-"""To which two angles' histories must agree. Every circuit is then checked against the tie itself."""
+"""Two angles' histories must agree to this many digits to be tied. Every circuit is then checked against the tie."""
 
 
 class Ties:
-    """A summary of fixed size. Three random sums of all steps tell whether two angles have moved in proportion."""
+    """A fixed-size summary of the angles seen. Three random sums of all steps tell whether two moved in proportion."""
 
     def __init__(self, angles: np.ndarray) -> None:
         self._first = self._last = angles
@@ -36,7 +39,7 @@ class Ties:
         self._sums += np.outer(np.random.default_rng(self.count).normal(size=3), (angles - self._first) * moved)
 
     def angles(self, *, tied: bool = True) -> list[Angle]:
-        """Each angle as a function of as few parameters as the circuits so far suggest."""
+        """Return each angle as a function of as few parameters as the circuits so far suggest."""
         leaders: dict[object, tuple[int, int]] = {}
         found: list[Angle] = []
         for i, first in enumerate(self._first.tolist()):
@@ -53,10 +56,10 @@ class Ties:
         return found
 
     def _kind(self, i: int) -> object:
-        """Equal for angles that are taken to share a parameter; None for a constant."""
+        """Return a key that is equal for angles taken to share a parameter, or None for a constant."""
         first, sums = float(self._first[i]), self._sums[:, i]
         if np.isnan(self._second[i]):
-            # Until it is clear that the others are all that move, only a quarter turn is taken for part of the gates.
+            # Until it is clear that the others are all that move, only whole quarter turns count as constants.
             quarters = first / (math.pi / 2)
             if self.count - self._last_start >= _PATIENCE or (first and abs(quarters - round(quarters)) < SAME_ANGLE):
                 return None
@@ -68,6 +71,6 @@ class Ties:
 
 
 def _snapped(value: float, step: float) -> float:
-    """A multiple of ``step`` if it is one but for rounding."""
+    """Return the nearest multiple of ``step`` if ``value`` equals it but for rounding, and otherwise ``value``."""
     nearest = round(value / step) / (1 / step)
     return nearest if abs(value - nearest) < SAME_ANGLE / 100 else value

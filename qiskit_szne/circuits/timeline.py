@@ -10,7 +10,7 @@ from .noise_map import Qubits
 
 
 def seconds_of(item: CircuitInstruction, qubits: Qubits, target: Target | None) -> float:
-    """The duration of an instruction on these qubits, or 0 if it is not known."""
+    """Return the duration in seconds of an instruction on these qubits, or 0 if it is not known."""
     if item.name != "delay":
         listed = target[item.name].get(qubits) if target is not None and item.name in target else None
         return getattr(listed, "duration", None) or 0.0

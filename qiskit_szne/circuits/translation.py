@@ -26,20 +26,20 @@ from .noise_map import Qubits, located
 Placed = list[tuple[Gate, Qubits]]
 
 _ENTANGLERS = frozenset({"cx", "cz", "ecr", "iswap", "rxx", "ryy", "rzz", "rzx"})
-"""Those that Qiskit's transpiler can write any circuit in."""
+"""These are the two-qubit gates in which Qiskit's transpiler can write any circuit."""
 _UNIVERSAL = [{"u"}, {"u3"}, {"r"}, {"rx", "ry"}, *map(set, product(("rz", "p", "u1"), ("sx", "rx", "ry", "h")))]
 _FREE_TURNS = ("rz", "rx", "r", "u", "r90")
-"""A device with none of these has a finite set of gates, which only the transpiler can search."""
+"""A device with none of these rotations has a finite set of gates, which only the transpiler can search."""
 _EULER_BASES = ("U", "RR", "ZSXX", "ZSX", "ZYZ", "ZXZ", "XYX")
 _PAIRS = ["".join(pair) for pair in product("IZXY", repeat=2)]
 _PAIR_MATRICES = np.array([Pauli(pair[::-1]).to_matrix() for pair in _PAIRS])
 _SWAP = STANDARD["swap"].to_matrix()
 _REMEMBERED = 1 << 14
-"""Translations: those of a large circuit's constant gates, and of a few points."""
+"""This many translations are cached, enough for a large circuit's constant gates and for a few points."""
 
 
 def pauli_frames(gate: np.ndarray, wanted: np.ndarray) -> tuple[str, str] | None:
-    """The Paulis, first qubit first, to put before and after a two-qubit gate to get ``wanted``; None if none do."""
+    """Return the Paulis, first qubit first, before and after a two-qubit gate that make it ``wanted``, or None."""
     overlaps = np.abs(np.einsum("pij,qij->pq", gate @ _PAIR_MATRICES @ wanted.conj().T, _PAIR_MATRICES.conj()))
     for before, after in np.argwhere(overlaps > 3.9):
         if same_gate(_PAIR_MATRICES[after] @ gate @ _PAIR_MATRICES[before], wanted):
@@ -58,7 +58,7 @@ class Translator:
 
     @classmethod
     def of(cls, target: Target) -> Translator | None:
-        """None if Qiskit's own tools serve the target."""
+        """Return a translator for the target, or None if Qiskit's own transpiler can serve it."""
         translator = cls(target)
         entanglers = {own.name for own in translator._own_gates if own.operation.num_qubits == 2}
         usual = len(translator._standard) == len(translator._own_gates) and not target.has_angle_bounds()
@@ -88,7 +88,7 @@ class Translator:
         return found
 
     def _places(self, names: Sequence[str]) -> dict[Qubits | None, Any]:
-        """Where any of these gates can run, with the properties of the noisiest there."""
+        """Return the qubits where any of these gates can run, with the properties of the noisiest gate there."""
         entries = [pair for name in names for pair in self._target[name].items()]
         return dict(sorted(entries, key=lambda pair: getattr(pair[1], "error", None) or 0))
 
@@ -106,17 +106,17 @@ class Translator:
 
     @cached_property
     def plain(self) -> Target:
-        """All that :meth:`translate` takes."""
+        """A target with every gate that :meth:`translate` accepts: the device's own, and the standard stand-ins."""
         return self._target_with({own.name for own in self._own_gates})
 
     @cached_property
     def to_transpile(self) -> Target:
-        """Without the gates that :meth:`translate` makes from standard ones."""
+        """The target to transpile for, which lacks the gates that :meth:`translate` makes from standard ones."""
         return self._target_with(self._standard | self._matcher.opaque)
 
     @cached_property
     def basis(self) -> Target:
-        """The same gates, on any qubits."""
+        """A target with the gates of :attr:`to_transpile`, on any qubits."""
         basis = Target()
         for name in sorted(self.to_transpile.operation_names):
             basis.add_instruction(self.to_transpile.operation_from_name(name), name=name)
@@ -148,7 +148,7 @@ class Translator:
         return found
 
     def _single(self, gate: Gate, qubits: Qubits) -> Gate | None:
-        """One native gate that is this one-qubit gate."""
+        """Return one native gate that equals this one-qubit gate, or None."""
         found = (self._matcher.as_shape(shape, angles, qubits) for shape, *angles in _as_shapes(gate))
         return self._matcher.as_fixed(Operator(gate).data, qubits) or next(filter(None, found), None)
 
@@ -167,7 +167,7 @@ class Translator:
         return None
 
     def _entanglers(self, gate: Gate, qubits: Qubits) -> Iterator[tuple[Gate, Qubits, np.ndarray]]:
-        """Native gates on the pair that may serve for ``gate``, each with its matrix on ``qubits``."""
+        """Yield the native gates on the pair that may serve for ``gate``, each with its matrix on ``qubits``."""
         own = float(gate.params[0]) if len(gate.params) == 1 else math.pi / 2
         near = abs(math.remainder(own, math.pi))
         for order, turn in ((qubits, np.eye(4)), (qubits[::-1], _SWAP)):
@@ -180,7 +180,7 @@ class Translator:
                     yield found, order, turn @ SHAPES[shape](sign * size).to_matrix() @ turn
 
     def _two_qubit(self, gate: Gate, qubits: Qubits) -> Placed | None:
-        """With one native gate if Paulis around it will do, and otherwise with the fewest that will."""
+        """Write a gate with one native entangler if Paulis around it will do, else with the fewest; None if none do."""
         wanted, candidates = Operator(gate).data, []
         for native, order, matrix in self._entanglers(gate, qubits):
             if (frames := pauli_frames(matrix, wanted)) is not None:
@@ -208,7 +208,7 @@ class Translator:
 
 
 def _is_standard(own: TargetGate) -> bool:
-    """Whether it is Qiskit's gate of that name, with all of its angles free."""
+    """Return whether a target's gate is Qiskit's gate of that name, with all of its angles free."""
     standard = STANDARD.get(own.name)
     same = standard is not None and own.operation.base_class is standard.base_class
     return same and len(own.free) == len(own.operation.params)
@@ -219,7 +219,7 @@ def _with_hadamards(step: Gate) -> list[Gate]:
 
 
 def _as_shapes(gate: Gate) -> list[tuple[Any, ...]]:
-    """The ways to write a standard one-qubit gate as a shape with its angles."""
+    """Return the ways to write a standard one-qubit gate as one of ``SHAPES``, each as a name and its angles."""
     name, angles = gate.name, [float(angle) for angle in gate.params] if gate.name in STANDARD else []
     if name in ("x", "sx", "y"):
         name, angles = ("ry" if name == "y" else "rx"), [math.pi / 2 if name == "sx" else math.pi]

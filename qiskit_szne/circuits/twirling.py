@@ -21,12 +21,12 @@ from .native_gates import PASSIVE, NativeGates
 from .rotations import AXES
 
 _PAIRS = list(product(range(4), repeat=2))
-"""A Pauli on each of two qubits. Bit 0 stands for X and bit 1 for Z, so that products are exclusive ors."""
+"""Each pair is a Pauli on each of two qubits. Bit 0 stands for X and bit 1 for Z, so products are exclusive ors."""
 _MATRICES = np.array([Pauli("IXZY"[second] + "IXZY"[first]).to_matrix() for first, second in _PAIRS])
 
 
 def _frames(matrix: np.ndarray, reversible: bool) -> list[tuple[int, int, int, int, bool]]:
-    """The Paulis before and after a gate that leave it as it is or, if ``reversible``, turn it into its inverse."""
+    """Return the Paulis before and after a gate that leave it as it is or, if ``reversible``, invert it."""
     found: list[Any] = []
     for target, negated in ((matrix, False), (matrix.conj().T, True))[: 1 + reversible]:
         overlaps = np.abs(np.einsum("pij,qij->pq", matrix @ _MATRICES @ target.conj().T, _MATRICES.conj()))
@@ -35,7 +35,7 @@ def _frames(matrix: np.ndarray, reversible: bool) -> list[tuple[int, int, int, i
 
 
 class Twirler:
-    """Twirls the bound copies of one template."""
+    """A source of random Pauli twirls for the bound copies of one template."""
 
     def __init__(self, template: QuantumCircuit, gates: NativeGates) -> None:
         self._gates = gates
@@ -58,7 +58,7 @@ class Twirler:
         return [item for bit, name in ((2, "z"), (1, "x")) if pauli & bit for item in self._gates.on(name, qubit)]
 
     def twirled(self, circuit: QuantumCircuit, rng: np.random.Generator) -> QuantumCircuit:
-        """``circuit`` is the template, bound, with anything appended. Paulis that meet are merged."""
+        """Twirl ``circuit``, which is the bound template with anything appended. Paulis that meet are merged."""
         draws = dict(zip(self._tables, rng.random(len(self._tables)), strict=True))
         owed: dict[Qubit, int] = {}
         items: list[CircuitInstruction] = []

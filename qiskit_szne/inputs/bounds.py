@@ -1,4 +1,4 @@
-"""The bounds of training, and of a search."""
+"""Reading the parameter bounds for training and for minimisation."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit
 
 
 def _pairs(bounds: Any, circuit: QuantumCircuit) -> tuple[Any, np.ndarray]:
-    """The pairs in the order of ``circuit.parameters``, and which parameters have one."""
+    """Return the (low, high) pairs in the order of ``circuit.parameters``, and which parameters have one."""
     names = [parameter.name for parameter in circuit.parameters]
     if not isinstance(bounds, Mapping):
         return np.column_stack([bounds.lb, bounds.ub]) if hasattr(bounds, "lb") else bounds, np.ones(len(names), bool)
@@ -21,7 +21,7 @@ def _pairs(bounds: Any, circuit: QuantumCircuit) -> tuple[Any, np.ndarray]:
 
 
 def read_limits(bounds: Any, circuit: QuantumCircuit) -> np.ndarray:
-    """As :func:`read_bounds`, by SciPy's rules: None and infinity leave an end open, and equal ends fix a value."""
+    """Return ``(parameters, 2)`` bounds by SciPy's rules: None or infinity is an open end; equal ends fix a value."""
     open_, count = np.array([-np.inf, np.inf]), circuit.num_parameters
     pairs, given = _pairs((None, None) if bounds is None else bounds, circuit)
     try:
@@ -39,7 +39,7 @@ def read_limits(bounds: Any, circuit: QuantumCircuit) -> np.ndarray:
 
 
 def read_bounds(bounds: Any, circuit: QuantumCircuit) -> np.ndarray | None:
-    """``(parameters, 2)`` in the order of ``circuit.parameters``, NaN where a parameter has none."""
+    """Return ``(parameters, 2)`` bounds ordered as ``circuit.parameters``, NaN where missing; None if not given."""
     if bounds is None:
         return None
     pairs, given = _pairs(bounds, circuit)

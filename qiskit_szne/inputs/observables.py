@@ -12,13 +12,13 @@ from qiskit.quantum_info import PauliList, SparseObservable, SparsePauliOp
 from ..paulis import Observable, Term, make_term
 
 _MAX_PROJECTOR_TERMS = 1 << 14
-"""A projector on 14 qubits, which expands in well under a second."""
+"""A projector may expand to this many Pauli terms. That is 14 qubits, which takes well under a second."""
 _MAX_COEFFICIENT = 1e70
-"""The variance of a variance goes with its fourth power, which must stay well within floating point."""
+"""No coefficient may be larger: the variance of a variance goes with its fourth power, and must not overflow."""
 
 
 def read_observables(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[int, ...]]:
-    """The observables, flat, and their array's shape."""
+    """Return the observables as a flat list, and the shape of their array."""
     if type(value) is SparsePauliOp and value.num_qubits == num_qubits and value.coeffs.dtype == complex:
         arrays = (value.paulis.z, value.paulis.x, value.paulis.phase.astype(np.int8), value.coeffs)
         return [_read_sum(*(array.tobytes() for array in arrays), num_qubits)], ()
@@ -27,7 +27,7 @@ def read_observables(value: Any, num_qubits: int) -> tuple[list[Observable], tup
 
 @lru_cache(maxsize=64)
 def _read_sum(z: bytes, x: bytes, phases: bytes, coeffs: bytes, num_qubits: int) -> Observable:
-    """By content. Qiskit's coercion would otherwise take a sixth of the time of a predicted value."""
+    """Read a ``SparsePauliOp``, cached by content, as Qiskit's coercion would take a sixth of a prediction's time."""
     factors = np.frombuffer(coeffs, complex)
     bits = (np.frombuffer(each, bool).reshape(len(factors), num_qubits).copy() for each in (z, x))
     paulis = PauliList.from_symplectic(*bits, np.frombuffer(phases, np.int8).astype(int))
@@ -55,7 +55,7 @@ def _read_array(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[in
 
 
 def _check_finite(value: Any) -> None:
-    """Before Qiskit simplifies the observable, which drops a NaN without a word."""
+    """Raise for non-finite or huge coefficients. Call it before Qiskit simplifies, which silently drops a NaN."""
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
         for item in value.flat if isinstance(value, np.ndarray) else value:
             _check_finite(item)
@@ -72,7 +72,7 @@ def _check_finite(value: Any) -> None:
 
 @lru_cache(maxsize=1024)
 def _expand(coeffs: bytes, letters: bytes, indices: bytes, boundaries: bytes) -> Observable:
-    """By content, so that an observable changed in place is read anew."""
+    """Expand an observable into Pauli terms. The cache is keyed by content, so a change in place is read anew."""
     qubits, edges = np.frombuffer(indices, np.uint32).tolist(), np.frombuffer(boundaries, np.int64).tolist()
     total: dict[Term, float] = {}
     for coeff, start, end in zip(np.frombuffer(coeffs).tolist(), edges, edges[1:], strict=False):

@@ -1,4 +1,4 @@
-"""PUBs in any of Qiskit's forms."""
+"""Reading PUBs in any of Qiskit's forms."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Pub:
     precision: float
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each value, flat, the number of its point and that of its observable."""
+        """Return, for each value in flat order, the index of its point and the index of its observable."""
         return _spread(self.points_shape, self.shape), _spread(self.observables_shape, self.shape)
 
 
@@ -48,7 +48,7 @@ def check_circuit(circuit: Any) -> QuantumCircuit:
 
 
 def read_pub(pub: Any, precision: float) -> Pub:
-    """``precision`` serves where the PUB has none of its own."""
+    """Check a PUB and return it as a :class:`Pub`. ``precision`` applies if the PUB has none of its own."""
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
     if _is_for_a_sampler(pub):
