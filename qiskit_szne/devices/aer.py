@@ -16,17 +16,17 @@ from .reseeding import run_seeded
 from .simulation import run_options, simulated_gates
 
 _DENSE_QUBITS = 9
-"""Up to here Aer itself prefers a density matrix to its default of 1,024 trajectories."""
+"""A density matrix is used up to this many qubits, where Aer itself prefers it to its default 1,024 trajectories."""
 _MOST_TRAJECTORIES = 1 << 14
-"""Seconds for each circuit. At a finer precision ``stds`` shows the shortfall."""
+"""This caps a circuit's trajectories, as so many take seconds. At a finer precision ``stds`` shows the shortfall."""
 
 
 class _Needs(NamedTuple):
-    """What a request's circuits call for.
+    """The special handling that a request's circuits need on Aer's estimator.
 
     Attributes:
         sampled: Aer averages over random trajectories, so that its values scatter.
-        dense: The circuit is small enough for a density matrix, which gives their limit exactly and sooner.
+        dense: The circuit is small enough for a density matrix, which gives the exact average, and sooner.
         bound: Aer ignores the values given for a controlled gate's parameters, so they are bound here.
     """
 
@@ -58,7 +58,7 @@ class AerEstimatorDevice(EstimatorDevice):
         return _Needs("measure" in names or (mixed and not dense and method != "density_matrix"), dense, bound)
 
     def _samples(self, request: Request) -> int:
-        """A trajectory scatters at most as much as a shot does."""
+        """Return how many trajectories Aer averages, or 0 if none. A trajectory scatters at most as much as a shot."""
         if not self._needs_of(request).sampled:
             return 0
         usual = max(self.backend.options.shots, min(request.shots, _MOST_TRAJECTORIES))
@@ -72,7 +72,7 @@ class AerEstimatorDevice(EstimatorDevice):
         return self._needs_of(request).bound or super()._binds_first(request)
 
     def _start(self, parts: Sequence[Slice], seed: int | None) -> Any:
-        """Aer would start every PUB from the same seed, so each is given run options of its own."""
+        """Start a job with separate run options for each PUB, as Aer would start them all from the same seed."""
         pubs, each = list[Any](), list[dict[str, Any]]()
         for part in parts:
             needs = self._needs_of(part.request)

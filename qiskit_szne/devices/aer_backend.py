@@ -23,18 +23,18 @@ from .submitted import Submitted
 Binds = dict[Parameter, np.ndarray]
 
 _BOUND_BY_AER = frozenset({*AXES, "u", "u1", "u2", "u3", "r"})
-"""The gates whose angles Aer binds rightly. It ignores the values for controlled gates such as ``cry`` and ``cp``."""
+"""Aer binds the angles of these gates correctly. It ignores values for controlled gates such as ``cry`` and ``cp``."""
 
 
 @dataclass(eq=False)
 class AerBackendDevice(BackendDevice):
-    """Sends the backend one circuit for all points of a level and basis, and only the noise that they can meet."""
+    """A device that sends Aer one circuit for all points of a noise level and basis, and only the noise they meet."""
 
     _serialised: dict[str, Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def _noise(self) -> Any:
-        """A fake backend's own model is among its options from the first job on."""
+        """The noise model in force. A fake backend's own model is among its options from the first job on."""
         return self.simulation.noise if self.simulation.modelled else self.backend.options.noise_model
 
     def submit(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> Submitted:
@@ -57,7 +57,7 @@ class AerBackendDevice(BackendDevice):
         return self._counted(self.backend.run(circuits, shots=shots, **options))
 
     def _shared(self, part: Slice, seed: int | None, first: int) -> Iterator[tuple[QuantumCircuit, Binds]]:
-        """Runs that differ only in their point share a circuit. Twirled runs all differ, so each is bound."""
+        """Yield circuits and their parameter values. Runs that differ only in their point share one, unless twirled."""
         request, versions = part.request, [part.request.templates, *part.request.variants]
         turns = "rz" in simulated_gates(self.simulation.method)
         if request.twirled or not (turns and all(map(_can_bind, request.templates))):
@@ -82,7 +82,7 @@ def _circuit_of(request: Request, run: Run) -> tuple[int, int, int]:
 
 
 def _order(part: Slice) -> list[int]:
-    """The order in which the runs are simulated: those of one circuit next to each other."""
+    """Return the order in which the runs are simulated, which puts those of one circuit next to each other."""
     return sorted(range(len(part.runs)), key=lambda i: _circuit_of(part.request, part.runs[i]))
 
 
@@ -95,9 +95,9 @@ def _can_bind(template: QuantumCircuit) -> bool:
 
 
 def _with_plain_angles(template: QuantumCircuit, qubit: int) -> tuple[QuantumCircuit, dict[Parameter, Any]]:
-    """The circuit with a parameter for each distinct angle, and those angles. Aer binds expressions only slowly.
+    """Return the circuit with a parameter for each distinct angle, and those angles. Aer binds expressions slowly.
 
-    A circuit without angles gets a noiseless turn by zero on ``qubit``.
+    A circuit without angles gets a noiseless rotation by zero on ``qubit``.
     """
     circuit, plain = template.copy_empty_like(), dict[Any, Parameter]()
     circuit.global_phase = 0

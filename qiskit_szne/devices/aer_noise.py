@@ -1,7 +1,7 @@
 """The part of a noise model that a job needs, in the form that Aer takes quickest. Importing this module imports Aer.
 
 Aer serialises the whole model for every job, which takes seconds on a large device, and it builds a new error for
-every delay of every circuit. Neither changes the distribution of the shots, so both are spared here.
+every delay of every circuit. Neither changes the distribution of the shots, so both are avoided here.
 """
 
 from __future__ import annotations
@@ -20,16 +20,16 @@ from ..circuits.noise_map import Qubits, located
 from .simulation import simulated_gates
 
 _TRAJECTORY_OVERHEAD = 512
-"""What a noisy gate costs in one shot beside its arithmetic, in amplitudes. The ``rehearsal`` benchmark shows it."""
+"""This is the overhead of a noisy gate in one shot, counted in amplitudes. The ``rehearsal`` benchmark shows it."""
 _MOST_DENSE_QUBITS = 12
-"""Their density matrix takes 256 MB. Beyond it the choice of method is left to Aer."""
+"""A density matrix is chosen for at most this many qubits, where it takes 256 MB. Beyond that Aer picks the method."""
 _QUICK_DENSITY_MATRIX = {"method": "density_matrix", "fusion_threshold": 4, "runtime_parameter_bind_enable": True}
-"""Aer then adds the noise once for all points of a circuit. It also fuses gates from five qubits on, where that halves
-the time; on four qubits fusing costs more than it saves."""
+"""With these options Aer adds the noise once for all points of a circuit. It also fuses gates from five qubits on,
+where that halves the time; on four qubits fusing costs more than it saves."""
 
 
 def can_cut(noise: Any) -> bool:
-    """Whether the model has only tables of errors, and the relaxation during delays that a device's model has."""
+    """Return whether the model holds only what ``CutNoise`` handles: tables of errors, and relaxation in delays."""
     return type(noise) is NoiseModel and all(
         type(each) is RelaxationNoisePass and each._ops == (Delay,) for each in noise._custom_noise_passes
     )
@@ -56,7 +56,7 @@ class Footprint:
         self.width = max(self.width, len(own))
 
     def prefers_density_matrix(self, shots: int) -> bool:
-        """Whether one density matrix is quicker than a noisy trajectory for each shot.
+        """Return whether one density matrix is quicker than a noisy trajectory for each shot.
 
         Aer's own rule leaves out a trajectory's overhead, and so takes several times as long at a few shots.
         """
@@ -93,7 +93,7 @@ class CutNoise(NoiseModel):
                 self._readout_errors.append(_wire_format(error) | {"gate_qubits": [list(qubits)]})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> CutNoise:
-        """Aer copies a model to add a circuit's own channels to it. The cut errors never change, so they are shared."""
+        """Return a copy that shares the cut errors, which never change. Aer adds a circuit's own channels to it."""
         twin = copy.copy(self)
         NoiseModel.__init__(twin, self.basis_gates)
         return twin
@@ -105,7 +105,7 @@ class CutNoise(NoiseModel):
         return {"errors": self._gate_errors + self._readout_errors + super().to_dict(serializable)["errors"]}
 
     def with_relaxation(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        """The circuit with a labelled identity after each delay, which carries the relaxation of that delay."""
+        """Return the circuit with a labelled identity after each delay, which carries that delay's relaxation."""
         if not self._passes or "delay" not in circuit.count_ops():
             return circuit
         result = circuit.copy_empty_like()
@@ -128,7 +128,7 @@ class CutNoise(NoiseModel):
         return self._waits[key]
 
     def run_options(self, shots: int, method: str) -> dict[str, Any]:
-        """This noise, and a quicker method if the user has left the choice open."""
+        """Return Aer's run options for this noise, with a quicker method if the user has left the choice open."""
         if method == "automatic" and self._gate_errors and self._footprint.prefers_density_matrix(shots):
             method = "density_matrix"
         return {"noise_model": self} | (_QUICK_DENSITY_MATRIX if method == "density_matrix" else {})

@@ -27,7 +27,7 @@ from ..circuits.boxing import Box, Boxed
 from ..circuits.merging import merged
 
 _ANGLES = 3
-"""Of the gates rz sx rz sx rz, which can be any one-qubit gate."""
+"""This is the number of angles in the sequence rz sx rz sx rz, which can make any one-qubit gate."""
 _CLIFFORDS = frozenset({"cx", "cz", "ecr"})
 
 
@@ -45,7 +45,7 @@ def assemble(boxed: Boxed) -> tuple[QuantumCircuit, Samplex]:
 
 
 def _template(boxed: Boxed) -> QuantumCircuit:
-    """The parameters sort in the order in which they are made. Their ids count up, so that they compress."""
+    """Build the template. Its parameters sort in order of creation, and their ids count up so that they compress."""
     circuit, count, first = (
         boxed.frame.copy(),
         _ANGLES * sum(len(b.layer.qubits) for b in boxed.boxes),
@@ -76,7 +76,7 @@ class _Register(NamedTuple):
 
 
 class _Assembler:
-    """A box's one-qubit layer is the product of its own twirl, its basis, its gates, and the last twirl undone."""
+    """A samplex builder. A box's one-qubit layer combines its twirl, basis and gates, and undoes the last twirl."""
 
     def __init__(self, boxed: Boxed) -> None:
         self._boxed, self._samplex, self._angles = boxed, Samplex(), 0
@@ -95,7 +95,7 @@ class _Assembler:
     def _product(
         self, kind: VirtualType, qubits: Sequence[int], *factors: tuple[_Register, Sequence[int]]
     ) -> _Register:
-        """Each factor is a register and those of its qubits to take. The first is applied last."""
+        """Multiply the factors, each a register and the qubits to take from it. The first factor is applied last."""
         name, place, operands = next(self._names), {qubit: i for i, qubit in enumerate(qubits)}, {}
         for register, taken in (factor for factor in factors if factor[1]):
             source = {qubit: i for i, qubit in enumerate(register.qubits)}
@@ -137,7 +137,7 @@ class _Assembler:
                 self._report_flips(twirl)
 
     def _times(self, register: _Register, gates: dict[int, list[Any]]) -> _Register:
-        """Times each qubit's gates, from the last back. One node takes a gate of one kind, or none, on every qubit."""
+        """Multiply by each qubit's gates, last first. One node takes a gate of one kind, or none, on every qubit."""
         left = [list(factors) for factors in gates.values()]
         for kind in itertools.cycle((None, "rz", "rx")):
             if not any(left):

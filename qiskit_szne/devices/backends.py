@@ -11,11 +11,11 @@ from typing import Any
 from qiskit.providers import BackendV2
 
 _AER_MAX_SHOTS = 10**6
-"""What every Aer simulator states."""
+"""Every Aer simulator states this shot limit, but does not enforce it."""
 
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
-    """``isinstance`` that imports nothing: no object can be of a class whose module is not loaded."""
+    """Test ``isinstance`` without importing: no object can be of a class whose module is not loaded."""
     loaded = sys.modules.get(module)
     classes = [getattr(loaded, name, None) for name in names]
     return any(isinstance(cls, type) and isinstance(value, cls) for cls in classes)
@@ -31,7 +31,7 @@ def is_runtime_primitive(primitive: Any) -> bool:
 
 
 def is_server_side(primitive: Any) -> bool:
-    """Whether it is one of Runtime's deprecated primitives."""
+    """Return whether ``primitive`` is one of Runtime's deprecated server-side primitives."""
     return is_instance(primitive, "qiskit_ibm_runtime.base_primitive", "BasePrimitiveV2")
 
 
@@ -41,7 +41,7 @@ def is_ibm(backend: Any) -> bool:
 
 
 def backend_behind(primitive: Any) -> BackendV2 | None:
-    """The backend of a primitive. Qiskit's have it as a property, Runtime's as a method, Aer's privately."""
+    """Return a primitive's backend, or None. Qiskit's have it as a property, Runtime's as a method, Aer's privately."""
     for name in ("backend", "_backend"):
         backend = getattr(primitive, name, None)
         backend = backend() if callable(backend) else backend
@@ -56,14 +56,14 @@ def is_simulator(backend: Any) -> bool:
 
 
 def readout_error(backend: Any, qubit: int) -> float:
-    """The target's probability of misreading ``qubit``."""
+    """Return the probability of misreading ``qubit`` that the target lists, or 0 if it lists none."""
     if backend is None or "measure" not in backend.target:
         return 0.0
     return getattr(backend.target["measure"].get((qubit,)), "error", None) or 0.0
 
 
 def most_shots(backend: Any) -> int | None:
-    """The most that a backend says it takes per circuit. IBM and Aer state a figure that they do not enforce."""
+    """Return a backend's limit on shots per circuit, or None. IBM and Aer state a figure that they do not enforce."""
     if backend is None or is_ibm(backend):
         return None
     limits = [getattr(backend, "max_shots", None)]
@@ -78,7 +78,10 @@ def most_shots(backend: Any) -> int | None:
 
 
 def calibration_time(backend: Any, *, refresh: bool = False) -> float | None:
-    """``refresh`` asks IBM's service anew; if that fails, the last answer stands."""
+    """Return the timestamp of the backend's last calibration, or None if it has none.
+
+    ``refresh`` asks IBM's service again; if that fails, the last answer stands.
+    """
     properties = getattr(backend, "properties", None)
     if not callable(properties):
         return None

@@ -29,13 +29,13 @@ from .timing import PARAMETER_SET, Timing
 
 @dataclass(eq=False)
 class Device(ABC):
-    """Runs requests on ``runner``, a backend or a primitive, behind which stands ``backend`` if known.
+    """An adapter that runs requests on ``runner``, a backend or a primitive. ``backend`` is None if it is not known.
 
     Attributes:
         service: Where submitted jobs can be found again.
         session: The Runtime session or batch that the jobs go to.
         calibrates: Whether this library corrects the readout, from calibration runs of its own.
-        shots_per_circuit: The most that it takes for one circuit.
+        shots_per_circuit: The most shots that one circuit may take, or None if there is no limit.
     """
 
     runner: Any
@@ -54,7 +54,7 @@ class Device(ABC):
     has_noise_maps = False
     """Whether the user has given the noise of layers on particular qubits."""
     price_changes = 0
-    """Goes up whenever :meth:`job_cost` has learnt better."""
+    """This counter goes up whenever :meth:`job_cost` changes its estimates, so that cached prices are not reused."""
 
     def __post_init__(self) -> None:
         self.simulation = Simulation.of(self.runner, self.backend)
@@ -73,15 +73,15 @@ class Device(ABC):
         return True
 
     def limits(self, shots: int) -> bool:
-        """Whether the default ``max_shots_per_job`` applies to circuits of so many shots."""
+        """Return whether the default ``max_shots_per_job`` applies to circuits with this many shots."""
         return True
 
     def twirls_by_default(self, error_budget: ErrorBudget) -> bool:
-        """Whether this library should twirl a circuit, if the user has not said."""
+        """Return whether this library should twirl a circuit when the user has not set ``twirling``."""
         return False
 
     def draws_bases(self, circuit: QuantumCircuit, twirled: bool) -> bool:
-        """Whether one run of ``circuit`` can have another basis in each shot."""
+        """Return whether one run of ``circuit`` can be measured in a different basis in each shot."""
         return False
 
     @property
@@ -94,7 +94,7 @@ class Device(ABC):
         return False
 
     def variant(self, request: Request) -> tuple[Any, ...]:
-        """Whatever else tells this way to run ``request`` from another, whose results must not be mixed in."""
+        """Return what tells this way of running ``request`` from others, whose results must not be mixed with it."""
         return ()
 
     @property
@@ -109,12 +109,15 @@ class Device(ABC):
 
     @property
     def runs_in_parts(self) -> bool:
-        """Whether parts of one job can be run apart, with the results that the whole would give."""
+        """Whether parts of one job can be run separately, with the results that the whole job would give."""
         return False
 
     @property
     def runs_per_job(self) -> int | None:
-        """Qiskit's backend primitives would cut a larger job themselves, and give every part the same seed."""
+        """The most runs in one job, or None if there is no limit.
+
+        Qiskit's backend primitives would split a larger job themselves, and give every part the same seed.
+        """
         direct = self.runner is self.backend or backends.is_backend_primitive(self.runner)
         return self.backend.max_circuits if direct else None
 
@@ -129,7 +132,7 @@ class Device(ABC):
 
     @property
     def in_local_mode(self) -> bool:
-        """For a primitive of Runtime's: whether it runs on a simulator here."""
+        """Whether the runner, if it is a Runtime primitive, runs on a local simulator."""
         return bool(getattr(self.service, "is_local", self.service is None))
 
     @property
@@ -164,7 +167,7 @@ class Device(ABC):
 
     @cached_property
     def signature(self) -> str:
-        """Differs between devices and between settings that change the data, but not with recalibration."""
+        """A hash of the device and of the settings that change its data. Recalibration does not change it."""
         return digest(identity.describe(self.backend, self.simulation), self.calibrates, self.settings)
 
     @property
@@ -175,25 +178,25 @@ class Device(ABC):
         return Provenance(self.name, self.signature, backends.calibration_time(self.backend))
 
     def shots_per_set(self, shots: int) -> int:
-        """How many of a run's ``shots`` share one set of parameter values."""
+        """Return how many of a run's ``shots`` share one set of parameter values."""
         return twirled_shots(shots, self._twirling)[1]
 
     @property
     def _twirling(self) -> dict[str, Any]:
-        """The twirling that a primitive of Runtime's adds to each run."""
+        """The options of the twirling that a Runtime primitive adds to each run."""
         ignored = backends.is_server_side(self.runner) and self.in_local_mode
         return {} if ignored else self.settings.get("twirling", {})
 
     def loading(self, shots: int) -> float:
-        """Each shot's share of the seconds that loading takes, in runs of so many ``shots``."""
+        """Return the seconds per shot that loading parameter values takes, in runs of ``shots`` shots."""
         return PARAMETER_SET / max(self.shots_per_set(shots), 1)
 
     def seconds(self, total: int, shots: int, duration: float = 0.0, jobs: int = 0) -> float:
-        """The QPU time of ``total`` shots, in runs of so many ``shots`` whose gates take ``duration``."""
+        """Return the QPU seconds of ``total`` shots, in runs of ``shots`` shots whose gates take ``duration``."""
         return self.timing.seconds(total, duration + self.loading(shots), jobs)
 
     def with_time_limit(self, seconds: int) -> Device:
-        """This device, with its jobs cancelled by the service once they have used so many QPU seconds."""
+        """Return this device with a time limit: the service cancels a job that has used ``seconds`` of QPU time."""
         if self.service is None or seconds >= self.timing.time_limit:
             return self
         limited = copy.copy(self)
@@ -204,37 +207,37 @@ class Device(ABC):
         return math.ceil(shots / max(copies, 1))
 
     def calibration_shots(self, reference_shots: int) -> int | None:
-        """Per circuit of the readout calibration, if the user has set its size."""
+        """Return the shots per circuit of the readout calibration, or None if the user has not set its size."""
         return None
 
     def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
-        """The shots and circuits that one job really takes. A runner that once took more is expected to again."""
+        """Return the shots and circuits that one job really takes. A runner that once overran is expected to again."""
         guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
         return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
 
     def slice_cost(self, part: Slice) -> tuple[int, int]:
-        """What it adds to the cost of a job."""
+        """Return the shots and circuits that ``part`` adds to the cost of a job."""
         size = part.request.shots, part.request.reference_shots, part.request.spread
         (shots, circuits), (fixed, own) = self.job_cost(len(part.runs), *size), self.job_cost(0, *size)
         return shots - fixed, circuits - own
 
     def _overrun(self, asked: int, ran: float) -> Record:
-        """Part of the record of a run that took ``ran`` shots."""
+        """Note that a run took ``ran`` shots, and return that as a record entry if runs of ``asked`` shots overrun."""
         if ran > self._overruns.get(asked, asked):
             self._overruns[asked] = math.ceil(ran)
             self.price_changes += 1
         return {"ran": np.array(float(ran))} if asked in self._overruns else {}
 
     def upload(self, part: Slice) -> float:
-        """About how many bytes it takes to send."""
+        """Return about how many bytes it takes to send ``part`` to the service."""
         return 0
 
     def readout_variances(self, request: Request) -> np.ndarray:
-        """``(2, request.qubits)`` variances of the scale and the offset that the device's own correction leaves."""
+        """Return the ``(2, qubits)`` variances of the readout scale and offset after the device's own correction."""
         return np.zeros((2, len(request.qubits)))
 
     def mended(self, request: Request, records: list[Record]) -> list[Record]:
-        """The records without the known faults of the runner."""
+        """Return the records, corrected for the known faults of the runner."""
         return records
 
     def check_amplifiable(self, circuit: QuantumCircuit) -> None:
@@ -246,11 +249,11 @@ class Device(ABC):
         return
 
     def noise_to_learn(self, circuits: Sequence[QuantumCircuit]) -> Request | None:
-        """What must be measured before noise can be injected into ``circuits``."""
+        """Return the request that learns the noise to inject into ``circuits``, or None if none is needed."""
         return None
 
     def learn_noise(self, request: Request, records: Sequence[Record]) -> None:
-        """Keep the results of :meth:`noise_to_learn`."""
+        """Keep the noise maps measured for a request from :meth:`noise_to_learn`."""
         raise NotImplementedError
 
     @abstractmethod
@@ -258,15 +261,15 @@ class Device(ABC):
         """Start one job. With no ``seed`` the runner keeps its own."""
 
     def entries(self, part: Slice) -> int:
-        """How many entries of a job's result are this slice's."""
+        """Return how many entries of a job's result belong to ``part``."""
         return len(part.runs)
 
     @abstractmethod
     def read(self, result: Any, start: int, part: Slice) -> list[Record]:
-        """A record for each run, from the entries of a job's ``result`` that begin at ``start``."""
+        """Return a record for each run, read from the entries of a job's ``result`` that begin at ``start``."""
 
     def fetch(self, job_id: str) -> Submitted | None:
-        """A job that was submitted earlier; None if it is gone, failed or cancelled.
+        """Return a job that was submitted earlier, or None if it is gone, failed or cancelled.
 
         Any other error passes through, since submitting again might pay twice.
         """

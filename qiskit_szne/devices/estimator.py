@@ -19,11 +19,11 @@ from .reseeding import is_statevector, run_seeded
 from .submitted import Submitted
 
 _MOST_SHOTS_AT_ONCE = 50_000_000
-"""A simulator holds every shot of a circuit in memory; so many take a few GB."""
+"""The default job limit applies above this many shots per circuit: a simulator holds them all, in a few GB."""
 
 
 class EstimatorDevice(Device):
-    """Sends one PUB per noise level and basis, with each term as an observable of its own.
+    """A device that sends an estimator one PUB per noise level and basis, with each term as a separate observable.
 
     An estimator reports no covariance. Where it is wanted, the products of pairs of terms are asked for
     too: they lie in the same basis, so they cost no shots.
@@ -55,7 +55,7 @@ class EstimatorDevice(Device):
         return is_statevector(self.runner)
 
     def _samples(self, request: Request) -> int:
-        """How many random samples a value is the mean of, beside any Gaussian noise."""
+        """Return how many random samples each value is the mean of, apart from any Gaussian noise."""
         return 0 if self._adds_gaussian_noise else request.shots
 
     def submit(self, parts: Sequence[Slice], seed: int | None) -> Submitted:
@@ -66,11 +66,11 @@ class EstimatorDevice(Device):
         return run_seeded(self.runner, pubs, seed, precision=precision_for(parts[0].request.shots))
 
     def _binds_first(self, request: Request) -> bool:
-        """Whether each point is sent as a bound circuit. Only those can be put in another provider's gates."""
+        """Return whether each point is sent as a bound circuit, as translation to other providers' gates requires."""
         return self.gates.translator is not None
 
     def _split_into_pubs(self, part: Slice) -> list[list[int]]:
-        """Which runs share a PUB. A circuit without parameters cannot be repeated within one."""
+        """Return the indices of the runs in each PUB. A circuit without parameters cannot be repeated within one."""
         pubs: dict[tuple[int, ...], list[int]] = {}
         bound = self._binds_first(part.request)
         for i, run in enumerate(part.runs):
@@ -124,7 +124,7 @@ class EstimatorDevice(Device):
         return [records[i] for i in range(len(runs))]
 
     def _reported_shots(self, pub_result: Any, runs: int, asked: int) -> Record:
-        """A run's shots by the estimator's own word, if they are more than was asked for."""
+        """Return a record entry with the shots per run that the estimator reports, if it takes more than asked."""
         shots = (getattr(pub_result, "metadata", None) or {}).get("shots")
         if not asked or not isinstance(shots, int | np.integer):
             return {}
@@ -160,7 +160,7 @@ class EstimatorDevice(Device):
 
 
 def precision_for(shots: int) -> float:
-    """The precision from which an estimator works out exactly ``shots``; 0 for exact values."""
+    """Return the precision from which an estimator works out exactly ``shots``, or 0 (exact values) for no shots."""
     if not shots:
         return 0.0
     precision = shots**-0.5

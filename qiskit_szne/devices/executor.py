@@ -34,19 +34,20 @@ from .submitted import Submitted
 from .templates import Template, make_template
 
 _TWIRLS = 32
-"""At the precision's full shots, as in Runtime's estimator. The service draws them, so they cost no upload."""
+"""A run at the precision's full shots gets this many twirls, as in Runtime's estimator. The service draws them, so they
+cost no upload."""
 _BYTES_PER_GATE = 60
-"""Of a template and its samplex in Runtime's encoding."""
+"""Each gate of a template and its samplex takes about this many bytes in Runtime's encoding."""
 _GATES_KEPT = 1_000_000
-"""Of the templates that are kept for later jobs: about a gigabyte at most."""
+"""The templates that are kept for later jobs hold at most this many gates, which take about a gigabyte."""
 _BYTES_PER_NUMBER = 11
-"""Eight bytes in base 64."""
+"""A number takes this many bytes to send: its eight bytes in base 64."""
 _BASIS_CODES = {"Z": 1, "X": 2, "Y": 3}
 
 
 @dataclass(eq=False)
 class ExecutorDevice(Device):
-    """``options`` are those of a Runtime estimator, finalised. They mean here what they mean there."""
+    """A device on Runtime's Executor. ``options`` are a Runtime estimator's, finalised, and mean what they do there."""
 
     options: Any = None
     _templates: Cache[Template] = field(default_factory=lambda: Cache(_GATES_KEPT, lambda t: len(t.circuit)))
@@ -64,7 +65,7 @@ class ExecutorDevice(Device):
 
     @cached_property
     def signature(self) -> str:
-        """That of Runtime's estimator with the same options, on which 0.1.0 trained its models."""
+        """The signature of Runtime's estimator with the same options, on which version 0.1.0 trained its models."""
         return digest(identity.describe(self.backend, self.simulation), False, self.settings)
 
     def variant(self, request: Request) -> tuple[Any, ...]:
@@ -112,7 +113,7 @@ class ExecutorDevice(Device):
         )
 
     def _template(self, request: Request, level: int) -> Template:
-        """It measures all the qubits that the circuit acts on, so that another observable needs no new one."""
+        """Return a noise level's template. It measures all active qubits, so another observable needs no new one."""
         source, how = request.templates[level], self._boxing(request)
         active = self._active.get((request.name, level), lambda: active_qubits(source))
         measured = frozenset(active.union(request.qubits))
@@ -129,7 +130,7 @@ class ExecutorDevice(Device):
         return self._templates.get((request.name, level, source.num_qubits, how, measured), build)
 
     def _items(self, part: Slice) -> list[tuple[int, list[int]]]:
-        """The template of each item of the program, and its runs. With injected noise all levels share one."""
+        """Return each program item's template index and run indices. With injected noise all levels share one item."""
         order = sorted(range(len(part.runs)), key=lambda i: part.runs[i].template)
         if part.request.injected:
             return [(0, order)]
@@ -147,7 +148,7 @@ class ExecutorDevice(Device):
         return size
 
     def _arguments(self, request: Request, template: Template, rows: Sequence[Run]) -> dict[str, Any]:
-        """The samplex's inputs, with an axis for the rows and one for their twirls."""
+        """Return the samplex's inputs, with one axis for the rows and one for their twirls."""
         bases = {}
         for index in {run.group for run in rows}:
             group, bases[index] = request.groups[index], np.zeros(len(template.measured), dtype=np.uint8)
@@ -172,7 +173,7 @@ class ExecutorDevice(Device):
         return self._submitted(executor.run(program))
 
     def _local_executor(self, program: Any, layers: Mapping[Layer, Any], seed: int | None) -> Any:
-        """Local mode finds a layer's noise by the name of its box, so the user's is given to it under our names."""
+        """Return a local-mode Executor with the user's layer noise on our boxes, as it finds noise by a box's name."""
         noise = [(layers[layer], found) for layer in layers if (found := self._simulated.of(layer)) is not None]
         changes: dict[str, Any] = {"layer_noise_model": noise or None, "warn_absent": False}
         if self.one_pub_per_job:
@@ -196,11 +197,11 @@ class ExecutorDevice(Device):
 
 
 def _columns(request: Request, template: Template, group: int) -> np.ndarray:
-    """Where a group's qubits stand among those that the template measures."""
+    """Return the positions of a group's qubits among those that the template measures."""
     return np.searchsorted(template.measured, [request.layout[q] for q in request.groups[group].qubits])
 
 
 def _rows(runs: Sequence[Run]) -> Sequence[Run]:
-    """Every n-th run, where the runs come in stretches of n copies. Only those have to be sent."""
+    """Return every n-th run, where the runs come in blocks of n copies. Only those have to be sent."""
     stretches = groupby(runs, lambda run: (run.template, run.group, run.values.tobytes()))
     return runs[:: math.gcd(*(sum(1 for _ in copies) for _, copies in stretches))]

@@ -13,11 +13,11 @@ from ..circuits.noise_map import Qubits
 from .simulation import Simulation
 
 _matrices: dict[str, np.ndarray] = {}
-"""The transfer matrices of Aer's errors, by their ids."""
+"""This caches the Pauli transfer matrices of Aer's errors by their ids."""
 
 
 def transfer_matrix(error: Any) -> np.ndarray:
-    """The Pauli transfer matrix of one of Aer's errors. It is slow to work out, so it is kept while the error lives."""
+    """Return the Pauli transfer matrix of an Aer error. It is slow to compute, so it is kept while the error lives."""
     if (found := _matrices.get(error.id)) is None:
         found = _matrices[error.id] = PTM(error.to_quantumchannel()).data.real
         weakref.finalize(error, _matrices.pop, error.id, None)
@@ -25,7 +25,7 @@ def transfer_matrix(error: Any) -> np.ndarray:
 
 
 class GateErrors:
-    """From the simulator's noise model if there is one, and otherwise from the target."""
+    """The error of each gate, from the simulator's noise model if there is one, and otherwise from the target."""
 
     def __init__(self, target: Any, simulation: Simulation) -> None:
         self._target, self._simulation = target, simulation
@@ -45,7 +45,7 @@ class GateErrors:
         return self._known[error.id]
 
     def relaxation_rate(self, qubit: int) -> float:
-        """1/T1 of a qubit that waits in a delay, or 0 if that is not known or not simulated."""
+        """Return 1/T1 of a qubit that waits in a delay, or 0 if that is not known or not simulated."""
         noise = self._simulation.noise
         if self._simulation.modelled and not (noise and noise._custom_noise_passes):
             return 0.0
@@ -66,9 +66,10 @@ class GateErrors:
 
 
 def _of_channel(ptm: np.ndarray, width: int) -> GateError:
-    """A turn shows in the antisymmetric part of the Pauli transfer matrix, and relaxation in its first column.
+    """Return the decay, coherent error and relaxation of a channel, given its Pauli transfer matrix.
 
-    Relaxation of one qubit also fills the triangle below the diagonal; a turn fills both alike.
+    A coherent rotation shows in the antisymmetric part, and relaxation in the first column. Relaxation of one qubit
+    also fills the triangle below the diagonal, whereas a rotation fills both triangles alike.
     """
     rates = -np.log(np.clip(np.abs(ptm.diagonal()), 1e-3, 1))
     alone = tuple(float(rates[np.arange(1, 4) * 4**qubit].mean()) for qubit in range(width))

@@ -19,7 +19,7 @@ from .runtime import ClientSideDevice
 def own_device(
     mode: Any, options: SurrogateOptions, links_of: Callable[[Any], dict[str, Any]], *, as_released: bool
 ) -> Device:
-    """With no mode this finds the open session, which is visible only on the thread that opened it."""
+    """Return the Runtime device for ``mode``. None means the open session, which only its own thread can see."""
     estimator = _estimator(mode, options)
     links, final = links_of(estimator), estimator.finalize_options()
     if as_released:
@@ -36,7 +36,7 @@ def own_device(
 
 
 def _estimator(mode: Any, options: SurrogateOptions) -> Any:
-    """Runtime's estimator, with twirling and readout mitigation on and its own ZNE off. It reads the options."""
+    """Return a Runtime estimator that resolves the options: twirling and readout mitigation on by default, ZNE off."""
     given = copy.deepcopy(dict(options.runtime))
     twirling = given.setdefault("twirling", {})
     if isinstance(twirling, dict):

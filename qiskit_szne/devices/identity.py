@@ -41,7 +41,7 @@ def has_readout_error(backend: Any, simulation: Simulation) -> bool:
 
 
 def describe(backend: Any, simulation: Simulation) -> str:
-    """A hash of a backend. Hardware is known by its name; a simulator also by the noise it was given."""
+    """Return a hash of a backend. Hardware is known by its name, and a simulator also by the noise it was given."""
     if backend is None:
         return ""
     parts: list[Any] = [backend.name]

@@ -1,4 +1,4 @@
-"""Probabilistic error amplification: the Executor adds each layer's own noise again. It imports Runtime."""
+"""Probabilistic error amplification: the Executor adds each layer's noise again. Importing this imports Runtime."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ from .requests import Record, Request, Run, Slice
 from .submitted import Submitted
 
 _BASES = 9
-"""In which Runtime's learner measures a layer, on a lattice without triangles such as IBM's."""
+"""Runtime's noise learner measures a layer in this many bases, on a lattice without triangles such as IBM's."""
 
 
 @dataclass(eq=False)
 class InjectingDevice(ExecutorDevice):
-    """Maps that the user has not given are learnt, and learnt again once the backend has been recalibrated."""
+    """An Executor device that injects noise. Unless the user gives maps, it learns them anew for each calibration."""
 
     pea: PeaOptions = PeaOptions()
 
@@ -51,7 +51,7 @@ class InjectingDevice(ExecutorDevice):
             self._maps, self._learnt_for = earlier._maps, earlier._learnt_for
 
     def _lacking(self, circuits: Sequence[QuantumCircuit]) -> list[Layer]:
-        """The layers with no map, each with all of its circuit's busy qubits."""
+        """Return the gate layers with no noise map, each on all qubits that its circuit's gate layers act on."""
         found: dict[LayerKey, Layer] = {}
         for circuit in circuits:
             cut = [gate_layer for gate_layer in gate_layers(circuit)[0] if gate_layer.gates]

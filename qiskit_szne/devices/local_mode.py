@@ -18,14 +18,14 @@ from .simulation import has_stock_run
 
 
 class LocalMode:
-    """Keeps the noise of the qubits in use from one job to the next."""
+    """A maker of simulators for local mode, which keeps the noise of the qubits in use from one job to the next."""
 
     def __init__(self) -> None:
         self._serialised: dict[str, Any] = {}
         self._models: Cache[tuple[NoiseModel, dict[str, Any]]] = Cache(16)
 
     def simulator_for(self, program: Any, backend: Any, *, keep_method: bool) -> Any:
-        """The simulator that local mode would make of ``backend``, with only the noise that ``program`` can meet.
+        """Return the simulator that local mode would make of ``backend``, with only the noise ``program`` can meet.
 
         The relaxation during delays is written into the program's circuits.
         """
@@ -45,7 +45,7 @@ class LocalMode:
         return AerSimulator(**options)
 
     def _listed_noise(self, target: Target, footprint: Footprint) -> tuple[NoiseModel, dict[str, Any]]:
-        """Aer's model of the part of a target that is in use. It is built again if the target lists other figures."""
+        """Return Aer's noise model for the used part of a target, and its wire-format cache. New figures rebuild it."""
         reached = sorted(footprint.joined | {(qubit,) for qubit in footprint.qubits})
         listed = {
             name: {qubits: target[name][qubits] for qubits in reached if target[name].get(qubits) is not None}

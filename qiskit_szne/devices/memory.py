@@ -39,7 +39,7 @@ def check_width(request: Request, device: Device) -> None:
 
 
 def explained(error: Exception, backend: Any) -> Exception:
-    """The error, or the clear message if Aer has run out of memory with a method that holds the whole state."""
+    """Return ``error``, or a clearer one if Aer ran out of memory with a method that holds the whole state."""
     text = str(error)
     if runs_on_aer(backend) and "Insufficient memory" in text and "matrix_product_state" not in text:
         return _too_wide(backend, "Aer found too little memory for this one")

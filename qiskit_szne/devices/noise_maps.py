@@ -22,7 +22,7 @@ _LETTERS = "IZXY"
 
 
 class NoiseMaps:
-    """Maps by the gates of their layer. As in Runtime, a map's qubits are those of its box, in rising order."""
+    """Noise maps, keyed by their layer's gates. As in Runtime, a map's qubits are its box's, in ascending order."""
 
     def __init__(self, pairs: Iterable[tuple[CircuitInstruction, PauliLindbladMap]] = ()) -> None:
         self._maps: dict[LayerKey, dict[Qubits, PauliLindbladMap]] = defaultdict(dict)
@@ -33,7 +33,7 @@ class NoiseMaps:
         self._maps[layer.key][layer.qubits] = noise
 
     def of(self, layer: Layer) -> PauliLindbladMap | None:
-        """On the layer's qubits. A map of the same gates with other idle qubits serves if there is no better."""
+        """Return the noise map on the layer's qubits, or None. One with other idle qubits serves if none is better."""
         if not (found := self._maps.get(layer.key)):
             return None
         own = set(layer.qubits)
@@ -53,14 +53,14 @@ class NoiseMaps:
 
 
 def layer_of(instruction: CircuitInstruction) -> Layer:
-    """For a box of a circuit on the device's qubits. A qubit's ``_index`` is all that tells its number."""
+    """Return the layer of a box in a circuit on the device's qubits. Only a qubit's ``_index`` tells its number."""
     numbers = [qubit._index for qubit in instruction.qubits]
     gates = ((item.name, tuple(numbers[q] for q in qubits)) for item, qubits in located(instruction.operation.body))
     return Layer(layer_key(gate for gate in gates if len(gate[1]) > 1 and gate[0] != "barrier"), tuple(sorted(numbers)))
 
 
 def to_learn(layer: Layer, width: int) -> QuantumCircuit:
-    """A circuit that is the layer's box, as Runtime's learner takes it."""
+    """Return a circuit that holds only the layer's box, as Runtime's noise learner takes it."""
     circuit = QuantumCircuit(width)
     body = QuantumCircuit([circuit.qubits[q] for q in layer.qubits])
     for name, qubits in sorted(layer.key):
@@ -70,7 +70,7 @@ def to_learn(layer: Layer, width: int) -> QuantumCircuit:
 
 
 def to_record(noise: PauliLindbladMap) -> Record:
-    """A fit may leave a rate just below zero, which cannot be injected."""
+    """Return a noise map as a record. A fitted rate just below zero cannot be injected, so it is set to zero."""
     paulis = np.zeros((len(noise), noise.num_qubits), dtype=np.uint8)
     for row, (letters, indices, _) in zip(paulis, noise.to_sparse_list(), strict=True):
         row[indices] = list(map(_LETTERS.index, letters))

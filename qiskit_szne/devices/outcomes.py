@@ -1,4 +1,4 @@
-"""From single shots to the record of a run."""
+"""The reduction of single shots to the record of a run."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from ..paulis import Group
 from .requests import Record, Request, Slice
 
 REGISTER = "szne"
-"""The classical register that holds the outcomes."""
+"""This is the name of the classical register that holds the outcomes."""
 _BATCH_ENTRIES = 1 << 16
-"""The values of so many terms and outcomes are worked out together, so that they stay in the processor's cache."""
+"""About this many values (terms times outcomes) are computed together, so that they stay in the processor's cache."""
 
 
 class Outcomes(NamedTuple):
-    """A run's ``(outcomes, qubits)`` bits and how often each came.
+    """A run's ``(outcomes, qubits)`` bits, and how often each outcome occurred.
 
     ``flips`` marks the qubits that a twirl flipped before they were read.
     """
@@ -29,7 +29,7 @@ class Outcomes(NamedTuple):
 
 
 def summarise(part: Slice, found: Sequence[Outcomes]) -> list[Record]:
-    """The record of each run. Those of one basis are worked out together, as a search has thousands of few shots."""
+    """Return each run's record. Runs of one basis are computed together, as a search has thousands with few shots."""
     request, by_group, records = part.request, defaultdict(list), dict[int, Record]()
     if request.output == "bits":
         return [{"bits": np.repeat(each.bits, each.times, axis=0)} for each in found]
@@ -44,7 +44,7 @@ def summarise(part: Slice, found: Sequence[Outcomes]) -> list[Record]:
 
 
 def _moments(request: Request, group: Group, found: list[Outcomes]) -> list[Record]:
-    """The readout is corrected on the bits as they were read, so its asymmetry adds no scatter between twirls."""
+    """Return each run's moments. Readout is corrected on the bits as read, so its asymmetry adds no twirl scatter."""
     sizes, times = np.array([len(each.times) for each in found]), np.concatenate([each.times for each in found])
     starts, signs = sizes.cumsum() - sizes, np.array([[1.0], [-1.0]])
     if request.signs is not None:

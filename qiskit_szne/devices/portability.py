@@ -1,4 +1,4 @@
-"""Whether a mode may be written into a pickle."""
+"""The check of whether a mode may be written into a pickle."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _SECRET = re.compile("token|secret|passw|credential|api_?key|access_?key|private
 
 
 class _Search(pickle.Pickler):
-    """Visits everything that a pickle would hold, and stops at what is named like a credential."""
+    """A pickler that visits everything a pickle would hold, and stops at anything named like a credential."""
 
     def persistent_id(self, value: Any) -> str | None:
         if isinstance(value, type | FunctionType | BuiltinFunctionType | ModuleType):
@@ -27,7 +27,7 @@ class _Search(pickle.Pickler):
 
 
 def is_local(device: Device) -> bool:
-    """Whether it lives in this process alone: no session, no account, no hardware, and nothing that looks secret."""
+    """Return whether the device lives in this process alone: no session, account, hardware or apparent secret."""
     if device.session is not None or device.service is not None:
         return False
     if device.backend is not None and not is_simulator(device.backend):

@@ -14,9 +14,9 @@ from ..paulis import Group, measured_qubits
 from ..seeding import digest
 
 Record = dict[str, np.ndarray]
-"""What one run gave: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``.
+"""The result of one run: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``.
 
-``ran`` is there if the device took more shots than it was asked for."""
+``ran`` holds the shots taken, if the device takes more than it was asked for."""
 
 
 class Run(NamedTuple):
@@ -30,7 +30,7 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """Runs of one family with equal shots. Runs that differ only by noise level stand next to each other.
+    """Runs of one circuit family with equal shots. Runs that differ only by noise level are next to each other.
 
     Attributes:
         name: Identifies the templates and their layout.
@@ -38,7 +38,7 @@ class Request:
         output: ``"moments"``, ``"covariance"`` (moments and covariance), ``"bits"`` (every outcome) or ``"noise"``
             (the noise map of each template, which is one layer of gates).
         reference_shots: The shots that the precision stands for; readout calibration is sized by it.
-        spread: Whether it is for training, so that an executor may share it out on a simulator.
+        spread: Whether it is for training, so that the ``executor`` option may spread it over workers on a simulator.
         pairs: For a device that ``needs_pairs``: per group, the pairs of its terms that may be correlated, or
             None if there are too many to measure.
         signs: The readout correction: per qubit of the device, the values of the outcomes 0 and 1.
@@ -78,11 +78,11 @@ class Request:
 
     @cached_property
     def qubits(self) -> list[int]:
-        """The same, by their numbers on the device."""
+        """The qubits that the groups mention, by their indices on the device."""
         return [self.layout[q] for q in self.measured]
 
     def duration(self, runs: Sequence[Run]) -> float:
-        """The mean seconds of the gates of ``runs``."""
+        """Return the mean duration of the gates of ``runs`` in seconds, or 0 if the device lists no durations."""
         return sum(self.durations[run.template] for run in runs) / len(runs) if self.durations else 0.0
 
     def content_hash(self, variant: tuple[Any, ...] = ()) -> str:
@@ -97,7 +97,7 @@ class Request:
 
 
 class Slice(NamedTuple):
-    """What one job runs of one request. The slices of a job have equal shots."""
+    """The part of one request that one job runs. The slices of a job have equal shots."""
 
     request: Request
     runs: Sequence[Run]

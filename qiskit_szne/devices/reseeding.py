@@ -35,12 +35,12 @@ def is_statevector(primitive: Any) -> bool:
 
 @singledispatch
 def draws_with_numpy(primitive: Any) -> bool:
-    """Whether the primitive draws from a generator in ``_seed``. A class that does so too registers that here."""
+    """Return whether the primitive draws from a NumPy generator in ``_seed``. Other such classes register here."""
     return is_statevector(primitive)
 
 
 def _seed_slot(primitive: Any) -> tuple[dict[str, Any], str] | None:
-    """The dictionary that holds the primitive's seed, and the key."""
+    """Return the dictionary that holds the primitive's seed and its key, or None if it cannot be reseeded."""
     if is_aer_estimator(primitive):
         return primitive.options.run_options, _SEED
     if draws_with_numpy(primitive) or is_instance(primitive, "qiskit_aer.primitives", "SamplerV2"):
@@ -55,7 +55,7 @@ def can_reseed(primitive: Any) -> bool:
 
 
 def own_seed(runner: Any) -> int | None:
-    """The seed that the user gave the simulator: on the primitive, in its ``run_options`` or on the backend."""
+    """Return the seed that the user set on the primitive, in its ``run_options`` or on the backend, or None."""
     slot = _seed_slot(runner)
     owner = backend_behind(runner) if slot else runner
     seeds = [slot[0].get(slot[1]), run_options(runner).get(_SEED)] if slot else []
@@ -76,7 +76,7 @@ def _restored(options: dict[str, Any]) -> Iterator[None]:
 
 @contextmanager
 def _options_per_pub(primitive: Any, each: Sequence[Mapping[str, Any]]) -> Iterator[None]:
-    """Aer's estimator runs its PUBs in order, each through one method."""
+    """Give each PUB its own run options. Aer's estimator runs its PUBs in order, each through ``_run_pub``."""
     run_pub, given, remaining = primitive._run_pub, run_options(primitive), iter(each)
 
     def run_with_own_options(pub: Any) -> Any:
@@ -92,7 +92,10 @@ def _options_per_pub(primitive: Any, each: Sequence[Mapping[str, Any]]) -> Itera
 def run_seeded(
     primitive: Any, pubs: list[Any], seed: int | None, each: Sequence[Mapping[str, Any]] = (), **arguments: Any
 ) -> Any:
-    """``primitive.run``; on Aer's estimator with ``each`` PUB's run options. A seeded job has ended on return."""
+    """Call ``primitive.run`` with ``seed``, if it can be set. A seeded job has ended when this returns.
+
+    On Aer's estimator, ``each`` holds the run options of each PUB.
+    """
     slot = _seed_slot(primitive)
     if slot is None or seed is None:
         return primitive.run(pubs, **arguments)

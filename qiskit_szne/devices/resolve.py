@@ -1,4 +1,4 @@
-"""From the ``mode`` that a user passes to the device that serves it."""
+"""The choice of the device that serves the ``mode`` that a user passes."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ _RUNTIME = "qiskit_ibm_runtime"
 
 
 def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False, as_released: bool = False) -> Device:
-    """The device for ``mode``. Call it on the user's thread, where an open session can be seen.
+    """Return the device for ``mode``. Call this on the user's thread, where an open session can be seen.
 
-    ``as_released`` runs a session through Runtime's estimator, whose results a store of 0.1.0 holds.
+    ``as_released`` runs a session through Runtime's estimator, whose results a store of version 0.1.0 holds.
     """
     if mode is None and _RUNTIME not in sys.modules:
         raise ValueError(
@@ -82,7 +82,7 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
 
 @singledispatch
 def backend_device(backend: BackendV2) -> type[BackendDevice]:
-    """The kind of device for a backend. A backend class that needs its own registers it here."""
+    """Return the device class for a backend. A backend class that needs its own registers it here."""
     if not runs_on_aer(backend):
         return BackendDevice
     from .aer_backend import AerBackendDevice
@@ -92,7 +92,7 @@ def backend_device(backend: BackendV2) -> type[BackendDevice]:
 
 @singledispatch
 def estimator_device(estimator: BaseEstimatorV2) -> type[EstimatorDevice]:
-    """The kind of device for an estimator other than Runtime's. An estimator class may register its own."""
+    """Return the device class for an estimator other than Runtime's. An estimator class may register its own."""
     return AerEstimatorDevice if is_aer_estimator(estimator) else EstimatorDevice
 
 
@@ -134,7 +134,7 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
 
 
 def _runtime_links(primitive: Any) -> dict[str, Any]:
-    """A primitive's backend and, if it is Runtime's, its session and the service that keeps its jobs."""
+    """Return a primitive's backend and, if it is Runtime's, its session and the service that keeps its jobs."""
     links = {"backend": backend_behind(primitive)}
     if is_runtime_primitive(primitive):
         owner = primitive.mode or links["backend"]
@@ -144,7 +144,7 @@ def _runtime_links(primitive: Any) -> dict[str, Any]:
 
 
 def _settings(primitive: Any) -> dict[str, Any]:
-    """What tells one primitive from another: its class and its real-valued attributes, such as error rates."""
+    """Return what tells primitives apart: the class, and Runtime's options or float attributes such as error rates."""
     numbers = {name: value for name, value in vars(primitive).items() if isinstance(value, float)}
     if (given := given_options(primitive)) is not None:
         numbers = (

@@ -20,15 +20,15 @@ from .requests import Record, Request, Slice
 from .runtime_settings import hashed_options, twirled_shots
 
 _TRAINING_CALIBRATION = 2
-"""Readout calibration of a training job, in units of the shots that the precision stands for."""
+"""A training job's readout calibration aims at this multiple of the precision's shots, as all runs share its error."""
 _BYTES_PER_GATE = 140
-"""Of a PUB's circuit once Runtime has boxed and encoded it."""
+"""Each gate of a PUB's circuit takes about this many bytes once Runtime has boxed and encoded it."""
 _BYTES_PER_NUMBER = 11
-"""Eight bytes in base 64."""
+"""A number takes this many bytes to send: its eight bytes in base 64."""
 
 
 class RuntimeEstimatorDevice(EstimatorDevice):
-    """Counts what Runtime adds to a job: shots rounded up for twirling, its own ZNE, and its readout calibration."""
+    """A Runtime estimator. Its costs include shots rounded up for twirling, its own ZNE and its readout calibration."""
 
     exact = False
     draws_shots = True
@@ -48,7 +48,7 @@ class RuntimeEstimatorDevice(EstimatorDevice):
         return {}  # they are worked out beforehand
 
     def _randomizations(self, shots: int, reference_shots: int, spread: bool) -> tuple[int, int, int]:
-        """Twirls per circuit, shots per twirl, and twirls of the readout calibration."""
+        """Return the twirls per circuit, the shots per twirl, and the twirls of the readout calibration."""
         resilience, (count, each) = self.settings["resilience"], twirled_shots(shots, self.settings["twirling"])
         calibration = resilience["measure_noise_learning"]["num_randomizations"]
         return count, each, (count if calibration == "auto" else calibration) * bool(resilience["measure_mitigation"])
@@ -80,10 +80,10 @@ class RuntimeEstimatorDevice(EstimatorDevice):
 
 @dataclass(eq=False)
 class ClientSideDevice(RuntimeEstimatorDevice):
-    """``EstimatorV2``.
+    """A device on Runtime's client-side ``EstimatorV2``.
 
     Attributes:
-        owned: Whether it was made here, to go on with a store of 0.1.0. A user's own is run as it is.
+        owned: Whether this library made the estimator, to resume a store of version 0.1.0. A user's is run as it is.
     """
 
     owned: bool = False
@@ -106,7 +106,7 @@ class ClientSideDevice(RuntimeEstimatorDevice):
         return count, each, calibration
 
     def slice_cost(self, part: Slice) -> tuple[int, int]:
-        """Error cancellation multiplies the twirls of each circuit by its own overhead, which only Runtime knows."""
+        """Return the shots and circuits that ``part`` adds. Only Runtime knows the factor by which PEC adds twirls."""
         if not self._options.resilience.pec_mitigation:
             return super().slice_cost(part)
         request = part.request
@@ -115,7 +115,7 @@ class ClientSideDevice(RuntimeEstimatorDevice):
         return program.shots * sum(item.size() for item in program.items) - fixed, len(part.runs)
 
     def _shortfalls(self, qubits: Sequence[int]) -> np.ndarray:
-        """By how much Runtime's correction leaves each qubit's Z too small: it divides by e^(-2p), not by 1 - 2p."""
+        """Return the factor by which each qubit's Z is too small, as Runtime divides by e^(-2p), not by 1 - 2p."""
         errors = self._readout_errors(qubits) * (self._options.resilience.measure_mitigation and _undercorrects())
         return np.exp(-2 * errors) / (1 - 2 * errors)
 
@@ -153,13 +153,13 @@ class ClientSideDevice(RuntimeEstimatorDevice):
 
 
 def repeats_its_seed(options: Any, backend: Any) -> bool:
-    """Local mode starts every PUB of a seeded job from the same state."""
+    """Return whether this is local mode with a seed, which starts every PUB of a job from the same state."""
     return options.simulator.seed_simulator is not None and backends.is_simulator(backend)
 
 
 @cache
 def _undercorrects() -> bool:
-    """Whether the installed readout correction has that fault: asked of a qubit that is misread one time in four."""
+    """Return whether the installed readout correction divides by e^(-2p), by trying it on a qubit with p = 1/4."""
     try:
         from qiskit_mitigation import TREX
 

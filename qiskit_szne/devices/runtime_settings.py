@@ -10,7 +10,7 @@ from typing import Any
 from .backends import is_runtime_primitive, is_server_side
 
 DATA_OPTIONS = ("twirling", "dynamical_decoupling", "execution")
-"""The groups of options that change what a primitive measures, beside an estimator's resilience."""
+"""These groups of options change what a primitive measures, as does an estimator's ``resilience``."""
 
 _HASHED: dict[str, Any] = {
     "execution": {"init_qubits": True, "rep_delay": None, "scheduler_timing": False, "stretch_values": False},
@@ -43,8 +43,8 @@ _HASHED: dict[str, Any] = {
         },
     },
 }
-"""The options that enter a device's signature, with their defaults in Runtime 0.52. The signature is a key in users'
-files, so neither this list nor its order may ever change."""
+"""These options enter a device's signature, and are listed with their defaults in Runtime 0.52. The signature is a key
+in users' files, so neither this list nor its order may ever change."""
 _HASHED_FOR_SAMPLERS = {
     "dynamical_decoupling": _HASHED["dynamical_decoupling"],
     "execution": _HASHED["execution"] | {"meas_type": "classified"},
@@ -53,7 +53,7 @@ _HASHED_FOR_SAMPLERS = {
 
 
 def hashed_options(options: Any) -> dict[str, Any]:
-    """The options of a client-side estimator or sampler that change its data, the same in every release of Runtime."""
+    """Return a client-side estimator's or sampler's options that change its data, alike in every Runtime release."""
     listed = _HASHED if hasattr(options, "resilience") else _HASHED_FOR_SAMPLERS
     without = {"resilience": {"layer_noise_model"}}
     given, changed = (
@@ -63,7 +63,7 @@ def hashed_options(options: Any) -> dict[str, Any]:
 
 
 def _as_listed(listed: Mapping[str, Any], given: Mapping[str, Any], changed: Mapping[str, Any]) -> dict[str, Any]:
-    """An option that Runtime has dropped keeps its default. One that it has added counts only if it is changed."""
+    """Return the ``listed`` options. One that Runtime has dropped keeps its default; a new one counts if changed."""
     found = {}
     for name, default in listed.items():
         nested = isinstance(default, dict)
@@ -74,7 +74,7 @@ def _as_listed(listed: Mapping[str, Any], given: Mapping[str, Any], changed: Map
 
 
 def with_option(primitive: Any, name: str, value: Any) -> Any:
-    """A copy of one of Runtime's primitives with one option changed. The original may be the user's."""
+    """Return a copy of a Runtime primitive with one option changed. The original may be the user's."""
     twin, options = copy.copy(primitive), copy.copy(primitive.options)
     setattr(options, name, value)
     setattr(twin, "_options" if is_server_side(primitive) else "options", options)
@@ -82,7 +82,7 @@ def with_option(primitive: Any, name: str, value: Any) -> Any:
 
 
 def given_options(primitive: Any) -> dict[str, Any] | None:
-    """As nested dicts, without noise maps; None if it is not Runtime's."""
+    """Return a primitive's options as nested dicts without noise maps, or None if it is not a Runtime primitive."""
     if is_server_side(primitive):
         return _without_unset(asdict(primitive.options))
     if not is_runtime_primitive(primitive):
@@ -102,7 +102,7 @@ def _without_unset(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def twirled_shots(shots: int, twirling: Mapping[str, Any]) -> tuple[int, int]:
-    """The twirls that Runtime makes of a circuit that is given ``shots``, and the shots of each."""
+    """Return how many twirls Runtime makes of a circuit that is given ``shots``, and the shots of each."""
     if not (twirling.get("enable_gates") or twirling.get("enable_measure")):
         return 1, shots
     from qiskit_ibm_runtime.executor.calculate_twirling_shots import calculate_twirling_shots

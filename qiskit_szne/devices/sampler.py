@@ -25,7 +25,7 @@ from .submitted import CircuitsFailed, Submitted
 _AER_SEED_STEP = 2113
 """Aer seeds each circuit of a job with this much more than the one before."""
 _BYTES_PER_GATE = {False: 8, True: 140}
-"""Of a bound circuit in Runtime's encoding: as it is, and boxed for twirling."""
+"""Each gate of a bound circuit takes about this many bytes in Runtime's encoding: plain, or boxed for twirling."""
 
 
 class _Sampling(Device):
@@ -38,13 +38,13 @@ class _Sampling(Device):
         return error_budget.gains_from_twirling or not simulated
 
     def _circuits(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> list[QuantumCircuit]:
-        """A twirl depends on ``seed`` and on the circuit's place in its job."""
+        """Return the bound circuits in native gates. A twirl depends on ``seed`` and the circuit's place in its job."""
         bound = (self._bound(part, seed, first) for part, first in self._stretch_of(parts, stretch))
         return [self.gates.spoken(circuit) for some in bound for circuit in some]
 
     @staticmethod
     def _stretch_of(parts: Sequence[Slice], stretch: range | None) -> Iterator[tuple[Slice, int]]:
-        """The runs at these places of the job, or all, with the place at which each slice begins."""
+        """Yield the slices cut to the job's places in ``stretch`` (None for all), each with its first place."""
         start = 0
         for request, runs in parts:
             low, high = (0, len(runs)) if stretch is None else (max(stretch.start - start, 0), stretch.stop - start)
@@ -53,7 +53,7 @@ class _Sampling(Device):
             start += len(runs)
 
     def _bound(self, part: Slice, seed: int | None, first: int) -> Iterator[QuantumCircuit]:
-        """Circuits that measure only the qubits their group needs."""
+        """Yield a bound circuit for each run, which measures only the qubits that its group needs."""
         request, runs = part
         versions = [request.templates, *request.variants]
 
@@ -92,7 +92,7 @@ class _Sampling(Device):
 
 
 class BackendDevice(_Sampling):
-    """Any ``BackendV2``."""
+    """A device that takes single shots from any ``BackendV2``."""
 
     @property
     def reseedable(self) -> bool:
@@ -103,7 +103,7 @@ class BackendDevice(_Sampling):
         return runs_on_aer(self.backend)
 
     def submit(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> Submitted:
-        """With ``stretch``, only the circuits at these places of the job are run."""
+        """Start one job. With ``stretch``, run only the circuits at those places of the job."""
         circuits, options = self._circuits(parts, seed, stretch), self._run_options(seed, stretch)
         return self._counted(self.backend.run(circuits, shots=parts[0].request.shots, **options))
 
@@ -146,7 +146,7 @@ def _number(key: str | int) -> int:
 
 
 class SamplerDevice(_Sampling):
-    """Any ``BaseSamplerV2``."""
+    """A device that takes single shots from any ``BaseSamplerV2``."""
 
     def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
         count, each = twirled_shots(shots, self._twirling)

@@ -8,15 +8,15 @@ from .runtime import RuntimeEstimatorDevice
 from .runtime_settings import DATA_OPTIONS
 
 _CALIBRATION_TWIRLS = 32
-"""The service's default for its readout calibration."""
+"""By default the service calibrates the readout with this many twirls."""
 _PEC_OVERHEAD = 100
-"""The service's default for the most by which error cancellation multiplies the shots."""
+"""By default the service lets error cancellation multiply the shots by at most this factor."""
 _LEARNING = {"max_layers_to_learn": 4, "num_randomizations": 32, "shots_per_randomization": 128}
-"""The service's defaults for learning the noise of layers, which it does in nine bases at six depths."""
+"""These are the service's defaults for learning the noise of layers, which it does in nine bases at six depths."""
 
 
 class ServerSideDevice(RuntimeEstimatorDevice):
-    """The service does not say beforehand what cancellation and learning take, so their upper limits are counted."""
+    """A server-side estimator. PEC and noise learning are priced at their limits, as the service gives no forecast."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

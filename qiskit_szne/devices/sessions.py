@@ -9,18 +9,18 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 _CLOSED = re.compile(r"session.{0,80}(closed|expired|not accepting)|(closed|expired) session|code\W*1217\b", re.I)
-"""How the service words it. 1217 is its code for a closed session."""
+"""This matches the service's messages about a closed session. 1217 is its error code for one."""
 
 _expired: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def is_closed(session: Any) -> bool:
-    """As far as is known here. Asking the service would cost a round trip at every call."""
+    """Return whether the session is known to be closed. Asking the service would cost a round trip at every call."""
     return session is not None and (not getattr(session, "_active", True) or session in _expired)
 
 
 def has_just_expired(session: Any, error: Exception) -> bool:
-    """After ``error``: whether the service has ended a session that was taken for open. It then counts as closed."""
+    """Return whether, after ``error``, a session thought open proves to have ended. It then counts as closed."""
     if session is None or is_closed(session):
         return False
     if not _CLOSED.search(str(error)):
@@ -39,7 +39,7 @@ class Submitter(Protocol):
 
 
 class _Closing:
-    """Stands in for a session's ``close``, which Runtime gives no other way to wait on."""
+    """A stand-in for a session's ``close`` that first waits for jobs to be sent, as Runtime has no hook for that."""
 
     def __init__(self, close: Callable[[], None]) -> None:
         self.close, self.submitters = close, weakref.WeakSet[Submitter]()

@@ -21,21 +21,21 @@ _APPROXIMATIONS = {
     "matrix_product_state_truncation_threshold": 1e-16,
     "extended_stabilizer_approximation_error": 0.05,
 }
-"""Aer's options that change the data, with their defaults."""
+"""These options of Aer change the data. They are listed with their defaults."""
 
 _verdicts: weakref.WeakKeyDictionary[Any, tuple[list[Any], bool]] = weakref.WeakKeyDictionary()
-"""Per fake backend: the parts of the noise model that it last held, and whether it had built that itself."""
+"""This maps a fake backend to the parts of the noise model that it last held, and whether it built that itself."""
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A snapshot, which later changes to the simulator leave as it is.
+    """A snapshot of a simulator's noise and method, which later changes to the simulator leave as it is.
 
     Attributes:
         noise: The user's noise model. None if there is none, or if a fake backend runs its own.
         modelled: Whether ``noise`` is all the noise there is.
-        per_run: Whether it comes from ``run_options``, so that the backend's target knows nothing of it.
-        approximations: The options that cut the simulation short.
+        per_run: Whether the noise comes from ``run_options``, so that the backend's target knows nothing of it.
+        approximations: The options that make the simulation approximate, where they differ from Aer's defaults.
     """
 
     noise: Any = None
@@ -65,19 +65,19 @@ class Simulation:
         )
 
     def holds_for(self, runner: Any, backend: Any) -> bool:
-        """Whether the simulator is still set up like this. It is quick enough to ask at every call."""
+        """Return whether the simulator still matches this snapshot. This is quick enough to ask at every call."""
         now = Simulation.of(runner, backend, snapshot=False)
         same = (now.modelled, now.method, now.approximations) == (self.modelled, self.method, self.approximations)
         return same and _identical(_parts(now.noise), _parts(self.noise))
 
     def readout_error(self, backend: Any, qubit: int) -> float:
-        """The mean probability of misreading ``qubit``, by the user's noise model or else by the target."""
+        """Return the mean probability of misreading ``qubit``, by the user's noise model or else by the target."""
         if not self.modelled:
             return readout_error(backend, qubit)
         return float(1 - np.trace(self.confusion(qubit)) / 2)
 
     def confusion(self, qubit: int) -> np.ndarray:
-        """By the noise model: row i holds the probabilities of what ``qubit`` reads when it is i."""
+        """Return the noise model's confusion matrix for ``qubit``: row i holds the readout probabilities of state i."""
         noise = self.noise
         error = noise and noise._local_readout_errors.get((qubit,), noise._default_readout_error)
         return np.eye(2) if error is None else np.asarray(error.probabilities)
@@ -106,18 +106,18 @@ def is_aer(backend: Any) -> bool:
 
 
 def runs_on_aer(backend: Any) -> bool:
-    """Whether it is Aer, or a fake backend that hands its jobs to Aer."""
+    """Return whether the backend is Aer, or a fake backend that hands its jobs to Aer."""
     return is_aer(backend) or (is_simulator(backend) and hasattr(backend, "_setup_sim"))
 
 
 def has_stock_run(backend: Any) -> bool:
-    """Whether its ``run`` is Qiskit's own. A subclass with another may read the circuits or set the noise."""
+    """Return whether the backend's ``run`` is Qiskit's own. An override may read the circuits or set the noise."""
     owner = next(cls for cls in type(backend).__mro__ if "run" in vars(cls))
     return owner.__module__.split(".")[0] in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
 
 
 def run_options(runner: Any) -> dict[str, Any]:
-    """What a primitive passes to its backend's ``run``."""
+    """Return the options that a primitive passes to its backend's ``run``."""
     given = getattr(getattr(runner, "options", None), "run_options", None)
     return given if isinstance(given, dict) else {}
 
@@ -130,12 +130,12 @@ def simulated_gates(method: str) -> frozenset[str]:
 
 
 def noise_hashes(noise: Any) -> list[str]:
-    """One hash per error, the same in every process."""
+    """Return one hash per error of a noise model, the same in every process."""
     return sorted(_canonical(error) for error in noise.to_dict()["errors"])
 
 
 def _canonical(value: Any) -> str:
-    """A hash of part of a noise model, without the random ids that Aer gives its errors."""
+    """Return a hash of part of a noise model, without the random ids that Aer gives its errors."""
     if isinstance(value, dict):
         return digest(*((key, _canonical(item)) for key, item in sorted(value.items()) if key != "id"))
     if isinstance(value, list | tuple):
@@ -144,7 +144,7 @@ def _canonical(value: Any) -> str:
 
 
 def _parts(noise: Any) -> list[Any]:
-    """The errors of a model. Aer replaces an error to change it, so their identity shows any change."""
+    """Return the errors of a noise model. Aer replaces an error to change it, so their identity shows any change."""
     if noise is None:
         return []
     tables = [noise._default_quantum_errors, noise._local_readout_errors, *noise._local_quantum_errors.values()]
@@ -159,7 +159,7 @@ def _identical(left: list[Any], right: list[Any]) -> bool:
 
 
 def _copied(noise: Any) -> Any:
-    """A model with tables of its own, and the same errors in them."""
+    """Return a copy of a noise model with tables of its own, which hold the same error objects."""
     if noise is None:
         return None
     twin = copy.copy(noise)
@@ -171,7 +171,7 @@ def _copied(noise: Any) -> Any:
 
 
 def _is_unbuilt(backend: Any) -> bool:
-    """Fake backends build their noise model at the first run, and put it among their options."""
+    """Return whether this is a fake backend yet to put its noise model in its options, as it does at its first run."""
     return hasattr(backend, "_setup_sim") and getattr(backend, "sim", getattr(backend, "_sim", None)) is None
 
 

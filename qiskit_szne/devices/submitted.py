@@ -19,9 +19,9 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _PAUSES = (0.5, 1, 2, 4, 8, 16, 32)
-"""Seconds before each further try: a minute in all, on top of the retries of Runtime's own client."""
+"""These are the seconds before each retry: a minute in all, on top of the retries of Runtime's own client."""
 _RECOVERED = 120
-"""Seconds. A try that lasts so long has reached the service in between, so the pauses start again."""
+"""An attempt that lasts over this many seconds has reached the service in between, so the pauses start again."""
 
 
 class CircuitsFailed(RuntimeError):
@@ -37,7 +37,7 @@ class Charge(NamedTuple):
 
 @dataclass(frozen=True)
 class Submitted:
-    """``job_id`` is set if another process could fetch the job by it.
+    """A handle on a submitted job. ``job_id`` is set if another process could fetch the job by it.
 
     Attributes:
         charge: Asks the service what it charges for the job.
@@ -51,7 +51,7 @@ class Submitted:
 
 
 def charge_of(job: Any) -> Charge:
-    """Runtime's ``usage()`` gives 0 both for a free job and for one that is not settled, so the status is read here."""
+    """Return a job's charge from its metrics, as Runtime's ``usage()`` gives 0 for both free and unsettled jobs."""
     try:
         usage = job.metrics()["usage"]
         seconds, final = usage.get("qpu_charge_time_seconds"), usage.get("status", "pending") != "pending"
@@ -61,7 +61,7 @@ def charge_of(job: Any) -> Charge:
 
 
 def is_refusal(error: Exception, *, remote: bool) -> bool:
-    """Whether a device has turned down the circuits themselves, so that sending them again would not help.
+    """Return whether a device has rejected the circuits themselves, so that sending them again would not help.
 
     A job that fails on hardware, or on the way there, says nothing about its circuits.
     """
@@ -73,7 +73,7 @@ def is_refusal(error: Exception, *, remote: bool) -> bool:
 
 
 def patiently(action: Callable[[], T], check: Callable[[], None]) -> T:
-    """``action()``, again after a pause if the network fails. ``check`` raises to end the wait."""
+    """Return ``action()``, retrying after a pause if the network fails. ``check`` raises to end the wait."""
     pauses = iter(_PAUSES)
     while True:
         started = time.monotonic()
@@ -90,7 +90,7 @@ def patiently(action: Callable[[], T], check: Callable[[], None]) -> T:
 
 
 def _is_passing(error: BaseException | None) -> bool:
-    """Runtime raises some errors of its HTTP client as they are, and others as the context of its own."""
+    """Return whether the error is a transient network failure. Runtime may raise one as the context of its own."""
     while error is not None:
         status = getattr(error, "status_code", None) or getattr(getattr(error, "response", None), "status_code", None)
         if isinstance(status, int):

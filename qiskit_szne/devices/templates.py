@@ -1,4 +1,4 @@
-"""From boxes to what Runtime's Executor takes: a template circuit, and a samplex that draws its angles."""
+"""The conversion of boxes to what Runtime's Executor takes: a template circuit, and a samplex that draws its angles."""
 
 from __future__ import annotations
 
@@ -17,16 +17,16 @@ from ..circuits.merging import TOLERANCE, merged
 from .assembly import assemble, can_assemble
 
 _NEARLY_CLIFFORD = np.pi / 2 - 2e-5
-"""The nearest angle that samplomatic tells from π/2. It is far nearer than any gate is calibrated."""
+"""This is the nearest angle that samplomatic tells from π/2. It is far nearer than any gate is calibrated."""
 
 
 class Template(NamedTuple):
-    """One noise level, for every basis, twirl and point.
+    """The circuit and samplex of one noise level, which serve every basis, twirl and point.
 
     Attributes:
-        used: The places of its parameters among the family's.
+        used: The indices of its parameters among those of the circuit family.
         layers: The distinct twirled layers, and the readout.
-        tagged: Their boxes, if local mode is to put noise on them.
+        tagged: The boxes of those layers, if local mode is to put noise on them.
         blanks: The width of each input that must be set to no change of basis.
     """
 
@@ -54,7 +54,7 @@ def make_template(boxed: Boxed) -> Template:
 
 
 def annotated(boxed: Boxed) -> QuantumCircuit:
-    """The circuit that samplomatic builds from."""
+    """Return the circuit of annotated boxes that ``samplomatic.build`` takes."""
     circuit = boxed.frame.copy()
     for step in boxed.steps:
         circuit._append(_instruction(boxed, step) if isinstance(step, Box) else step)
@@ -81,9 +81,10 @@ def _instruction(boxed: Boxed, box: Box) -> CircuitInstruction:
 
 
 def _off_the_clifford_angle(layer: Sequence[CircuitInstruction]) -> Sequence[CircuitInstruction]:
-    """Samplomatic draws any Pauli for ``rzz(π/2)``, and then fails on it if the layer has an ``rzz`` of another angle.
+    """Return the layer with each ``rzz(±π/2)`` moved just short of that angle, if it has an ``rzz`` of another.
 
-    Just short of π/2 the gate is twirled like the others.
+    Samplomatic draws any Pauli for ``rzz(π/2)``, and then fails on such a layer. Just short of π/2 the gate is
+    twirled like the others.
     """
 
     def is_clifford(item: CircuitInstruction) -> bool:
@@ -98,7 +99,7 @@ def _off_the_clifford_angle(layer: Sequence[CircuitInstruction]) -> Sequence[Cir
 
 
 def _gates(factor: Any) -> list[Any]:
-    """As ``rz`` and ``rx``. Samplomatic takes all ``u`` gates of a layer for the same."""
+    """Return a one-qubit factor as ``rz`` and ``rx`` gates, as samplomatic takes a layer's ``u`` gates to be equal."""
     if isinstance(factor, np.ndarray):
         return [item.operation for item in OneQubitEulerDecomposer("ZXZ")(factor, atol=TOLERANCE)]
     return [STANDARD[factor.axis].base_class(factor.angle)]

@@ -6,25 +6,25 @@ from dataclasses import dataclass
 from typing import Any
 
 JOB_OVERHEAD = 2.0
-"""Seconds that IBM bills for a job on top of its shots."""
+"""IBM bills this many seconds for a job on top of its shots."""
 PARAMETER_SET = 2.3e-3
-"""Seconds to load one set of parameter values. In Metriq's CLOPS runs on six Heron devices (February 2026), 1,000 sets
-of 100 shots took 27.1 to 28.9 s, of which 26.6 s were shots. This is the most that the rest leaves for each."""
+"""Loading one set of parameter values takes this many seconds. In Metriq's CLOPS runs on six Heron devices (February
+2026), 1,000 sets of 100 shots took 27.1 to 28.9 s, of which 26.6 s were shots. The rest allows this much per set."""
 _REPETITION_DELAY = 250e-6
-"""Seconds between shots where the backend does not say: that of most IBM devices."""
+"""This many seconds are assumed between shots if the backend states no delay. It is the delay of most IBM devices."""
 _LONGEST_JOB = 3 * 3600
-"""Seconds, after which IBM's service cancels a job."""
+"""IBM's service cancels a job after this many seconds."""
 _MARGIN = 2 / 3
-"""Of a job's time limit that is planned for, as its duration is only an estimate."""
+"""A job is planned to fill at most this share of its time limit, as its duration is only an estimate."""
 
 
 @dataclass(frozen=True)
 class Timing:
-    """Seconds.
+    """The times that decide how long a device's jobs take and may take, in seconds.
 
     Attributes:
-        pause: What every shot takes beside its gates: the readout and the repetition delay.
-        time_limit: After which the service cancels a job.
+        pause: The time that every shot takes besides its gates: the readout and the repetition delay.
+        time_limit: The time after which the service cancels a job.
     """
 
     pause: float = _REPETITION_DELAY
@@ -32,7 +32,7 @@ class Timing:
 
     @classmethod
     def of(cls, backend: Any, rep_delay: float | None, time_limit: float | None) -> Timing:
-        """``rep_delay`` and ``time_limit`` are the user's, if any."""
+        """Return the timing of ``backend``. ``rep_delay`` and ``time_limit`` are the user's, or None if not set."""
         readout = 0.0
         if backend is not None and "measure" in (target := backend.target):
             readout = max((getattr(e, "duration", None) or 0.0 for e in target["measure"].values()), default=0)
@@ -43,11 +43,11 @@ class Timing:
 
     @property
     def longest_job(self) -> float:
-        """The most that a job is planned to take."""
+        """The most seconds that a job is planned to take."""
         return _MARGIN * self.time_limit
 
     def seconds(self, shots: int, duration: float, jobs: int = 0) -> float:
-        """For shots that each take ``duration`` beside the pause: for their gates, and their share of the loading."""
+        """Return the seconds for ``shots`` and ``jobs``. ``duration`` is a shot's gate time and share of loading."""
         return shots * (self.pause + duration) + jobs * JOB_OVERHEAD
 
     def shots_in(self, seconds: float, duration: float = 0.0) -> float:

@@ -19,7 +19,7 @@ def _entanglers(circuit: QuantumCircuit) -> int:
 
 
 class GlobalDepolarizingEstimator(ModelEstimator):
-    """Scales every Pauli term by ``(1 - rate)^λ`` and draws binomial shot noise for each, independently.
+    """An estimator that scales each Pauli term by ``(1 - rate)^λ`` and draws independent binomial shot noise for it.
 
     Aer cannot apply this channel to many qubits. So the noise-free value of the circuit that was sent comes
     from Aer's MPS method, and λ is its count of two-qubit gates over that of ``circuit``. Such noise only
@@ -29,7 +29,7 @@ class GlobalDepolarizingEstimator(ModelEstimator):
         circuit: The unfolded circuit, in standard gates on one or two qubits.
         rate: The depolarising probability at λ = 1.
         coherent: In each execution every parameter is off by an amount drawn from ``±coherent × λ``.
-        seed: For the shots and the offsets.
+        seed: The seed for the shots and the offsets.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class GlobalDepolarizingEstimator(ModelEstimator):
         return self._noise_free(circuit, terms, distinct)[which] * (1 - self.rate) ** factor
 
     def _noise_free(self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray) -> np.ndarray:
-        """``(points, terms)``."""
+        """Return the noise-free expectation values, with shape ``(points, terms)``."""
         if not terms or not len(points):
             return np.zeros((len(points), len(terms)))
         probe = circuit.copy_empty_like()

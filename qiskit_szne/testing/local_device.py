@@ -20,21 +20,21 @@ from .transfer import gate_matrices
 _NEGLIGIBLE = 1e-7
 """Pauli paths of a smaller weight are dropped. A million of them would not add up to the finest usual precision."""
 _MOST_PATHS = 20_000
-"""At once. A term then takes about a minute."""
+"""A term may have at most this many Pauli paths at once, at which it takes about a minute."""
 
 Images = list[list[tuple[int, Any]]]
-"""For each Pauli on a gate's qubits, those that it comes from, with their weights: numbers, or one for each point."""
+"""A table of the Paulis that each Pauli on a gate's qubits comes from, with weights: numbers, or one for each point."""
 
 
 class LocalDepolarizingEstimator(ModelEstimator):
-    """Depolarising noise after each gate, at the error that the backend's target lists for it.
+    """An estimator with depolarising noise after each gate, at the error that the backend's target lists for it.
 
     Each term is propagated backwards through the circuit that was sent, as a sum of Pauli paths, and then gets
     binomial shot noise, independently of the others. There is no readout error, and no noise on idle qubits.
 
     Args:
-        backend: Such as ``FakeFez()``. Circuits must be transpiled for it, as ``SurrogateEstimator`` does.
-        seed: For the shots.
+        backend: A backend such as ``FakeFez()``. Circuits must be transpiled for it, as ``SurrogateEstimator`` does.
+        seed: The seed for the shots.
     """
 
     def __init__(self, backend: BackendV2, *, seed: int | None = None) -> None:
@@ -68,7 +68,7 @@ class LocalDepolarizingEstimator(ModelEstimator):
 
 
 def _value(term: Term, gates: list[tuple[Qubits, int, Images, float]]) -> Any:
-    """A Pauli is a number with a base-4 digit for each qubit: I, X, Y, Z."""
+    """Return a term's noisy value by Pauli propagation. A Pauli has one base-4 digit per qubit: I, X, Y, Z."""
     start = sum("IXYZ".index(letter) << 2 * q for letter, q in zip(letters(term), support(term), strict=True))
     paths: dict[int, Any] = {start: 1.0}
     reached = start
@@ -99,7 +99,7 @@ def _fixed(name: str, params: tuple[float, ...]) -> Images:
 
 @cache
 def _parts(name: str) -> np.ndarray:
-    """The transfer matrix of a rotation is the first, plus the others times its angle's cosine and sine."""
+    """Return the three parts of a rotation's transfer matrix, which go with 1 and its angle's cosine and sine."""
     return gate_matrices(name, None).round(14)
 
 

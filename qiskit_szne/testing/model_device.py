@@ -27,7 +27,7 @@ class ModelEstimator(BaseEstimatorV2):
     def _noisy(
         self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """``(points, terms)`` values without shot noise."""
+        """Return the noisy expectation values without shot noise, with shape ``(points, terms)``."""
         raise NotImplementedError
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> BasePrimitiveJob:
@@ -62,7 +62,7 @@ class ModelEstimator(BaseEstimatorV2):
 
 
 class _ModelDevice(EstimatorDevice):
-    """A model draws each term independently, so no products of terms need to be asked for."""
+    """The device for a model estimator, which draws each term independently, so no products of terms are measured."""
 
     needs_pairs = False
 

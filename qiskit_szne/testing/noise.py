@@ -1,4 +1,4 @@
-"""Local noise on Aer."""
+"""An Aer simulator with local gate and readout noise."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def noisy_simulator(
     readout: float = 0.0,
     **options: Any,
 ) -> AerSimulator:
-    """An Aer simulator with noise after every gate. Defaults, and ``True``, give the paper's values.
+    """Return an Aer simulator with noise after every gate. Defaults, and ``True``, give the values of Liao et al.
 
     Args:
         depolarizing: The rate on each qubit of a one-qubit and of a two-qubit gate.
@@ -39,7 +39,7 @@ def noisy_simulator(
         coherent: ``(low, high)``. Each one-qubit rotation turns further by an angle drawn uniformly from
             this range in every shot; the paper's is -0.01π to 0.02π. Equal ends give a constant offset.
         readout: The probability of misreading a qubit.
-        options: For ``AerSimulator``, such as ``method``.
+        options: Further options for ``AerSimulator``, such as ``method``.
     """
     model = NoiseModel(basis_gates=[*_ONE_QUBIT, *_TWO_QUBIT])
     times = (100_000.0, 30_000.0) if thermal is True else tuple(thermal or ())
@@ -55,7 +55,7 @@ def noisy_simulator(
 def _gate_errors(
     depolarizing: tuple[float, ...], times: tuple[float, ...], turns: tuple[float, ...]
 ) -> dict[str, QuantumError]:
-    """Errors are slow to build and never change, so simulators with the same figures share them."""
+    """Return the error of each gate by name. Errors are slow to build and never change, so simulators share them."""
     single, double = (depolarizing_error(rate, 1) for rate in depolarizing)
     if times:
         single = single.compose(thermal_relaxation_error(*times, 15, 0.01))
@@ -69,14 +69,14 @@ def _gate_errors(
 
 
 def _over_rotation(name: str, low: float, high: float) -> QuantumError:
-    """The average over the offset: a turn by its mean, and dephasing about the same axis."""
+    """Return the channel averaged over the offset: a rotation by its mean, and dephasing about the same axis."""
     flip = (1 - np.sinc((high - low) / (2 * np.pi))) / 2
     turns = [_ROTATIONS[name]((low + high) / 2 + extra).to_matrix() for extra in (0, np.pi)]
     return kraus_error([np.sqrt(1 - flip) * turns[0], np.sqrt(flip) * turns[1]])
 
 
 def _merged(error: QuantumError) -> QuantumError:
-    """One Kraus channel in place of a product of mixtures, which Aer would expand for every job."""
+    """Return the error as one Kraus channel, since Aer would expand a product of mixtures for every job."""
     from qiskit.quantum_info import Kraus
 
     return kraus_error(Kraus(error.to_quantumchannel()).data)

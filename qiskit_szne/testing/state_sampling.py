@@ -23,14 +23,14 @@ from ..paulis import letters, support
 from .transfer import PAULIS, Program, in_paulis
 
 _MOST_ENTRIES = 1 << 22
-"""The most numbers in the states that are held at once, which is 32 MB, or 64 MB if they are complex."""
+"""The states held at once have at most this many numbers, which take 32 MB, or 64 MB if they are complex."""
 
 
 def distributions(state: np.ndarray, effects: np.ndarray, settings: np.ndarray) -> np.ndarray:
-    """``(settings, outcomes)`` probabilities, with qubit 0 as the lowest bit of an outcome.
+    """Return the ``(settings, outcomes)`` probabilities, with qubit 0 as the lowest bit of an outcome.
 
     Args:
-        state: Its Pauli coefficients, flat, with qubit 0 as the last axis.
+        state: The state's Pauli coefficients, flat, with qubit 0 as the last axis.
         effects: ``(qubits, 3, 2, 4)`` by basis and outcome: the weights of a qubit's I, X, Y and Z.
         settings: ``(settings, qubits)`` with 0, 1, 2 for X, Y, Z.
     """
@@ -50,7 +50,7 @@ def distributions(state: np.ndarray, effects: np.ndarray, settings: np.ndarray) 
 def density_matrices(
     simulator: Any, circuit: QuantumCircuit, qubits: Sequence[int], points: np.ndarray, **options: Any
 ) -> Iterator[np.ndarray]:
-    """Aer's density matrix of ``qubits`` at each of the ``points``."""
+    """Yield Aer's density matrix of ``qubits`` at each of the ``points``."""
     probe, size = circuit.copy(), max(_MOST_ENTRIES >> 2 * len(qubits), 1)
     probe.append(SaveDensityMatrix(len(qubits)), qubits)
     for start in range(0, len(points), size):
@@ -63,7 +63,7 @@ def density_matrices(
 
 @dataclass(eq=False)
 class StateSamplingDevice(AerBackendDevice):
-    """Runs the requests for a ``DensityMatrixSimulator``."""
+    """The device that runs the requests for a ``DensityMatrixSimulator``."""
 
     _effects: dict[int, np.ndarray] = field(default_factory=dict, init=False)
     _matrices: Cache[np.ndarray] = field(default_factory=lambda: Cache(4096), init=False)
@@ -82,7 +82,7 @@ class StateSamplingDevice(AerBackendDevice):
         return self._effects[qubit]
 
     def _effect(self, qubit: int, letter: str) -> np.ndarray:
-        """Of the change of basis, the noise of its gates, and the misreading."""
+        """Return the ``(2, 4)`` Pauli weights of each outcome, with the basis change, its noise and readout error."""
         steps = []
         for item in self.gates.on(letter, Qubit()):
             steps += [item.operation, self.simulation.error_of(noise_key(item), (qubit,))]
@@ -148,7 +148,7 @@ def _bits(outcomes: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def _counts(
     request: Request, runs: list[Run], state: np.ndarray, effects: np.ndarray, rng: np.random.Generator
 ) -> list[Outcomes]:
-    """For each run, its outcomes and how often each came."""
+    """Draw each run's outcomes from ``state``, and return them with their counts."""
     groups = sorted({run.group for run in runs})
     settings, columns = np.full((len(groups), len(effects)), 2), {}
     for row, group in zip(settings, groups, strict=True):
@@ -166,7 +166,7 @@ def _counts(
 def _snapshots(
     request: Request, runs: list[Run], state: np.ndarray, effects: np.ndarray, rng: np.random.Generator
 ) -> list[Outcomes]:
-    """For each run, its shots in order, each in the basis that the request gives it."""
+    """Draw each run's shots from ``state`` in order, each in the basis that the request gives it."""
     repeats, done, found = Counter((run.group, run.copy) for run in runs), Counter[tuple[int, int]](), []
     for run in runs:
         own, key = (request.settings or ())[run.group], (run.group, run.copy)

@@ -23,11 +23,11 @@ from ..devices.gate_errors import transfer_matrix
 from ..surrogates.features import Angle
 
 _MOST_QUBITS = 9
-"""Beyond it the simulation outweighs Aer's overhead."""
+"""Transfer matrices are used for up to this many active qubits. With more, the simulation outweighs Aer's overhead."""
 _BATCH_ENTRIES = 1 << 16
-"""Of the states that are evolved together, so that they stay in the processor's cache."""
+"""The states evolved together hold about this many numbers, so that they stay in the processor's cache."""
 PAULIS = np.array([Pauli(letter).to_matrix().ravel() / 2 for letter in "IXYZ"]).T
-"""From a qubit's four Pauli coefficients to the entries of its density matrix."""
+"""This matrix maps a qubit's four Pauli coefficients to the entries of its density matrix."""
 _IDLE = np.eye(4)
 _ZERO = np.array([[1.0], [0.0], [0.0], [1.0]])
 
@@ -36,7 +36,10 @@ ErrorOf = Callable[[str, Qubits], Any]
 
 @dataclass(frozen=True)
 class Program:
-    """Each step is its qubits, and one matrix, or three that go with 1 and the cosine and sine of the next angle."""
+    """A noisy circuit as a sequence of Pauli transfer matrices.
+
+    Each step holds its qubits and one matrix, or three that go with 1 and the cosine and sine of the next angle.
+    """
 
     steps: list[tuple[Qubits, np.ndarray]]
     angles: list[Angle | ParameterExpression]
@@ -46,7 +49,10 @@ class Program:
     def of(
         cls, circuit: QuantumCircuit, kept: Sequence[int], error_of: ErrorOf, known: Cache[np.ndarray]
     ) -> Program | None:
-        """For the state of the qubits ``kept``. None unless all gates are standard and act on one or two qubits."""
+        """Compile ``circuit`` for the state of the qubits ``kept``, or return None if that cannot be done.
+
+        It needs standard gates on one or two qubits, parameters only in Pauli rotations, and few enough active qubits.
+        """
         steps, angles = [], []
         for item, qubits in located(circuit):
             if item.name == "barrier":
@@ -65,14 +71,17 @@ class Program:
         return cls(steps, angles, kept) if len(active) <= _MOST_QUBITS else None
 
     def states(self, points: np.ndarray) -> Iterator[np.ndarray]:
-        """The Pauli coefficients at each point, flat, with the first of ``kept`` as the last axis."""
+        """Yield the Pauli coefficients at each point, flat, with the first of ``kept`` as the last axis."""
         active = {*self.kept, *(qubit for qubits, _ in self.steps for qubit in qubits)}
         size = max(_BATCH_ENTRIES >> 2 * len(active), 1)
         for start in range(0, len(points), size):
             yield from self._evolved(evaluate(self.angles, points[start : start + size]))
 
     def _evolved(self, angles: np.ndarray) -> np.ndarray:
-        """One-qubit steps wait, and join the next two-qubit step. A qubit enters the state when it is first needed."""
+        """Return the flat state for each row of ``angles``.
+
+        One-qubit steps wait, and join the next two-qubit step. A qubit enters the state when it is first needed.
+        """
         state, count = _State(len(angles)), len(angles)
         waves = iter(np.stack([np.ones(angles.shape), np.cos(angles), np.sin(angles)]).T)
         waiting: dict[int, np.ndarray] = {}
@@ -97,7 +106,7 @@ class Program:
 
 
 def in_paulis(matrix: np.ndarray) -> np.ndarray:
-    """A density matrix in the form of :meth:`Program.states`."""
+    """Return a density matrix as Pauli coefficients, in the form that :meth:`Program.states` yields."""
     width = len(matrix).bit_length() - 1
     values = matrix.reshape([2] * 2 * width).transpose(np.arange(2 * width).reshape(2, -1).T.ravel())
     for _ in range(width):
@@ -106,14 +115,14 @@ def in_paulis(matrix: np.ndarray) -> np.ndarray:
 
 
 class _State:
-    """``values`` has an axis for the points, and then one of Pauli coefficients for each qubit of ``order``."""
+    """A batch of states. ``values`` has an axis of points, then one of Pauli coefficients per qubit of ``order``."""
 
     def __init__(self, points: int) -> None:
         self.values: Any = np.ones(points)
         self.order: list[int] = []
 
     def apply(self, matrix: np.ndarray, qubits: Qubits) -> None:
-        """The qubits come to the front. Those that are new to the state have no columns in the matrix."""
+        """Apply ``matrix`` and move ``qubits`` to the front. Qubits new to the state have no columns in the matrix."""
         old = [qubit for qubit in qubits if qubit in self.order]
         rest = [qubit for qubit in self.order if qubit not in qubits]
         moved = self.values.transpose(0, *(1 + self.order.index(qubit) for qubit in old + rest))
@@ -122,7 +131,7 @@ class _State:
 
 
 def gate_matrices(name: str, params: Sequence[float] | None) -> np.ndarray:
-    """A standard gate's matrix. Without ``params`` it is a rotation, with three for 1, the cosine and the sine."""
+    """Return a standard gate's Pauli transfer matrix or, without ``params``, a rotation's three for 1, cos and sin."""
     if params is not None:
         return PTM(STANDARD[name].base_class(*params)).data.real
     zero, quarter, half = (gate_matrices(name, [angle]) for angle in (0, np.pi / 2, np.pi))
