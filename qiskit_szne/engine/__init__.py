@@ -1,1 +1,1 @@
-"""From PUBs to queries and from answers to results, with the families seen and all that is saved or copied."""
+"""The engine: it turns PUBs into queries and answers into results, and holds, saves and copies the families seen."""

@@ -14,7 +14,7 @@ _PER_VALUE = ("source", "method", "measured", "unreliable")
 
 
 def bound_pubs(pub: Pub) -> list[tuple[np.ndarray, Pub]]:
-    """For each point, where its values stand among the PUB's, flat, and a PUB without parameters for them."""
+    """Return, for each point, the flat indices of its values among the PUB's, and a PUB without parameters for them."""
     point_of, observable_of = pub.indices()
     if not len(point_of):  # nothing is asked, so any circuit gives the empty result
         stand_in = QuantumCircuit(2, metadata=pub.circuit.metadata)
@@ -38,7 +38,7 @@ def bound_pubs(pub: Pub) -> list[tuple[np.ndarray, Pub]]:
 
 
 def joined(parts: list[tuple[np.ndarray, PubResult]], shape: tuple[int, ...]) -> PubResult:
-    """One result from those of :func:`bound_pubs`. Where their noise factors differ, it names the most common."""
+    """Join the results of :func:`bound_pubs` into one. Where their noise factors differ, it names the most common."""
     order = np.argsort(np.concatenate([rows for rows, _ in parts]))
     results = [result for _, result in parts]
 

@@ -1,4 +1,4 @@
-"""From the PUBs of one call to queries, and from their answers to its result."""
+"""Turning the PUBs of one call into queries, and their answers into its result."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def warn_of_faults(found: list[Answers]) -> None:
 
 
 class PubCall:
-    """It is made on the caller's thread, which refuses bad input, and answered on the worker's."""
+    """One call's PUBs. It is built on the caller's thread, which refuses bad input, and answered on the worker's."""
 
     def __init__(self, engine: Engine, pubs: list[Pub]) -> None:
         self._engine, self._pubs = engine, pubs

@@ -26,7 +26,7 @@ _COUNTERS = {
     "asked_to_train": lambda family: (family.training, "requested"),
     "trained_unasked": lambda family: (family.training, "unasked"),
 }
-"""By its name in a pickle: the record that holds a counter, and its attribute."""
+"""This maps a counter's name in a pickle to a function that finds the object that holds it, and its attribute."""
 _UNSAVED = (
     "max_shots", "max_qpu_seconds", "max_shots_per_circuit", "readout_mitigation", "runtime", "extrapolator", "pea",
 )  # fmt: skip
@@ -50,7 +50,7 @@ def snapshot(engine: Engine) -> bytes:
 
 
 def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
-    """The inverse of :func:`snapshot`, with no device yet. ``unsaved`` is as from :func:`unsaved_options`."""
+    """Return a :func:`snapshot`'s engine, without a device, and calibration. ``unsaved`` is :func:`unsaved_options`."""
     content = archive.read(data, from_record, dict)
     progress = content["progress"]
     engine = Engine(SurrogateOptions(**saved_options(content) | unsaved), progress["seed"])
@@ -72,7 +72,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
 
 
 def unsaved_options(engine: Engine) -> dict[str, Any]:
-    """Those that a file does not hold, apart from the executor."""
+    """Return the options that a file does not hold, apart from the executor."""
     options, store = engine.options, engine.registry.store
     unsaved = {name: getattr(options, name) for name in _UNSAVED}
     return unsaved | {"store": store and store.folder, "training": dict(vars(options.training))}

@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 
 class Engine:
-    """Apart from the registry, one thread uses it at a time."""
+    """An estimator's families, ledger and device. Apart from the registry, one thread uses it at a time."""
 
     def __init__(self, options: SurrogateOptions, seed: int | None) -> None:
         self.options, self.seeded = options, seed is not None
@@ -62,7 +62,7 @@ class Engine:
         return resolve_device(mode, self.options, quiet=quiet, as_released=self.registry.has_released_store)
 
     def use(self, device: Device, calibration: Calibration | None = None) -> None:
-        """Measure on ``device`` from now on. The caller tells the registry."""
+        """Measure on ``device`` from now on. The caller must tell the registry."""
         if self.runner is not None and self.runner.device.signature == device.signature:
             device.inherit(self.runner.device)
             self.runner.device = device  # unfinished calls hold this runner, and go on with the new session
@@ -82,7 +82,7 @@ class Engine:
         return self.device
 
     def context(self, family: Family, *, shares_jobs: bool = False) -> Context:
-        """For one piece of work on a family, with an account of its own."""
+        """Return the context for one piece of work on a family, with an account of its own."""
         account = Account(self.ledger, family.key, family.preparation.order)
         return Context(family, self.options, self.prices, account, shares_jobs=shares_jobs)
 
@@ -124,7 +124,7 @@ class Engine:
         return found
 
     def _rounds(self, work: list[tuple[Context, Query]]) -> Rounds[Answered]:
-        """Families go side by side. Where there is learning, a family's queries go in turn, to gain from each other."""
+        """Answer the families side by side. If there is learning, a family's queries go in turn, to help each other."""
         plain = self.options.strategy == "zne"
         turns: dict[int, list[int]] = defaultdict(list)
         seen: dict[Family, int] = defaultdict(int)

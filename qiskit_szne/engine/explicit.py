@@ -26,7 +26,7 @@ from .reporting import make_plan, make_report
 
 
 class Training(NamedTuple):
-    """What there is to train. ``trainer`` is the reason if there is nothing."""
+    """A training that the user asked for. If there is nothing to train, ``trainer`` is a string with the reason."""
 
     engine: Engine
     context: Context

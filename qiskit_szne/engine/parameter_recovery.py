@@ -1,4 +1,4 @@
-"""Circuits that were bound before the call, as points of a family with parameters."""
+"""Parameter recovery: treating circuits that were bound before the call as points of a family with parameters."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..policy.family import Family
 from .registry import MAX_FAMILIES, Registry
 
 _EAGER = 64
-"""Up to so many circuits, each may show further ties. After that they are sought when the count has doubled."""
+"""Up to this many circuits, each is searched for further ties. Later searches wait until the count has doubled."""
 
 
 class Recovered(NamedTuple):
@@ -31,14 +31,14 @@ class Recovered(NamedTuple):
 
 
 class ParameterRecovery:
-    """A circuit joins a family only if the family has the same gates and, at that point, the same angles."""
+    """The matcher of bound circuits to families that have the same gates and, at some point, the same angles."""
 
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self._ties: Cache[Ties] = Cache(MAX_FAMILIES)
 
     def recover(self, circuits: Mapping[int, QuantumCircuit]) -> dict[int, Recovered]:
-        """For the circuits of one call. Those that are left out are families of their own."""
+        """Return the family and point of a call's bound circuits. Those that are left out are families of their own."""
         alike: dict[str, dict[int, Skeleton]] = defaultdict(dict)
         for name, circuit in circuits.items():
             if (skeleton := self._registry.skeleton(circuit)).angles:
@@ -74,7 +74,7 @@ class ParameterRecovery:
         return found
 
     def _inferred(self, skeleton: Skeleton, angles: np.ndarray, current: Family | None) -> Family | None:
-        """The ``current`` family while it holds these circuits and has no parameter too many; otherwise a new one."""
+        """Return ``current`` while it fits these circuits with no parameter too many; else a new family, or None."""
         ties = self._ties.get(skeleton.key, partial(Ties, angles[0]))
         seen = ties.count
         for row in angles:

@@ -33,7 +33,7 @@ class _Member:
 
 @dataclass
 class PubGroup:
-    """Collects PUBs. Points are never merged: a point that is asked twice is sampled twice."""
+    """The PUBs of one family and precision. Points are never merged: a point that is asked twice is sampled twice."""
 
     family: Family
     precision: float
@@ -46,7 +46,7 @@ class PubGroup:
     _count: int = 0
 
     def add(self, position: Hashable, pub: Pub, points: np.ndarray) -> None:
-        """``points`` are the PUB's, in the family's order."""
+        """Add a PUB, whose ``points`` have their parameters in the family's order."""
         size = math.prod(pub.shape)
         point_of, observable_of = pub.indices()
         by_observable = np.argsort(observable_of, kind="stable").reshape(len(pub.observables), -1) if size else ()
@@ -67,7 +67,7 @@ class PubGroup:
         return Query(np.concatenate(self._points), items, self._size, self.precision, self.relatives, self.before)
 
     def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
-        """By position in the call. The ``shots`` are shared out by how much was measured for each PUB."""
+        """Return the results by position in the call, with ``shots`` divided by how much was measured for each PUB."""
         efforts = [int(answers.measured[member.rows].sum()) for member in self._members] if shots else []
         if not any(efforts):
             efforts = [len(member.constants) for member in self._members]

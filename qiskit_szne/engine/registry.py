@@ -30,15 +30,15 @@ from ..shots.samples import Provenance
 from ..storage.store import Store
 
 MAX_FAMILIES = 128
-"""Beyond it the least recently used are dropped, those with nothing learnt first, and never a trained one."""
+"""Beyond this many families the least recently used go: those with nothing learnt first, and never a trained one."""
 _RELATIVES = 4
-"""The latest families that a new one is compared with. Its forerunner, or a sibling, is among them."""
+"""A new family is compared with this many of the latest, since its forerunner, or a sibling, is among them."""
 _SETTINGS_KEPT = 16
-"""How many earlier settings of a simulator keep what was learnt under them: a usual sweep of the noise."""
+"""What was learnt is kept for this many earlier settings of a simulator, which covers a usual sweep of the noise."""
 
 
 class Registry:
-    """Finds a circuit's family. It is used on callers' threads, so that bad input is refused at once."""
+    """The index of families by circuit. It is used on callers' threads, so that bad input is refused at once."""
 
     def __init__(self, options: SurrogateOptions, store: Store | None, seed: int) -> None:
         self.options, self.store, self.seed = options, store, seed
@@ -52,9 +52,9 @@ class Registry:
             return list(self.families.values())
 
     def find(self, circuit: QuantumCircuit, *, inferred: bool = False) -> tuple[Family, list[int]]:
-        """The family, and where each of its parameters stands in ``circuit.parameters``.
+        """Return the circuit's family, and where each of the family's parameters stands in ``circuit.parameters``.
 
-        It is ``inferred`` if the circuit was made here, from bound ones.
+        The circuit is ``inferred`` if parameter recovery made it from bound ones.
         """
         mark = fingerprint(circuit)
         with self.lock:
@@ -88,7 +88,7 @@ class Registry:
         return Skeleton.of(circuit, self.device.gates.knows if self.device else lambda operation: False)
 
     def _outline(self, circuit: QuantumCircuit, mark: Fingerprint, inferred: bool) -> Outline | None:
-        """By which this circuit is known again once it is bound."""
+        """Return the outline by which this circuit is recognised once it is bound, or None if it has none."""
         if not mark.order or self.options.strategy == "zne":
             return None
         skeleton = self.skeleton(circuit)
@@ -99,12 +99,12 @@ class Registry:
         return outline if outline and len(outline.parameters) == len(mark.order) else None
 
     def outlined(self, key: str) -> list[tuple[Family, Outline]]:
-        """The families with this skeleton: trained ones first, then the user's own, then the latest."""
+        """Return the families with this skeleton: trained ones first, then the user's own, then the latest."""
         found = [(each, each.outline) for each in reversed(self.all()) if each.outline and each.outline.key == key]
         return sorted(found, key=lambda pair: (not pair[0].training.surrogates, pair[1].inferred))
 
     def revive(self, family: Family, skeleton: Skeleton) -> Family:
-        """As :meth:`find`, for a family that was found by its outline."""
+        """Prepare and keep a family that was found by its outline, as :meth:`find` does for a circuit's."""
         if self.device is not None and family.preparation.circuit is None and family.outline is not None:
             circuit, order = (
                 skeleton.with_angles(family.outline.angles, family.num_parameters),
@@ -117,7 +117,7 @@ class Registry:
         return family
 
     def relatives(self, family: Family) -> list[Family]:
-        """The latest other families, for one that may still learn from them."""
+        """Return the latest other families to learn from; none for conventional ZNE or once ``family`` can predict."""
         if self.options.strategy == "zne" or not family.is_young:
             return []
         with self.lock:
@@ -129,11 +129,11 @@ class Registry:
 
     @property
     def resumes_release(self) -> bool:
-        """Conventional ZNE on a store of 0.1.0 goes on with that release's circuits and weights, so that it replays."""
+        """Whether this is conventional ZNE on a 0.1.0 store, which replays only with 0.1.0's circuits and weights."""
         return self.options.strategy == "zne" and self.has_released_store
 
     def _takes_any_angle(self, circuit: QuantumCircuit, key: str) -> bool:
-        """Such a circuit is a family apart from the same gates as a transpiler gave them."""
+        """Return whether the circuit must suit any ``rzz`` angle, which makes it a family of its own."""
         if circuit.layout is not None or self.resumes_release:
             return False
         if self.device is None:
@@ -174,7 +174,7 @@ class Registry:
         return family
 
     def _amplification(self, prepared: Prepared, family: Family | None, device: Device) -> Amplification:
-        """What was learnt holds only for the folds and twirls that it was measured with."""
+        """Return how to fold and twirl. A family that has learnt keeps its way, as its data holds for no other."""
         if family is not None and (family.has_learnt or family.decay.rows):
             return family.preparation.amplification
         twirled = self.options.twirling
@@ -192,7 +192,7 @@ class Registry:
         seed: int,
         any_angle: bool,
     ) -> tuple[Prepared, dict[str, Any] | None]:
-        """The circuit that earlier data came from, if the device can run it; otherwise a new one. And its record."""
+        """Return the circuit of earlier data if the device can run it, or else a new one, and the circuit's record."""
         name = f"circuit {digest(device.signature, seed, mark.key)}" if self.store else ""
 
         def revived(record: dict[str, Any] | None) -> Prepared | None:
@@ -211,7 +211,7 @@ class Registry:
         record = to_record(prepared) if prepared.transpiled else None
         if record and self.store and revived(kept := self.store.settle(name, record)):
             record = kept  # another process may have come first
-        # From the record even now, so that a restart or a loaded model runs identical expressions.
+        # The circuit is rebuilt from its record even now, so that a restart or loaded model runs identical expressions.
         return revived(record) or prepared, record
 
     def switch(self, device: Device, keep: str | None) -> bool:

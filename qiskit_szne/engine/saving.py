@@ -1,4 +1,4 @@
-"""Between live objects and the records of ``storage/model_schema.py``."""
+"""Translation between live objects and the records of ``storage/model_schema.py``."""
 
 from __future__ import annotations
 
@@ -50,16 +50,16 @@ _CLASSES: dict[str, type] = {
     "spreads": ShotVariances,
     "outline": Outline,
 }
-"""The classes that have an attribute for each field of a record. Others need a translation, as a family does."""
+"""These classes have an attribute for each field of their record. Others, such as a family, need a translation."""
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 _ATTRIBUTES = {
     ("study", "trained"): "surrogate",
     ("extrapolation", "doubt"): "model_error",
     ("track", "vouched"): "warm_started",
 }
-"""Where a field's attribute has another name."""
+"""This maps a record's kind and field to the attribute, where their names differ."""
 _FIXED = ("noise_factors", "folding", "surrogate", "extrapolator", "amplifier")
-"""Options that a model depends on, and that loading therefore cannot change."""
+"""A model depends on these options, so loading cannot change them."""
 
 
 def to_record(value: Any) -> Record:
@@ -144,7 +144,7 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
 
 
 def saved_options(content: dict[str, Any]) -> dict[str, Any]:
-    """The options of :func:`content_of`. Earlier files do not say whether global folding was asked for."""
+    """Return the options saved by :func:`content_of`. Earlier files do not say if global folding was asked for."""
     options = dict(content["options"])
     if options["folding"]["method"] == "global" and not content.get("has_folding_method"):
         del options["folding"]
@@ -154,7 +154,7 @@ def saved_options(content: dict[str, Any]) -> dict[str, Any]:
 def upgrade(families: list[Family], options: SurrogateOptions) -> None:
     """Give the families of a version 1 file what its records could not: their folds, and error bars for the curve.
 
-    A surrogate keeps its weights, and so its answers, unless its extrapolation is in doubt.
+    A surrogate keeps its weights, and so its answers, unless its extrapolation has a notable model error.
     """
     for family in families:
         if family.preparation.amplification is not None:
@@ -179,7 +179,7 @@ def save(engine: Engine, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
-    """An engine with no device. ``overrides`` supplies what a file does not hold: cap, store, factory."""
+    """Load an engine with no device. ``overrides`` supplies what a file does not hold: caps, store and factory."""
 
     def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, dict[str, Family]]:
         factory = content["options"].pop("extrapolator") if content["uses_factory"] else None

@@ -17,12 +17,12 @@ Answered = list[tuple[Answers, int]]
 """Each query's answers, and the shots that were run for it."""
 
 KEPT = 8
-"""Unfinished calls, or minimisations. Each may hold some tens of MB."""
+"""At most this many unfinished calls, or minimisations, are kept, because each may hold some tens of MB."""
 
 
 @dataclass(eq=False)
 class Attempt:
-    """One call's way to its answers.
+    """The work of one call, with what is needed to resume it.
 
     Attributes:
         unclaimed: The answers and their job's cancellation, if they came after a Ctrl-C or a ``cancel``.
@@ -40,7 +40,7 @@ class Unfinished:
         self._attempts: dict[str, Attempt] = {}
 
     def keep(self, queries: Queries, attempt: Attempt) -> None:
-        """An attempt that has paid nothing is dropped, as a new one may plan better under a higher cap."""
+        """Keep an attempt for a retry, unless it has paid nothing: a new one may plan better under a higher cap."""
         if not any(account.charged for account in attempt.accounts):
             attempt.work.close()
         elif attempt.work.can_go_on or attempt.unclaimed:
@@ -53,7 +53,7 @@ class Unfinished:
                 self._attempts.pop(next(iter(self._attempts))).work.close()
 
     def take(self, queries: Queries) -> Attempt | None:
-        """The attempt at these very queries, if there is one that still holds."""
+        """Remove and return the attempt at these very queries, or None if there is none that still holds."""
         if not self._attempts or (attempt := self._attempts.pop(_key(queries), None)) is None:
             return None
         claimed = attempt.unclaimed is not None and attempt.unclaimed[1].delivered

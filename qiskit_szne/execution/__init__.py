@@ -1,1 +1,1 @@
-"""From what routes need to circuits, jobs and shots, and back to samples."""
+"""The execution of measurements: from what a route needs to circuits, jobs and shots, and back to samples."""

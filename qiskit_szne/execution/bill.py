@@ -11,7 +11,7 @@ from ..devices.submitted import Charge
 
 @dataclass
 class _Open:
-    """A job whose figure is not final. ``excess`` is what it has run up beyond its estimate so far."""
+    """A job whose billed seconds are not final. ``excess`` is what it has run up beyond its estimate so far."""
 
     ask: Callable[[], Charge]
     estimate: float
@@ -20,7 +20,9 @@ class _Open:
 
 @dataclass
 class Bill:
-    """Each job is settled by its own status, since the service keeps to no order and charges some jobs nothing.
+    """The QPU seconds that the service has billed.
+
+    Each job is settled by its own status, since the service keeps to no order and charges some jobs nothing.
 
     Attributes:
         seconds: The sum of the final figures, or None before the first.
@@ -37,7 +39,7 @@ class Bill:
             self._open.append(_Open(ask, estimate))
 
     def settle(self) -> None:
-        """Ask for the figure of every job that has no final one."""
+        """Ask the service for the billed seconds of every job that has no final figure yet."""
         with self._lock:
             jobs, self._open = self._open, []
             try:

@@ -10,7 +10,7 @@ from ..devices.submitted import Submitted
 
 
 class Cancellation:
-    """Lets another thread stop the work of one call, and the device jobs that it is waiting for."""
+    """A handle by which another thread can stop the work of one call, and the device jobs that it is waiting for."""
 
     def __init__(self) -> None:
         self._requested = self.stopped = False
@@ -41,7 +41,7 @@ class Cancellation:
             self._jobs = [other for other in self._jobs if other is not job]
 
     def check_cancelled(self) -> None:
-        """Unlike :meth:`check`, this lets the wait for a job that is paid for go on after Ctrl-C."""
+        """Raise if the call was cancelled. Unlike :meth:`check`, let the wait for a paid job go on after Ctrl-C."""
         if self._requested:
             raise CancelledError
 

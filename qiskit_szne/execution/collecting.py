@@ -1,4 +1,4 @@
-"""Waiting for a round's jobs, and keeping what they give."""
+"""Waiting for the jobs of a round, and recording their results."""
 
 from __future__ import annotations
 
@@ -28,9 +28,10 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Part:
-    """An order under way. ``number`` counts requests for their seeds, and ``ran`` is what it took in this round.
+    """An order that is under way, with its pieces and its journal entry.
 
-    It is ``declined`` if it was optional, and the caps had no room for it.
+    ``number`` counts requests, to seed their jobs, and ``ran`` is what the part has cost in this round. It is
+    ``declined`` if it was optional and the caps had no room for it.
     """
 
     order: Order
@@ -56,13 +57,13 @@ class Part:
 
 
 class Readout(Protocol):
-    """What a round needs of whoever keeps the readout calibration."""
+    """The interface through which a round uses and updates the readout calibration."""
 
     def before_spending(self, orders: Sequence[Order], cost: Cost) -> None:
         """Get ready to pay for ``orders``, in a call that is expected to take ``cost`` from here on."""
 
     def renewal_size(self, orders: Sequence[Order]) -> int:
-        """The shots per circuit with which the calibration for ``orders`` is to be renewed, or 0 if it is not."""
+        """Return the shots per circuit with which to renew the calibration for ``orders``, or 0 for no renewal."""
 
     def renewal(self, orders: Sequence[Order], shots: int, name: str) -> Order: ...
 
@@ -72,7 +73,7 @@ class Readout(Protocol):
 
 
 class Flight(NamedTuple):
-    """A job that is out, with the place and cost of each part in it."""
+    """A submitted job, with the place and cost of each part in it."""
 
     submitted: Submitted
     places: list[tuple[Part, Place, Cost]]
@@ -80,7 +81,7 @@ class Flight(NamedTuple):
 
 @dataclass
 class Collector:
-    """Calibrations come first among the ``parts``, and no other result is read before they have all been."""
+    """The reader of a round's results. It reads the calibrations, which lead ``parts``, before any other result."""
 
     device: Device
     parts: list[Part]
@@ -89,7 +90,7 @@ class Collector:
     cancellation: Cancellation
 
     def use(self, part: Part) -> Cost:
-        """Returns what its results have cost, in this run or an earlier one."""
+        """Mark the part's results as taken, and return what they have cost, in this run or an earlier one."""
         entry, request = part.entry, part.pieces.request
         entry.used = True
         entry.describe()
@@ -114,7 +115,7 @@ class Collector:
         return patiently(action, self.cancellation.check_cancelled) if self.device.remote else action()
 
     def collect_earlier_jobs(self) -> None:
-        """Those of an interrupted run, and those that had to wait for a calibration."""
+        """Collect the jobs of an interrupted run, and those that had to wait for a calibration."""
         for job_id in dict.fromkeys(job_id for part in self.parts for job_id in part.entry.submitted):
             out = [(part, part.entry.submitted[job_id]) for part in self.parts if job_id in part.entry.submitted]
             if (submitted := self._patiently(partial(self.device.fetch, job_id))) is None:
@@ -125,7 +126,7 @@ class Collector:
             self.collect(Flight(submitted, [(*pair, cost) for pair, cost in zip(out, costs, strict=True)]))
 
     def collect(self, flight: Flight) -> list[int]:
-        """Wait for a job and keep its records. Returns the shots that its parts really took."""
+        """Wait for a job, keep its records, and return the shots that each of its parts really took."""
         submitted, taken = flight.submitted, list[int]()
         if self.calibrating and not flight.places[0][0].order.calibrates:
             return taken  # its calibration has failed; it stays out until there is one

@@ -23,7 +23,7 @@ from .plan import Order
 
 
 class Sample(NamedTuple):
-    """What one circuit gave. A twirled measurement has one for each twirl.
+    """The stored result of one circuit. A twirled measurement has one sample for each twirl.
 
     Attributes:
         kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, or ``"readout"`` for a calibration.
@@ -31,8 +31,8 @@ class Sample(NamedTuple):
         noise_factor: The factor that was achieved.
         point: The parameter values, in the order of ``circuit.parameters``. For a calibration, the state prepared.
         terms: Pauli labels on the circuit's qubits, or for a calibration on the device's. A shadow has its basis.
-        means, variances: By term: its value, after any readout correction of ours, and the shot noise of that.
-        covariance: That of the means, if it was measured.
+        means, variances: The value of each term, after any readout correction of ours, and its shot noise variance.
+        covariance: The covariance of the means, if it was measured.
         bits: A shadow's ``(shots, qubits)`` outcomes as they were read. It has no means.
         time: When the result arrived.
         release: The version of this library that paid for it.
@@ -145,6 +145,6 @@ def _samples(description: Description, records: dict[int, Arrays], release: str,
 
 
 def _label(paulis: str, places: list[int], qubits: Sequence[int]) -> str:
-    """Qiskit's label, with qubit 0 last, for a term whose ``places`` are positions in ``qubits``."""
+    """Return Qiskit's label, with qubit 0 last, for a term whose ``places`` are positions in ``qubits``."""
     own = {qubits[place]: letter for place, letter in zip(places, paulis, strict=True)}
     return "".join(own.get(qubit, "I") for qubit in range(max(qubits), -1, -1))

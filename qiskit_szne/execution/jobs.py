@@ -48,7 +48,7 @@ class Dispatcher:
         sequel: Sequel = Sequel.SURE,
         accounts: Sequence[Account] = (),
     ) -> Pausable[list[list[Record] | None]]:
-        """For each order, the record of every run, or None if it was optional and did not fit.
+        """Run the orders, and return the records of each one's runs, or None if it was optional and did not fit.
 
         It pauses once its jobs are out, before waiting for them. The caps must also hold what ``accounts`` expect.
         """
@@ -82,7 +82,7 @@ class Dispatcher:
     def _open(
         self, device: Device, orders: Sequence[Order], first: int, stack: ExitStack
     ) -> tuple[list[Part], Callable[[], None]]:
-        """The orders with what is already known of them, numbered from ``first``, and a way to unlock them early."""
+        """Return the orders as parts numbered from ``first``, with known results, and a way to unlock them early."""
         split = [Pieces.of(device, self.job_limit, order.request) for order in orders]
         entries, unlock = stack.enter_context(self.journal.open([self._content(device, each) for each in split]))
         parts = [Part(*each, first + i) for i, each in enumerate(zip(orders, split, entries, strict=True))]
@@ -91,7 +91,7 @@ class Dispatcher:
         return parts, unlock
 
     def _renewals(self, device: Device, parts: list[Part], readout: Readout) -> list[Order]:
-        """A new readout calibration to ride with the work, if that has to be paid for and the last one is too old.
+        """Return a readout calibration to send with the work, if the work is unpaid and the last one is too old.
 
         The clock decides, so the decision is noted with the work. A rerun then finds the same renewal.
         """
@@ -108,7 +108,7 @@ class Dispatcher:
         return digest(device.signature, self._seed_option, pieces.request.content_hash(device.variant(pieces.request)))
 
     def is_stored(self, device: Device, request: Request) -> bool:
-        """Whether an earlier run has paid for some of this request."""
+        """Return whether an earlier run has paid for some of this request."""
         return self.journal.holds(self._content(device, Pieces.of(device, self.job_limit, request)))
 
 

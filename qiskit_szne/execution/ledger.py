@@ -14,9 +14,9 @@ from ..errors import ShotLimitError
 from .bill import Bill
 
 MAX_SHOTS_PER_CALL = 10**10
-"""On a device that draws its shots one by one: a month of hardware, or hours of a simulator."""
+"""This caps a call on a device that draws shots one by one. It is a month of hardware, or hours of a simulator."""
 _HISTORY = 1024
-"""Rows kept for plots: more than a figure has pixels across."""
+"""The history for plots keeps about this many rows, which is more than a figure has pixels across."""
 
 
 def check_call_size(shots: int) -> None:
@@ -32,7 +32,7 @@ class OverBudget(ShotLimitError):
 
 
 class Cost(NamedTuple):
-    """``seconds`` is the estimated QPU time, with the overhead of the jobs."""
+    """The shots, circuits and jobs of some work, and its estimated QPU ``seconds``, with the overhead of the jobs."""
 
     shots: int = 0
     circuits: int = 0
@@ -44,7 +44,7 @@ class Cost(NamedTuple):
         return Cost._make((*counts, self.seconds + times * other.seconds))
 
     def scaled(self, factor: float) -> Cost:
-        """For so many times the work, in further rounds like this one."""
+        """Return the cost of ``factor`` times the work, done in further rounds like this one."""
         jobs = self.jobs * math.ceil(factor)
         seconds = (self.seconds - self.jobs * JOB_OVERHEAD) * factor + jobs * JOB_OVERHEAD
         return Cost(round(self.shots * factor), round(self.circuits * factor), jobs, seconds)
@@ -118,7 +118,7 @@ class Ledger:
 
     @contextmanager
     def budget(self, shots: int) -> Iterator[None]:
-        """Refuse more than so many further shots, whatever the device adds to them."""
+        """Within this context, refuse more than ``shots`` further shots, counting any that the device adds."""
         self.ceiling = self.ran.shots + shots
         try:
             yield
@@ -142,12 +142,12 @@ class Account:
     """One query's, or one training's, part of the ledger.
 
     Attributes:
-        family, parameter_order: For the store: the key of the circuits paid for, and where their parameters stand in
-            the user's circuit.
-        calibration: What of ``charged`` went to readout calibrations that conventional ZNE would have needed too.
-        expected: While it has yet to pay for some work: the shots that it had worked through before, and the cost.
+        family, parameter_order: The key of the circuits paid for, and where their parameters stand in the user's
+            circuit. The store records both.
+        calibration: The part of ``charged`` spent on readout calibrations that conventional ZNE would have needed too.
+        expected: The shots worked through before some work that is yet to be paid for, and that work's cost; else None.
         upkeep_limit: No readout calibration is renewed beyond so many shots of :attr:`upkeep`.
-        on_progress: Is told the shots of each job that ends.
+        on_progress: A function that is called with the shots of each job that ends.
     """
 
     ledger: Ledger
@@ -171,12 +171,12 @@ class Account:
 
     @property
     def charged(self) -> int:
-        """Shots behind the answers. Decisions rest on this, so that a resumed run repeats them."""
+        """The shots behind the answers, run or reused. Decisions rest on these, so that a resumed run repeats them."""
         return self.ran.shots + self.reused_shots
 
     @property
     def left(self) -> float:
-        """What the cap leaves, less what other families of the same call mean to spend on training."""
+        """The shots that the cap leaves, less those that other families of the same call have reserved for training."""
         others = (end - other.charged for other, end in self.ledger.reserving.items() if other is not self)
         return self.ledger.left - sum(max(shots, 0) for shots in others)
 
@@ -197,9 +197,9 @@ class Account:
 
     @contextmanager
     def expecting(self, cost: Cost) -> Iterator[None]:
-        """Within this, the first round to be paid for is refused unless the caps have room for all of ``cost``.
+        """Within this context, refuse the first paid round unless the caps have room for all of ``cost``.
 
-        That leaves out readout calibrations, which the round itself counts, and whatever a store replays before it.
+        The cost leaves out readout calibrations, which the round itself counts, and whatever a store replays before it.
         """
         outer = self.expected
         self.expected = max(outer or (0, NOTHING), (self.worked, cost), key=lambda pair: pair[0] + pair[1].shots)
@@ -210,7 +210,7 @@ class Account:
 
 
 def still_expected(accounts: Sequence[Account], in_round: Mapping[Account, int]) -> Cost:
-    """What the accounts expect to spend after a round that covers so many of their shots. They share later jobs."""
+    """Return what the accounts expect to spend, in shared jobs, after a round that covers their shots ``in_round``."""
     shots, seconds, jobs = 0, 0.0, 0
     for account in accounts:
         before, cost = account.expected or (0, NOTHING)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
-    """What one request gave.
+    """The records of one request, with the readout calibration that applies to them.
 
     Attributes:
         readout: ``(2, qubits)`` variances of the readout's scale and offset, on the user's qubits.
@@ -66,24 +66,24 @@ Steps = Generator[Need, Any, T]
 
 
 def circuits_per_basis(device: Device | None, terms: tuple[Term, ...]) -> np.ndarray:
-    """How many circuits the device runs for each basis of ``terms``."""
+    """Return how many circuits the device runs for each basis of ``terms``."""
     alone = device is not None and device.one_term_per_circuit
     return np.array([len(group.terms) if alone else 1 for group in group_terms(terms)], dtype=int)
 
 
 @dataclass(frozen=True, eq=False)
 class Expectations:
-    """Values of ``terms`` at ``points``. The result is :class:`Measurement`.
+    """A need for the expectation values of ``terms`` at ``points``. Its result is a :class:`Measurement`.
 
     Attributes:
-        shots: For every circuit, or ``(points, bases, levels)`` for each its own.
+        shots: One number for all circuits, or a ``(points, bases, levels)`` array with one for each.
         reference_shots: The shots that the precision stands for.
         wanted: ``(points, bases, levels)`` marks the circuits to run; all if it is left out.
         grouping: The bases, if they are not conventional ZNE's.
-        unit: If given, all shots are multiples of it, and are run as circuits of so many.
+        unit: If not 0, all shots are multiples of it, and are run as circuits of this many shots.
         training: Whether it is for training, which takes no covariances.
         light: Whether half the usual readout calibration will do for now.
-        covariances: Whether those are wanted, outside training.
+        covariances: Whether the covariances between terms are wanted, outside training.
         optional: Whether the result may be None, if the caps have no room for it.
     """
 
@@ -108,7 +108,7 @@ class Expectations:
         return 0 if self.wanted is None else int(self.wanted.sum())
 
     def _layout(self, device: Device) -> tuple[Grouping, np.ndarray, np.ndarray]:
-        """The bases that the device runs, and the marks and shots of their circuits."""
+        """Return the bases that the device runs, a mask of the circuits wanted, and the shots of each circuit."""
         grouping = self.grouping or usual_grouping(self.terms, device.one_term_per_circuit)
         widths = np.ones(len(grouping.groups), int) if self.grouping else circuits_per_basis(device, self.terms)
         shape = (len(self.points), len(widths), len(self.circuit.factors))
@@ -119,7 +119,7 @@ class Expectations:
         return grouping, wanted, shots * wanted
 
     def _places(self, wanted: np.ndarray, shots: np.ndarray) -> list[tuple[int, list[list[int]]]]:
-        """For each number of shots, the ``(point, group, copy, level)`` of the circuits that take it."""
+        """Return each number of shots with the ``(point, group, copy, level)`` of the circuits that take it."""
         if not self.unit:
             marks = ((each, wanted & (shots == each)) for each in np.unique(shots[wanted]).tolist())
             return [(each, np.argwhere(own[:, :, None]).tolist()) for each, own in marks]
@@ -177,11 +177,11 @@ class Expectations:
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """Single shots in given bases. The result is ``(levels, points, bases, shots, qubits)`` bits, and the outcome.
+    """A need for single shots in given bases. It gives ``(levels, points, bases, shots, qubits)`` bits and the outcome.
 
     Attributes:
         circuits: One for each level of ``source``: its own, or those with other parameters, as ``kind`` says.
-        inputs: Per level, the ``(points, parameters)`` values.
+        inputs: The ``(points, parameters)`` values for each level.
         bases: ``(points, bases, qubits)`` with 0, 1, 2 for X, Y, Z.
     """
 

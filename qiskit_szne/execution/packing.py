@@ -17,16 +17,16 @@ from .splitting import Pieces, Size, job_shape, level_sets, most_shots_per_job
 K = TypeVar("K")
 
 MAX_UPLOAD = 30_000_000
-"""Bytes. IBM has a limit but states no figure; this stays well under the 50 MB that its users quote."""
+"""A job uploads this many bytes at most. IBM's limit is unstated; this is well under the 50 MB that users quote."""
 _MOST_GATES = 4_000_000
-"""In a job that holds several requests, where circuits are bound here: a few hundred MB."""
+"""A job of several requests holds at most this many gates if circuits are bound here, which is a few hundred MB."""
 LEAST_UNIT = 32
-"""Shots. With fewer, hardware would spend longer on loading the repeated circuits than on running them."""
+"""A repeated circuit takes at least this many shots. With fewer, hardware spends longer loading it than running it."""
 _SPARE_CIRCUITS = 256
-"""Repeats that a simulator's job may always add. A billed one may add as many as load in the time of a further job.
-Beyond these it may triple its circuits."""
+"""A simulator's job may always add this many repeated circuits, and a billed job as many as load in the time of a
+further job. Beyond these, a job may triple its circuits."""
 _MOST_DIVISIONS = 16
-"""Of the smallest number of shots, in the search for a unit."""
+"""The search for a common unit of shots divides the smallest number of shots into at most this many parts."""
 
 
 class Share(NamedTuple, Generic[K]):
@@ -40,13 +40,13 @@ class Share(NamedTuple, Generic[K]):
 
 
 def slice_of(request: Request, members: Sequence[int], unit: int, repeats: int = 1) -> Slice:
-    """Each of these runs as so many circuits of ``unit`` shots."""
+    """Return a slice that holds each of the runs ``members`` as ``repeats`` circuits of ``unit`` shots."""
     runs = [request.runs[i] for i in members for _ in range(repeats)]
     return Slice(request if unit == request.shots else replace(request, shots=unit), runs)
 
 
 def costs_of(job: Sequence[Slice], device: Device) -> list[Cost]:
-    """Of each slice. What the job itself costs falls to the last, as calibrations come first."""
+    """Return the cost of each slice. The job's own overhead falls to the last, because calibrations come first."""
     costs, first = [], job[0].request
     for part in job:
         shots, circuits = device.slice_cost(part)
@@ -57,7 +57,7 @@ def costs_of(job: Sequence[Slice], device: Device) -> list[Cost]:
 
 
 def _repeats(shots: int, least: float, most: float, unit: int) -> int:
-    """How many units come nearest to ``shots`` within the range; 0 if none do."""
+    """Return how many units make up ``shots``, rounded up or else down into the range, or 0 if neither is in it."""
     if unit == shots:
         return 1
     return next((n for n in (-(-shots // unit), shots // unit) if least <= n * unit <= most), 0) if unit else 0
@@ -106,7 +106,7 @@ class Load:
 
 @dataclass
 class Job(Generic[K]):
-    """A load and the shares that make it up, which a dry run leaves out. ``owner`` is that of the latest."""
+    """A load and the shares that make it up, which a dry run leaves out. ``owner`` is that of the latest share."""
 
     load: Load
     owner: K
@@ -127,7 +127,7 @@ class Job(Generic[K]):
         return [slice_of(share.request, share.members, self.load.unit, self.repeats(share)) for share in self.shares]
 
     def take(self, other: Job[K], device: Device, limit: int) -> bool:
-        """Add ``other`` if one job can hold both. Two parts of one request were cut apart for a reason, and stay so."""
+        """Add ``other`` if one job can hold both, and return whether it did. Parts cut from one request stay apart."""
         if other.owner is self.owner or (both := self.load.joined(other.load, device, limit)) is None:
             return False
         self.load, self.owner = both, other.owner
@@ -136,7 +136,7 @@ class Job(Generic[K]):
 
 
 def _common_unit(kinds: list[tuple[int, float, float]]) -> int | None:
-    """The most shots per circuit from which all kinds of run can be made up."""
+    """Return the shots per circuit, as many as can be found, from which all kinds of run can be made up, or None."""
     smallest, exact = min(shots for shots, _, _ in kinds), math.gcd(*(shots for shots, _, _ in kinds))
     fixed = math.gcd(*(shots for shots, least, _ in kinds if least == shots))
     units = (exact, fixed, *(math.ceil(smallest / parts) for parts in range(1, _MOST_DIVISIONS + 1)))
@@ -145,7 +145,7 @@ def _common_unit(kinds: list[tuple[int, float, float]]) -> int | None:
 
 
 def cut(pieces: Pieces, missing: Sequence[int], device: Device) -> list[list[int]]:
-    """The ``missing`` runs of one request as jobs, cut between sets of noise levels where possible."""
+    """Return the ``missing`` runs of one request as jobs, cut between sets of noise levels where possible."""
     request, capacity = pieces.request, pieces.capacity
     runs = request.runs
     if device.one_pub_per_job:
@@ -166,7 +166,7 @@ def _grouped(members: Iterable[int], key: Callable[[int], tuple[object, ...]]) -
 
 
 def _within_upload(request: Request, members: list[int], device: Device) -> list[list[int]]:
-    """Halved until each is small enough. If it is the circuits that are large, the noise levels are sent apart."""
+    """Halve the runs until each part fits the upload limit. If the circuits are large, send the noise levels apart."""
 
     def upload(some: list[int]) -> float:
         return device.upload(slice_of(request, some, request.shots))

@@ -14,7 +14,7 @@ from .readout import SPARE, Calibration, calibration_request, calibration_shots
 
 
 class Order(NamedTuple):
-    """A request, who pays for it, and whether it needs a new readout calibration. It may be one: ``calibrates``.
+    """A request, who pays for it, and whether to ``recalibrate`` the readout first. A calibration has ``calibrates``.
 
     A ``light`` one takes half the usual calibration, and leaves the other half to the next that needs it. An
     ``optional`` one is left out if the caps have no room, and a ``renewal`` replaces a calibration that has grown old.
@@ -31,7 +31,7 @@ class Order(NamedTuple):
 
 @dataclass(frozen=True)
 class MeasurementPlan:
-    """``sizes`` says how many of the orders belong to each need."""
+    """The orders of one round. ``sizes`` says how many of them belong to each need."""
 
     orders: list[Order]
     sizes: list[int]
@@ -48,9 +48,9 @@ class MeasurementPlan:
         return cls([order for part in parts for order in part], list(map(len, parts)))
 
     def calibrations(self, device: Device, known: Calibration, *, spare: bool = False) -> list[Order]:
-        """The calibrations that the orders lack. The first order that needs a qubit pays for it.
+        """Return the readout calibrations that the orders lack. The first order that needs a qubit pays for it.
 
-        They are ``spare`` if another call's is under way: small, but enough should that call fail.
+        They are ``spare`` if another call's calibration is under way: small, but enough should that call fail.
         """
         found, planned = [], dict[int, int]()
         for order in self.orders if device.calibrates else ():

@@ -23,9 +23,9 @@ from .runner import Runner
 from .splitting import Size
 
 _QUICK = 0.02
-"""Seconds. A backend that tells its calibration faster is asked at every call."""
+"""A backend that gives its calibration time within this many seconds is asked at every call."""
 _PATIENCE = 60.0
-"""Seconds between questions otherwise. Devices are calibrated hourly at most."""
+"""A slow or remote backend is asked only once in this many seconds, as devices are calibrated hourly at most."""
 
 
 class Prices:
@@ -60,16 +60,16 @@ class Prices:
         return 0.0 if self.has_earlier_store else self.job_shots * PARAMETER_SET / JOB_OVERHEAD
 
     def weight(self, cost: Cost) -> float:
-        """What the policy tries to keep low: shots, and circuits and jobs at their worth in shots."""
+        """Return what the policy tries to keep low: the shots, plus the circuits and jobs at their worth in shots."""
         return cost.shots + cost.circuits * self.circuit_shots + cost.jobs * self.job_shots
 
     def expecting(self, account: Account, cost: Cost) -> AbstractContextManager[None]:
-        """As :meth:`Account.expecting`, after a check that ``cost`` is not beyond all reason."""
+        """Return :meth:`Account.expecting`, after checking that ``cost`` is within the limit on the size of a call."""
         self._runner.check_size(cost)
         return account.expecting(cost)
 
     def shots_left(self, account: Account, circuit: FoldedCircuit) -> float:
-        """What both caps leave for one job of ``circuit``, even in runs of few shots."""
+        """Return the shots that both caps leave for one job of ``circuit``, even in runs of few shots."""
         seconds = max(account.ledger.seconds_left - JOB_OVERHEAD, 0)
         duration = _mean_duration(circuit) + PARAMETER_SET / LEAST_UNIT
         return min(account.left, self._device.timing.shots_in(seconds, duration))
@@ -81,7 +81,7 @@ class Prices:
 
     @property
     def has_released_store(self) -> bool:
-        """Whether the store holds results of 0.1.0. They replay only if shots are shared out and sized as then."""
+        """Whether the store holds results of 0.1.0. They replay only if shots are allocated and sized as then."""
         store = self._runner.dispatcher.journal.store
         return store is not None and "0.1.0" in store.earlier_releases
 
@@ -96,11 +96,11 @@ class Prices:
         return self._runner.dispatcher.journal.store is not None
 
     def is_stored(self, need: Need) -> bool:
-        """Whether an earlier run has paid for some of ``need``."""
+        """Return whether an earlier run has paid for some of ``need``."""
         return any(self._runner.dispatcher.is_stored(self._device, each) for each in need.requests(self._device))
 
     def calibrated_at(self) -> float | None:
-        """When the device was last calibrated. Asking is slow on a large or remote one, so that is done sparingly."""
+        """Return when the device was last calibrated, or None. A large or remote one is slow, so it is asked rarely."""
         now = time.time()
         if not 0 <= now - self._asked_at < self._patience:
             started, backend = time.thread_time(), self._device.backend
@@ -122,11 +122,11 @@ class Prices:
         return not self._device.one_term_per_circuit
 
     def grouping(self, terms: tuple[Term, ...]) -> Grouping:
-        """The bases in which conventional ZNE measures ``terms`` on this device."""
+        """Return the bases in which conventional ZNE measures ``terms`` on this device."""
         return usual_grouping(terms, not self.groups_terms)
 
     def circuits(self, terms: tuple[Term, ...], repeats: int | np.ndarray = 1) -> int:
-        """How many circuits measure ``terms`` so many times; ``repeats`` may differ from basis to basis."""
+        """Return how many circuits measure ``terms`` ``repeats`` times, which may differ from basis to basis."""
         return int((circuits_per_basis(self._device, terms) * repeats).sum())
 
     def of(self, *sizes: Size) -> Cost:
@@ -145,18 +145,18 @@ class Prices:
         spread: bool = False,
         whole: bool = False,
     ) -> Cost:
-        """Return what circuits in sets of ``levels`` take: ``whole``, or as ``of`` runs them."""
+        """Return the cost of circuits in sets of ``levels``, each run ``whole`` or in the copies that ``of`` takes."""
         size = size_of(of, circuits, levels, shots, reference_shots)
         return self.of(size._replace(spread=spread, copies=0 if whole else size.copies))
 
     def in_units(
         self, of: FoldedCircuit, circuits: int, shots: int, reference_shots: int, spread: bool = False
     ) -> Cost:
-        """Return the same for circuits that are one copy each."""
+        """Return the cost of circuits of ``of``, in sets of its noise levels, that are each run as a single copy."""
         return self.of(Size(circuits, len(of.factors), shots, reference_shots, spread, 1, _mean_duration(of)))
 
     def noise_learning(self, circuit: FoldedCircuit) -> Cost:
-        """What it takes to learn the noise that is to be injected into ``circuit``."""
+        """Return the cost of learning the noise that is to be injected into ``circuit``."""
         request = self._device.noise_to_learn(circuit.circuits[:1])
         if request is None:
             return Cost()
@@ -164,7 +164,7 @@ class Prices:
         return Cost(shots, len(request.runs), 1, self._device.seconds(shots, request.shots, jobs=1))
 
     def calibration(self, circuit: FoldedCircuit, terms: tuple[Term, ...], shots: int, *, anew: bool = False) -> Cost:
-        """What it takes to calibrate the readout for ``terms``, at the precision that ``shots`` stand for."""
+        """Return the cost of calibrating the readout for ``terms``, at the precision that ``shots`` stand for."""
         qubits = [circuit.layout[q] for q in measured_qubits(group_terms(terms))]
         if not self._device.calibrates or not (anew or self._runner.calibration.lacks(qubits, shots)):
             return Cost()
@@ -178,7 +178,7 @@ def size_of(of: FoldedCircuit | None, circuits: int, levels: int, shots: int, re
 
 
 def price(prices: Prices | None, *sizes: Size) -> Cost:
-    """Return what the sizes take. With no device to ask, each is taken for one job on a usual one."""
+    """Return the cost of the sizes. With no device to ask, each counts as one job on a device with default timing."""
     if prices is not None:
         return prices.of(*sizes)
     shots, circuits = sum(size.runs * size.shots for size in sizes), sum(size.runs for size in sizes)

@@ -11,12 +11,12 @@ from tqdm import tqdm
 from .ledger import Account
 
 _DELAY = 2
-"""Seconds. A bar that flashes by is only a distraction."""
+"""The bar appears after this many seconds, because one that flashes by is only a distraction."""
 
 
 @contextmanager
 def progress_bar(title: str, expected: int, account: Account) -> Iterator[tqdm]:
-    """Of the account's shots. It appears after two seconds, and only where someone is watching."""
+    """Show a bar of the account's shots. It appears after two seconds, and only in a terminal or a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     hidden = {} if watched else {"disable": True}  # an explicit False would override TQDM_DISABLE
     with tqdm(desc=title, total=expected, unit="shot", unit_scale=True, delay=_DELAY, leave=False, **hidden) as bar:

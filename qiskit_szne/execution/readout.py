@@ -17,13 +17,13 @@ from ..devices.requests import Record, Request, Run
 from ..paulis import Group, make_term
 
 _MIN_SCALE = 0.1
-"""Below it the correction would multiply the variance a hundredfold for each qubit of a term."""
+"""This is the smallest readout scale allowed. Below it each qubit would multiply a term's variance by over 100."""
 LIFE = 3600.0
-"""Seconds. IBM, too, measures the readout error about hourly."""
+"""A calibration is stale after this many seconds. IBM, too, measures the readout error about hourly."""
 _SHOTS = 2
-"""Per circuit, in units of those that the precision stands for: then the calibration adds little to the error."""
+"""A calibration circuit takes this multiple of the shots that the precision stands for, so it adds little error."""
 _LEAST_SHOTS = 256
-"""Fewer would often see no error at all."""
+"""A full calibration takes at least this many shots per circuit, because fewer would often see no error at all."""
 SPARE = 4
 """A spare calibration is this many times smaller, which leaves it the size of Runtime's own."""
 
@@ -34,7 +34,7 @@ def calibration_shots(device: Device, reference_shots: int, part: int = 1) -> in
 
 
 def renewal_shots(device: Device, reference_shots: int, wait: float, most: float) -> int:
-    """Shots per circuit for a renewal that may take ``most`` in all, or 0 if that is too few.
+    """Return the shots per circuit for a renewal that may take ``most`` shots in all, or 0 if that is too few.
 
     The longer the ``wait`` for a job, the fewer jobs a calibration serves, and the smaller it is made.
     """
@@ -43,7 +43,7 @@ def renewal_shots(device: Device, reference_shots: int, wait: float, most: float
 
 
 def calibration_request(device: Device, qubits: list[int], work: Request, shots: int) -> Request:
-    """All zeros and all ones on the device's ``qubits``, with so many ``shots`` each, for ``work``."""
+    """Return a calibration for ``work``: all zeros and all ones on the device's ``qubits``, with ``shots`` each."""
     zeros, ones = (QuantumCircuit(max(work.templates[0].num_qubits, max(qubits) + 1)) for _ in range(2))
     for qubit in qubits:
         for item in device.gates.on("x", ones.qubits[qubit]):
@@ -59,13 +59,13 @@ class QubitReadout:
     scale: float
     offset: float
     variance: float
-    """Of ``scale``, and equally of ``offset``."""
+    """The variance of ``scale``, which is also that of ``offset``."""
     shots: int
     taken_at: float
     light: bool = False
 
     def pooled(self, other: QubitReadout, shots: int) -> QubitReadout:
-        """With ``other``, which rests on so many ``shots``."""
+        """Return the shot-weighted average of this calibration and ``other``, which rests on ``shots`` shots."""
         new = shots / (shots + self.shots)
         scale, offset = (a + new * (b - a) for a, b in ((self.scale, other.scale), (self.offset, other.offset)))
         variance = (1 - new) ** 2 * self.variance + new**2 * other.variance
@@ -79,7 +79,7 @@ class Calibration:
     qubits: dict[int, QubitReadout] = field(default_factory=dict)
 
     def lacks(self, qubits: Sequence[int], reference_shots: int, *, light: bool = False) -> list[int]:
-        """Those of ``qubits`` that are not calibrated, or too coarsely. With ``light`` half a calibration serves."""
+        """Return the ``qubits`` that are not calibrated, or too coarsely. With ``light``, half a calibration serves."""
         known = self.qubits
         return [q for q in qubits if q not in known or known[q].shots < reference_shots or known[q].light > light]
 
@@ -89,7 +89,7 @@ class Calibration:
     def updated(
         self, request: Request, records: Sequence[Record], *, pooled: bool = False, light: bool = False
     ) -> Calibration:
-        """With the results of a :func:`calibration_request`, in place of what is known or ``pooled`` with it."""
+        """Return a copy where a :func:`calibration_request`'s results replace the old, or are ``pooled`` with them."""
         means, variances = (np.array([record[name] for record in records]) for name in ("means", "variances"))
         qubits, taken_at = request.layout, min(float(record["taken_at"]) for record in records)
         shots = max(request.shots, request.reference_shots)  # one of the user's own size serves as well
@@ -105,10 +105,10 @@ class Calibration:
         return Calibration(entries)
 
     def signs(self, qubits: Sequence[int]) -> np.ndarray:
-        """``(2, qubits)`` corrected values of the outcomes 0 and 1."""
+        """Return the ``(2, qubits)`` corrected values of the outcomes 0 and 1."""
         scale, offset = np.array([(self.qubits[q].scale, self.qubits[q].offset) for q in qubits]).T
         return (np.array([[1.0], [-1.0]]) - offset) / scale
 
     def variances(self, qubits: Sequence[int]) -> np.ndarray:
-        """``(2, qubits)`` variances of the corrected Z's scale and offset."""
+        """Return the ``(2, qubits)`` variances of the corrected Z's scale and offset."""
         return np.tile([self.qubits[q].variance / self.qubits[q].scale ** 2 for q in qubits], (2, 1))

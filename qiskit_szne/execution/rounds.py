@@ -1,4 +1,4 @@
-"""One round: sending the jobs for what is neither known nor out, within the caps."""
+"""One round: sending, within the caps, the jobs for all runs that are neither finished nor submitted."""
 
 from __future__ import annotations
 
@@ -26,16 +26,16 @@ from .packing import Job, Share, costs_of, cut, pack
 from .sharing import submit_to
 
 Waiting = Callable[[], bool]
-"""Tells whether the jobs that a paused round waits for have ended."""
+"""A function that tells whether the jobs that a paused round waits for have ended."""
 
 _SIMULATOR_JOBS_IN_FLIGHT = 16
-"""Enough to keep a simulator busy while the next jobs are built, and few enough to keep their circuits in memory."""
+"""A simulator has this many jobs out at most: enough to stay busy while more are built, few enough to fit in memory."""
 _TRIES = 2
-"""A job that ends with no result is sent again, but not for ever, as each may be billed."""
+"""A job that ends with no result is sent this many times in all, and no more, because each try may be billed."""
 MORE_TO_FIT = 1.05
-"""A run may take this much more than its shots, if that spares a job."""
+"""A run may take up to this multiple of its shots, if that saves a job."""
 _LESS_TO_FIT = 0.7
-"""A calibration may take this share of its shots, as it is sized with room to spare."""
+"""A calibration may take as little as this share of its shots to fit a job, as it is sized with room to spare."""
 
 
 class Books(Protocol):
@@ -48,7 +48,10 @@ class Books(Protocol):
 
 
 class Round:
-    """The caps must hold it, and what ``accounts`` expect after it. With ``exact`` no run is stretched to fit a job."""
+    """The submission and collection of the jobs for some parts.
+
+    The caps must hold the round and what ``accounts`` expect after it. With ``exact`` no run is stretched to fit a job.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class Round:
         self._collector = Collector(device, parts, readout, books.ledger, books.cancellation)
 
     def run(self) -> Generator[Waiting, Any, None]:
-        """On return every part is complete or declined."""
+        """Send and collect jobs until every part is complete or declined."""
         self._decline([part for part in self._optional if part.entry.recall("declined")])
         if not any(part.missing for part in self._parts):
             # A rerun pauses where the first run did, so that the calls after it know no more than they did then.
@@ -101,7 +104,10 @@ class Round:
         return _have_ended([job for job in map(self._device.fetch, job_ids) if job is not None])
 
     def _packed(self, *, exact: bool) -> list[tuple[Job[Part], list[Cost]]]:
-        """Training takes just what its plan said: its runs are not resized, and its first calibration goes apart."""
+        """Return the missing runs as jobs, with the cost of each share.
+
+        Training takes just what its plan said: its runs are not resized, and its first calibration has its own job.
+        """
         device, shares = self._device, []
         training = any(part.order.request.spread for part in self._parts)
         for part in self._parts:
@@ -123,7 +129,7 @@ class Round:
         return [(job, costs_of(job.slices(), device)) for job in jobs]
 
     def _jobs_to_send(self) -> list[tuple[Job[Part], list[Cost]]]:
-        """Within the caps: with runs stretched to share jobs, or else exact, or else without the optional ones."""
+        """Return jobs within the caps: with runs stretched to share jobs, else exact, else without optional parts."""
         self._ledger.bill.settle()
         jobs = self._packed(exact=self._exact)
         if not self._ledger.allows(*self._cost(jobs)):
@@ -154,7 +160,7 @@ class Round:
         return jobs
 
     def _cost(self, jobs: list[tuple[Job[Part], list[Cost]]]) -> tuple[Cost, Cost]:
-        """That of the jobs, and what the call is expected to take after them."""
+        """Return the cost of the jobs, and what the call is expected to take after them."""
         covered = Counter[Account]()
         for job, costs in jobs:
             for share, cost in zip(job.shares, costs, strict=True):
@@ -164,7 +170,7 @@ class Round:
         return total_of(cost for _, costs in jobs for cost in costs), still_expected(self._accounts, covered)
 
     def _window(self) -> float:
-        """How many jobs may be out at once."""
+        """Return how many jobs may be out at once."""
         device, books = self._device, self._books
         if device.service is None and self._collector.calibrating:
             return 1  # results that cannot be fetched again must not come before their calibration
@@ -236,7 +242,7 @@ class Round:
             self._ledger.bill.add(flight.submitted.charge, sum(cost.seconds for *_, cost in flight.places))
 
     def _land(self, flight: Flight) -> None:
-        """Collect a job of this round, and put right what it was charged."""
+        """Collect a job of this round, and correct its charge to what it really took."""
         try:
             taken = self._collector.collect(flight)
         except Exception:

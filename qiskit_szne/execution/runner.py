@@ -47,11 +47,11 @@ class Runner:
             check_call_size(cost.shots)
 
     def is_refusal(self, error: Exception) -> bool:
-        """Whether the device has turned down the circuits themselves."""
+        """Return whether ``error`` means that the device has turned down the circuits themselves."""
         return is_refusal(error, remote=self.device.remote)
 
     def run(self, ask: Ask) -> Pausable[list[Any]]:
-        """The result of each need. Calibrations ride in the same jobs."""
+        """Run one round and return the result of each need. Readout calibrations go in the same jobs."""
         plan, ledger = MeasurementPlan.of(ask.needs, self.device), self.dispatcher.ledger
         calibrations = plan.calibrations(self.device, self.calibration, spare=self._calibrations_out > 0)
         orders = [*calibrations, *plan.orders]
@@ -79,7 +79,7 @@ class Runner:
         return dict(zip(order.request.qubits, self.calibration.signs(order.request.qubits).T, strict=True))
 
     def renewal_size(self, orders: Sequence[Order]) -> int:
-        """A calibration is renewed if it will be too old by the time that the job runs, after a wait like the last."""
+        """Return the shots per circuit of a renewal, or 0 if the calibration will outlast a wait like the last."""
         work = [order for order in orders if not order.calibrates]
         coming = {qubit for order in orders if order.calibrates for qubit in order.request.qubits}
         qubits = [qubit for order in work for qubit in order.request.qubits if qubit not in coming]
@@ -96,7 +96,7 @@ class Runner:
         return Order(replace(request, name=name), payer.upkeep, recalibrate=True, calibrates=True, renewal=True)
 
     def before_spending(self, orders: Sequence[Order], cost: Cost) -> None:
-        """Noise is learnt only once it is clear that something must be paid for, so that a replay never needs it."""
+        """Learn the noise to inject. This waits until something must be paid for, so that a replay never needs it."""
         work = [order for order in orders if order.request.injected]
         if (request := self.device.noise_to_learn([order.request.templates[0] for order in work])) is None:
             return

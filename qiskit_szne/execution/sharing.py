@@ -32,7 +32,7 @@ def submit_to(executor: Executor | None, device: Device, parts: Sequence[Slice],
 
 
 def _run(device: Device, parts: Sequence[Slice], seed: int, *stretch: range) -> Any:
-    """On a worker. Workers may be threads, so a primitive's seed is not shared."""
+    """Run a job on a worker. A primitive is copied first, because workers may be threads and must not share a seed."""
     if device.runner is not device.backend:
         device = copy.deepcopy(device)
     return device.submit(parts, seed, *stretch).result()

@@ -15,21 +15,21 @@ from ..devices.timing import JOB_OVERHEAD
 from ..options import DEFAULT_SHOTS_PER_JOB
 
 _SIMULATOR_CHUNK = 64
-"""The fewest circuits in a part of a simulator's training round, so that they outweigh its start-up."""
+"""A part of a simulator's training round has at least this many circuits, so that they outweigh its start-up."""
 _SIMULATOR_CHUNKS = 16
-"""The most parts that a round is cut into for an executor: about a workstation's cores."""
+"""A round is cut into at most this many parts for an executor, which is about a workstation's number of cores."""
 _MAX_RUNS_PER_JOB = 4096
-"""Bounds the memory of a job's bound circuits, or of its PUBs."""
+"""A job holds at most this many runs, which bounds the memory of its bound circuits, or of its PUBs."""
 _MAX_TWIRLS_PER_JOB = 1 << 18
-"""Where the service binds the circuits, this bounds the memory of their results."""
+"""Where the service binds the circuits, a job holds at most this many twirls, to bound the memory of their results."""
 _MAX_PIECES = 100_000
-"""The bookkeeping of more would itself fill the memory."""
+"""A run is cut into at most this many pieces, because the bookkeeping of more would itself fill the memory."""
 _UNSEEN_FLIPS = 2
-"""Added to a term's variance, so that two deviations cover the error even where few shots or none disagree."""
+"""A term's variance allows for this many unseen flips, so two deviations cover the error even if few shots differ."""
 
 
 class Size(NamedTuple):
-    """``runs`` circuits in sets of ``levels``, whose gates take ``duration`` seconds on average."""
+    """The size of some work: ``runs`` circuits in sets of ``levels``, whose gates average ``duration`` seconds."""
 
     runs: int
     levels: int
@@ -56,12 +56,12 @@ class JobShape:
 
 
 def chunk_size(runs: int) -> int:
-    """Of the parts in which an executor's workers share a round."""
+    """Return the size of the parts in which an executor's workers share a round of ``runs`` circuits."""
     return max(_SIMULATOR_CHUNK, math.ceil(runs / _SIMULATOR_CHUNKS))
 
 
 def most_shots_per_job(device: Device, limit: int, shots: int, duration: float) -> float:
-    """By the user's ``limit`` and by the device's time limit, for circuits of ``shots`` and ``duration``."""
+    """Return a job's most shots under the user's ``limit`` and the device's time limit, for circuits of this size."""
     if not shots or not (device.limits(shots) or limit != DEFAULT_SHOTS_PER_JOB):
         return math.inf
     timing = device.timing
@@ -69,7 +69,7 @@ def most_shots_per_job(device: Device, limit: int, shots: int, duration: float) 
 
 
 def job_shape(device: Device, limit: int, size: Size) -> JobShape:
-    """The packing under which all noise levels of a point fit in one job, so that drift hits them alike."""
+    """Return the packing under which all noise levels of a point fit in one job, so that drift hits them alike."""
 
     def cost(count: int, each: int) -> int:
         return device.job_cost(count, each, size.reference_shots, size.spread)[0]
@@ -122,7 +122,7 @@ class Pieces:
         return cls(replace(request, runs=runs, shots=shape.shots), [i for i, _ in order], shape.capacity)
 
     def joined(self, records: Mapping[int, Record]) -> list[Record]:
-        """A record for each of the original runs, from those of the pieces."""
+        """Return a record for each of the original runs, joined from those of its pieces."""
         pieces: dict[int, list[Record]] = {}
         for i, source in enumerate(self.origin):
             pieces.setdefault(source, []).append(records[i])
@@ -130,7 +130,7 @@ class Pieces:
 
 
 def level_sets(runs: Sequence[Run]) -> list[range]:
-    """The stretches of runs that differ by noise level only."""
+    """Return the ranges of consecutive runs that differ by noise level only."""
     starts = [
         i
         for i, run in enumerate(runs)
@@ -140,7 +140,7 @@ def level_sets(runs: Sequence[Run]) -> list[range]:
 
 
 def join(pieces: Sequence[Record], twirled: bool) -> Record:
-    """One record from those of equal, independent pieces. Twirls differ by more than their shot noise."""
+    """Join the records of equal, independent pieces into one. Twirls may differ by more than their shot noise."""
     count = len(pieces)
     if count == 1:
         return pieces[0]
@@ -161,7 +161,7 @@ def join(pieces: Sequence[Record], twirled: bool) -> Record:
 
 
 def join_units(units: Sequence[Record], shots: int, twirled: bool) -> Record:
-    """As :func:`join` for circuits of few ``shots``, whose floors on the variance would add up to too much."""
+    """Join records as :func:`join` does, for circuits of few ``shots``, whose variance floors would add up too high."""
     floor = (1 + 1e-9) / shots**2
     record = dict(
         join([unit | {"variances": unit["variances"] * (unit["variances"] > floor)} for unit in units], twirled)

@@ -15,9 +15,9 @@ from .needs import Need, Steps
 T = TypeVar("T")
 
 _SIDE_BY_SIDE = {True: 256, False: 4096}
-"""How many families share a plan. With a store each holds a lock file open, and 1,024 files is a usual limit."""
+"""A plan holds this many families at most, or fewer with a store: each locks a file, and 1,024 is a usual limit."""
 _AGAIN = object()
-"""The reply to a need that has to wait for the next round."""
+"""This is the reply to a need that has to wait for the next round."""
 
 
 class Ask(NamedTuple):
@@ -68,7 +68,7 @@ def side_by_side(
 
 
 class Work(Generic[T]):
-    """Some rounds, and the one that is being waited for."""
+    """A resumable sequence of rounds, which remembers the round that it is waiting for."""
 
     def __init__(self, rounds: Rounds[T]) -> None:
         self._rounds = rounds
@@ -84,7 +84,7 @@ class Work(Generic[T]):
         self._rounds.close()
 
     def advance(self, measurer: Measurer | None) -> Pausable[T]:
-        """Run it to its end, from its start or from the round that failed."""
+        """Run the work to its end, from its start or from the round that failed, and return its result."""
         while True:
             replies: Any = None if self._ask is None else (yield from _replies(self._ask, measurer))
             self._ask = None
@@ -97,7 +97,7 @@ class Work(Generic[T]):
 
 
 def _replies(ask: Ask, measurer: Measurer | None) -> Pausable[list[Any]]:
-    """If the device refuses a round with training points in it, training hears of that, and the rest is tried again."""
+    """Run one round and return its replies. If the device refuses it, training is told and other needs are retried."""
     if measurer is None:
         raise RuntimeError("A route asked for a measurement, but there is no device.")
     try:

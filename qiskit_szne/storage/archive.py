@@ -22,16 +22,16 @@ from .model_schema import Record
 FORMAT = "qiskit-szne model"
 FORMAT_VERSION = model_schema.VERSION
 MAX_BYTES = 1 << 30
-"""A file is read into memory whole, so a damaged or foreign one must not claim more."""
+"""A file holds this many bytes at most. It is read into memory whole, so a bad or foreign one must not claim more."""
 _MAX_DOCUMENT_BYTES = 64 << 20
-"""JSON takes about ten times its size once it is parsed."""
+"""The JSON document holds at most this many bytes, because it takes about ten times its size once it is parsed."""
 _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
 
 T = TypeVar("T")
 
 
 def pack(content: Any, to_record: Callable[[Any], Record]) -> bytes:
-    """The bytes of a file with ``content``. Any dataclass in it is written as ``to_record`` gives it."""
+    """Return the bytes of a file with ``content``. Any dataclass in it is written as ``to_record`` gives it."""
     blob = bytearray()
 
     def encode(value: Any) -> Any:
@@ -82,7 +82,7 @@ def write(path: str | os.PathLike[str], data: bytes) -> None:
 
 
 def read(source: str | os.PathLike[str] | bytes, from_record: Callable[[Record], Any], build: Callable[[Any], T]) -> T:
-    """``build(content)`` of a file from :func:`pack`, or of its bytes. Any other is refused with a ``ValueError``."""
+    """Return ``build(content)`` for a file from :func:`pack`, or its bytes. Raise ``ValueError`` for any other."""
     path = "a copy" if isinstance(source, bytes) else source
     try:
         with io.BytesIO(source) if isinstance(source, bytes) else Path(source).expanduser().open("rb") as file:
@@ -151,7 +151,7 @@ def _decode(value: Any, blob: bytes, migrate: Callable[[Record], Record]) -> Any
 
 
 def _revive(value: Any, from_record: Callable[[Record], Any]) -> Any:
-    """With every record made an object, inner ones first. Tuples hold plain data only."""
+    """Return ``value`` with every record made an object, inner ones first. Tuples hold plain data only."""
     match value:
         case Record(kind, fields):
             return from_record(Record(kind, _revive(fields, from_record)))

@@ -17,14 +17,14 @@ from .store import Arrays, Description, Place, Store
 
 
 class Journal:
-    """Finds what is already known of a request.
+    """The index of what is already known of each request.
 
     The n-th identical request of a program is a request of its own. So a rerun finds every one of its
     results again, while a program that asks twice gets independent shots, and no batch counts twice.
     """
 
     def __init__(self, store: Store | None, baseline: bool) -> None:
-        """``baseline`` says that the requests are conventional ZNE's, which no release changes."""
+        """Start a journal. ``baseline`` says that the requests are conventional ZNE's, which no release changes."""
         self.store, self._baseline = store, baseline
         self._earlier = {} if store is None else store.earlier_requests()
         self.finished: Counter[str] = Counter()
@@ -38,7 +38,7 @@ class Journal:
 
     @contextmanager
     def open(self, contents: Sequence[str]) -> Iterator[tuple[list[Entry], Callable[[], None]]]:
-        """The entries of the next requests with these contents, and a way to give up their locks early.
+        """Yield the entries of the next requests with these contents, and a function that releases their locks early.
 
         An entry that was not ``used`` is kept for a retry.
         """
@@ -51,7 +51,7 @@ class Journal:
             entries.append(self._unfinished.setdefault(key, Entry(self, key, content, number)))
         try:
             with ExitStack() as stack:
-                # In one order, so that two processes never wait for each other.
+                # Locks are taken in one order, so that two processes never wait for each other.
                 for entry in sorted(entries, key=lambda entry: entry.key):
                     if self.store is not None:
                         stack.enter_context(self.store.lock(entry.key))
@@ -68,16 +68,16 @@ class Journal:
                     self.finished[entry.content] = max(self.finished[entry.content], entry.number + 1)
 
     def holds(self, content: str) -> bool:
-        """Whether the store has results or jobs for the next request with this content."""
+        """Return whether the store has results or jobs for the next request with this content."""
         return self.store is not None and any(self.store.read(digest(content, self.finished[content])))
 
     def note_replayed(self, entry: Entry) -> None:
-        """A run that replays results of 0.2.0 or later, or conventional ZNE's, is in step with the store."""
+        """Stop warning of unused results once the run replays results of 0.2.0 or later, or conventional ZNE's."""
         if self._baseline or self._earlier.get(entry.key) != "0.1.0":
             self._earlier.clear()
 
     def warn_of_unused_results(self) -> None:
-        """Before paying: say, once, if this may be a rerun that an earlier release's results no longer serve."""
+        """Warn once, before paying, if this may be a rerun that an earlier release's results no longer serve."""
         unused = [release for request, release in self._earlier.items() if request not in self._open]
         if unused and self.store is not None:
             self._earlier = {}
@@ -108,14 +108,14 @@ class Journal:
 
 @dataclass
 class Entry:
-    """The request with this ``content`` that had ``number`` like it before.
+    """The progress of one request. ``number`` counts the earlier requests with the same ``content``.
 
     Attributes:
         records: The finished runs.
         submitted: Its place in each job that is still out.
         inherited: The runs that another estimator paid for.
         used: Whether its results have been taken, so that the same request made again is a new one.
-        description: Makes the record of what the request is, as long as that is still to be written.
+        description: A function that describes the request for the store, or None once that has been done.
     """
 
     journal: Journal
@@ -152,7 +152,7 @@ class Entry:
             self.journal.write(partial(self.journal.store.settle, f"{topic} {self.key}", value))
 
     def recall(self, topic: str) -> Any:
-        """What this run or an earlier one has noted, or None."""
+        """Return what this run or an earlier one has noted on ``topic``, or None."""
         store = self.journal.store
         return self._notes.get(topic) or (store and store.fact(f"{topic} {self.key}"))
 
@@ -174,7 +174,7 @@ class Entry:
             self.journal.write(partial(self.journal.store.add_job, self.key, job_id, place))
 
     def note_ended(self, job_id: str | None, records: dict[int, Arrays]) -> None:
-        """A job's results; none if it failed."""
+        """Record that a job has ended with these ``records``, which are empty if it failed."""
         self.records.update(records)
         self.submitted.pop(job_id or "", None)
         if self.journal.store is not None:

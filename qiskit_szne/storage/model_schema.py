@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 VERSION = 2
-"""Of the files that this release writes."""
+"""This is the format version of the files that this release writes."""
 
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
@@ -24,7 +24,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "amplification": ("factors", "method", "released", "rotated", "twirled", "rate"),
     "provenance": ("backend", "signature", "calibrated_at"),
     "observable": ("terms", "coeffs", "constant"),
-    # Global surrogates: a "study" is a training run, and "trained" its validated surrogate.
+    # Among global surrogates, a "study" is a training run, and "trained" is its validated surrogate.
     "study": ("observables", "domain", "provenance", "data", "readout", "rounds", "finished_at", "trained"),
     "trained": (
         "model", "held_out", "extrapolation", "factors", "observables", "domain", "precision", "threshold", "demoted",
@@ -39,7 +39,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "kernel": ("inputs", "ties", "shadows", "truncation"),
     "shadows": ("bases", "bits", "signs"),
     "held-out shadows": ("points", "shadows"),
-    # Local surrogates: a "track" is one observable's, and "memory" its observations.
+    # A "track" is the local surrogate of one observable, and a "memory" holds its observations.
     "track": ("shares", "powers", "lowest", "full", "vouched"),
     "memory": ("angles", "means", "variances", "shots"),
     "decay pool": ("rows",),
@@ -50,7 +50,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
 
 @dataclass(frozen=True)
 class Record:
-    """Its fields hold numbers, strings, arrays, other records, and lists, tuples and dicts of those."""
+    """A saved object. Its fields hold numbers, strings, arrays, other records, and lists, tuples and dicts of those."""
 
     kind: str
     fields: dict[str, Any]
@@ -62,8 +62,9 @@ class Record:
 
 
 def _to_version_2(record: Record) -> Record:
-    """Version 1 has no uncertainties of the extrapolation, no largest values, and one way to fold for all families.
+    """Return a record of version 1 as one of version 2.
 
+    Version 1 has no uncertainties of the extrapolation, no largest values, and one way to fold for all families.
     All its bases and levels had equal shots.
     """
     fields = record.fields
@@ -88,7 +89,7 @@ def _padded(row: np.ndarray) -> np.ndarray:
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2}
-"""By version: takes any record of that version to the next. The records inside it have been taken already."""
+"""This maps each version to a function that takes any of its records to the next. Inner records are migrated first."""
 
 
 def migrated(record: Record, version: int) -> Record:

@@ -26,7 +26,7 @@ Arrays = dict[str, np.ndarray]
 class Place(NamedTuple):
     """Where a request's ``runs`` are in a job: from entry ``start`` on, each as ``repeats`` circuits of ``shots``.
 
-    With no ``shots`` they are the request's own, as in every job of version 1.
+    If ``shots`` is None, the runs have the request's own shots, as in every job of version 1.
     """
 
     runs: list[int]
@@ -36,7 +36,7 @@ class Place(NamedTuple):
 
 
 class Description(NamedTuple):
-    """What a request is. ``docs/formats.md`` lists the ``details`` and the ``arrays``."""
+    """The store's description of a request. ``docs/formats.md`` lists the ``details`` and the ``arrays``."""
 
     family: str
     device: str
@@ -48,7 +48,7 @@ class Store:
     """Job ids and results by request. Every method is one transaction, on a connection of its own."""
 
     def __init__(self, folder: str | os.PathLike[str], *, read_only: bool = False) -> None:
-        """Unless it is ``read_only``, the store is made if it is missing, and migrated if it is of an older format."""
+        """Open the store. Unless it is ``read_only``, create it if it is missing, and migrate an older format."""
         self.folder = Path(folder).expanduser().absolute()
         self.path = self.folder / "measurements.sqlite"
         if read_only and not self.path.is_file():
@@ -89,7 +89,7 @@ class Store:
 
     @contextmanager
     def lock(self, request: str) -> Iterator[None]:
-        """Held while a request is being measured. The system releases it when its process dies.
+        """Hold a request's lock while it is being measured. The system releases the lock when its process dies.
 
         Each request has a file of its own, so a lock taken inside another never meets it. The file goes once the
         request is finished, when whoever still waits on it has only to read.
@@ -121,7 +121,7 @@ class Store:
         return self.fact(name)
 
     def earlier_requests(self) -> dict[str, str]:
-        """The release behind each request that an earlier one made, unless a rerun has since shown it to replay."""
+        """Return the release of each request that an earlier release made, unless a rerun has since replayed it."""
         with self._transaction("DEFERRED") as database:
             query = "SELECT request, release FROM earlier WHERE request NOT IN (SELECT request FROM requests)"
             return dict(database.execute(query))
@@ -144,7 +144,7 @@ class Store:
             database.execute("INSERT OR IGNORE INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*row, *_encode(arrays)))
 
     def described(self, families: Collection[str] | None) -> Iterator[tuple[str, Description, dict[int, Arrays]]]:
-        """The release, the description and the finished runs of each request of these families, or of all."""
+        """Yield the release, description and finished runs of each request of these families, or of all for None."""
         query = "SELECT request, release, family, device, details, shapes, data FROM requests ORDER BY time, rowid"
         with self._transaction("DEFERRED") as database:
             rows = database.execute(query).fetchall() if self._version >= store_schema.FIRST_DESCRIBED else []
@@ -153,7 +153,7 @@ class Store:
                 yield release, Description(family, device, json.loads(details), _decode(*arrays)), self.read(request)[0]
 
     def count_undescribed(self) -> int:
-        """How many requests have results but no description."""
+        """Return how many requests have results but no description."""
         query = "SELECT COUNT(DISTINCT request) FROM runs"
         if self._version >= store_schema.FIRST_DESCRIBED:
             query += " WHERE request NOT IN (SELECT request FROM requests)"
@@ -168,7 +168,7 @@ class Store:
             database.execute("DELETE FROM facts WHERE name = 'probe'")
 
     def read(self, request: str) -> tuple[dict[int, Arrays], dict[str, Place]]:
-        """A request's finished runs, and its place in each job that is still out."""
+        """Return a request's finished runs, and its place in each job that is still out."""
         with self._transaction("DEFERRED") as database:
             runs = database.execute("SELECT run, shapes, data FROM runs WHERE request = ?", (request,))
             records = {run: _decode(shapes, data) for run, shapes, data in runs}

@@ -1,11 +1,11 @@
 """The tables of the measurement store. A new store is made by running every migration."""
 
 VERSION = 3
-"""Of the stores that this release writes."""
+"""This is the format version of the stores that this release writes."""
 FIRST_DESCRIBED = 3
-"""The first version that records what each request is."""
+"""This is the first format version that records what each request is."""
 RELEASE = "0.2.1"
-"""The library's version, as it is recorded with each request."""
+"""This is the library's version, as it is recorded with each request."""
 APPLICATION_ID = int.from_bytes(b"SZNE")
 
 MIGRATIONS: dict[int, tuple[str, ...]] = {
@@ -27,4 +27,4 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
         "INSERT OR IGNORE INTO earlier SELECT request, '0.2.0' FROM runs UNION SELECT request, '0.2.0' FROM jobs",
     ),
 }
-"""By version: the statements that take a store of that version to the next. None may drop a row."""
+"""This maps each version to the statements that take a store of that version to the next. None may drop a row."""
