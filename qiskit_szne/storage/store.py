@@ -45,7 +45,7 @@ class Description(NamedTuple):
 
 
 class Store:
-    """Job ids and results by request. Every method is one transaction, on a connection of its own."""
+    """The database of job ids and results by request. Every transaction has a connection of its own."""
 
     def __init__(self, folder: str | os.PathLike[str], *, read_only: bool = False) -> None:
         """Open the store. Unless it is ``read_only``, create it if it is missing, and migrate an older format."""
