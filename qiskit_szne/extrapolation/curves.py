@@ -17,18 +17,18 @@ from .relaxation import NEGLIGIBLE_RELAXATION, fit_limit, relaxing_errors, relax
 
 NAMES = ("auto", "linear", "quadratic", "richardson", "exponential")
 BOUNDED = ("auto", "exponential")
-"""Those that keep a value within its observable's range."""
+"""These extrapolators keep a value within its observable's range."""
 SIGNAL_LOST = 1.0
-"""The decay to the lowest level, as an exponent, from which parts of a value can have vanished unseen."""
+"""From this much decay to the lowest level, as an exponent, parts of a value can have vanished unseen."""
 _OWN_SLOPE = 25.0
 """A point's own rate of decay is used, not the pooled one, while that at most multiplies its variance by about this."""
 _NOISE_BEYOND_RANGE = 2.0
-"""Deviations by which a term may pass ±1. With fewer, chance would often scale down a term that is right."""
+"""A term may pass ±1 by this many deviations. With fewer, chance would often scale down a term that is right."""
 _FAINT_POINTS = 1.7
-"""Pooled data are ruled by the points that decay least, while those that decay most err most. Spin-chain sweeps
-needed this much more model error for nine errors in ten to lie within two deviations."""
+"""The model error of pooled data is multiplied by this, as the points that decay least rule the fit and those that
+decay most err most. With it, nine errors in ten of spin-chain sweeps lie within two deviations."""
 _TERMS_AT_ONCE = 512
-"""Their hypotheses then take a few MB."""
+"""This many terms are fitted at once, so that their hypotheses take only a few MB."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Extrapolation:
         rates, rate_stds: Pooled decay rates, and their uncertainty.
         forms: The name of the likeliest curve.
         bias: The root mean square error of the weights over the plausible curves, as a share of the value.
-        model_error: That of the rest of their error, which differs from point to point.
+        model_error: The root mean square of the rest of their error, which differs from point to point.
         scattered: The probability that the levels follow no curve.
         scatter: The error that this brings.
         size: The root mean square of the term at zero noise.
@@ -57,7 +57,7 @@ class Extrapolation:
     size: np.ndarray
 
     def noise(self, variance: np.ndarray | float) -> np.ndarray:
-        """``(terms,)`` the variance at zero noise that comes from this ``variance``, by term or also by level."""
+        """Return the ``(terms,)`` variance at zero noise that comes from ``variance``, by term or also by level."""
         return (self.weights**2 * variance).sum(axis=0)
 
     def select(self, columns: np.ndarray) -> Extrapolation:
@@ -69,7 +69,7 @@ def joined(parts: list[Extrapolation]) -> Extrapolation:
 
 
 def curve_weights(factors: np.ndarray, degree: int, rates: np.ndarray) -> np.ndarray:
-    """``(levels, terms)`` least-squares weights for ``polynomial(λ) exp(-rate λ)`` at λ = 0."""
+    """Return the ``(levels, terms)`` least-squares weights for ``polynomial(λ) exp(-rate λ)`` at λ = 0."""
     powers = np.vander(factors / factors[-1], degree + 1, increasing=True)
     design = np.exp(-rates[:, None, None] * factors[:, None]) * powers
     return np.linalg.pinv(design)[:, 0, :].T
@@ -116,7 +116,7 @@ def fit_at_rates(
     independent: float = 0.0,
     relaxation: np.ndarray | None = None,
 ) -> Extrapolation:
-    """As :func:`fit_extrapolation`, about given rates with given uncertainties."""
+    """Choose weights as :func:`fit_extrapolation` does, but about given rates with given uncertainties."""
     name = extrapolator if isinstance(extrapolator, str) else "auto"
     noise = data.noise if variance is None else variance
     parts = []
@@ -201,7 +201,7 @@ def _with_relaxation(
 
 
 def _names(name: str, odds: np.ndarray) -> np.ndarray:
-    """What the weights amount to. A bend is named only where the data insist on it."""
+    """Name the curve that each term's weights amount to. A bend is named only where the data insist on it."""
     names = np.full(len(odds), "exponential", dtype="U12")
     if name == "auto":
         names[odds[:, BENT].sum(axis=1) > 0.95 * odds[:, :LINE].sum(axis=1)] = "quadratic"
@@ -211,7 +211,7 @@ def _names(name: str, odds: np.ndarray) -> np.ndarray:
 
 
 def _own_slope(factors: np.ndarray, data: DecayData, rates: np.ndarray) -> np.ndarray:
-    """``(terms,)`` a floor on the variance of a point's slope, in units of its shot noise.
+    """Return a ``(terms,)`` floor on the variance of a point's slope, in units of its shot noise.
 
     Weights that fit the slope at each point are blind, to first order, to the noise in the pooled rate, so their
     variance is exact. The fewer points there are to pool, the more that matters, and the less it costs.
@@ -223,7 +223,7 @@ def _own_slope(factors: np.ndarray, data: DecayData, rates: np.ndarray) -> np.nd
 
 
 def _within_range(weights: np.ndarray, data: DecayData, model_error: np.ndarray) -> np.ndarray:
-    """Scaled down where they would take a term's largest value beyond 1 by more than its noise explains.
+    """Scale weights down where they would take a term's largest value beyond 1 by more than its noise explains.
 
     The larger the variance ``model_error`` is beside that noise, the less of an excess is put down to noise.
     """

@@ -7,18 +7,18 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 _VARIANCE_FLOOR = 1e-12
-"""For exact values: well above rounding error, and below any shot noise."""
+"""Exact values are given this variance, which is well above rounding error and below any shot noise."""
 _STEEPEST = 3.5
-"""Decay to the lowest level, as an exponent. Beyond it 3% of the signal is left, which no precision brings back."""
+"""Decay to the lowest level is sought up to this exponent. It leaves 3% of the signal, which no precision restores."""
 _MISFIT = 0.1
-"""Data that leave more than this share unexplained by any decay, such as a change of sign, are not damped."""
+"""A term gets the rate 0 if every decay leaves more than this share unexplained, as with a change of sign."""
 _STEPS = 193
-"""Of the grid of rates. A parabola through its best points then finds a rate to a few parts in 10,000."""
+"""The grid of rates has this many points. A parabola through the best then finds a rate to a few parts in 10,000."""
 
 
 @dataclass(frozen=True)
 class DecayData:
-    """Sums over points, by term.
+    """The sums over measured points, by term, that a decay is fitted to.
 
     Attributes:
         gram: ``(terms, levels, levels)`` sum of ``y yᵀ / variance``.
@@ -36,8 +36,7 @@ class DecayData:
 
     @classmethod
     def of(cls, means: np.ndarray, variances: np.ndarray, shots: np.ndarray | None = None) -> DecayData:
-        """From ``(points, levels, terms)`` arrays; without ``shots`` all levels had the same. A point counts where no
-        level is NaN."""
+        """Sum ``(points, levels, terms)`` arrays where no level is NaN. Without ``shots``, all levels had the same."""
         full = ~np.isnan(means).any(axis=1)
         weight = np.where(full, 1 / np.fmax(variances.mean(axis=1), _VARIANCE_FLOOR), 0.0)
         values = np.nan_to_num(means) * full[:, None]
@@ -56,7 +55,7 @@ class DecayData:
         return DecayData(*(getattr(self, item.name)[columns] for item in fields(self)))
 
     def plus(self, new: DecayData, kept: np.ndarray | float = 1.0) -> DecayData:
-        """With ``new`` points, beside which these count by the ``(terms,)`` factor ``kept``."""
+        """Add ``new`` points, weighting the present ones by the ``(terms,)`` factor ``kept``."""
         kept = np.broadcast_to(kept, self.count.shape)
         count, peak = kept * self.count + new.count, kept[:, None] * self.peak
         share = (new.count / np.maximum(count, 1e-300))[:, None]
@@ -78,19 +77,19 @@ class DecayData:
 
     @property
     def noise(self) -> np.ndarray:
-        """``(terms, levels)`` variance of one measurement."""
+        """The ``(terms, levels)`` variance of one measurement."""
         return self.variance[:, None] * self.profile
 
     @property
     def variance(self) -> np.ndarray:
-        """``(terms,)`` its mean over the levels; 1 where there is none."""
+        """The ``(terms,)`` variance of one measurement, averaged over the levels; 1 for a term with no points."""
         return np.where(self.count > 0, self.count / np.maximum(self.weight, 1e-300), 1.0)
 
 
 def pooled_rates(
     factors: np.ndarray, data: DecayData, expected: float = 0.0, *, steepest: float = 0.0, steps: int = _STEPS
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each term's decay rate and its uncertainty, shrunk to the rate of all terms together.
+    """Return each term's decay rate, shrunk to the rate of all terms together, and its uncertainty.
 
     Where the data say little, that is the ``expected`` one. Rates are sought on ``steps`` points up to ``steepest``.
     """
@@ -116,7 +115,7 @@ def pooled_rates(
 
 
 def _peak(scores: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and width of each row of log-densities, from a parabola through the best three points."""
+    """Return the mode and width of each row of log-densities, from a parabola through the best three points."""
     at = np.clip(scores.argmax(axis=1), 1, len(grid) - 2)
     left, middle, right = (scores[np.arange(len(scores)), at + step] for step in (-1, 0, 1))
     rise = (middle - left) / (grid[at] - grid[at - 1])

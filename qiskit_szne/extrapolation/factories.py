@@ -35,7 +35,7 @@ def check_extrapolator(extrapolator: Any, factors: Sequence[float]) -> None:
 
 
 def warn_of_own_settings(extrapolator: Any, factors: Sequence[float]) -> None:
-    """A factory only fits here. Say so if it was set up to choose other factors, or its own shots."""
+    """Warn if a factory was set up with other noise factors or its own shots, since only its fit is used."""
     if isinstance(extrapolator, str):
         return
     own = getattr(extrapolator, "_scale_factors", None)
@@ -68,7 +68,7 @@ def _reduce(factory: Any, factors: np.ndarray, values: np.ndarray) -> float:
 
 
 def apply_factory(factory: Any, factors: np.ndarray, values: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
-    """A Mitiq factory's result and its variance, from steps of one standard deviation in each level."""
+    """Return a Mitiq factory's result and its variance, from steps of one standard deviation in each level."""
     centre = _reduce(factory, factors, values)
     variance = 0.0
     for step in np.diag(np.sqrt(variances)):

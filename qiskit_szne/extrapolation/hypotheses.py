@@ -17,24 +17,25 @@ from scipy.special import log_ndtr, softmax
 from .decay import DecayData
 
 _BENDS = {0.0: 0.3, 0.07: 0.3, 0.17: 0.33, 0.5: 0.05, 1.5: 0.02}
-"""The variance of the paths' rates over k², with its prior. Trotter and hardware-efficient circuits under local noise
-gave 0 to 0.25; global noise gives 0."""
+"""Each key is a variance of the paths' rates over k², and each value its prior. Trotter and hardware-efficient circuits
+under local noise gave 0 to 0.25; global noise gives 0."""
 _SPREADS = {0.0: 0.1, 0.12: 0.35, 0.3: 0.45, 0.7: 0.1}
-"""How much the rate varies from point to point, over k, with its prior. The same circuits gave 0 to 0.4."""
+"""Each key is how much the rate varies from point to point, over k, and each value its prior. Trotter and
+hardware-efficient circuits gave 0 to 0.4."""
 _UNSTEADY = 0.5
-"""The bend varies from point to point by this share of itself, and of the squared spread."""
+"""The bend varies from point to point by this share of itself, and of the rate's variance."""
 _SATURATION = 0.9
-"""The decay, as an exponent, from which the bend grows no further. Deep Trotter circuits gave about this."""
+"""From this much decay, as an exponent, the bend grows no further. Deep Trotter circuits gave about this."""
 _LARGE_CORRECTION = 0.35
 """A bend that would change the value by more than this share is rather taken for a fault of the levels."""
 _LINE, _SCATTER = 0.01, 0.03
-"""The priors of the two last hypotheses. They are low because noise alone must not call them up."""
+"""These are the priors of the straight line and of scatter. They are low so that noise alone does not call them up."""
 _GRID_ERROR = 1e-3
-"""The least relative error of a rate, from the grid that it is found on."""
+"""A rate has at least this relative error, from the grid that it is found on."""
 _SHARED = 0.5
-"""How much the other terms' evidence counts for a term. They are measured in the same shots, and differ."""
+"""Another term's evidence counts for at most this share of a term's own. They share their shots, and they differ."""
 _MOST_VOTES = 4.0
-"""And all of them together, as their noise is often common to them."""
+"""All other terms together count for at most this many, as their noise is common unless known to be independent."""
 
 _BEND, _SPREAD = np.array(list(product(_BENDS, _SPREADS))).T
 _PRIOR = np.log([*(a * b for a, b in product(_BENDS.values(), _SPREADS.values())), _LINE, _SCATTER])
@@ -44,16 +45,16 @@ BENT = np.array([*(_BEND > 0), False, False])
 
 @dataclass(frozen=True)
 class Hypotheses:
-    """Arrays are by term and hypothesis. Along an axis of ``1 + levels``, zero noise comes first.
+    """The candidate curves, by term and hypothesis. Along an axis of ``1 + levels``, zero noise comes first.
 
     Attributes:
         shapes: ``(terms, hypotheses, 1 + levels)`` mean curves, of unit length over the levels.
         tilts: Their derivatives by the rate, of unit length too.
-        deviations: With two such axes: the covariance of a point's curve about its multiple of the shape.
+        deviations: The covariance of a point's curve about its multiple of the shape, with two axes of ``1 + levels``.
         power: ``(terms,)`` the mean square of that multiple. ``deviations`` holds it already.
         scatter: ``(terms, hypotheses, levels)`` variance of the levels beyond shot noise.
-        roughness: ``(terms, levels)`` the same if it grew only as a fluctuating angle's does, which puts more of it
-            on the lowest level. Error bars take this one.
+        roughness: ``(terms, levels)`` that variance if it grew only as a fluctuating angle's does, which puts more of
+            it on the lowest level. Error bars take this one.
     """
 
     shapes: np.ndarray
@@ -86,7 +87,7 @@ class Hypotheses:
         power = np.maximum(signal, noise / np.sqrt(np.maximum(data.count, 1)) / 2)
         tilt = (spread * k) ** 2 + (rate_stds**2 + (_GRID_ERROR * (rates + 0.01)) ** 2)[:, None, None]
         wobble = _UNSTEADY * (bend + tilt)
-        # The first terms of exp(δx) for a Gaussian δ, and a cubic one as large as such a wobble brings.
+        # The modes are the first terms of exp(δx) for a Gaussian δ, and a cubic one as large as such a wobble brings.
         modes = np.stack([np.sqrt(tilt) * x, np.hypot(wobble, tilt) * x**2 / 2, 2 * wobble**1.5 * x**3 / 6], axis=3)
         shapes[:, :LINE] *= (1 + (spread**2 * scale * np.minimum(x, -x[:, :, :1]) ** 2 / 2))[:, :LINE]
         shapes /= np.linalg.norm(shapes[:, :, 1:], axis=2, keepdims=True)
@@ -107,7 +108,7 @@ class Hypotheses:
         return cls(shapes, tilts, modes @ modes.mT, power, scatter, roughness)
 
     def covariances(self, noise: np.ndarray) -> np.ndarray:
-        """``(terms, hypotheses, levels, levels)`` of the levels about their multiple of the shape.
+        """Return the ``(terms, hypotheses, levels, levels)`` covariances of the levels about the scaled shape.
 
         ``noise`` is ``(terms, levels)``.
         """
@@ -115,7 +116,7 @@ class Hypotheses:
         return self.deviations[:, :, 1:, 1:] + diagonal[..., None] * np.eye(diagonal.shape[2])
 
     def best_weights(self, noise: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """``(terms, hypotheses, levels)``: those of least error among all that are exact for the shape.
+        """Return the ``(terms, hypotheses, levels)`` weights of least error among all that are exact for the shape.
 
         They allow for a further variance ``slope`` in the direction in which the rate moves the levels.
         """
@@ -128,14 +129,16 @@ class Hypotheses:
         return towards + along * (missing / (along * shape).sum(axis=2))[..., None]
 
     def errors(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``(terms, hypotheses)`` relative bias of ``(terms, 1 or hypotheses, levels)`` weights, and the variance
-        that the points' own curves add to it."""
+        """Return the relative bias of weights, and the variance that the points' own curves add to it.
+
+        Both are ``(terms, hypotheses)``, for ``(terms, 1 or hypotheses, levels)`` weights.
+        """
         miss = np.concatenate([-np.ones((*weights.shape[:2], 1)), weights], axis=2)
         relative = (miss * self.shapes).sum(axis=2) / self.shapes[:, :, 0]
         return relative, np.maximum((miss[:, :, None] @ self.deviations @ miss[..., None])[:, :, 0, 0], 0)
 
     def probabilities(self, data: DecayData, weights: np.ndarray, independent: float) -> np.ndarray:
-        """``(terms, hypotheses)``, from the data and from the fact that a Pauli term lies in [-1, 1]."""
+        """Return ``(terms, hypotheses)`` probabilities, given the data and that a Pauli term lies in [-1, 1]."""
         shape, noise = self.shapes[:, :, 1:], data.noise
         total = self.covariances(noise) + self.power[:, None, None, None] * shape[..., None] * shape[:, :, None]
         total /= data.variance[:, None, None, None]
@@ -158,6 +161,6 @@ class Hypotheses:
 
 
 def misfit_contrasts(factors: np.ndarray, rates: np.ndarray, *, tilted: bool = True) -> np.ndarray:
-    """``(terms, levels, contrasts)`` orthonormal weights that cancel a decay at, or if ``tilted`` near, the rate."""
+    """Return orthonormal ``(terms, levels, contrasts)`` weights that cancel a decay at (``tilted``: near) the rate."""
     design = np.exp(-rates[:, None, None] * factors[:, None]) * np.vander(factors, 1 + tilted, increasing=True)
     return np.linalg.qr(design, mode="complete")[0][:, :, 1 + tilted :]

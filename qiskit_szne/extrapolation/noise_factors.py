@@ -8,24 +8,24 @@ GENTLE = 0.33
 _STEEP = 0.5
 """Once the odd factors are in use they stay up to this rate: the gain is slight below it, and a change forgets much."""
 _REACH = 0.75
-"""Further decay, as an exponent, from the lowest level to the highest. More adds bias, and less adds noise."""
+"""The highest level adds this much decay to the lowest, as an exponent. More adds bias, and less adds noise."""
 _LEAST_SPAN = 0.4
-"""Factors closer than this multiply the shot noise by tens."""
+"""The factors span at least this much, as closer ones multiply the shot noise by tens."""
 _LEAST_FOLDS = 2
-"""Of a term's gates, at the middle level. With fewer it matters which of them happen to be folded."""
+"""The middle level folds at least this many of a term's gates. With fewer it matters which happen to be folded."""
 _MISMATCH = 1.9
-"""By what ratio the span must be off to be worth changing. The error is flat within that, and a change forgets much."""
+"""The span is changed only if it is off by this ratio. The error is flat within that, and a change forgets much."""
 
 
 def span_for(rate: float, gates_per_term: float) -> float:
-    """The highest factor less the lowest."""
+    """Return the highest noise factor less the lowest that suits this rate of decay."""
     widest = ODD[-1] - 1
     span = max(_REACH / max(rate, 1e-9), _LEAST_SPAN, 4 * _LEAST_FOLDS / max(gates_per_term, 1e-9))
     return widest if rate <= GENTLE or span > 0.75 * widest else span
 
 
 def factors_for(rate: float, gates_per_term: float, gates: int) -> tuple[float, ...]:
-    """Three factors that a circuit with so many foldable ``gates`` achieves exactly."""
+    """Return three noise factors that suit the rate, and that so many foldable ``gates`` achieve exactly."""
     span = span_for(rate, gates_per_term)
     if span == ODD[-1] - 1:
         return ODD
@@ -34,12 +34,12 @@ def factors_for(rate: float, gates_per_term: float, gates: int) -> tuple[float, 
 
 
 def is_deep(factors: tuple[float, ...], rate: float) -> bool:
-    """Whether the bias of the extrapolation may be larger than its shot noise."""
+    """Return whether the bias of the extrapolation may be larger than its shot noise."""
     return rate > (_STEEP if factors == ODD else GENTLE)
 
 
 def mismatched(span: float, low: float, high: float, gates_per_term: float) -> bool:
-    """Whether ``span`` is far off for every rate from ``low`` to ``high``."""
+    """Return whether ``span`` is far off for every rate from ``low`` to ``high``."""
     if span == ODD[-1] - 1 and low <= _STEEP:
         return False
     return span > _MISMATCH * span_for(low, gates_per_term) or _MISMATCH * span < span_for(high, gates_per_term)

@@ -18,24 +18,24 @@ from .decay import DecayData
 from .hypotheses import misfit_contrasts
 
 _CLEAR = 4.0
-"""Deviations by which the rates must differ. Below that, pooling them gains more than it costs."""
+"""The points' rates must differ by this many deviations. Below that, pooling them gains more than it costs."""
 _MATTERS = 0.6
-"""The variance that this brings, over the shot noise, from which a fit for each point is worth its own noise."""
+"""A fit per point is worth its own noise once the model error's variance is this share of the shot noise's."""
 _NEIGHBOURS = (1, 3, 6, 12, 24)
-"""The sizes tried, the point included. Each halves the variance of the last, and doubles its reach."""
+"""These neighbourhood sizes are tried, the point included. Each about halves the variance and doubles the reach."""
 _RATIO_PRIOR = 0.3
-"""Of the logarithm of a point's rate over the pooled one. Along a Trotter sweep it varied by a factor of two."""
+"""This is the prior deviation of log(a point's rate / the pooled rate). A Trotter sweep's rates varied twofold."""
 _CANCELLING = 0.1
-"""What paths of other rates leave where the main ones cancel, as a share of the term's usual size."""
+"""Where a term's main paths cancel, paths of other rates leave this share of its usual size."""
 _LOG_RATIOS = np.linspace(-0.9, 0.9, 73)
 _OWN_RATE = 0.8
-"""Of the uncertainty of a pooled curve. The priors allow for rates that differ between points, and these do not."""
+"""A point's own fit keeps this share of its uncertainty: the priors allow for varying rates, and its own does not."""
 _TRIALS = 12
-"""Points on which each size is tried: enough to rank them, and a small part of a sweep."""
+"""Each neighbourhood size is tried on this many points: enough to rank the sizes, and a small part of a sweep."""
 
 
 def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, sizes: np.ndarray) -> bool:
-    """Whether one set of weights has a bias that matters, for a sum whose coefficients have these ``sizes``."""
+    """Return whether one set of weights has a bias that matters, for a sum with coefficients of these ``sizes``."""
     if factors[0] == factors[-1] or data.count.max() < 2:
         return False
     off, bent = (misfit_contrasts(factors, pooled.rates, tilted=tilted) for tilted in (False, True))
@@ -47,7 +47,7 @@ def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, size
 
 
 def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
-    """The pooled rates times the one ratio that fits these points best, and their uncertainty."""
+    """Return the pooled rates times the one ratio that fits these points best, and their uncertainty."""
     shapes = data.unit_shapes(factors, np.exp(_LOG_RATIOS)[:, None] * pooled.rates)
     # Near a zero of the term any rate can appear, as paths cancel. Those must not steer the fit.
     cancelling = _CANCELLING * pooled.size * np.exp(-pooled.rates * factors[0])
@@ -69,7 +69,7 @@ def fit_pointwise(
     sizes: np.ndarray,
     pooled: Extrapolation,
 ) -> list[Extrapolation]:
-    """One fit per point of ``(points, levels, terms)`` samples. ``distances(i)`` gives those of all points from i."""
+    """Fit each point of ``(points, levels, terms)`` samples. ``distances(i)`` gives all points' distances from i."""
 
     def fit(point: int, count: int) -> tuple[Extrapolation, float]:
         away = distances(point)

@@ -11,18 +11,18 @@ import numpy as np
 from .decay import DecayData
 
 NEGLIGIBLE_RELAXATION = 0.05
-"""A rate up to which the shift is linear in the noise factor, so that the usual curves extrapolate it away."""
+"""Up to this rate the shift is linear in the noise factor, so that the usual curves extrapolate it away."""
 _PARTS, _AMPLITUDES = np.array([0.0, 0.5, 1.0, 1.4]), np.array([1.0, 1.0, 1.5, 0.5])
-"""The rates of the decays over the term's own, and their sizes. A Z that relaxes from -1 to 1 has a size of 2, a
-product of two has parts at half its rate, and T1 wanders by about 40% between calibrations."""
+"""These are the rates of the decays over the term's own, and their sizes. A Z that relaxes from -1 to 1 has a size of
+2, a product of two has parts at half its rate, and T1 wanders by about 40% between calibrations."""
 _RATES = np.geomspace(1e-4, 3.5, 256)
-"""The rates that are tried, at the lowest factor: from a straight line to a decay that leaves 3%."""
+"""These decays to the lowest level are tried, as exponents: from a straight line to a decay that leaves 3%."""
 _UNEXPLAINED = 0.05
-"""The share of the levels' squared curvature that one rate may leave unexplained, as a term's qubits differ."""
+"""One rate may leave this share of the levels' squared curvature unexplained, as a term's qubits differ."""
 
 
 def fit_limit(factors: np.ndarray, data: DecayData, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each term, fit ``a + b exp(-k λ)`` with one k for all points.
+    """Fit ``a + b exp(-k λ)`` to each term, with one k for all points.
 
     Returns:
         Whether that explains the levels, and the k nearest to ``expected`` that is within two deviations of the best.
@@ -47,17 +47,17 @@ def fit_limit(factors: np.ndarray, data: DecayData, expected: np.ndarray) -> tup
 
 
 def _decays(factors: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """``(terms, factors, parts)`` values of the decays that a term is a random sum of."""
+    """Return the ``(terms, factors, parts)`` values of the decays that a term is a random sum of."""
     return _AMPLITUDES * np.exp(-rates[:, None, None] * np.outer(factors, _PARTS))
 
 
 def relaxing_weights(factors: np.ndarray, rates: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """``(terms, levels)`` weights of least error, for levels whose variances are ``(terms, levels)`` ``noise``."""
+    """Return the ``(terms, levels)`` weights of least error, for the ``(terms, levels)`` variances ``noise``."""
     decays = _decays(factors, rates)
     covariances = decays @ decays.mT + noise[:, :, None] * np.eye(len(factors))
     return np.linalg.solve(covariances, decays @ _AMPLITUDES[:, None])[:, :, 0]
 
 
 def relaxing_errors(factors: np.ndarray, rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """``(terms,)`` root mean square error of ``(terms, levels)`` weights, apart from shot noise."""
+    """Return the ``(terms,)`` root mean square error of ``(terms, levels)`` weights, apart from shot noise."""
     return np.linalg.norm(np.einsum("tl,tlp->tp", weights, _decays(factors, rates)) - _AMPLITUDES, axis=1)

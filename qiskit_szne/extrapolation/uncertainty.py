@@ -9,21 +9,21 @@ import numpy as np
 from .curves import SIGNAL_LOST, Extrapolation
 
 _COMMON = 0.25
-"""The share of the terms' own deviations, in variance, that they have in common at one point. With it 90% or more of
-the errors of spin-chain observables lay within two deviations, and those were under twice the real error."""
+"""At one point the terms have this share of their deviations in common, in variance. With it 90% or more of the errors
+of spin-chain observables lay within two deviations, and those were under twice the real error."""
 _CONTRADICTION = 0.04
-"""Scatter, as a share of the observable's range, beyond which the levels are taken to follow no curve at all."""
+"""With scatter beyond this share of the observable's bound, the levels are taken to follow no curve at all."""
 
 WIDEST_ERROR = 0.5
-"""Of an observable's bound. With a larger uncertainty, two deviations each way are as wide as its whole range."""
+"""At an uncertainty of this share of an observable's bound, two deviations each way span its whole range."""
 _SHOT_NOISE = 2.3
-"""Precisions: the most shot noise that a Pauli term has after Richardson's extrapolation from the factors 1, 3, 5."""
+"""A Pauli term's shot noise is at most this many precisions after Richardson's extrapolation from factors 1, 3, 5."""
 
 FINE, LOST, CONTRADICTED, UNDETERMINED = 0, 1, 2, 3
 
 
 class Uncertainty(NamedTuple):
-    """A value v, without the observable's constant, has the variance ``relative × v² + absolute``."""
+    """An extrapolation's error: a value v, less the constant, has the variance ``relative × v² + absolute``."""
 
     relative: float
     absolute: float
@@ -31,7 +31,10 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float) -> Uncertainty:
-    """Curves err alike for all terms, so the bias goes with the value. Scatter is taken to be common to them too."""
+    """Combine the terms' errors into that of their sum, and say whether the value is unreliable.
+
+    Curves err alike for all terms, so the bias goes with the value. Scatter is taken to be common to them too.
+    """
     sizes, scale = np.abs(coeffs), np.abs(coeffs) @ fit.size + 1e-300
     bias, model_error = sizes @ (fit.size * fit.bias) / scale, sizes @ fit.model_error / scale
     scatter = sizes @ fit.scatter
@@ -47,7 +50,7 @@ def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float)
 def within_range(
     values: np.ndarray, variances: np.ndarray, bounds: np.ndarray | float, precision: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values held within ±``bounds``, and the limits that they were held to.
+    """Return the values held within ±``bounds``, and the limits that they were held to.
 
     The range is widened by a value's noise, so that one at the bound is not pulled inwards. That counts only as far as
     shots at this precision explain it, since large weights can make it wider than the range itself.
@@ -57,6 +60,6 @@ def within_range(
 
 
 def cut_to_range(values: np.ndarray, stds: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and the half width of what lies within ±``limits`` of each error bar."""
+    """Return the middle and the half width of the part of each error bar that lies within ±``limits``."""
     low, high = np.maximum(values - stds, -limits), np.minimum(values + stds, limits)
     return (low + high) / 2, (high - low) / 2

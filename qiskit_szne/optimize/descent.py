@@ -14,31 +14,32 @@ from .two_level_decay import TwoLevelDecay
 from .walker import Walker
 
 _LEAST_ROUNDS = 8
-"""Fewer steps would not leave the start behind."""
+"""A descent needs shots for this many rounds, as fewer steps would not leave the start behind."""
 _MOST_WALKERS = 8
-"""Halved three times."""
+"""At most this many starts race, so that three halvings leave one."""
 _CUTS = (0.25, 0.35, 0.45)
-"""Shares of the rounds after which the worse half of the walkers is dropped."""
+"""The worse half of the walkers is dropped after each of these shares of the rounds."""
 _PER_WALKER = 0.8
-"""Least rounds' worth of shots that each walker must have in the first round."""
+"""Each walker must have at least this share of the shots of :func:`least_round` in the first round."""
 _CENTRE, _CENTRE_IN_A_RACE = 0.05, 0.25
-"""Of a round's shots, for the value at the centre. It gives the curvature and the decay, and ranks the walkers."""
+"""The centre takes this share of a round's shots. Its value gives the curvature and the decay, and ranks walkers."""
 _GROWTH = {False: 3.0, True: 12.0}
-"""Of the shots from the first round to the last, as the gradient shrinks; by whether the search is thrifty."""
+"""A round's shots grow by this factor from first to last, as the gradient shrinks. The key is ``Pace.thrifty``."""
 _FULL_STEPS, _LAST_STEP, _AVERAGED = 0.3, 0.1, 0.25
-"""The share of the rounds before the step begins to fall, what it falls to, and the share whose points are averaged."""
+"""The step stays full for the share ``_FULL_STEPS`` of the rounds, and then falls to ``_LAST_STEP`` of its size. The
+points of the last ``_AVERAGED`` of the rounds are averaged."""
 _CAUTION = 0.3
-"""Of the step, from a start that is near a minimum."""
+"""The step is scaled by this factor when the start is already near a minimum."""
 _CIRCUITS_PER_POINT = 8
-"""At most, on average. Bases beyond these take turns."""
+"""A round aims at no more than this many circuits per point, on average. Bases beyond these take turns."""
 _LEAST_UPPER = 0.04
-"""Of the shots, for the upper level where it is needed only for the terms' rates."""
+"""The upper level keeps this share of the shots where it is needed only for the terms' rates of decay."""
 _WINDOW = 8
-"""Rounds whose mean value is compared with that of those before them."""
+"""Progress is judged by comparing the mean value of this many rounds with that of as many before them."""
 
 
 def least_round(objective: Objective) -> float:
-    """The shots that give every point of a stencil its main bases."""
+    """Return the shots that measure every point of a stencil in its main bases."""
     stencil = Stencil.at(objective, objective.space.box.lows)
     sizes = objective.basis_sizes
     return len(stencil.points) * sizes.sum() ** 2 / (sizes @ sizes) * objective.least_unit
@@ -50,8 +51,9 @@ def least_descent(objective: Objective) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """``done`` of its ``rounds`` are over. They are fewer than its pace allows once it has stalled, and settles.
+    """A gradient descent in which walkers from several starts race, and the worse ones are dropped.
 
+    ``done`` of its ``rounds`` are over. Once it has stalled, ``rounds`` is cut to the few that it needs to settle.
     ``start`` is what is known of the first walker's value before it has measured any.
     """
 
@@ -68,7 +70,7 @@ class Descent:
     def of(
         cls, objective: Objective, decay: TwoLevelDecay, x: np.ndarray, pace: Pace, rng: np.random.Generator | None
     ) -> Descent:
-        """With no ``rng`` it polishes ``x``, which is near a minimum."""
+        """Start from ``x`` and random points about it. With no ``rng``, only polish ``x``, which is near a minimum."""
         if rng is None:
             return replace(cls.among(objective, decay, x[None], pace), caution=_CAUTION)
         reach, count = objective.reach, _race(objective, pace)[1]
@@ -78,7 +80,7 @@ class Descent:
 
     @classmethod
     def among(cls, objective: Objective, decay: TwoLevelDecay, starts: np.ndarray, pace: Pace) -> Descent:
-        """From as many of the first ``starts`` as the shots allow."""
+        """Start a descent from as many of the first ``starts`` as the shots allow."""
         pace, count = _race(objective, pace)
         return cls(objective, decay, tuple(Walker.at(objective, x) for x in starts[:count]), pace, pace.rounds)
 
@@ -103,7 +105,7 @@ class Descent:
         return left * weights[0] / weights.sum() if self.done < self.rounds else 0
 
     def _upper_share(self, walker: Walker, needs: np.ndarray, left: float) -> float:
-        """All that extrapolation asks for, where its gain would show above the noise of the shots to come."""
+        """Return the upper level's share of the shots: large only where extrapolating gains more than the noise."""
         stiffness, decay = walker.stiffness(self.objective), self.decay
         harm = decay.lever**2 * (walker.gap_priors(self.objective, decay).sum(axis=1) / stiffness).sum()
         noise = needs.sum() ** 2 / left
@@ -122,7 +124,7 @@ class Descent:
             needs *= (1 - centre) / needs.sum()
             needs[-1] = centre * objective.basis_sizes / objective.basis_sizes.sum()
             wanted = np.multiply.outer([1 - upper, upper], needs) * shots / len(stencils) / unit
-            # Far more of the centre, whose terms are largest, shows their rates best.
+            # The upper level gets far more of the centre, where the terms are largest and show their rates best.
             wanted[:, -1] = np.outer([0.7, 0.3 * bool(upper)], wanted[:, -1].sum(axis=0))
             own, credit = _in_turns(wanted, stencil, objective.reach.colours, walker.credit)
             counts.append(own)
@@ -155,7 +157,7 @@ class Descent:
         return replace(self, walkers=walkers, rounds=min(self.done + _WINDOW, self.rounds) if stalled else self.rounds)
 
     def _gain(self) -> tuple[float, float]:
-        """How far the value has fallen of late, and the error of that."""
+        """Return how far the value has fallen in the latest rounds, and the standard error of that fall."""
         if self.done < 2 * _WINDOW:
             return math.inf, 0.0
         (now, noise), (before, more) = (self.walkers[0].recent(_WINDOW, skip) for skip in (0, _WINDOW))
@@ -163,23 +165,23 @@ class Descent:
 
 
 def _race(objective: Objective, pace: Pace) -> tuple[Pace, int]:
-    """The pace with the rounds that its shots allow, and how many walkers can start."""
+    """Return the pace with the rounds that its shots allow, and how many walkers can start."""
     affordable = pace.shots / least_round(objective)
     pace = pace._replace(rounds=int(min(max(affordable, _LEAST_ROUNDS), pace.rounds)))
     return pace, int(np.clip(affordable / _weights(pace).sum() / _PER_WALKER, 1, _MOST_WALKERS))
 
 
 def _weights(pace: Pace) -> np.ndarray:
-    """The shots of each round, over the first's."""
+    """Return the shots of each round, relative to those of the first."""
     return _GROWTH[pace.thrifty] ** (np.arange(pace.rounds) / pace.rounds)
 
 
 def _in_turns(
     wanted: np.ndarray, stencil: Stencil, colours: np.ndarray, credit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``(points, 2, bases)`` circuits for ``(2, points, bases)`` wishes, and the credit that is left.
+    """Round ``(2, points, bases)`` wanted circuits to ``(points, 2, bases)`` counts, and return the credit left too.
 
-    A derivative needs all of its points, so a colour's are measured in a basis together or not at all.
+    A derivative needs all of its points, so those of one colour are measured in a basis together or not at all.
     """
     colour = np.full(len(stencil.points), credit.shape[1] - 1)
     moving = stencil.slope != 0

@@ -8,15 +8,15 @@ from .landscape import Landscape, inverse_root
 from .probes import Objective
 
 _PASSES = 4
-"""Of the search for the best shares. More would only gather the shots on fewer points."""
+"""The search for the best shares makes this many passes. More would only gather the shots on fewer points."""
 _CHUNK = 32
-"""Peaks that are put together with the terms in the same order."""
+"""This many peaks are built together, taking the terms in the same order."""
 _MOST_TERMS = 48
-"""That have a say in one peak. The later ones hardly ever fit."""
+"""At most this many terms have a say in one peak, as later ones hardly ever fit."""
 
 
 def _wants(landscape: Landscape, targets: np.ndarray) -> list[np.ndarray]:
-    """By term and feature: how much of the targets' variance would go if that weight alone were known."""
+    """Return, by term and feature, how much of the targets' variance would go if that weight alone were known."""
     found = []
     for own, each, coeff in zip(landscape.features.columns, landscape.posteriors, landscape.coeffs, strict=True):
         covariance = each.root @ each.root.T
@@ -27,7 +27,7 @@ def _wants(landscape: Landscape, targets: np.ndarray) -> list[np.ndarray]:
 def peaks(
     objective: Objective, landscape: Landscape, targets: np.ndarray, backdrops: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The ``backdrops``, each turned so that as many wanted features as possible are ±1.
+    """Return the points ``backdrops``, each turned so that as many wanted features as possible are ±1.
 
     A shot shows such a feature's weight at full size, and scatters little.
     """
@@ -57,7 +57,7 @@ def peaks(
 def best_shares(
     objective: Objective, landscape: Landscape, targets: np.ndarray, pool: np.ndarray, shots: float
 ) -> np.ndarray:
-    """``(pool, bases)`` shares of the shots, for the least summed variance of ``(count, monomials)`` ``targets``."""
+    """Return ``(pool, bases)`` shot shares that minimise the summed variance of ``(count, monomials)`` ``targets``."""
     design, basis = landscape.features.monomials.at(pool), objective.grouping.basis
     scales = landscape.shot_variances(design, 0) ** -0.5
     shares = np.tile(objective.basis_sizes, (len(pool), 1))

@@ -21,55 +21,57 @@ from .two_level_decay import TwoLevelDecay
 logger = logging.getLogger(__name__)
 
 _ROUNDS = 10
-"""Of full size, that the budget is cut into. The surrogate keeps all data, so more would gain little for their jobs."""
+"""The budget is cut into this many full rounds. The surrogate keeps all data, so more jobs would gain little."""
 _SMALLEST = {False: 1 / 64, True: 1 / 200}
-"""Of the budget, for the first round; by whether the search is thrifty."""
+"""The first round takes at least this share of the budget. The key is ``Pace.thrifty``."""
 _STARTS, _DRAWS = 16, 16
-"""New starts in each round on the likeliest landscape, and landscapes drawn from the posterior."""
+"""Each round has ``_STARTS`` new starts on the likeliest landscape, and ``_DRAWS`` landscapes from the posterior."""
 _FIRST_TARGETS = 256
-"""Points all over, whose values the first round aims at."""
+"""The first round aims to fix the values at this many points, scattered over the whole range."""
 _CHECK = 0.2
-"""Of a round's shots, for the gradient at the best point, measured without the surrogate."""
+"""This share of a round's shots measures the gradient at the best point, without the surrogate."""
 _SLOPES = 0.5
-"""Radians. The slopes at the best point count like the values this far away."""
+"""In the shot allocation, the slopes at the best point count like the values this many radians away."""
 _CAUTION = 0.5
-"""Deviations added to each minimum's value, as the lowest of many uncertain ones is likely to be too low."""
+"""Minima are ranked with this many deviations added, as the lowest of many uncertain values is likely too low."""
 _REGRET = 0.1
-"""Of the tolerance. Draws miss some better basins, and a minimum is worth having well within the error of its value."""
+"""The search has converged once its regret is below this share of the tolerance. Draws miss some better basins, and a
+minimum is worth having well within the error of its value."""
 _PER_FEATURE = 3
-"""Candidate points of a round, for each feature of the richest term."""
+"""A round has this many candidate points for each feature of the richest term."""
 _LEAST_POOL, _MOST_POOL = 48, 768
-"""Candidate points of a round."""
+"""The number of a round's candidate points is kept within these limits."""
 _FIRST_CHECK = 3
-"""Rounds before the surrogate is checked. By then its minimum has mostly settled."""
+"""The surrogate is first checked after this many rounds. By then its minimum has mostly settled."""
 _CHANCE = 3e-4
-"""That one check refutes a sound surrogate."""
+"""This is the probability that one check refutes a sound surrogate."""
 _LEAST_ROUNDS = 4
-"""Earlier, the draws have not looked far enough for a better basin."""
+"""Convergence takes at least this many rounds. Earlier, the draws have not looked far enough for a better basin."""
 _LARGEST_SINGLE = 2.0**32
 """Larger weights are scaled down to this, so that their squares stay within the range of single precision."""
 
 
 def _main_features(objective: Objective, features: Features) -> float:
-    """The features of all terms, each basis weighted by its size."""
+    """Count the features of all terms, weighting each basis by its size relative to the largest."""
     sizes, counts = objective.basis_sizes, objective.grouping.sums(np.array(list(map(len, features.columns))))
     return float(counts @ (sizes / sizes.max()))
 
 
 def least_exploration(objective: Objective, features: Features) -> float:
-    """With fewer shots the features of the main terms could not all be seen a few times, and a descent does better."""
+    """Return the shots that show each feature of the main terms a few times. With fewer, a descent does better."""
     return objective.least_unit * max(8 * _main_features(objective, features), 256)
 
 
 @dataclass(frozen=True, eq=False)
 class Exploration:
-    """If the measured gradient refutes the surrogate, a descent takes over.
+    """A search on a global surrogate. If the measured gradient refutes the surrogate, a descent takes over.
 
     Attributes:
-        minima: The latest of the likeliest landscape, the best first.
-        rivals: Those of landscapes drawn from the posterior.
+        minima: The latest minima of the likeliest landscape, the best first.
+        rivals: The minima of landscapes drawn from the posterior.
         regret: How far those lay below the best point, on average.
-        misfit: Over all checks, by parameter: the precisions times the measured gradient less the foretold; and those.
+        misfit: ``(2, parameters)`` sums over all checks: the gradient's residuals times their precisions, and the
+            precisions.
     """
 
     objective: Objective
@@ -104,7 +106,7 @@ class Exploration:
 
     @property
     def converged(self) -> bool:
-        """Among many equal minima some draw always finds a lower one, so towards a ceiling less is asked."""
+        """Whether the regret is small. Near a ceiling less is asked: among equal minima some draw is always lower."""
         share = np.clip(2 * self.pace.thrifty * self.spent / self.pace.shots, _REGRET, 1)
         return bool(self.done >= _LEAST_ROUNDS and self.regret < share * self.pace.tolerance)
 
@@ -113,7 +115,7 @@ class Exploration:
         return np.vstack([self.landscape.values(design, factor) for factor in factors])
 
     def size(self, left: float) -> float:
-        """Rounds grow from a small first one, so that an easy problem ends cheaply."""
+        """Return the next round's shots. Rounds grow from a small first one, so that an easy problem ends cheaply."""
         if self.converged or self.done >= self.pace.rounds:
             return 0
         least = least_exploration(self.objective, self.landscape.features)
@@ -124,7 +126,7 @@ class Exploration:
         return left if left < 1.5 * wanted else wanted
 
     def _targets(self) -> np.ndarray:
-        """``(count, monomials)`` what should be known: slopes at the best point, and how the others compare with it."""
+        """Return the ``(count, monomials)`` targets: the slopes at the best point, and its lead over the others."""
         monomials, typical = self.landscape.features.monomials, self.objective.reach.typical
         if not self.done:
             return monomials.at(self.rivals)
@@ -134,7 +136,7 @@ class Exploration:
         return np.vstack([differences, _SLOPES * slopes])
 
     def _pool(self, targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Peaks of wanted features, points anywhere, and points a few quarter turns from those that may be best."""
+        """Return candidates: random points, peaks of wanted features, and points a few quarter turns from the best."""
         objective, space, typical = self.objective, self.objective.space, self.objective.reach.typical
         size = int(np.clip(_PER_FEATURE * max(map(len, self.landscape.features.columns)), _LEAST_POOL, _MOST_POOL))
         centres = np.vstack([self.rivals, np.tile(self.best.x, (len(self.rivals), 1))])
@@ -177,7 +179,7 @@ class Exploration:
         return Proposal(probe, learn)
 
     def _searched(self, rng: np.random.Generator) -> Exploration:
-        """With the minima of the landscape as it now is."""
+        """Return the search with the minima of its present landscape."""
         objective, monomials, draws = self.objective, self.landscape.features.monomials, _DRAWS
         space, typical, weights = objective.space, objective.reach.typical, self.landscape.weights(draws, rng)
         own = np.vstack([self.start, self.minima, scattered(space, typical, self.best.x, _STARTS, rng)])
@@ -199,13 +201,13 @@ class Exploration:
         order = np.argsort(values + _CAUTION * stds, kind="stable")
         x, rivals, lows = minima[order[0]], points[len(own) :], unit * heights[len(own) :].astype(float)
         regret = np.maximum(monomials.at(x[None])[0] @ weights[:, 1:] - lows, 0).mean()
-        # Each draw's minimum flatters the likeliest landscape as that one's flatters the device's.
+        # A fitted minimum is too low, by about as much as each draw's minimum lies below the likeliest landscape.
         flattery = likeliest(rivals)[0] - lows
         best = Iterate(x, values[order[0]] + max(flattery.mean(), 0), np.hypot(stds[order[0]], flattery.std()))
         return replace(self, best=best, minima=minima[order], rivals=rivals, regret=regret)
 
     def _misfit(self, stencil: Stencil, samples: Samples) -> np.ndarray:
-        """Of the gradient at zero noise. A basis that was left out at a point counts as foretold."""
+        """Return one check's part of ``misfit``, at zero noise. A basis left out at a point counts as predicted."""
         objective, landscape, decay = self.objective, self.landscape, self.decay
         design = landscape.features.monomials.at(stencil.points)
         levels = 0, decay.upper
@@ -224,6 +226,6 @@ class Exploration:
 
 
 def _counts(wanted: np.ndarray, upper: float, rng: np.random.Generator) -> np.ndarray:
-    """``(points, 2, bases)`` circuits. The upper level goes only where the lowest does, so that their ratio shows."""
+    """Return ``(points, 2, bases)`` circuits. The upper level goes only with the lowest, so that their ratio shows."""
     lowest = rounded(((1 - upper) * wanted).T, rng).T
     return np.stack([lowest, rounded((lowest * upper / (1 - upper)).T, rng).T], axis=1)

@@ -18,13 +18,13 @@ from .probes import Search
 from .problem import Problem
 
 _TOP_UP = 3.0
-"""Times its first job, that a molecule's estimate may take once its variances show."""
+"""An estimate may take this many times its first job's shots once its variances show, as a molecule's can."""
 _FEWEST = 16
-"""Shots per circuit. With fewer, the error bar itself would be a guess."""
+"""A circuit takes at least this many shots. With fewer, the error bar itself would be a guess."""
 
 
 class FreshEstimate:
-    """At one point, in the family's order."""
+    """The final zero-noise estimate at one point, whose parameters are in the family's order."""
 
     def __init__(self, context: Context, problem: Problem, point: np.ndarray) -> None:
         family, self._group = context.family, PubGroup(context.family, problem.precision)
@@ -34,7 +34,7 @@ class FreshEstimate:
         self._call = Call(family, context.options, context.prices, context.account, query, answers, price)
 
     def shots(self) -> tuple[int, int]:
-        """The least and the most that it takes, without the readout's calibration."""
+        """Return the least and the most shots that the estimate takes, without the readout calibration."""
         call = self._call
         if call.options.strategy == "zne":
             return call.price.shots, call.price.shots
@@ -44,7 +44,7 @@ class FreshEstimate:
         return first, max(first, math.ceil(most))
 
     def measure(self, room: int, search: Search | None) -> Steps[PubResult]:
-        """Within ``room`` shots. If those are too few for the precision, the error bar is wider."""
+        """Measure the value within ``room`` shots. If those are too few for the precision, the error bar is wider."""
         call, pending = self._call, Pending(self._call.query.wanted, [], [])
         call.limit = call.account.charged + room
         room -= call.device.calibration(
@@ -62,7 +62,7 @@ class FreshEstimate:
         return self._group.results(call.answers, call.account.total.shots, call.options.extrapolator)[0]
 
     def _allow_for_bend(self, search: Search | None) -> None:
-        """Three levels hardly show a curve. Where the search knows it, what the weights miss joins the error."""
+        """Add what the weights miss of the search's curves, if any, to the error. Three levels hardly show a curve."""
         call, observable = self._call, self._call.query.wanted[0].observable
         if search is None or (curves := search.curves(np.append(0, call.family.factors))) is None:
             return

@@ -22,17 +22,20 @@ from .monomials import Monomials
 from .two_level_decay import MOST_RATE, PATH_SPREAD, TwoLevelDecay
 
 _MOST_ENTRIES = 1 << 22
-"""Of the terms' matrices together. A round then takes a few seconds at most."""
+"""The terms' matrices may have this many entries together. A round then takes a few seconds at most."""
 _LEAST_SPREAD = 0.12
-"""The variance that is granted to a shot of a term near ±1, for what the features leave out."""
+"""This is the least single-shot variance of a term near ±1. It allows for what the features leave out."""
 _FAINT = 0.3
-"""A weight below which a path's own rate is more noise than signal."""
+"""Below this weight, a path's own rate of decay is more noise than signal."""
 _PRIOR_PATHS = 4.0
-"""What the usual spread of the rates counts for, beside the paths that show theirs."""
+"""The prior on how much the rates differ counts for this many paths, beside the paths that show their rates."""
 
 
 def _features_of(kind: Structure) -> tuple[Monomial, ...] | None:
-    """The shorter list of the two that span the term. The constant is in both, as relaxation shifts values."""
+    """Return the shorter of a term's path and Fourier features, or None if neither is short enough.
+
+    The constant is always included, as relaxation shifts values.
+    """
     lists = [each for each in (kind.paths, None if kind.dense else kind.fourier) if each is not None]
     lists = [each for each in lists if len(each) <= MAX_PATH_FEATURES]
     return tuple(dict.fromkeys([(), *min(lists, key=len)])) if lists else None
@@ -40,14 +43,14 @@ def _features_of(kind: Structure) -> tuple[Monomial, ...] | None:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """``columns`` has, for each term, the places of its features among ``monomials``."""
+    """The features of all terms. ``columns`` has, for each term, the places of its features among ``monomials``."""
 
     monomials: Monomials
     columns: list[np.ndarray]
 
     @classmethod
     def of(cls, classes: Classes, terms: int, parameters: int) -> Features | None:
-        """None if they are too many."""
+        """Collect the features of all terms. Return None if they are too many, or if there is only the constant."""
         number, columns = dict[Monomial, int](), [np.zeros(0, dtype=int)] * terms
         for kind, members in classes.items():
             if (own := _features_of(kind)) is None:
@@ -64,12 +67,12 @@ class Features:
 
 
 class Posterior(NamedTuple):
-    """Of one term, by feature. ``root`` times standard normal numbers has the covariance of the zero-noise ``weights``.
+    """The posterior of one term's weights, by feature. The zero-noise ``weights`` have the covariance ``root rootᵀ``.
 
     Attributes:
         lowest: The weights at the lowest level. Beyond it by d they are ``exp(-rates d) (lowest + d drift)``.
-        precision: That of ``lowest``, if the rates were known.
-        evidence: On how much the paths' rates differ: their summed squared deviations, and how many of them show.
+        precision: The precision matrix of ``lowest``, if the rates were known.
+        evidence: How much the paths' rates differ: their summed squared deviations, and how many of them show.
     """
 
     weights: np.ndarray
@@ -82,7 +85,7 @@ class Posterior(NamedTuple):
 
     @property
     def next_rates(self) -> np.ndarray:
-        """With the drift taken into them, as far as a path's weight shows."""
+        """The rates with the drift taken into them, as far as a path's weight shows."""
         return np.clip(self.rates - self.drift * self.lowest / (self.lowest**2 + _FAINT**2), 0, MOST_RATE)
 
     def at(self, beyond: float) -> np.ndarray:
@@ -90,16 +93,17 @@ class Posterior(NamedTuple):
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """R with R Rᵀ as the inverse of a positive definite matrix."""
+    """Return R such that R Rᵀ is the inverse of a positive definite matrix."""
     return lapack.dtrtri(lapack.dpotrf(matrix)[0])[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
-    """``sums`` has, by level and then by term, the weighted products of its features with themselves and the values.
+    """The regression of all terms on their features, from the samples of a search so far.
 
-    ``noise`` is ``(terms, 2)``: a shot's variance is the first less the second times the squared value.
-    ``earlier`` is the last round's fit, and ``variety`` the spread of a term's rates over their mean.
+    ``sums`` has, by level and then by term, the weighted products of its features with themselves and the values.
+    ``noise`` is ``(terms, 2)``: the single-shot variance is the first less the second times the squared value.
+    ``earlier`` is the last round's fit, and ``variety`` the standard deviation of a term's rates over their mean.
     """
 
     features: Features
@@ -115,12 +119,12 @@ class Landscape:
         return cls(features, coeffs, decay, {}, np.ones((len(coeffs), 2)))
 
     def values(self, design: np.ndarray, factor: float) -> np.ndarray:
-        """``(points, terms)`` at a noise factor, for ``(points, monomials)``."""
+        """Return the ``(points, terms)`` values at a noise factor, for a ``(points, monomials)`` design."""
         pairs, beyond = zip(self.features.columns, self.posteriors, strict=True), factor - self.decay.factors[0]
         return np.array([design[:, own] @ each.at(beyond) for own, each in pairs]).T
 
     def shot_variances(self, design: np.ndarray, level: int) -> np.ndarray:
-        """The variance of a shot, as foretold. Weights from the variances seen would favour values near ±1."""
+        """Predict the single-shot variances. Weights from the observed ones would favour values near ±1."""
         expected = np.minimum(self.values(design, self.decay.factors[level]) ** 2, 1)
         return np.maximum(self.noise[:, 0] - self.noise[:, 1] * expected, _LEAST_SPREAD * self.noise[:, 0])
 
@@ -141,7 +145,7 @@ class Landscape:
         return Landscape(self.features, self.coeffs, decay, sums, noise, self.posteriors, min(variety, 1.5))
 
     def _noise(self, samples: Samples) -> np.ndarray:
-        """Readout correction raises the first number. The second is 0 where an estimator only adds Gaussian noise."""
+        """Update ``noise``. Readout correction raises its first number; purely Gaussian noise makes the second 0."""
         seen, squares = samples.shots > 0, np.minimum(samples.means**2, 1)
         centred = squares[seen] - squares[seen].mean()
         slope = float(np.clip(-centred @ samples.shot_variances[seen] / (centred @ centred + 1e-9), 0, 1))
@@ -154,7 +158,7 @@ class Landscape:
         return [self._posterior(term, len(own)) for term, own in enumerate(self.features.columns)]
 
     def _posterior(self, term: int, size: int) -> Posterior:
-        """A path's weight is at most 1 in size, so the prior of each is a standard normal."""
+        """Fit one term. A path's weight is at most 1 in size, so the prior of each is a standard normal."""
         factors, rate = self.decay.factors, self.decay.rates[term]
         scale = max(rate, self.decay.rate, 1e-6)
         rates, centre, spread = np.full(size, rate), np.zeros(size), self.variety * scale
@@ -176,7 +180,7 @@ class Landscape:
         return Posterior(weights, root, lowest, rates, spread * drift, precision[:size, :size].copy(), evidence)
 
     def weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """``(monomials, 1 + draws)`` of the sum at zero noise: the likeliest, and then draws from the posterior."""
+        """Return the sum's ``(monomials, 1 + draws)`` zero-noise weights: the likeliest, and then posterior draws."""
         found = np.zeros((self.features.size, 1 + draws))
         for own, each, coeff in zip(self.features.columns, self.posteriors, self.coeffs, strict=True):
             found[own] += coeff * each.weights[:, None]
@@ -184,7 +188,7 @@ class Landscape:
         return found
 
     def covariance(self, functionals: np.ndarray) -> np.ndarray:
-        """Of ``(count, monomials)`` linear functions of the sum's weights at zero noise."""
+        """Return the covariance of ``(count, monomials)`` linear functions of the sum's weights at zero noise."""
         triples = zip(self.features.columns, self.posteriors, self.coeffs, strict=True)
         parts = np.hstack([coeff * functionals[:, own] @ each.root for own, each, coeff in triples])
         return parts @ parts.T

@@ -13,17 +13,17 @@ from ..surrogates.features import Angle, AngleTable, Monomial
 _TINY = 1e-7
 """A cosine or sine is kept this far from zero, so that it can be divided out of a product."""
 _DENSE = 128
-"""Factors, up to which dense products are the quicker."""
+"""Up to this many cosines and sines, dense matrix products are quicker than sparse ones."""
 _NOTHING = -60.0
-"""The least logarithm. Below it single precision turns slow."""
+"""Logarithms are raised to at least this value, as single precision turns slow below it."""
 
 
 class Monomials:
-    """Each is scaled so that its largest value is 1. Products are taken as sums of logarithms.
+    """Products of cosines and sines, each scaled to a largest value of 1 and evaluated as a sum of logarithms.
 
     Attributes:
-        powers: ``(monomials, 2 * angles)`` of all the cosines, and then of all the sines.
-        slopes: ``(angles, parameters)``.
+        powers: The ``(monomials, 2 * angles)`` exponents of all the cosines, and then of all the sines.
+        slopes: The ``(angles, parameters)`` derivatives of the angles.
     """
 
     def __init__(self, monomials: Sequence[Monomial], parameters: int) -> None:
@@ -41,7 +41,7 @@ class Monomials:
         self._peaks = np.bincount(own.row, own.data / 2 * np.log(own.data / both), len(monomials))
 
     def _at(self, points: np.ndarray, kind: type = np.float64) -> tuple[np.ndarray, np.ndarray]:
-        """``(monomials, points)`` values, and ``(2 * angles, points)`` derivatives of the factors' logarithms."""
+        """Return ``(monomials, points)`` values, and the factors' ``(2 * angles, points)`` logarithmic derivatives."""
         angles = self._table.at(points).T
         waves = np.vstack([np.cos(angles), np.sin(angles)])
         waves, powers = np.where(np.abs(waves) < _TINY, _TINY, waves), self._powers[kind]
@@ -54,17 +54,17 @@ class Monomials:
         return values, np.vstack([-sines / cosines, cosines / sines])
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """``(points, monomials)``."""
+        """Return the ``(points, monomials)`` values."""
         return self._at(points)[0].T
 
     def sums(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients for ``(monomials, 1 or points)`` weights, in the precision that those have."""
+        """Return the sums' values and gradients for ``(monomials, 1 or points)`` weights, in the weights' precision."""
         values, ratios = self._at(points, weights.dtype.type)
         values *= weights
         by_cosine, by_sine = np.split(self._powers[weights.dtype.type].T @ values * ratios, 2)
         return values.sum(axis=0), (by_cosine + by_sine).T @ self.slopes
 
     def gradients(self, point: np.ndarray) -> np.ndarray:
-        """``(monomials, parameters)``."""
+        """Return the ``(monomials, parameters)`` derivatives at one point."""
         values, ratios = self._at(point[None])
         return values * (self.powers @ (ratios * np.vstack([self.slopes, self.slopes])))

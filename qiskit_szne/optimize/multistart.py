@@ -10,18 +10,18 @@ from scipy.optimize import Bounds, minimize
 from .space import Space
 
 Values = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From ``(starts, parameters)`` points to their values and gradients."""
+"""A function from ``(starts, parameters)`` points to their values and gradients."""
 
 _STEPS = 90
-"""Enough to reach the floor of a basin. The best few are then polished."""
+"""Each start takes this many steps, enough to reach the floor of a basin. The best few are then polished."""
 _MOMENTUM = 0.92
-"""It crosses a valley a hundred times as long as it is wide within those steps."""
+"""This momentum crosses a valley a hundred times as long as it is wide within ``_STEPS`` steps."""
 _LONGEST = 0.7
-"""Radians, of a step in any angle."""
+"""A step changes an angle by at most this many radians."""
 
 
 def descend(values: Values, starts: np.ndarray, space: Space, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points reached, and their values. A step that does not go down is taken back, and the next is shorter."""
+    """Return the points reached from all starts, and their values. A step up is undone, and the next is shorter."""
     points, velocity = starts.copy(), np.zeros(starts.shape)
     heights, slopes = values(points)
     rates = 0.2 / np.maximum(np.abs(slopes / typical).max(axis=1), 0.05 * np.abs(slopes / typical).max() + 1e-12)
@@ -38,7 +38,7 @@ def descend(values: Values, starts: np.ndarray, space: Space, typical: np.ndarra
 
 
 def polish(values: Values, start: np.ndarray, space: Space, scale: float) -> tuple[np.ndarray, float]:
-    """The nearest minimum of values of about this ``scale``."""
+    """Return the minimum nearest to ``start`` and its value, for a function whose size is about ``scale``."""
 
     def one(point: np.ndarray) -> tuple[float, np.ndarray]:
         heights, slopes = values(point[None])
@@ -50,7 +50,7 @@ def polish(values: Values, start: np.ndarray, space: Space, scale: float) -> tup
 
 
 def scattered(space: Space, typical: np.ndarray, about: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Starts: half of them anywhere, and half at ever larger distances from ``about``."""
+    """Draw ``count`` starts: half at ever larger distances from ``about``, and half anywhere."""
     widths = np.geomspace(0.15, 1.2, count // 2)[:, None] / typical
     near = space.clipped(about + widths * rng.normal(size=widths.shape))
     return np.vstack([near, space.box.uniform(count - len(near), rng)])

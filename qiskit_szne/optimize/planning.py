@@ -29,26 +29,26 @@ from .two_level_decay import TwoLevelDecay
 logger = logging.getLogger(__name__)
 
 _CEILING, _CEILING_PER_PARAMETER = 100, 2
-"""The default budget, in estimates at the precision."""
+"""The default budget is this many estimates at the precision, or this many per parameter if that is more."""
 _ROUNDS = 55
-"""With the readout's calibration and the final estimate, that keeps within 60 jobs."""
+"""A search has at most this many rounds. With the readout calibration and the final estimate, it fits 60 jobs."""
 _FINAL_SHARE = 0.25
-"""Of the budget: the most that is kept back for a final estimate beyond the least that it takes."""
+"""At most this share of the budget is kept back for the final estimate, unless the least that it takes is more."""
 _RENEWAL_SHARE = 0.1
-"""Of the budget: the most that waiting in a queue may cost."""
+"""At most this share of the budget renews a readout calibration that has aged in a queue."""
 _UNSEEN = 0.05
-"""Of the tolerance, where a budget is given: a gain that no use of the result could notice."""
+"""With a given budget, the tolerance is this share of one estimate's error: a gain that no use could notice."""
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """``circuit`` stays as it is for the whole search, whatever noise factors the family moves on to.
+    """The plan of a minimisation. Its ``circuit`` stays fixed, whatever noise factors the family moves on to.
 
     Attributes:
         budget: All shots, the final estimate's included.
-        spare: Those kept back for renewing the readout's calibration before the final estimate, and for noise maps.
-        least: What it takes at the least, without calibrations and noise maps.
-        known: The minimum of a trained surrogate, if that settles it.
+        spare: The shots kept back for renewing the readout calibration before the final estimate, and for noise maps.
+        least: The fewest shots for the search and the final estimate, without calibrations and noise maps.
+        known: The minimum of a trained surrogate, if that makes a search needless.
     """
 
     problem: Problem
@@ -106,7 +106,7 @@ class Setup:
         return cls(problem, circuit, objective, features, start, budget, spare, work, known)
 
     def reserve(self, context: Context) -> int:
-        """The shots that a search must leave."""
+        """Return the shots that a search must leave for the final estimate, calibrations and noise maps."""
         least, most = FreshEstimate(context, self.problem, self.start).shots()
         terms, shots = self.problem.observable.terms, shots_for(self.problem.precision)
         final = max(MORE_TO_FIT * least, min(_FINAL_SHARE * (self.budget - self.spare), most))
@@ -128,7 +128,7 @@ class Setup:
 
 
 def _least_search(context: Context, objective: Objective, features: Features | None, reference: int) -> int:
-    """With what the device adds to so few shots."""
+    """Return the fewest shots of a useful search, including what the device adds to circuits with so few."""
     unit = objective.least_unit
     circuits = math.ceil(least_round(objective) / unit)
     markup = context.device.in_units(context.family.circuit, circuits, unit, reference).shots / (circuits * unit)

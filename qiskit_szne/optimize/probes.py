@@ -16,9 +16,9 @@ from .space import Reach, Space
 from .two_level_decay import TwoLevelDecay
 
 _LEAST_SHOTS = 8
-"""Per circuit. With fewer, the time to load the circuits would be much of the bill."""
+"""A circuit takes at least this many shots. With fewer, the time to load the circuits would be much of the bill."""
 _LEAST_CIRCUITS = 4
-"""In a round: one derivative, at two levels."""
+"""A round has at least this many circuits, which give one derivative at two levels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +41,12 @@ class Objective:
 
     @cached_property
     def basis_sizes(self) -> np.ndarray:
-        """``(bases,)`` the standard deviation of one shot, if outcomes are random."""
+        """The ``(bases,)`` standard deviation of one shot, if outcomes are random."""
         return np.sqrt(self.grouping.sums(self.coeffs**2))
 
     @cached_property
     def shot_variances(self) -> np.ndarray:
-        """``(parameters, bases)`` a shot's variance in the terms that each one changes, if outcomes are random."""
+        """The ``(parameters, bases)`` single-shot variance of each parameter's terms, if outcomes are random."""
         return self.grouping.sums(self.reach.terms * self.coeffs**2)
 
     @cached_property
@@ -60,11 +60,11 @@ class Objective:
 
     @property
     def fewest_shots(self) -> int:
-        """Of a round. Fewer are not worth a job."""
+        """The fewest shots of a round that are worth a job."""
         return _LEAST_CIRCUITS * self.least_unit
 
     def unit_for(self, shots: float, circuits: float, fewest: float) -> int:
-        """Shots per circuit for a round that would best have so many ``circuits``, and needs the ``fewest`` at least.
+        """Return the shots per circuit for a round that would best have so many ``circuits``, and needs ``fewest``.
 
         With n circuits a round's variance is about 1 + fewest / n times that of its shots alone, and its time
         1 + n × circuit_shots / shots times theirs. Where loading is billed, n is kept to what minimises the product.
@@ -77,7 +77,7 @@ class Objective:
 class Pace(NamedTuple):
     """What a search may take. It ends once it expects to gain less than ``tolerance``.
 
-    A ``thrifty`` one has a ceiling and no budget, so it starts small.
+    A ``thrifty`` search has a ceiling and no budget, so it starts small.
     """
 
     shots: float
@@ -87,7 +87,7 @@ class Pace(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """One round. ``(points, 2, bases)`` counts of circuits of ``unit`` shots, at the lowest level and ``upper``."""
+    """One round's ``(points, 2, bases)`` counts of circuits of ``unit`` shots, at the lowest level and ``upper``."""
 
     points: np.ndarray
     counts: np.ndarray
@@ -106,7 +106,7 @@ class Probe(NamedTuple):
 
 
 def cautious_variances(samples: Samples) -> np.ndarray:
-    """Return those of the means with two more shots counted at the largest variance, as few shots often all agree."""
+    """Return the means' variances with two more shots counted at the largest variance, as few shots often all agree."""
     shots = samples.shots
     return (samples.shot_variances * shots + 2) / (shots + 2) / np.maximum(shots, 1) * (shots > 0)
 
@@ -120,7 +120,7 @@ class Iterate(NamedTuple):
 
 
 class Search(Protocol):
-    """A search never changes. Each round gives a new one, so an interruption leaves the last one whole."""
+    """The immutable state of a search. Each round gives a new one, so an interruption leaves the last one whole."""
 
     @property
     def best(self) -> Iterate: ...
@@ -132,10 +132,10 @@ class Search(Protocol):
     def decay(self) -> TwoLevelDecay: ...
 
     def curves(self, factors: np.ndarray) -> np.ndarray | None:
-        """``(factors, terms)`` at the best point, if it knows how each term falls with the noise."""
+        """Return the ``(factors, terms)`` values at the best point, or None if the search has no such model."""
 
     def size(self, left: float) -> float:
-        """The shots for the next round, of those ``left`` for all rounds; 0 if there is to be none."""
+        """Return the shots for the next round, of those ``left`` for all rounds, or 0 if there is to be none."""
 
     def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal: ...
 
@@ -146,7 +146,7 @@ class Proposal(NamedTuple):
 
 
 def rounded(wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Whole numbers with these means, and no larger a sum."""
+    """Round at random to whole numbers that have the ``wanted`` means and no larger a sum."""
     edges = np.floor(np.append(0, np.cumsum(wanted)) * (1 - 1e-12) + rng.random())
     counts = np.diff(edges).astype(int)
     if counts.sum() > wanted.sum():

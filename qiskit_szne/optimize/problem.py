@@ -22,7 +22,10 @@ from ..seeding import digest
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """``order`` says where each of the family's parameters stands in the circuit's. ``key`` names the arguments."""
+    """The checked arguments of ``minimize``.
+
+    ``order`` says where each of the family's parameters stands in the circuit's. ``key`` is a hash of the arguments.
+    """
 
     pub: Pub
     order: list[int]

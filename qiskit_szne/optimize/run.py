@@ -35,11 +35,11 @@ Callback = Callable[[OptimizeResult], object]
 Exclusive = Callable[[], AbstractContextManager[None]]
 
 _RATE_KNOWN = 3
-"""Rounds after which the decay is known well enough to choose the final estimate's noise factors."""
+"""After this many rounds the decay is known well enough to choose the final estimate's noise factors."""
 _SURPRISE = 4.0
-"""Deviations between a trained surrogate and the fresh estimate, at which the device is taken to have changed."""
+"""If the fresh estimate is this many deviations from a trained surrogate, the device is taken to have changed."""
 _TRIES = 8
-"""At sizing a round: the device may add to its shots, and a small one may hold no whole circuit."""
+"""Sizing a round takes up to this many tries: the device may add shots, and a small round may hold no circuit."""
 
 _CONVERGED = "Progress fell below the precision."
 _SPENT = "The budget of shots is used up."
@@ -67,7 +67,10 @@ class Progress(NamedTuple):
 
 @dataclass(eq=False)
 class Minimization:
-    """It holds the estimator only during a round, so a callback may use it. After an error it can be run again."""
+    """One minimisation in progress, which can be run again after an error.
+
+    It holds the estimator only during a round, so a callback may use the estimator.
+    """
 
     engine: Engine
     setup: Setup
@@ -119,7 +122,7 @@ class Minimization:
         return self.setup.budget - self.account.charged
 
     def _measured(self, steps: Steps[T] | None, most: int) -> T:
-        """The outcome of ``steps`` within ``most`` shots. Those that an error has left unfinished take their place."""
+        """Run ``steps`` within ``most`` shots and return the outcome, or resume those that an error left unfinished."""
         work = self.unfinished or Work(side_by_side([(cast(Steps[T], steps), self.account)]))
         self.unfinished = None
         try:
@@ -154,7 +157,7 @@ class Minimization:
             self.progress = self.progress._replace(ended=ended)
 
     def _first_search(self, context: Context, left: int) -> Search:
-        """A descent of 0.2.0 had no survey before it. If the store holds its first round, it is replayed as it was."""
+        """Choose the search. Skip the survey if the store holds the first round of a 0.2.0 descent, which had none."""
         search = self.setup.search(left, np.random.default_rng((self.seed, 0)))
         if not (isinstance(search, Survey) and context.device.has_earlier_store):
             return search
@@ -163,7 +166,7 @@ class Minimization:
         return descent if first and context.device.is_stored(next(self._steps(*first))) else search
 
     def _proposal(self, context: Context, search: Search, left: int) -> Proposal | None:
-        """The search's next round, if one fits the shots that are ``left``."""
+        """Return the search's next round, or None if none fits the shots that are ``left``."""
         setup, number = self.setup, len(self.progress.steps)
         fewest, shots = setup.objective.fewest_shots, search.size(left)
         shots = shots and min(max(shots, fewest), left)
@@ -182,7 +185,7 @@ class Minimization:
         return None
 
     def _run(self, context: Context, steps: Steps[None] | None) -> bool:
-        """Measure a round of the search. Returns False if the budget has no room for it after all."""
+        """Measure a round of the search. Return False if the budget has no room for it after all."""
         with suppress(OverBudget):
             self._measured(steps, self._room - FreshEstimate(context, self.setup.problem, self.setup.start).shots()[0])
         return self.progress.waiting is not None
@@ -239,7 +242,7 @@ class Minimization:
         return OptimizeResult(x=self._point(best.x), fun=value, std=float(best.std), shots=shots, nit=nit)
 
     def result(self, found: PubResult | None, error: BaseException | None = None) -> OptimizeResult:
-        """With no fresh estimate ``found``, ``error`` is what came in between."""
+        """Build the result. If ``found`` is None, ``error`` is what prevented the fresh estimate."""
         history, message = [self._entry(i) for i in range(len(self.progress.steps))], self.progress.ended
         success = found is not None and message in (_CONVERGED, _SPENT, _KNOWN, _FLAT)
         if found is None:
@@ -269,7 +272,7 @@ class History(list[OptimizeResult]):
 
 
 def minimize(engine: Engine, problem: Problem, exclusive: Exclusive, callback: Callback | None) -> OptimizeResult:
-    """An error carries the result so far, and the same call again goes on from there."""
+    """Run or resume a minimisation. An error carries the result so far, and the same call goes on from there."""
     if not problem.observable.terms:
         start = np.clip(np.zeros(len(problem.limits)), *problem.limits.T) if problem.start is None else problem.start
         x, fun = start[np.argsort(problem.order)], problem.observable.constant

@@ -15,16 +15,16 @@ from ..policy.structure import domain_of
 from ..surrogates.domain import Domain
 
 _BAND = 3.0
-"""Times the root of its squared slopes: the frequencies of a shared parameter that are not negligible."""
+"""A shared parameter's frequencies are negligible beyond this many times the root of its summed squared slopes."""
 _TRIALS = 64
-"""Points at which angles that are not affine are tried."""
+"""An angle that is not affine is tried at this many points near the start, and at as many anywhere in the box."""
 _UNKNOWN_BAND = 2.0
-"""For a parameter of a gate whose action is unknown: that of exp(-ixP)."""
+"""With a gate of unknown action, every parameter is taken to reach this frequency, which is that of exp(-ixP)."""
 
 
 @dataclass(frozen=True)
 class Space:
-    """Arrays are by parameter, in the family's order.
+    """The range that a search may cover. Arrays are by parameter, in the family's order.
 
     Attributes:
         lows, highs: The limits; infinite where there is none, or where the bounds hold a whole period.
@@ -37,7 +37,7 @@ class Space:
 
     @classmethod
     def of(cls, circuit: FoldedCircuit, bounds: np.ndarray, centre: np.ndarray) -> Space:
-        """``bounds`` is ``(parameters, 2)``, infinite where open. Without any, the box lies about ``centre``."""
+        """Build a space from ``(parameters, 2)`` bounds, infinite where open. An open box lies about ``centre``."""
         angles, count = circuit.form.angles, len(bounds)
         whole = Domain.of([angle for angle in angles if isinstance(angle, tuple)], count)
         lows, highs = bounds.T
@@ -54,14 +54,14 @@ class Space:
         return cls(np.where(periodic, -np.inf, lows), np.where(periodic, np.inf, highs), box)
 
     def random_start(self, rng: np.random.Generator) -> np.ndarray:
-        """In the middle third of the box. Far from zero angles, deep circuits have hardly any gradient."""
+        """Draw a point in the box's middle third. Far from zero angles, deep circuits have hardly any gradient."""
         return self.box.lows + (self.box.highs - self.box.lows) * rng.uniform(1 / 3, 2 / 3, len(self.lows))
 
     def clipped(self, points: np.ndarray) -> np.ndarray:
         return np.clip(points, self.lows, self.highs)
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
-        """The same points within the user's bounds."""
+        """Return the points within the user's bounds, moving periodic parameters by whole periods."""
         lows, highs, points = self.box.lows, self.box.highs, self.clipped(points)
         outside = self.box.periodic & ((points < lows) | (points > highs))
         return np.where(outside, np.minimum(lows + (points - lows) % np.maximum(highs - lows, 1e-300), highs), points)
@@ -105,7 +105,7 @@ class Reach:
 
     @cached_property
     def colours(self) -> np.ndarray:
-        """A number for each parameter: those with the same change no common term, and -1 changes nothing."""
+        """A colour for each parameter. Those of one colour change no common term, and -1 changes nothing."""
         found, kinds, taken = np.full(len(self.band), -1), list[bool](), list[int]()
         for i in np.argsort(-self.terms.sum(axis=1), kind="stable"):
             if mask := int.from_bytes(np.packbits(self.terms[i]).tobytes()):
@@ -119,7 +119,7 @@ class Reach:
 
 
 def _slopes(circuit: FoldedCircuit, space: Space, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``(angles, parameters)`` sizes of the angles' slopes, and which parameters enter one that is not affine."""
+    """Return the ``(angles, parameters)`` sizes of the slopes, and which parameters enter a non-affine angle."""
     slopes, curved = np.zeros((len(circuit.form.angles), len(start))), np.zeros(len(start), dtype=bool)
     rng = np.random.default_rng(0)
     for row, angle in zip(slopes, circuit.form.angles, strict=True):
@@ -142,7 +142,7 @@ def _slopes(circuit: FoldedCircuit, space: Space, start: np.ndarray) -> tuple[np
 
 
 def _steep_slope(angle: ParameterExpression, points: np.ndarray, index: int, space: Space) -> float:
-    """The size of the angle's derivative by one parameter that a quarter of the points exceed."""
+    """Return the size of the angle's derivative by one parameter that a quarter of the points exceed."""
     moved = points.copy()
     moved[:, index] += np.where(points[:, index] + 1e-4 < space.highs[index], 1e-4, -1e-4)
     return float(np.quantile(np.abs(evaluate([angle], space.clipped(moved)) - evaluate([angle], points)), 0.75) / 1e-4)

@@ -10,16 +10,16 @@ import numpy as np
 from .probes import Objective
 
 _SLOTS = 4
-"""Points per parameter, at most."""
+"""A parameter's derivative uses at most this many points."""
 _RIDGE = 1e-4
-"""The squared error of a rule that is worth a unit of variance. It keeps the weights small in a narrow interval."""
+"""This much squared error of a rule is worth a unit of variance. It keeps the weights small in a narrow interval."""
 _GRID = 16
 """A rule for a point near a bound is found for distances in steps of 1/16 radian, so that few are needed."""
 
 
 @lru_cache(maxsize=4096)
 def _rule(single: bool, below: float, above: float) -> np.ndarray:
-    """Rows of offsets, weights for the slope, and weights of the values less the centre's for the curvature.
+    """Return a shift rule's rows: offsets, slope weights, and curvature weights for the values less the centre's.
 
     It is for frequencies up to 1, or that alone if ``single``, with room for offsets from ``-below`` to ``above``.
     """
@@ -44,12 +44,12 @@ def _rule(single: bool, below: float, above: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Stencil:
-    """``points`` has the centre last. The other arrays are ``(parameters, slots)``.
+    """The points and weights of a gradient. ``points`` has the centre last; the rest are ``(parameters, slots)``.
 
     Attributes:
         rows: Which of the points has each of a parameter's offsets.
         slope: The weights of those points' values in its derivative.
-        bend: Those of the values less the centre's, in its second derivative.
+        bend: The weights of the values less the centre's, in its second derivative.
     """
 
     points: np.ndarray
@@ -75,11 +75,11 @@ class Stencil:
         return cls(space.clipped(points), rows, slope, bend)
 
     def parts(self, objective: Objective, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """``(parameters, bases)`` weighted sums of ``(points, terms)`` values, over the terms that each one changes."""
+        """Return ``(parameters, bases)`` weighted sums of ``(points, terms)`` values, over each parameter's terms."""
         return objective.grouping.sums(np.einsum("ps,pst->pt", weights, values[self.rows]) * objective.reach.terms)
 
     def needs(self, objective: Objective, variances: np.ndarray, importance: np.ndarray) -> np.ndarray:
-        """``(points, bases)`` in proportion to the best shots, for ``(parameters, bases)`` variances of one."""
+        """Return the best ``(points, bases)`` shots, up to scale, for ``(parameters, bases)`` single-shot variances."""
         squares = np.zeros((len(self.points), variances.shape[1]))
         np.add.at(squares, self.rows, (self.slope**2 * importance[:, None])[..., None] * variances[:, None])
         return np.sqrt(squares)

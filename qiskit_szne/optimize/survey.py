@@ -13,20 +13,20 @@ from .probes import Iterate, Objective, Pace, Probe, Proposal, cautious_variance
 from .two_level_decay import TwoLevelDecay
 
 _FEW_PARAMETERS = 4
-"""Beyond this the points that a survey can pay for would miss most basins."""
+"""A survey covers at most this many parameters. With more, the points that it can pay for would miss most basins."""
 _SHARE = {False: 0.2, True: 0.05}
-"""Of the search's shots, by whether it is thrifty. A fifth fewer leave the descent 12% more noise."""
+"""A survey takes this share of the shots, by ``Pace.thrifty``. A fifth fewer leave the descent 12% more noise."""
 _PER_PERIOD = 8
-"""Points along a parameter for each period of its fastest wave. One of them is then within 8% of a basin's depth."""
+"""A parameter gets this many points per period of its fastest wave. One is then within 8% of a basin's depth."""
 _LEAST_SHOTS = 64
-"""For each point. They fix its value to an eighth of a shot's spread, which is enough to rank basins."""
+"""Each point gets at least this many shots. They cut its noise to an eighth of one shot's, enough to rank basins."""
 _MOST_POINTS = 1024
-"""As many as a round of the global search measures."""
+"""A survey has at most this many points, as many as a round of the global search measures."""
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """It measures the start and points all over the box at the lowest level, and hands the best to a descent."""
+    """A round at the lowest level, over the start and points all over the box, that hands the best to a descent."""
 
     objective: Objective
     decay: TwoLevelDecay
@@ -48,7 +48,7 @@ class Survey:
 
     @property
     def _enough(self) -> float:
-        """The points that resolve every wave in the box."""
+        """The number of points that resolves every wave in the box."""
         box, band = self.objective.space.box, self.objective.reach.band
         return float(np.prod(_PER_PERIOD * np.maximum((box.highs - box.lows) * band / (2 * np.pi), 2)[band > 0]))
 
@@ -84,7 +84,7 @@ class Survey:
 
 
 def _apart(ranked: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """Those of the ranked points that are a radian or more from every better one kept, and so in another basin."""
+    """Keep the ranked points that are a radian or more from every better one kept, and so in another basin."""
     kept = ranked[:1]
     for point in ranked[1:]:
         if np.linalg.norm((kept - point) * typical, axis=1).min() >= 1:

@@ -14,13 +14,16 @@ from .probes import Iterate, Objective
 from .problem import Problem
 
 _STARTS = 256
-"""They cost no shots, and a wide circuit's few parameters can have very many basins."""
+"""The search has this many starts. They cost no shots, and a wide circuit's few parameters can have many basins."""
 
 
 def trained_minimum(
     context: Context, problem: Problem, objective: Objective, start: np.ndarray, rng: np.random.Generator
 ) -> tuple[Iterate, bool] | None:
-    """And whether that settles it, as the surrogate holds there and covers all of the bounds."""
+    """Return a trained surrogate's minimum and whether it is final, or None if no surrogate can be searched.
+
+    The minimum is final if the surrogate holds there and covers all of the bounds.
+    """
     found = surrogates_for(context.family.training, problem.observable, problem.precision)
     if found is None or not found.levels.all() or context.options.strategy == "zne":
         return None

@@ -10,22 +10,26 @@ import numpy as np
 from ..shots.samples import Samples
 
 PATH_SPREAD = 0.4
-"""How much the rates of a term's paths differ, over their mean. Spin chains under local noise gave up to this."""
+"""The rates of a term's paths differ by this share of their mean. Spin chains under local noise gave up to this."""
 _TERM_SPREAD = 0.5
-"""The same between terms."""
+"""The rates of different terms are expected to differ by this share of their common rate."""
 _USUAL_RATE = 0.05
-"""Before anything is measured, and where the device lists no errors."""
+"""This rate of decay is assumed before anything is measured, where the device lists no errors."""
 _REACH = 1.3
-"""Decay between the two levels, as an exponent, beyond which a nearer level tells more."""
+"""The two levels are best this much decay apart, as an exponent. Beyond it a nearer level tells more."""
 MOST_RATE = 2.5
-"""Beyond it nothing is left of a term, and scaling it up would only scale its noise."""
+"""Rates are capped here. Beyond it nothing is left of a term, and scaling it up would only scale its noise."""
 _KEPT = 0.9
-"""Of the earlier data, at each round: rates differ from place to place, and the search moves."""
+"""Each round keeps this share of the earlier data, as rates differ from place to place and the search moves."""
 
 
 @dataclass(frozen=True, eq=False)
 class TwoLevelDecay:
-    """``sums`` is ``(levels, 3, terms)``, weighted: upper times lowest value, the lowest's signal, and its square."""
+    """A running estimate of each term's rate of decay.
+
+    ``sums`` has ``(levels, 3, terms)`` weighted sums of the upper value times the lowest, the lowest's square less its
+    shot noise, and the lowest's square.
+    """
 
     factors: np.ndarray
     sizes: np.ndarray
@@ -45,7 +49,7 @@ class TwoLevelDecay:
         return replace(self, sums=sums)
 
     def _evidence(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Rates times their precisions, and those precisions, each summed over the levels."""
+        """Return the rates times their precisions, and those precisions, each summed over the levels."""
         cross, signal, square = sums[1:].swapaxes(0, 1)
         spans, signal = (self.factors[1:] - self.factors[0])[:, None], np.maximum(signal, 1e-9)
         ratios = np.clip(cross / signal, 0.02, 2)
@@ -55,7 +59,7 @@ class TwoLevelDecay:
 
     @cached_property
     def rate(self) -> float:
-        """That of the terms together; 0 if folding does nothing."""
+        """The rate of decay of all terms together; 0 if folding does nothing."""
         if self.factors[0] == self.factors[-1]:
             return 0.0
         return float(np.clip(self._common[0] / self._common[1], 0, MOST_RATE))
@@ -88,16 +92,16 @@ class TwoLevelDecay:
 
     @property
     def lever(self) -> float:
-        """The zero-noise value is the lowest level plus this times its lead over the upper, once both are scaled up."""
+        """The multiple of the lowest level's lead over the upper that extrapolation adds, once both are scaled up."""
         return float(self.factors[0] / self.span) if self.span else 0.0
 
     @property
     def scales(self) -> np.ndarray:
-        """``(2, terms)`` what takes each term from the two levels to zero noise, at its own rate."""
+        """The ``(2, terms)`` factors that take each term from the two levels to zero noise, at its own rate."""
         return np.exp(np.minimum(np.outer(self.factors[[0, self.upper]], self.rates), 2 * MOST_RATE))
 
     @property
     def upper_share(self) -> float:
-        """Of the shots, for the least variance of a full extrapolation."""
+        """The upper level's share of the shots, up to half, that gives a full extrapolation the least variance."""
         weight = self.lever * np.exp(self.rate * self.span)
         return float(min(weight / (1 + self.lever + weight), 0.5))

@@ -12,37 +12,40 @@ from .stencil import Stencil
 from .two_level_decay import PATH_SPREAD, TwoLevelDecay
 
 _MOMENTUM = 0.6
-"""This and the next four were set on spin chains, molecules and QAOA. Half or twice as much changes little."""
+"""A step keeps this share of the last velocity. On spin chains, molecules and QAOA, halving or doubling this or any of
+the next four constants changes little."""
 _STEP = 0.5
-"""Of Newton's step for one parameter alone. Several parameters often do the same, and then add up."""
+"""A step is this share of Newton's for one parameter alone. Several parameters often do the same, and add up."""
 _LONGEST = 0.6
-"""Radians, of a step in any angle."""
+"""A step changes an angle by at most this many radians."""
 _HEAT = 0.15
-"""How far the gradient's noise may hold the value above a minimum, as a share of its depth. More loses the basin."""
+"""Gradient noise may hold the value above a minimum by this share of its depth. More loses the basin."""
 _EVENNESS = 2.0
-"""The weight of the usual curvature beside a parameter's own, which few shots show poorly."""
+"""The usual curvature has this weight beside a parameter's own, which few shots show poorly."""
 _KEPT = 0.85
-"""Of the mean curvatures, variances and gaps, at each round."""
+"""Each round keeps this share of the running curvatures, variances and gaps."""
 _SWING = -0.3
-"""The cosine between two steps, below which they overshoot by more than noise explains."""
+"""If the cosine between two steps is below this, they overshoot by more than noise explains."""
 _TYPICAL_SLOPE = 0.1
 """The mean squared derivative of a term by an angle in its light cone."""
 
 
 @dataclass(frozen=True, eq=False)
 class Walker:
-    """Arrays are by parameter, or ``(parameters, bases)``. A basis that a round leaves out keeps its last part.
+    """The state of one start of a descent.
+
+    Arrays are by parameter, or ``(parameters, bases)``. A basis that a round leaves out keeps its last part.
 
     Attributes:
-        mean: Of the latest points. Towards the end it is nearer to the minimum than any of them.
+        mean: The mean of the latest points. Towards the end it is nearer to the minimum than any of them.
         slopes: The gradient's parts at the lowest level, each term scaled up by its decay.
         gaps: Sums, by precision, of how far those lead the upper level's; and the sum of the precisions.
         bends: The mean parts of the second derivatives.
-        shot_variances: The variance of a shot's part.
+        shot_variances: The single-shot variance of each part.
         credit: ``(2, colours, bases)`` circuits that are owed to a basis with less than one in each round.
         levels: ``(2, bases)`` the parts of the value at the centre, and their variances.
         noise: The variances of ``slopes``.
-        damper: Of the step. It falls when the gradient swings to and fro.
+        damper: A factor on the step. It falls when the gradient swings to and fro.
         path: Each point that was measured, and the value there.
     """
 
@@ -63,7 +66,7 @@ class Walker:
     def at(cls, objective: Objective, x: np.ndarray) -> Walker:
         shot_variances = objective.shot_variances
         zero, bases = np.zeros(shot_variances.shape), shot_variances.shape[1]
-        # Spread out, so that the small bases take turns.
+        # The credit is staggered, so that the small bases take turns.
         credit = (np.arange(2 * (objective.reach.colours.max() + 2) * bases) * 0.618034 % 1).reshape(2, -1, bases)
         return cls(
             x,
@@ -79,7 +82,7 @@ class Walker:
         )
 
     def stiffness(self, objective: Objective) -> np.ndarray:
-        """What each parameter's step is divided by: its curvature where that shows, and never little beside others'."""
+        """Return what each parameter's step is divided by: its curvature, drawn towards that of the others."""
         typical, moving = objective.reach.typical, objective.reach.band > 0
         sizes = np.hypot(self.bends.sum(axis=1) / typical**2, self.slopes.sum(axis=1) / typical)
         prior = np.sqrt(objective.reach.terms @ objective.coeffs**2)
@@ -87,12 +90,12 @@ class Walker:
         return (sizes + _EVENNESS * usual) / (1 + _EVENNESS) * typical**2
 
     def gap_priors(self, objective: Objective, decay: TwoLevelDecay) -> np.ndarray:
-        """The variance of the gaps before they are measured."""
+        """Return the variance of the gaps before they are measured."""
         squares = objective.reach.terms * (objective.coeffs * PATH_SPREAD * decay.rates * decay.span) ** 2
         return _TYPICAL_SLOPE * objective.reach.typical[:, None] ** 2 * objective.grouping.sums(squares)
 
     def observed(self, objective: Objective, stencil: Stencil, samples: Samples, decay: TwoLevelDecay) -> Walker:
-        """With the readings of a stencil about ``x``."""
+        """Return the walker updated with the samples of a stencil about ``x``."""
         weights, sums = objective.coeffs * decay.scales, objective.grouping.sums
         values, variances = samples.means * weights, cautious_variances(samples) * weights**2
         slopes, noise, lacking = (
@@ -123,7 +126,7 @@ class Walker:
         )
 
     def stepped(self, objective: Objective, decay: TwoLevelDecay, step: float, averaging: float) -> Walker:
-        """``step`` is a share of the longest that is safe, and ``averaging`` the new point's in the mean."""
+        """Move by the share ``step`` of the longest safe step. ``averaging`` is the new point's weight in the mean."""
         priors = self.gap_priors(objective, decay)
         gaps = priors * self.gaps[0] / (priors * self.gaps[1] + 1)
         stiffness, typical = self.stiffness(objective), objective.reach.typical
@@ -144,6 +147,6 @@ class Walker:
         return replace(self, x=x, mean=self.mean + averaging * (x - self.mean), velocity=velocity, damper=damper)
 
     def recent(self, rounds: int, skip: int = 0) -> tuple[float, float]:
-        """The mean value over the latest rounds but ``skip``, and its variance."""
+        """Return the mean value over the latest ``rounds`` before the last ``skip``, and its variance."""
         values, stds = np.array([each[1:] for each in self.path[: len(self.path) - skip][-rounds:]]).T
         return float(values.mean()), float((stds**2).sum() / len(stds) ** 2)

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 _STEPS = 24
-"""Of the search among several observables. It is then within a percent or two of the least total."""
+"""The search among several observables takes this many steps. It is then within 1 or 2% of the least total."""
 _SCALES = np.geomspace(0.4, 1.3, 32)
-"""Rounding and the floor give some bases more than they need, and the others are scaled to take that back."""
+"""These scalings of the shots are tried, to take back what rounding and the floor give some bases in excess."""
 _SLACK = 1.02
-"""Of a variance, so that a hair's breadth does not cost a further circuit."""
+"""A variance may exceed its target by this factor, so that a hair's breadth does not cost a further circuit."""
 
 
 def basis_shares(loads: np.ndarray) -> np.ndarray:
-    """``(bases,)`` shots per equivalent shot: the fewest that serve all ``(observables, bases)`` loads."""
+    """Return the fewest ``(bases,)`` shots per equivalent shot that serve all ``(observables, bases)`` loads."""
     pull = np.ones(len(loads))
     for _ in range(1 if len(loads) == 1 else _STEPS):
         shares = np.sqrt(pull @ loads)
@@ -34,7 +34,7 @@ def _inverse(shots: np.ndarray) -> np.ndarray:
 
 
 class Unit(NamedTuple):
-    """A job has one number of ``shots`` per circuit. A basis takes at least ``least`` circuits, in sets of ``step``."""
+    """The ``shots`` of every circuit in a job. A basis takes at least ``least`` circuits, in sets of ``step``."""
 
     shots: int
     least: int = 1
@@ -42,13 +42,13 @@ class Unit(NamedTuple):
 
 
 class ShotTarget(NamedTuple):
-    """Runs that serve the same observables at one level.
+    """The accuracy to reach in runs that serve the same observables at one level.
 
     Attributes:
         equivalents: ``(runs,)`` the equivalent shots to reach.
         have: ``(runs, bases)`` the shots that were taken already.
-        shares: As from :func:`basis_shares`.
-        loads: Those to be served. With None every basis must have its share.
+        shares: ``(bases,)`` the shots per equivalent shot, from :func:`basis_shares`.
+        loads: ``(observables, bases)`` the loads to be served. With None every basis must have its share.
     """
 
     equivalents: np.ndarray
@@ -58,11 +58,11 @@ class ShotTarget(NamedTuple):
 
     @property
     def missing(self) -> np.ndarray:
-        """``(runs, bases)`` shots, before rounding."""
+        """The ``(runs, bases)`` shots that are still to be taken, before rounding."""
         return np.maximum(self.equivalents[:, None] * self.shares - self.have, 0)
 
     def circuits(self, unit: Unit) -> np.ndarray:
-        """``(runs, bases)`` the fewest circuits of this unit that are enough."""
+        """Return the fewest ``(runs, bases)`` circuits of this unit that reach the target."""
         size, needed = unit.shots * unit.step, (self.shares > 0) & (self.have == 0)
 
         def floored(sets: np.ndarray) -> np.ndarray:

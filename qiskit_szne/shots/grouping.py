@@ -13,7 +13,7 @@ from ..paulis import Group, Term, first_fit, group_terms, positions
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Each of ``terms`` is in one of the ``groups``. ``usual`` is conventional ZNE's, if that is another."""
+    """A division of ``terms`` into ``groups`` that share a basis. ``usual`` is conventional ZNE's, if that differs."""
 
     terms: tuple[Term, ...]
     groups: tuple[Group, ...]
@@ -34,7 +34,7 @@ class Grouping:
         return found
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """``(..., bases)`` sums of ``(..., terms)`` values."""
+        """Return the ``(..., bases)`` sums of ``(..., terms)`` values."""
         return np.add.reduceat(values[..., self._order], self._starts, axis=-1)
 
     @cached_property
@@ -48,12 +48,12 @@ class Grouping:
 
 @lru_cache(maxsize=256)
 def usual_grouping(terms: tuple[Term, ...], alone: bool = False) -> Grouping:
-    """Conventional ZNE's. With ``alone`` the device measures every term by itself."""
+    """Return conventional ZNE's grouping. With ``alone`` the device measures every term by itself."""
     groups = group_terms(terms)
     return Grouping(terms, tuple(Group(term, (term,)) for g in groups for term in g.terms) if alone else groups)
 
 
 def grouping_by_size(terms: tuple[Term, ...], sizes: Sequence[float]) -> Grouping:
-    """Largest terms first, so that they share few bases and the many small ones have bases to themselves."""
+    """Group the largest terms first, so that they share few bases and the many small ones have bases to themselves."""
     order = np.argsort(-np.round(np.divide(sizes, max(sizes)), 9), kind="stable")
     return Grouping(terms, first_fit(terms[i] for i in order), usual_grouping(terms))

@@ -10,15 +10,15 @@ import numpy as np
 from ..extrapolation.curves import Extrapolation, curve_weights
 
 _LEAST_SHARE = 0.15
-"""Of conventional ZNE's shots. A level with so many still shows a curve that is far off."""
+"""A level keeps at least this share of conventional ZNE's shots, which still shows a curve that is far off."""
 _MORE_BIAS = 0.08
-"""Squared, over ZNE's whole squared error: the most that may be taken on for cheaper weights."""
+"""Cheaper weights may add a squared bias of at most this share of ZNE's whole squared error."""
 _COMMON = 0.5
-"""How much of the terms' biases is taken to add up in their sum."""
+"""This share of the terms' biases, in variance, is taken to add up in their sum."""
 
 
 class Errors(NamedTuple):
-    """Of an observable whose terms, scaled up by their decay, have a sum of squared coefficients of 1.
+    """The errors of an observable whose terms, scaled up by their decay, have a sum of squared coefficients of 1.
 
     Attributes:
         squares: ``(levels,)`` the mean squared weights.
@@ -29,19 +29,19 @@ class Errors(NamedTuple):
     bias: float
 
     def total(self, variances: np.ndarray) -> np.ndarray:
-        """With these ``(..., levels)`` variances of the levels."""
+        """Return the whole squared error, for these ``(..., levels)`` variances of the levels."""
         return variances @ self.squares + self.bias
 
 
 class LevelShares(NamedTuple):
-    """``shares`` of ZNE's shots by level, the errors of the weights that suit them, and those of ZNE's own."""
+    """A shot allocation: ``shares`` of ZNE's shots by level, and the errors of its own weights and of ZNE's."""
 
     shares: np.ndarray
     own: Errors
     zne: Errors
 
     def for_variances(self, variances: np.ndarray) -> np.ndarray:
-        """The shares that match ZNE's variance where single shots have these ``(levels,)`` variances."""
+        """Return the shares that match ZNE's variance, given these ``(levels,)`` single-shot variances."""
         return _shares(self.own.squares * variances, self.zne.squares @ variances)
 
 
@@ -51,7 +51,10 @@ def _shares(loads: np.ndarray, variance: float) -> np.ndarray:
 
 
 class LevelChoice:
-    """``fit`` gives the weights of some terms for ``(terms, levels)`` variances; ``sizes`` are their coefficients."""
+    """The shot allocations among the levels that one observable can choose from.
+
+    ``fit`` gives the weights of its terms for ``(terms, levels)`` variances, and ``sizes`` are their coefficients.
+    """
 
     def __init__(
         self, fit: Callable[[np.ndarray], Extrapolation], factors: np.ndarray, sizes: np.ndarray, shots: int
@@ -76,11 +79,11 @@ class LevelChoice:
         return LevelShares(np.ones(len(self._factors)), self.zne, self.zne)
 
     def by_weights(self) -> LevelShares:
-        """ZNE's own weights, each level with shots in proportion to its weight."""
+        """Return the shares that keep ZNE's own weights, with each level's shots in proportion to its weight."""
         return LevelShares(_shares(self.zne.squares, self.zne.squares.sum()), self.zne, self.zne)
 
     def cheapest(self) -> LevelShares:
-        """With weights that rest on the outer levels, if that adds no bias to speak of."""
+        """Return shares that rest on the outer levels if they save shots at little bias, or else :meth:`by_weights`."""
         kept = self.by_weights()
         if len(self._factors) < 3:
             return kept

@@ -20,21 +20,21 @@ def _incidence(terms: tuple[Term, ...], qubits: int) -> sparse.csr_array:
 
 
 def scale_errors(terms: tuple[Term, ...], readout: np.ndarray) -> sparse.csr_array:
-    """``(terms, qubits)`` relative error of each term from one deviation of each qubit's scale."""
+    """Return the ``(terms, qubits)`` relative error of each term from one deviation of each qubit's scale."""
     errors = sparse.csr_array(_incidence(terms, readout.shape[1]) * np.sqrt(readout[0]))
     errors.eliminate_zeros()
     return errors
 
 
 def offset_variance(terms: tuple[Term, ...], weights: np.ndarray, readout: np.ndarray) -> float:
-    """The variance from the offsets. Each meets the rest of its term, which is bounded by ±1 here."""
+    """Return the variance from the readout offsets. Each multiplies the rest of its term, taken at its bound of ±1."""
     return float(weights**2 @ (_incidence(terms, readout.shape[1]) @ readout[1]))
 
 
 def readout_variance(
     terms: tuple[Term, ...], shares: np.ndarray, weights: np.ndarray, readout: np.ndarray
 ) -> np.ndarray | float:
-    """``(points,)`` variance of sums whose terms have ``weights`` and contribute ``(points, terms)`` shares."""
+    """Return the ``(points,)`` variance of sums whose terms have ``weights`` and add ``(points, terms)`` shares."""
     if not readout.any():
         return 0.0
     by_qubit = shares @ _incidence(terms, readout.shape[1])

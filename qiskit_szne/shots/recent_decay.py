@@ -15,12 +15,12 @@ from ..paulis import Term
 _REMEMBERED_POINTS = 48
 """Older points fade with this time constant: long enough to fix a rate, short enough to follow an optimiser."""
 _MAX_TERMS = 20_000
-"""Bounds the memory, at a few MB, where every call brings new terms."""
+"""The pool is cleared beyond this many terms. That bounds it at a few MB where every call brings new terms."""
 
 
 @dataclass
 class DecayPool:
-    """Each term's row of a :class:`DecayData`. Any route that measures all levels adds to it."""
+    """The recent :class:`DecayData` of each term, as one row. Any route that measures all levels adds to it."""
 
     rows: dict[Term, np.ndarray] = field(default_factory=dict)
     fits: Cache[Any] = field(default_factory=lambda: Cache(16))

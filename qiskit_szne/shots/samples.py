@@ -77,11 +77,14 @@ class Measurement(Samples):
         return self.grouping.terms
 
     def level_variances(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """``(points, levels)`` variance of the sum of terms with ``(levels, terms)`` weights."""
+        """Return the ``(points, levels)`` variance of the sum of terms with ``(levels, terms)`` weights."""
         return self.basis_variances(points, weights).sum(axis=2)
 
     def basis_variances(self, points: np.ndarray, weights: np.ndarray, apart: np.ndarray | None = None) -> np.ndarray:
-        """``(points, levels, bases)`` its parts. Terms with other numbers in ``apart`` count as independent."""
+        """Return the weighted sum's ``(points, levels, bases)`` variance, split by basis.
+
+        Terms with different numbers in ``apart`` count as independent.
+        """
         own = np.nan_to_num(self.variances[points])
         result = self.grouping.sums(own * weights**2)
         if not self.covariances:
@@ -102,11 +105,11 @@ class Measurement(Samples):
         return result
 
     def with_known_covariances(self) -> Measurement:
-        """With the terms taken as independent wherever their covariance is not known."""
+        """Return a copy in which the terms are independent wherever their covariance is not known."""
         return replace(self, covariances={key: each for key, each in self.covariances.items() if each is not None})
 
     def pooled(self, other: Measurement) -> Measurement:
-        """With further shots in the same bases."""
+        """Return this measurement combined with another of the same points in the same bases."""
         new = other.basis_shots / np.maximum(self.basis_shots + other.basis_shots, 1)
         share = new[:, :, self.grouping.basis]
 

@@ -9,9 +9,9 @@ import numpy as np
 from .samples import Measurement
 
 _UNSEEN = 2.0
-"""Shots at the largest variance that are added to every basis, as shots that all agree do not prove a variance of 0."""
+"""Every basis counts this many more shots at the largest variance, as agreeing shots do not prove a variance of 0."""
 _KEPT = 0.7
-"""Of the earlier shots, at each measurement: the variances then follow an optimiser within a few steps."""
+"""Each measurement keeps this share of the earlier shots, so the variances follow an optimiser within a few steps."""
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,9 @@ class ShotVariances:
     """Variances of single shots for some observables, each scaled so that random outcomes would give it 1 in all.
 
     Attributes:
-        own: ``(..., observables, levels, bases)``.
-        usual: The same without the correlations that conventional ZNE's bases do not have.
-        shots: ``(..., levels, bases)`` how many they rest on.
+        own: ``(..., observables, levels, bases)`` the variances in the bases that were measured.
+        usual: Those variances without the correlations that conventional ZNE's bases do not have.
+        shots: ``(..., levels, bases)`` how many shots they rest on.
     """
 
     own: np.ndarray
@@ -30,13 +30,13 @@ class ShotVariances:
 
     @classmethod
     def unknown(cls, random: np.ndarray, levels: int) -> ShotVariances:
-        """``random`` is ``(observables, bases)``: what random outcomes give."""
+        """Start from ``random``, the ``(observables, bases)`` variances that random outcomes give."""
         own = np.repeat(random[:, None], levels, axis=1)
         return cls(own, own, np.zeros(own.shape[1:]))
 
     @classmethod
     def of(cls, samples: Measurement, coeffs: np.ndarray) -> ShotVariances:
-        """At each point, for ``(observables, terms)`` coefficients of unit length."""
+        """Estimate the variances at each point, for ``(observables, terms)`` coefficients of unit length."""
         grouping, shots = samples.grouping, samples.basis_shots
         points, levels = np.arange(len(shots)), shots.shape[1]
         # Where the correlation is unknown, error bars take the worst; shots are better sized by the likeliest.
@@ -52,17 +52,17 @@ class ShotVariances:
 
     @property
     def reference(self) -> np.ndarray:
-        """``(..., observables, levels)`` the variance of conventional ZNE with one shot per circuit."""
+        """The ``(..., observables, levels)`` variance of conventional ZNE with one shot per circuit."""
         return self.usual.sum(axis=-1)
 
     @property
     def achieved(self) -> np.ndarray:
-        """``(points, observables, levels)`` the variance that the shots give; infinite where a basis has none."""
+        """The ``(points, observables, levels)`` variance that the shots give; infinite where a basis has none."""
         shots = self.shots[:, None]
         return np.where(shots > 0, self.own / np.maximum(shots, 1), np.where(self.own > 0, np.inf, 0)).sum(axis=-1)
 
     def updated(self, new: ShotVariances, points: np.ndarray, *, forget: bool = False) -> ShotVariances:
-        """With the marked ``points`` of ``new``. A level that was never measured takes the lowest's variances."""
+        """Average in the marked ``points`` of ``new``. A level that was never measured takes the lowest's variances."""
         counts = new.shots[points]
         shots = counts.sum(axis=0)
         old = self.shots * np.where(shots > 0, 0.0 if forget else _KEPT, 1.0)
