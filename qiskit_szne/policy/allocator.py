@@ -1,4 +1,4 @@
-"""From the accuracy that some observables need to the shots of every basis and level."""
+"""Shot allocation: the shots that each basis and level takes to give some observables the accuracy they need."""
 
 from __future__ import annotations
 
@@ -19,25 +19,25 @@ from ..shots.variances import ShotVariances
 from .call import Context
 
 MOST_OBSERVABLES = 64
-"""More than these between them need every basis in full, and their variances would be slow to follow."""
+"""Shots are allocated for at most this many observables. More need every basis in full, and are slow to track."""
 _LEAST_SHOTS = 256
-"""Of conventional ZNE per circuit. With fewer there is too little to share out above the floor."""
+"""Shots stay equal if ZNE takes fewer than this per circuit, as too little is left to share out above the floor."""
 _MOST_SHOTS = 10**15
-"""Beyond these, which only a model of shot noise takes, their sums would overflow."""
+"""Shots stay equal above this many per circuit, as their sums would overflow. Only a model of shot noise gets here."""
 _WORTH_REGROUPING = 0.85
-"""Other bases must cut the shots to this share, as ZNE's variance is known less well from them."""
+"""Other bases are used only if they cut the shots to this share, as ZNE's variance is known less well from them."""
 _HEDGE = 0.03
-"""Of a basis's largest variance: added to what was seen, so that a step away from an eigenstate is not a surprise."""
+"""This share of a basis's largest variance is added to the one seen, to allow for a step away from an eigenstate."""
 _REPEATS, _SPARE_CIRCUITS = 2.5, 24
-"""Circuits per basis and level on average, and so many more in all. Each is one to build, send and load."""
+"""These cap the mean circuits per basis and level, and the extra ones in all, as each is built, sent and loaded."""
 _PER_CIRCUIT, _PER_JOB = 8, 4000
-"""Shots that a further circuit and a further job are taken to be worth, even where they are free."""
+"""A further circuit and a further job are taken to be worth at least this many shots, even where they are free."""
 _AS_GOOD = 1.07
-"""Shots over the fewest, at which larger circuits are preferred."""
+"""Larger circuits are preferred as long as they cost at most this many times the cheapest allocation."""
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows, and the place of each row among them. Mostly all are equal, which needs no slow sort."""
+    """Return the distinct rows and each row's index among them. The usual case, all equal, skips the slow sort."""
     if (rows == rows[:1]).all():
         return rows[:1], np.zeros(len(rows), dtype=int)
     distinct, places = np.unique(rows, axis=0, return_inverse=True)
@@ -45,11 +45,11 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Allocator:
-    """For the observables of one family. ``shots`` are conventional ZNE's per circuit.
+    """The shot allocation for some observables of one family. ``shots`` are conventional ZNE's per circuit.
 
     Attributes:
         shared_out: False if every basis takes the same shots.
-        shot_variances: The variances to go by; None if those of random outcomes are to be taken.
+        shot_variances: The single-shot variances to allocate by; None to give all needed bases the same shots.
     """
 
     def __init__(self, context: Context, observables: Sequence[Observable], shots: int) -> None:
@@ -70,7 +70,7 @@ class Allocator:
 
     @cached_property
     def coeffs(self) -> np.ndarray:
-        """``(observables, terms)``, each row of unit length."""
+        """The ``(observables, terms)`` coefficients, with each row scaled to unit length."""
         coeffs = np.zeros((len(self.observables), len(self.terms)))
         for row, observable in zip(coeffs, self.observables, strict=True):
             row[positions(observable.terms, self.terms)] = observable.coeffs / np.linalg.norm(observable.coeffs)
@@ -78,7 +78,7 @@ class Allocator:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """How much each term counts in the observables together."""
+        """The ``(terms,)`` weight of each term in the observables together, each scaled to unit norm."""
         squares, place = np.zeros(len(self.terms)), {term: i for i, term in enumerate(self.terms)}
         for each in self.observables:
             squares[[place[term] for term in each.terms]] += each.coeffs**2 / (each.coeffs @ each.coeffs)
@@ -95,7 +95,7 @@ class Allocator:
 
     @property
     def gain(self) -> float:
-        """How many times fewer shots the bases take than conventional ZNE's, if outcomes are random."""
+        """The factor by which the allocation cuts conventional ZNE's shots, if outcomes are random."""
         usual = self.grouping.usual or self.grouping
         return len(usual.groups) / basis_shares(self._random).sum() if self.shared_out else 1.0
 
@@ -108,7 +108,7 @@ class Allocator:
         return [np.unique([basis[term] for term in observable.terms]) for observable in self.observables]
 
     def _shares(self, asked: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """The shares and loads of a :class:`ShotTarget`."""
+        """Return the shares and loads of a :class:`ShotTarget` for the ``asked`` observables at one level."""
         even = np.zeros(len(self.grouping.groups))
         even[np.concatenate([self._bases[i] for i in np.flatnonzero(asked)])] = 1
         if self.shot_variances is None:
@@ -122,10 +122,10 @@ class Allocator:
     def need(
         self, points: np.ndarray, asked: np.ndarray, equivalents: np.ndarray, have: np.ndarray | None = None
     ) -> Expectations:
-        """What brings each of the points to its ``(points, levels)`` equivalent shots.
+        """Return the request that brings each of the points to its ``(points, levels)`` equivalent shots.
 
         Args:
-            asked: ``(points, observables)`` marks those that are wanted.
+            asked: ``(points, observables)`` marks the values that are wanted.
             have: ``(points, levels, bases)`` shots that were taken already.
         """
         shape = (*equivalents.shape, len(self.grouping.groups))
@@ -162,7 +162,7 @@ class Allocator:
     def _best_unit(
         self, targets: list[tuple[np.ndarray, ShotTarget]], runs: int, largest: float
     ) -> tuple[int, list[np.ndarray]]:
-        """The shots per circuit, and the circuits of each target, which comes with how often its runs occur."""
+        """Return the best shots per circuit, and each target's circuits. Targets come with their runs' counts."""
         circuit, prices, tried = self.family.circuit, self.prices, list[tuple[float, int, list[np.ndarray]]]()
         usual = circuit.copies(self.shots, self.shots) * circuit.twirls
         most = runs * max(_REPEATS * circuit.fewest_copies[0], usual) + _SPARE_CIRCUITS
@@ -178,7 +178,7 @@ class Allocator:
         return next((shots, counts) for weight, shots, counts in tried if weight <= _AS_GOOD * least)
 
     def _units(self, largest: float) -> list[Unit]:
-        """From the largest down. Families that share a job keep to powers of two, which divide each other."""
+        """Return the circuit sizes to try, largest first. A shared job takes powers of two, which divide each other."""
         circuit, twirls = self.family.circuit, self.family.circuit.gates.twirls
         least, step = circuit.fewest_copies
         if twirls and twirls.each and circuit.twirls:
@@ -197,7 +197,7 @@ class Allocator:
         return [Unit(size, least, step) for size in sorted(usable, reverse=True) if size >= floor]
 
     def cost(self, need: Expectations) -> Cost:
-        """Without the readout's calibration."""
+        """Return the cost of ``need``, without the readout calibration."""
         circuit, levels, spread = self.family.circuit, len(self.family.factors), need.training
         if need.unit:
             return self.prices.in_units(circuit, int(np.sum(need.shots)) // need.unit, need.unit, self.shots, spread)

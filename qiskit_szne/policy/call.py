@@ -1,4 +1,4 @@
-"""The interface of a route.
+"""The interface of a route, which is one way of answering values, and the state of a call that routes share.
 
 A route is a generator function. It is given the call and the values that are still open. It yields each thing that
 it needs measured, is sent the result, writes what it can into ``call.answers``, and returns the values that it leaves.
@@ -22,12 +22,12 @@ from .family import Family
 from .query import Answers, Item, Query, price_of
 
 _RESERVE = 1.05
-"""Of conventional ZNE's price for a call: kept back, with room for rounding, so that it can still be measured."""
+"""This multiple of ZNE's price is kept back from learning, so that the call can still be measured after rounding."""
 
 
 @dataclass
 class Context:
-    """What any work on a family has at hand. ``prices`` is None offline.
+    """The family, options, prices and account that any work on a family needs. ``prices`` is None offline.
 
     ``shares_jobs`` says that other families are measured in the same rounds.
     """
@@ -40,7 +40,7 @@ class Context:
 
     @property
     def device(self) -> Prices:
-        """The prices, where there must be a device."""
+        """The device's prices. Reading them offline raises a ``RuntimeError``."""
         if self.prices is None:
             raise RuntimeError("There is no device.")
         return self.prices
@@ -50,9 +50,9 @@ class Pending(NamedTuple):
     """The values that are still open.
 
     Attributes:
-        unknown: Those with no valid global surrogate, or where it is too uncertain.
-        outside: Those beyond the bounds of training.
-        partial: Those whose valid levels are predicted, and whose others are still to be measured.
+        unknown: Values with no valid global surrogate, or where it is too uncertain.
+        outside: Values beyond the bounds of training.
+        partial: Values whose valid levels are predicted, and whose others are still to be measured.
     """
 
     unknown: list[Item]
@@ -70,10 +70,10 @@ class Call(Context):
     """One query being answered.
 
     Attributes:
-        price: What conventional ZNE takes for it.
-        limit: The most that the promise on cost lets it spend.
-        reason: For the log: why it goes the way it does.
-        afterwards: Run once all values are answered.
+        price: What conventional ZNE would cost for the query.
+        limit: The most shots that the call may spend, which under ``"auto"`` keeps the family within twice ZNE's.
+        reason: Why the call takes the route that it does, for the log.
+        afterwards: Callbacks to run once all values are answered.
     """
 
     query: Query
@@ -94,11 +94,11 @@ class Call(Context):
 
     @property
     def shots_left(self) -> float:
-        """What the caps leave."""
+        """The shots that the caps on shots and on time still allow."""
         return self.device.shots_left(self.account, self.family.circuit)
 
     def can_afford_twice(self, pending: Pending) -> bool:
-        """Whether there is room to measure the open values twice over."""
+        """Return whether the call's limit leaves room to measure the open values twice over."""
         room, items = self.limit - self.account.charged + 1, pending.unknown + pending.outside
         if room >= 2 * self.price.shots:
             return True

@@ -26,17 +26,17 @@ from .trainer_choice import find_trainer
 logger = logging.getLogger(__name__)
 
 _FIRST_POINTS = 8
-"""Measured before anything is learnt, spread over the call: enough to fix the rate and see whether it varies."""
+"""This many points, spread over the call, are measured first: enough to fix the rate and see whether it varies."""
 _SETTLED = 4
-"""Points in full after which the question is taken as answered, until later ones say otherwise."""
+"""The rate of decay counts as known after this many fully measured points, until later ones say otherwise."""
 _SIGNAL_LOST = 1.9
-"""Decay from the lowest level to the highest, as an exponent, beyond which a measurement is worth taking again."""
+"""A call is measured again if the exponent of the decay from its lowest level to its highest exceeds this."""
 _MARGIN = 3.0
-"""Uneven shots are kept this far below ZNE's price by their guess, as real variances may ask for more."""
+"""Uneven shots are planned to cost this many times less than ZNE, as the real variances may ask for more."""
 _MOST_EFFORT = 4.0
-"""Times ZNE's shots. That halves the noise, and what is left is bias that no shots remove."""
+"""A point gets at most this multiple of ZNE's shots. That halves the noise, and leaves bias that no shots remove."""
 _LEAST_SHARE = 0.75
-"""Of ZNE's shots. To stay within its price, the later points of a call give up at most this much."""
+"""To keep a call within ZNE's price, its later points may be cut to this share of ZNE's shots."""
 
 
 def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
@@ -66,7 +66,7 @@ def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
 
 
 def reconsider(call: Call, pending: Pending) -> Steps[Pending]:
-    """Once all is answered: correct the factors by what was measured, and answer again if they were far off."""
+    """Correct the noise factors once all values are answered, and measure again if they were far off."""
     family = call.family
     if call.answers.measured[:, -1].any() and call.online and call.query.precision and may_tune(call):
         items = call.query.wanted
@@ -80,7 +80,7 @@ def reconsider(call: Call, pending: Pending) -> Steps[Pending]:
 
 
 def _least_cost(call: Call, items: list[Item], sample: list[Item]) -> Cost:
-    """What the items take, by measuring them all like the ``sample`` or by training, whichever is less."""
+    """Return the cost of measuring all items like the ``sample``, or of training for them, whichever is less."""
     points, parts, _ = next(chunks(sample, len(call.family.factors), _FIRST_POINTS, 1))
     nothing, everywhere = np.zeros((len(points), len(call.family.factors))), np.ones(len(points), dtype=bool)
     cost = AdaptiveSampler(call, call.query.points[points], parts).cost(nothing, everywhere, points_from(items, 0))
@@ -95,7 +95,7 @@ def _has_room(call: Call) -> bool:
 
 
 def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel.NONE) -> Steps[None]:
-    """With fewer shots each if that keeps the call to ZNE's price, or else to the promise on cost."""
+    """Measure the items, with fewer shots each if that keeps the call to ZNE's price, or else to its limit."""
     price = price_of(call.query, items, call.family, call.device).shots
     share = (call.price.shots + call.account.calibration.shots - call.account.charged) / price
     if share < _LEAST_SHARE:
@@ -119,7 +119,7 @@ def _bias_dominates(call: Call, items: list[Item]) -> bool:
 
 
 def _spread(items: list[Item]) -> tuple[list[Item], list[Item]]:
-    """The items at a few points from all over the call, and at the others."""
+    """Split the items into those at a few points from all over the call, and those at the other points."""
     points = np.unique(np.concatenate([item.points for item in items]))
     chosen = points[np.linspace(0, len(points) - 1, min(_FIRST_POINTS, len(points))).round().astype(int)]
     first, rest = ([item.where(np.isin(item.points, chosen) == wanted) for item in items] for wanted in (True, False))

@@ -23,17 +23,17 @@ from ..surrogates.training_runs import TrainingRuns
 from .local_surrogates import LocalSurrogates
 
 _RECENT_POINTS = 16
-"""The time constant of the recent cost per point: a few spot checks long, so that it averages over them."""
+"""The recent cost per point is averaged over about this many points, so that it spans a few spot checks."""
 _TERM_SETS = 64
-"""As many as a family may have local surrogates."""
+"""Spending is recorded for this many sets of terms, which is as many as a family may have local surrogates."""
 _ALIKE = 0.55
-"""Logarithm of a level's variance over the one that its weight was found for. So little costs a few percent."""
+"""Weights are reused while a level's variance changes by at most this log ratio, which costs a few percent."""
 _TELLING_TERMS = 16
-"""The largest terms, by which the levels' shots are chosen."""
+"""The levels' shots are chosen by this many of the largest terms."""
 _USUAL_RATE = 0.1
-"""Of decay, where nothing is known. The best shares change little between 0 and three times this."""
+"""This rate of decay is assumed where none is known. The best shares change little from 0 to three times this."""
 _OBSERVABLE_SETS = 64
-"""Sets of observables whose variances are kept: as many as may have local surrogates."""
+"""Single-shot variances are kept for this many sets of observables, as many as may have local surrogates."""
 
 
 @dataclass
@@ -41,8 +41,8 @@ class MeasuredCalls:
     """The calls for one set of terms that no global surrogate answered.
 
     Attributes:
-        spent: Their shots since the last training.
-        points: Their number of points.
+        spent: The calls' shots since the last training.
+        points: The number of points in the calls.
         rate: Recent shots per point.
     """
 
@@ -59,9 +59,9 @@ class MeasuredCalls:
 
 @dataclass
 class Spending:
-    """``spent`` is the shots that calls took, and ``baseline`` those that conventional ZNE would have.
+    """A family's shots so far: ``spent`` by its calls, against the ``baseline`` that conventional ZNE would take.
 
-    ``open_calls`` counts those that are being answered: more than one only in a batch.
+    ``open_calls`` counts the calls that are being answered, which is more than one only in a batch.
     """
 
     spent: int = 0
@@ -100,7 +100,10 @@ class Preparation:
 
 @dataclass(eq=False)
 class Family:
-    """``key`` is the circuit's fingerprint, and ``seed`` fixes its transpilation, folding and training points."""
+    """The circuits that share one structure, with all that has been learnt about them.
+
+    ``key`` is the circuit's fingerprint, and ``seed`` fixes its transpilation, folding and training points.
+    """
 
     key: str
     num_parameters: int
@@ -130,13 +133,13 @@ class Family:
 
     @property
     def is_young(self) -> bool:
-        """Whether it has yet to predict anything."""
+        """Whether the family has no training run yet, and no local surrogate that can forecast."""
         return not (self.training.runs or self.local.can_forecast)
 
     def extrapolation(
         self, extrapolator: Any, terms: tuple[Term, ...], shots: np.ndarray | None = None
     ) -> Extrapolation:
-        """By the recent measurements of ``terms``, for values like those or with ``(points, levels, terms)`` shots."""
+        """Fit to the recent data of ``terms``, for values with like shots or ``(points, levels, terms)`` ``shots``."""
         data = self.decay.fits.get(("data", terms), lambda: self.decay.data(terms, len(self.factors)))
         if shots is not None:
             given = np.maximum(shots.sum(axis=0).T, 1)
@@ -155,14 +158,17 @@ class Family:
         return as_released(found, extrapolator, self.factors, data) if how.released else found
 
     def shares_out_levels(self, extrapolator: Any) -> bool:
-        """A factory weighs the levels its own way, and a deep or relaxing circuit needs them all to find its bend."""
+        """Return whether the levels may take unequal shots.
+
+        A Mitiq factory weighs them its own way, and a deep or relaxing circuit needs them all to find its curvature.
+        """
         how, circuit = self.preparation.amplification, self.preparation.circuit
         return isinstance(extrapolator, str) and not (is_deep(how.factors, how.rate) or (circuit and circuit.relaxes))
 
     def level_choice(
         self, extrapolator: Any, terms: tuple[Term, ...], sizes: np.ndarray, shots: int, data: DecayData | None = None
     ) -> LevelChoice:
-        """For a sum with coefficients of these ``sizes``, by ``data``, the recent measurements or a guess."""
+        """Return the choice of shots per level for coefficient ``sizes``, from ``data``, recent data or a guess."""
         data = self.decay.data(terms, len(self.factors)) if data is None else data
         largest = np.argsort(-sizes, kind="stable")[:_TELLING_TERMS]
         data, some = data.select(largest), tuple(terms[i] for i in largest)

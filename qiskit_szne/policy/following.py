@@ -25,25 +25,25 @@ from .sampling import AdaptiveSampler, Sampled, expecting
 logger = logging.getLogger(__name__)
 
 _MOST_POINTS = 256
-"""In one round. The points of the next are forecast from these, so a long call gains from several."""
+"""A round holds at most this many points. The next round's are forecast from them, so a long call gains by it."""
 _MOST_SHOTS = 10**9
-"""Beyond this the kernel's rounding errors are larger than the shot noise."""
+"""The route is skipped above this many shots per circuit, where the kernel's rounding errors exceed shot noise."""
 _FULL_PER_JOB = 8
-"""Points measured in full at first: enough to show whether the lowest level will do for the rest."""
+"""At most this many points are measured in full at first: enough to show if the lowest level will do for the rest."""
 _LEAST_SHARE = 1 / 8
-"""Of ZNE's shots. A job with fewer would cost its overhead, and hardly teach the surrogate anything."""
+"""The lowest level takes at least this share of ZNE's shots. Fewer would cost a job and teach hardly anything."""
 _MOST_SHARE = 0.85
-"""Of ZNE's shots, for a point whose gap is still to be found from others: enough if that gap is fairly sure."""
+"""The lowest level takes at most this share of ZNE's shots: enough if other points fix the gap to ZNE fairly well."""
 _CHECK_SHARE = 1 / 2
-"""Of a full measurement, for a spot check: it then resolves an error about twice ZNE's."""
+"""A spot check takes this share of a full measurement's shots, and then resolves an error about twice ZNE's."""
 _PROBE_SHARE = 1 / 16
-"""Of ZNE's shots, for a probe of the highest level. A doubled decay of 0.1 then shows by about three deviations."""
+"""A probe of the highest level takes this share of ZNE's shots. A doubled decay of 0.1 then shows at about 3σ."""
 _STEPS = 32
 """Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
 _AIM = 1.15
-"""The variance to aim for, over that of ZNE: 7% more in the standard deviation."""
+"""The variance to aim for is this multiple of ZNE's, which is 7% more in the standard deviation."""
 _TOLERANCE = 1.35
-"""The most that is accepted once the shots are in, as the aim rests on estimated variances."""
+"""Up to this multiple of ZNE's variance is accepted once the shots are in, as the aim rests on estimates."""
 
 
 def follow(call: Call, pending: Pending) -> Steps[Pending]:
@@ -70,7 +70,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
 
 
 def _applies(call: Call, observables: int) -> bool:
-    """A factory is not linear in the levels, so one level cannot stand for the rest."""
+    """Return whether local surrogates can serve the call. A Mitiq factory is not linear, so it needs every level."""
     family = call.family
     if not isinstance(call.options.extrapolator, str) or not family.num_parameters:
         return False
@@ -86,9 +86,10 @@ def _applies(call: Call, observables: int) -> bool:
 
 
 def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, points: int, sequel: Sequel) -> Steps[None]:
-    """``shares`` of ZNE's shots are what each point lacks at its lowest level; infinite if it needs all levels.
+    """Measure what the forecasts lack, with any spot checks and probes that are due, and write the answers.
 
-    The call has so many ``points`` left, these included.
+    ``shares`` of ZNE's shots are what each point lacks at its lowest level; infinite if it needs all levels.
+    ``points`` counts the points that the call has left, these included.
     """
     checks, full = replace(call.family.local.checks), np.isinf(shares)  # a round that is refused leaves no trace
     (wanting,) = np.nonzero(full)

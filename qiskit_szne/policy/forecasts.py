@@ -21,7 +21,7 @@ from .sampling import Sampled, level_shares
 
 
 def shots_share(forecast: Forecast | None, shots: int, tolerance: float) -> float:
-    """The share of ``shots`` at the lowest level that brings a value to the accuracy of ZNE; infinite if none does."""
+    """Return the share of ``shots`` that the lowest level needs to reach ZNE's accuracy; infinite if none will do."""
     if forecast is None:
         return math.inf
     target = tolerance * forecast.zne_unit / shots
@@ -46,7 +46,7 @@ class _Observable:
 
 
 class Forecasts:
-    """Masks such as ``where`` are over ``points``, to which the items' point numbers refer."""
+    """The forecasts for ``items`` at ``points``. Masks such as ``where``, and the items' points, index ``points``."""
 
     def __init__(self, call: Call, points: np.ndarray, items: list[Item], surrogates: list[LocalSurrogate]) -> None:
         self.call, self.family, self.points, self.items, self.terms = call, call.family, points, items, terms_of(items)
@@ -81,7 +81,7 @@ class Forecasts:
         self._fitted = True
 
     def shares(self, tolerance: float) -> np.ndarray:
-        """For each point, the largest :func:`shots_share` of its values."""
+        """Return, for each point, the largest :func:`shots_share` of its values."""
         shares = np.zeros(len(self.points))
         for each in self._observables:
             own = [shots_share(forecast, self.call.query.shots, tolerance) for forecast in each.forecasts]
@@ -89,7 +89,7 @@ class Forecasts:
         return shares
 
     def observe(self, sampled: Sampled) -> list[Samples]:
-        """The samples as each observable's surrogate takes them, a row for each of its values."""
+        """Return the samples in the form that each observable's surrogate takes, with a row for each of its values."""
         observed, (samples, equivalents) = [], sampled
         keys = list(dict.fromkeys(item.observable.key for item in self.items))
         for each in self._observables:
@@ -106,7 +106,7 @@ class Forecasts:
         return observed
 
     def surprises(self, observed: list[Samples], where: np.ndarray) -> list[float]:
-        """By how many deviations the measurements miss what was forecast for them."""
+        """Return by how many standard deviations the marked points' measurements miss their forecasts."""
         found = []
         for each, rows in zip(self._observables, observed, strict=True):
             for row, (point, forecast) in enumerate(zip(each.item.points, each.forecasts, strict=True)):
@@ -115,7 +115,7 @@ class Forecasts:
         return found
 
     def decay_misses(self, observed: list[Samples], where: np.ndarray) -> list[float]:
-        """For each marked point, the mean :func:`decay_miss` of its values."""
+        """Return, for each marked point, the mean :func:`decay_miss` of its values."""
         found: dict[int, list[float]] = {}
         for each, rows in zip(self._observables, observed, strict=True):
             if (known := each.surrogate.full) is not None and each.surrogate.can_forecast:

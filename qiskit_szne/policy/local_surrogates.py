@@ -1,4 +1,4 @@
-"""A family's local surrogates. The route of that name owns them."""
+"""A family's local surrogates, one for each observable. The route in ``following.py`` feeds and reads them."""
 
 from __future__ import annotations
 
@@ -15,22 +15,22 @@ from ..surrogates.features import Angle
 from ..surrogates.local import LocalSurrogate
 
 MAX_OBSERVABLES = 64
-"""Each has a forecast of its own at every point, so with many more, measuring is quicker."""
+"""A family keeps at most this many local surrogates. Each forecasts every point, so with more, measuring is quicker."""
 _CONE_WORK = 300_000
-"""Terms × rotations whose light cones can be listed in about a second."""
+"""Light cones are listed up to this product of terms and rotations, which takes about a second."""
 _LEAST_REACH = 0.01
-"""Noise lets an angle outside every cone act a little, so the kernel leaves none out altogether."""
+"""Every angle has at least this weight in the kernel, as noise lets one outside every light cone act a little."""
 
 
 @dataclass
 class LocalSurrogates:
-    """What is known near the points measured lately.
+    """A family's local surrogates, which hold what is known near the points measured lately.
 
     Attributes:
-        angles: The gate angles that they refer to, if all are affine.
-        by_observable: Least recently used first.
-        readout: Variances of the readout calibration behind them.
-        provenance: The device behind them.
+        angles: The gate angles that the surrogates refer to, if all are affine.
+        by_observable: The surrogates by their observable's key, least recently used first.
+        readout: Variances of the readout calibration behind their data.
+        provenance: The device that their data came from.
     """
 
     angles: list[Angle] | None = None
@@ -44,7 +44,7 @@ class LocalSurrogates:
         return any(surrogate.can_forecast for surrogate in self.by_observable.values())
 
     def find(self, observable: Observable, circuit: FoldedCircuit | None) -> LocalSurrogate | None:
-        """The observable's surrogate; a new one if there is a circuit to shape it by."""
+        """Return the observable's surrogate, making one from ``circuit`` if needed; None if there is neither."""
         known = self.by_observable.pop(observable.key, None)
         if known is None and circuit is not None:
             known = _new_surrogate(circuit, observable)
@@ -59,7 +59,7 @@ class LocalSurrogates:
 
 
 def _new_surrogate(circuit: FoldedCircuit, observable: Observable) -> LocalSurrogate:
-    """Its kernel weighs each angle by how much of the observable it can reach."""
+    """Return an empty surrogate whose kernel weighs each angle by how much of the observable it can reach."""
     form, coeffs = circuit.form, observable.coeffs
     everything = Counter(rotation.angle for rotation in form.rotations if rotation.angle is not None)
     mean, most = np.zeros((2, len(form.angles)))

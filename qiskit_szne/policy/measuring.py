@@ -23,9 +23,9 @@ from .query import Answers, Item, Method, bases_of, sizes_of, terms_of
 from .sampling import AdaptiveSampler, expecting
 
 _MOST_POINTS = 4096
-"""In one round, so that the first results reach the store before a very long call has been built in full."""
+"""A round holds at most this many points, so that results reach the store before a long call is built in full."""
 _CHUNK_ENTRIES = 1 << 24
-"""Covariances held at once: 128 MB."""
+"""At most this many covariances are held at once, which is 128 MB."""
 
 
 def measure(call: Call, pending: Pending, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
@@ -36,7 +36,7 @@ def measure(call: Call, pending: Pending, sequel: Sequel = Sequel.NONE) -> Steps
 
 
 def _open_values(call: Call, pending: Pending) -> tuple[list[Item], list[np.ndarray]]:
-    """The items, those to be measured in full first, and the levels that each needs."""
+    """Return the open items, with those to be measured in full first, and a mask of the levels that each needs."""
     prices = call.prices
     if prices is None or (prices.closed and not prices.replays):
         where = "this estimator is offline" if prices is None else "the session is closed"
@@ -50,7 +50,7 @@ def _open_values(call: Call, pending: Pending) -> tuple[list[Item], list[np.ndar
 
 
 def measure_evenly(call: Call, pending: Pending, shots: int, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
-    """In conventional ZNE's bases, with the same ``shots`` for every circuit."""
+    """Measure the open values in conventional ZNE's bases, with the same ``shots`` for every circuit."""
     items, levels = _open_values(call, pending)
     family, query, prices, terms, count = call.family, call.query, call.device, terms_of(items), len(levels[0])
     circuits = prices.circuits(terms, circuits_wanted(items, levels, terms, len(query.points)).sum(axis=(0, 2)))
@@ -66,7 +66,7 @@ def measure_evenly(call: Call, pending: Pending, shots: int, sequel: Sequel = Se
 def measure_sparingly(
     call: Call, pending: Pending, sequel: Sequel = Sequel.NONE, effort: float = 1.0
 ) -> Steps[Pending]:
-    """As accurately as conventional ZNE with ``effort`` times its shots, from as few shots as that takes."""
+    """Measure the open values as accurately as ZNE with ``effort`` times its shots, from as few as that takes."""
     items, levels = _open_values(call, pending)
     family, query, complete = call.family, call.query, len(items) - len(pending.partial)
     copies = max(family.circuit.copies(query.shots, query.shots), 2)
@@ -93,7 +93,7 @@ def _write(call: Call, pending: Pending, samples: Measurement, points: np.ndarra
 
 
 def _extrapolate(call: Call, samples: Measurement, points: np.ndarray, items: list[Item]) -> None:
-    """With the pooled weights or, where the rate of decay differs too much between points, with each one's own."""
+    """Extrapolate with the pooled weights or, where the decay differs too much between points, with each one's own."""
     family, answers, terms, name = call.family, call.answers, samples.terms, call.options.extrapolator
     factors, sizes, full = family.factors, sizes_of(items, terms), samples.basis_shots.max(axis=2).min(axis=1) > 0
     pooled = family.extrapolation(name, terms, samples.shots[full])
@@ -133,7 +133,7 @@ def _why(call: Call, pending: Pending) -> str:
 
 
 def chunks(items: Sequence[Item], levels: int, most: int, copies: int) -> Iterator[tuple[np.ndarray, list[Item], bool]]:
-    """The items' points in chunks whose covariances fit in memory; the items renumbered to it; if it is the last."""
+    """Yield the points in chunks whose covariances fit in memory, as ``(points, renumbered items, is_last)``."""
     entries = copies * levels * sum(len(group.terms) ** 2 for group in group_terms(terms_of(items)))
     size = int(np.clip(_CHUNK_ENTRIES // entries, max(8 // copies, 1), most))
     points = np.unique(np.concatenate([item.points for item in items]))
@@ -145,14 +145,14 @@ def chunks(items: Sequence[Item], levels: int, most: int, copies: int) -> Iterat
 
 
 def points_from(items: Sequence[Item], first: int) -> int:
-    """How many of the items' points there are from the point ``first`` on."""
+    """Return how many distinct points the items have from the index ``first`` on."""
     return len(np.unique(np.concatenate([item.points[item.points >= first] for item in items])))
 
 
 def circuits_wanted(
     items: Sequence[Item], levels: Sequence[np.ndarray], terms: tuple[Term, ...], points: int
 ) -> np.ndarray:
-    """``(points, bases, levels)`` marks. An item's levels are ``(levels,)`` or ``(its points, levels)``."""
+    """Return a ``(points, bases, levels)`` mask. An item's ``levels`` are ``(levels,)`` or ``(points, levels)``."""
     wanted = np.zeros((points, len(group_terms(terms)), levels[0].shape[-1]), dtype=bool)
     for item, marks in zip(items, levels, strict=True):
         for basis in bases_of(item.observable, terms):

@@ -16,13 +16,14 @@ from .call import Context
 logger = logging.getLogger(__name__)
 
 _MOST_CHANGES = 3
-"""Each forgets the local surrogates, so an optimiser that wanders between rates must not cause them for ever."""
+"""Data change the factors at most this often. Each change clears the local surrogates, so an optimiser that wanders
+between rates must not cause changes for ever."""
 _SIGNAL = 25.0
-"""Squared signal over noise, summed over terms and points, below which data say nothing about the rate."""
+"""Data say nothing about the rate if their squared signal over noise, summed over terms and points, is below this."""
 
 
 def may_tune(context: Context) -> bool:
-    """The paper's surrogates and Mitiq's factories are set up for given factors, and so is anything trained."""
+    """Return whether the factors may change. Paper surrogates, Mitiq factories and anything trained fix them."""
     options, family = context.options, context.family
     open_ = options.strategy != "zne" and not options.has_noise_factors and isinstance(options.extrapolator, str)
     usable = family.preparation.circuit is not None and family.circuit.entanglers > 0
@@ -31,14 +32,14 @@ def may_tune(context: Context) -> bool:
 
 
 def tune_to_errors(context: Context, terms: tuple[Term, ...]) -> None:
-    """Before the family's first measurement."""
+    """Choose the noise factors from the device's listed errors, if the family has not been measured yet."""
     family = context.family
     if not (family.preparation.amplification.rate or family.decay.rows or family.has_learnt):
         _adopt(context, terms, family.circuit.expected_rate(terms))
 
 
 def tune_to_data(context: Context, terms: tuple[Term, ...], data: DecayData | None = None) -> bool:
-    """By ``data``, or the family's recent measurements. Returns whether the factors have changed."""
+    """Suit the noise factors to ``data``, or to the family's recent measurements, and return whether they changed."""
     family, factors = context.family, context.family.factors
     data = family.decay.data(terms, len(factors)) if data is None else data
     signal = np.maximum(data.gram[:, 0, 0] - data.count - 2 * np.sqrt(2 * data.count), 0)
@@ -50,7 +51,7 @@ def tune_to_data(context: Context, terms: tuple[Term, ...], data: DecayData | No
 
 
 def tune_to_rate(context: Context, terms: tuple[Term, ...], rate: float, std: float) -> bool:
-    """By a measured rate and its error. Returns whether the factors have changed."""
+    """Suit the noise factors to a measured rate of decay with error ``std``, and return whether they changed."""
     family = context.family
     off = mismatched(family.factors[-1] - 1, rate - std, rate + std, family.circuit.error_budget.gates_per_term(terms))
     if off and family.preparation.changes < _MOST_CHANGES and _adopt(context, terms, rate):
@@ -68,7 +69,7 @@ def _adopt(context: Context, terms: tuple[Term, ...], rate: float) -> bool:
     if factors == before.factors:
         return False
     method = method_for(family.circuit.prepared.circuit, family.circuit.gates, context.options)
-    # A global fold puts all of a partial fold at the circuit's end, where a term is least exposed.
+    # A global fold puts all of a partial fold at the circuit's end, where noise affects a term least.
     method = "local" if method == "global" and factors != ODD else method
     preparation.refold(
         replace(before, factors=factors, method=method, rotated=factors != ODD, released=False, rate=rate)

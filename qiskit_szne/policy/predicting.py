@@ -11,7 +11,7 @@ from .call import Call, Pending
 from .query import Item, Method
 
 _SAMPLE = 64
-"""Points at which ZNE's own variance is worked out. Fewer could all fall on the crests of a fringe."""
+"""ZNE's own variance is worked out at up to this many points. Fewer could all fall on the crests of a fringe."""
 
 
 def predict(call: Call, pending: Pending) -> Steps[Pending]:
@@ -35,7 +35,7 @@ def predict(call: Call, pending: Pending) -> Steps[Pending]:
 
 
 def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.ndarray]:
-    """Returns which values are within the bounds, and which are good. The others are written over later."""
+    """Write predictions, and return masks of those within the bounds and the good ones. The rest are redone later."""
     query, answers = call.query, call.answers
     inside, good = np.empty((2, len(item.rows)), dtype=bool)
     chunk = min(predictor.sums.chunk for predictor in found.predictors)
@@ -55,7 +55,7 @@ def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.
 
 
 def _keeps_up(call: Call, found: SurrogateSet, estimate: Prediction, points: np.ndarray, good: np.ndarray) -> bool:
-    """Near an eigenstate ZNE is better than the precision says, and training unasked must not undo that."""
+    """Return whether a surrogate trained unasked matches ZNE, which beats the precision near an eigenstate."""
     training = call.family.training
     if training.requested or not (training.unasked and call.online and found.levels.all()):
         return True

@@ -31,9 +31,9 @@ class Item(NamedTuple):
 
 @dataclass(frozen=True)
 class Query:
-    """``size`` values, at ``(points, parameters)`` in the family's order.
+    """A request for ``size`` values at ``(points, parameters)`` points, with parameters in the family's order.
 
-    ``relatives`` are families to learn from. If this one takes over from another, that is ``before``, and the first.
+    ``relatives`` are families to learn from. ``before``, if any, is the one that this family replaces, and is first.
     """
 
     points: np.ndarray
@@ -58,7 +58,7 @@ def terms_of(items: Sequence[Item]) -> tuple[Term, ...]:
 
 
 def sizes_of(items: Sequence[Item], terms: tuple[Term, ...]) -> np.ndarray:
-    """How much each of ``terms`` counts in the items, each observable scaled to the same norm."""
+    """Return how much each of ``terms`` counts in the items, with each observable scaled to the same norm."""
     squares = np.zeros(len(terms))
     for observable, _, _ in items:
         squares[positions(observable.terms, terms)] += observable.coeffs**2 / (observable.coeffs @ observable.coeffs)
@@ -66,7 +66,7 @@ def sizes_of(items: Sequence[Item], terms: tuple[Term, ...]) -> np.ndarray:
 
 
 def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:
-    """Which of the bases that measure ``terms`` the observable needs."""
+    """Return the indices of the bases that the observable needs, among those that measure ``terms``."""
     groups = group_terms(terms)
     if len(observable.terms) == len(terms):
         return list(range(len(groups)))
@@ -75,7 +75,7 @@ def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:
 
 
 def _points_per_basis(items: Sequence[Item], terms: tuple[Term, ...], points: int) -> np.ndarray:
-    """At how many points conventional ZNE would measure each basis."""
+    """Return the number of points at which conventional ZNE would measure each basis."""
     if all(len(item.points) == points for item in items):
         return np.full(len(group_terms(terms)), points)
     needed = np.zeros((points, len(group_terms(terms))), dtype=bool)
@@ -113,15 +113,15 @@ SOURCES = np.array(["surrogate", "surrogate", "surrogate", "hybrid", "hybrid", "
 
 
 class Answers:
-    """Arrays over a query's values. They leave out the observables' constants.
+    """The answers to a query, as arrays over its values. They leave out the observables' constants.
 
     Attributes:
         readout: The variance from the readout calibration, which ``variances`` leaves out.
         measured: ``(values, levels)`` marks the levels that were measured at that value's point.
-        uncertainty: ``(values, 3)`` that of the extrapolation, as the fields of :class:`Uncertainty`.
+        uncertainty: The ``(values, 3)`` uncertainty of the extrapolation, as the fields of :class:`Uncertainty`.
         factors: The noise factors that were in force when the values were found.
         forms: The names of the curves that were used to extrapolate.
-        baseline: The circuits that conventional ZNE would have run for them, if any.
+        baseline: The circuits that conventional ZNE would have run for the values, if any.
     """
 
     def __init__(self, size: int, levels: int) -> None:

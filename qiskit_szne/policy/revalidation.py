@@ -19,11 +19,11 @@ from .shadow_trainer import ShadowTrainer
 logger = logging.getLogger(__name__)
 
 _CLEAR_SHIFT = 4
-"""Deviations of a common rescaling that count as drift. A false alarm costs a whole new training."""
+"""A common rescaling counts as drift from this many standard deviations, as a false alarm costs a new training."""
 
 
 def recheck(context: Context, run: TrainingRun, allowance: float = np.inf, *, replayable: bool) -> Steps[bool]:
-    """Measure fresh held-out points and demote the levels that no longer hold. False if it did not fit.
+    """Measure fresh held-out points and demote the levels that fail. Return False if that exceeds ``allowance``.
 
     A check that the user asks for is not ``replayable``: a store must not answer it with an older one.
     """
@@ -49,10 +49,10 @@ def recheck(context: Context, run: TrainingRun, allowance: float = np.inf, *, re
 
 
 def _ruling(old: GlobalSurrogate, new: GlobalSurrogate) -> GlobalSurrogate:
-    """Few points make a noisy check, so it takes clear evidence to say that the device has changed.
+    """Return the surrogate to keep after a check, with the levels that have drifted demoted.
 
-    Once it has, the burden turns: a level stays only if it is shown not to have moved, since a stale level
-    among fresh ones would bend the extrapolation.
+    Few points make a noisy check, so it takes clear evidence to say that the device has changed. Once it has, a level
+    stays only if it is shown not to have moved, since a stale level among fresh ones would bend the extrapolation.
     """
     before, after = old.verdict(old.precision), new.verdict(old.precision)
     watched = before.passed | old.demoted

@@ -44,42 +44,42 @@ from .trainer import Trainer
 logger = logging.getLogger(__name__)
 
 _MAX_CHECKS = 4
-"""Checks are pooled, so a level that has failed so many is not just unlucky."""
+"""Training takes at most this many checks. They are pooled, so a level that has failed so many is not just unlucky."""
 _TYPICAL_MOST_ROUNDS = 8
-"""For the plan's upper figure: the data at least double in a round that searches."""
+"""The plan's upper figure assumes this many rounds, as the data at least double in a round that searches."""
 _PROBES = 256
-"""Points at which a draft's variance is judged: enough to see its worst percent."""
+"""A draft's variance is judged at this many points, which is enough to see its worst percent."""
 _DESIGNED_CLASSES = 64
-"""Kinds of term that training points are placed for; each costs a matrix inversion."""
+"""Training points are placed for at most this many kinds of term, as each costs a matrix inversion."""
 _WORTH_SEARCHING = 0.3
-"""A misfit, over what the precision allows, that would use up the margin which training leaves."""
+"""A misfit above this share of what the precision allows starts a search, as it would use up training's margin."""
 _STILL_FALLING = 0.75
 """Doubling the data must cut a misfit to this share, or no feature in reach explains it."""
 _NO_MISFIT = 0.5
 """Below this misfit, a failed check is more likely bad luck than a fault."""
 _LEAST_LEVEL = 0.4
-"""Of a round's shots. With fewer, a level could not be validated."""
+"""A level's share of the shots counts as at least this, as with fewer the level could not be validated."""
 _WORTH_SHARING = 0.9
 """Uneven shots take more circuits, so they must cut a round's shots to this share."""
 _INDEPENDENT = 1 / 4
-"""The share of many terms whose evidence on the curve counts as independent, as training points lie anywhere."""
+"""This share of many terms counts as independent evidence on the curve, as training points lie anywhere."""
 _ROUNDING = 1.5
 """Whole circuits may leave a basis short of its share by this factor, and make it up at other levels."""
 _RECHECK = 0.7
-"""Of a full check's shots: enough to see a change in the noise that matters, and cheaper than training anew."""
+"""A recheck takes this share of a full check's shots: enough to see a change that matters, and less than training."""
 _WORTH_UNEVEN_BASES = 1.12
-"""A smaller gain is lost in rounding to whole circuits."""
+"""Bases take uneven shots only if that gains this factor, as a smaller gain is lost in rounding to whole circuits."""
 _FAINT = 1.5
-"""Deviations of a misfit that call for another check. Chance costs one in about ten trainings."""
+"""A misfit of this many standard deviations calls for another check. Chance causes one in about ten trainings."""
 _WATCHED = 4
-"""Observables that are watched for a faint misfit. Among more, one would nearly always seem to have it."""
+"""At most this many observables are watched for a faint misfit. Among more, one would nearly always seem to have it."""
 _POOL = 8192
-"""Candidates for the most informative points, whose leverage takes a fraction of a second."""
+"""The most informative points are picked from about this many at most, whose leverage takes a fraction of a second."""
 
 
 @dataclass
 class RidgeTrainer(Trainer):
-    """``classes`` is None for the paper's regression surrogate."""
+    """The trainer of ridge surrogates. ``classes`` is None for the paper's regression surrogate."""
 
     classes: Classes | None = None
     demand: Demand = field(default_factory=Demand)
@@ -91,12 +91,12 @@ class RidgeTrainer(Trainer):
 
     @property
     def _needs_first_round(self) -> bool:
-        """A fixed size that was trained for a coarser precision is taken anew."""
+        """Whether the first round is due. A run of fixed size that was trained for a coarser precision repeats it."""
         return self.run.data is None or (not self.schedule.grows and self.run.surrogate is not None)
 
     @cached_property
     def _allocator(self) -> Allocator:
-        """Training points lie anywhere, so the shots are shared out as for random outcomes."""
+        """The shot allocation, which assumes random outcomes because training points lie anywhere."""
         allocator = Allocator(self.context, self.run.observables, self.shots)
         worth = allocator.grouping.usual is not None or allocator.gain > _WORTH_UNEVEN_BASES
         allocator.shot_variances = allocator.prior_variances() if worth else None
@@ -104,7 +104,7 @@ class RidgeTrainer(Trainer):
 
     @cached_property
     def _level_shares(self) -> np.ndarray | None:
-        """None where the user has set the shots, or a threshold that holds for every level and term alike."""
+        """Each level's share of the shots; None if all stay equal, as when the user sets the shots or a threshold."""
         options, family = self.options, self.family
         if self.classes is None or options.training.shots or options.validation.threshold or not self._allocator.uneven:
             return None
@@ -117,7 +117,7 @@ class RidgeTrainer(Trainer):
         return circuits * (squares / circuits).sum() / squares.sum()
 
     def _need(self, points: np.ndarray, shots: int, *, recheck: bool = False) -> tuple[Expectations, Cost]:
-        """Drift shows most at the highest level, so a ``recheck`` gives all levels the same."""
+        """Return a round's request and cost. A ``recheck`` has equal levels, as drift shows most at the highest."""
         circuit, levels = self.family.circuit, len(self.family.factors)
         runs = self.prices.circuits(self.terms, len(points) * levels)
         even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
@@ -135,19 +135,19 @@ class RidgeTrainer(Trainer):
 
     @cached_property
     def _squares(self) -> sparse.csr_array:
-        """``(observables, terms)`` squared coefficients, each row with a sum of 1."""
+        """The ``(observables, terms)`` squared coefficients, each row with a sum of 1."""
         place, observables = {term: i for i, term in enumerate(self.terms)}, self.run.observables
         cells = np.array([(row, place[term]) for row, each in enumerate(observables) for term in each.terms])
         squares = np.concatenate([each.coeffs**2 / (each.coeffs @ each.coeffs) for each in observables])
         return sparse.csr_array((squares, tuple(cells.T)), (len(observables), len(self.terms)))
 
     def _worth(self, data: TrainingSamples) -> float:
-        """What the shots so far count for the observable that they serve worst, as a share of their number."""
+        """Return what the shots so far count for the observable that they serve worst, as a share of their number."""
         given = data.shots[:, 0].sum(axis=0) / (1 if self._level_shares is None else self._level_shares[0])
         return min(1.0, _ROUNDING / (self._squares @ (data.round_shots.sum() / given)).max())
 
     def costs(self) -> tuple[Cost, Cost, Cost]:
-        """The least, the expected and the most that is still to be spent."""
+        """Return the least, the expected and the most that is still to be spent."""
         schedule, data = self.schedule, self.run.data
         least = self.cost(schedule.check).plus(self.cost(schedule.first), int(self._needs_first_round))
         done = schedule.check.rows * schedule.check.shots
@@ -219,7 +219,7 @@ class RidgeTrainer(Trainer):
         run.finished_at = self.precision
 
     def _is_suspect(self, surrogate: GlobalSurrogate) -> bool:
-        """Whether a misfit that would matter shows. Few shots cannot tell it from chance, but more can."""
+        """Return whether there is a hint of a misfit that would matter, which more shots could tell from chance."""
         if self._level_shares is None or self.demand.generous or len(self.run.observables) > _WATCHED:
             return False
         levels = np.ones(len(surrogate.factors), dtype=bool)
@@ -247,7 +247,7 @@ class RidgeTrainer(Trainer):
         )
 
     def hold_out_again(self, old: GlobalSurrogate, rng: np.random.Generator) -> Steps[Validation]:
-        """How ``old`` does on fresh points, with the readout calibrated anew."""
+        """Validate ``old`` on fresh points, with the readout calibrated anew."""
         step, model = self._recheck_round(old), _ridge(old)
         fresh, _ = yield from self.measure(self.draw(step.points, rng), step, recalibrate=True)
         return validate(model, fresh, np.maximum(model.data.jitter, fresh.jitter))
@@ -261,7 +261,7 @@ class RidgeTrainer(Trainer):
         return shortfall(draft, self._squares, weights, probes, self.shots, demand)
 
     def _extrapolation(self, data: TrainingSamples) -> Extrapolation:
-        """With the weights that conventional ZNE would have, by all that the data show."""
+        """Fit the extrapolation to all the training data, with the weights that conventional ZNE would have."""
         factors, variance = self.family.factors, (data.unit_variance / self.shots + data.jitter).mean(axis=0)
         variances, expected = np.tile(variance[:, None], len(factors)), self.family.circuit.expected_rate(self.terms)
         name, relaxation = self.options.extrapolator, self.family.circuit.relaxation(self.terms)
@@ -295,7 +295,7 @@ class RidgeTrainer(Trainer):
     def measure(
         self, points: np.ndarray, step: RoundSize, *, recalibrate: bool = False
     ) -> Steps[tuple[TrainingSamples, np.ndarray]]:
-        """A round's data, and the variances of its readout calibration."""
+        """Measure one round, and return its data and the variances of its readout calibration."""
         logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
         index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
         need = replace(self._need(points[index], step.shots, recheck=recalibrate)[0], recalibrate=recalibrate)

@@ -25,25 +25,25 @@ from .query import Item, sizes_of, terms_of
 logger = logging.getLogger(__name__)
 
 _AIM = 1.08
-"""The variance to aim for, over that of ZNE: 4% more in the standard deviation."""
+"""The variance to aim for is this multiple of ZNE's, which is 4% more in the standard deviation."""
 _FIRST_AIM = 0.7
-"""The same for a molecule's first points. Its small terms have too few shots to fix their decay, which adds error."""
+"""A molecule's first points aim for this multiple of ZNE's variance, as small terms' decay is ill fixed at first."""
 _TOLERANCE = {False: 1.35, True: 1.6}
-"""The most that is accepted once the shots are in, by whether a further job has a price."""
+"""A point is topped up above this multiple of ZNE's variance. The key says whether a further job has a price."""
 _WORTH_GUESSING = 1.5
-"""Unknown variances are guessed only where uneven shots save this much, as a wrong guess costs a job."""
+"""Unknown variances are guessed only where uneven shots save this factor, as a wrong guess costs a job."""
 _FIRST_POINTS = 4
-"""Measured on a guess. The others wait for the variances that these show."""
+"""This many points are measured with guessed variances. The others wait for the variances that these show."""
 _MOST_ROUNDS = 3
-"""One on a guess, one on what it showed, and one for the points that differ from those."""
+"""A measurement takes at most this many rounds: on a guess, on what that showed, and for the points that differ."""
 _SETTLED = 4
-"""Points in full after which one more hardly changes the levels' weights."""
+"""After this many fully measured points, one more hardly changes the levels' weights."""
 _LIGHT = 3
 """A first call that costs less than this many readout calibrations takes half of one, as it may be the only call."""
 
 
 def level_shares(call: Call, items: Sequence[Item], terms: tuple[Term, ...]) -> LevelShares:
-    """By the family's recent measurements."""
+    """Return each level's share of the shots, as chosen from the family's recent measurements."""
 
     def plan() -> LevelShares:
         choice = call.family.level_choice(call.options.extrapolator, terms, sizes_of(items, terms), call.query.shots)
@@ -57,7 +57,7 @@ def _best(call: Call, choice: LevelChoice) -> LevelShares:
 
 
 class Sampled(NamedTuple):
-    """``equivalents`` is ``(points, observables, levels)``: the equivalent shots that the samples came to."""
+    """Samples, with the ``(points, observables, levels)`` equivalent shots that they came to."""
 
     samples: Measurement
     equivalents: np.ndarray
@@ -71,7 +71,10 @@ def expecting(call: Call, cost: Callable[[], Cost]) -> AbstractContextManager[No
 
 
 class AdaptiveSampler:
-    """For ``items`` at ``points``. Masks are over those points, and shots are equivalent ones, as shares of ZNE's."""
+    """A sampler of ``items`` at ``points`` that learns the single-shot variances and allocates shots by them.
+
+    Masks are over those points, and shots are equivalent shots, given as shares of conventional ZNE's.
+    """
 
     def __init__(self, call: Call, points: np.ndarray, items: Sequence[Item]) -> None:
         self.call, self.points, self.terms = call, points, terms_of(items)
@@ -101,13 +104,13 @@ class AdaptiveSampler:
         return self.allocator.shot_variances is not None and not self.allocator.shot_variances.shots.any()
 
     def full(self) -> np.ndarray:
-        """``(levels,)`` the shares that make a point as accurate as conventional ZNE does."""
+        """Return the ``(levels,)`` shares that make a point as accurate as conventional ZNE does."""
         shot_variances = self.allocator.shot_variances
         variances = np.ones(len(self.plan.shares)) if shot_variances is None else shot_variances.reference.mean(axis=0)
         return self.plan.shares if (self.plan.shares == 1).all() else self.plan.for_variances(variances) / self._aim
 
     def need(self, shares: np.ndarray, earlier: Measurement | None = None) -> Expectations:
-        """For ``(points, levels)`` shares in all."""
+        """Return the request that brings the points to ``(points, levels)`` shares, counting ``earlier`` shots."""
         call, have = self.call, None if earlier is None else earlier.basis_shots
         need = self.allocator.need(self.points, self.asked, shares * call.query.shots, have)
         if call.family.spending.baseline or call.device.in_batch or not self.allocator.uneven:
@@ -148,13 +151,13 @@ class AdaptiveSampler:
         return sampled
 
     def check(self, shares: np.ndarray, sequel: Sequel) -> Steps[Sampled | None]:
-        """Take shares that no answer depends on, if the caps have room."""
+        """Measure shares that no answer depends on; return None if the caps have no room for them."""
         samples = yield replace(self.need(shares), sequel=sequel, optional=True)
         asked = np.asarray(shares.any(axis=1))
         return None if samples is None else self._review(samples, asked, asked & False)[0]
 
     def cost(self, shares: np.ndarray, full: np.ndarray, points: int) -> Cost:
-        """What :meth:`measure` takes before any top-up, scaled from its own points to so many ``points``."""
+        """Return the cost of :meth:`measure` before any top-up, scaled from its own points to so many ``points``."""
         cost = self.allocator.cost(self.need(np.maximum(shares, np.outer(full, self.full()))))
         return cost.scaled(points / len(self.points))
 
@@ -183,7 +186,7 @@ class AdaptiveSampler:
         return Sampled(samples, seen.reference / seen.achieved), short
 
     def _short(self, samples: Measurement, seen: ShotVariances, points: np.ndarray) -> np.ndarray:
-        """Which of the marked points err by more than ZNE would, now that their variances and their decay show."""
+        """Return which marked points err by more than ZNE would, now that their variances and their decay show."""
         call, family, (shares, own, zne) = self.call, self.call.family, self.plan
         data, choice = family.decay.data(self.terms, len(shares)), None
         if data.count.min() < _SETTLED and not (shares == 1).all():

@@ -18,20 +18,20 @@ from ..surrogates.trained import GlobalSurrogate
 from .trainer import Trainer
 
 _CHECK_BASES = 32
-"""Per held-out point. A two-qubit term is seen in a ninth of them, and each half needs some."""
+"""Each held-out point takes this many bases. A two-qubit term is seen in a ninth of them, and each half needs some."""
 _MAX_BITS = 1 << 28
-"""Outcomes kept, a byte each: 256 MB."""
+"""At most this many outcomes are kept. At a byte each, that is 256 MB."""
 _POINTS = 1000
-"""A third of the paper's, at which each point's bases are circuits of their own."""
+"""Training takes this many points by default: a third of the paper's, as each point's bases are separate circuits."""
 _SNAPSHOTS = 500
-"""Per point, as in the paper."""
+"""Each point takes this many snapshots by default, as in the paper."""
 _CHECK_POINTS = 32
-"""They fix a mean squared error to a quarter."""
+"""This many points are held out by default, which fixes a mean squared error to within a quarter."""
 
 
 @dataclass
 class ShadowTrainer(Trainer):
-    """One round of shadows for the model, and one of the real circuit to validate it."""
+    """The kernel surrogate's trainer: one round of shadows for the model, one of the real circuit to validate it."""
 
     @cached_property
     def _untied(self) -> list[tuple[QuantumCircuit, list[Angle]]]:
@@ -39,7 +39,7 @@ class ShadowTrainer(Trainer):
 
     @cached_property
     def _sizes(self) -> list[tuple[int, int, int]]:
-        """Points, bases per point and shots per basis: for training, then for the check."""
+        """The points, bases per point and shots per basis, first for training and then for the check."""
         snapshots = self.options.training.shots or _SNAPSHOTS
         bases = min(self.options.surrogate.bases, snapshots)
         sizes = [
@@ -110,6 +110,6 @@ class ShadowTrainer(Trainer):
 
 
 def _shadows(need: Snapshots) -> Steps[tuple[Shadows, np.ndarray]]:
-    """And the variances of their readout calibration."""
+    """Measure the snapshots, and return their shadows and the variances of their readout calibration."""
     bits, outcome = yield need
     return Shadows(np.array([need.bases] * len(bits)), bits, outcome.signs), outcome.readout

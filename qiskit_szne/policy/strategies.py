@@ -27,7 +27,7 @@ ROUTES: dict[str, tuple[Route, ...]] = {
     "zne": (measuring.measure,),
 }
 _MOST_OVER_ZNE = 2
-"""The promise of ``"auto"``: at most this many times conventional ZNE's shots, even if all learning fails."""
+"""``"auto"`` promises to spend at most this many times conventional ZNE's shots, even if all learning fails."""
 
 
 def answer(context: Context, query: Query) -> Steps[Answers]:

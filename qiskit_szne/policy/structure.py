@@ -1,4 +1,4 @@
-"""From a family's circuit to the settings of its surrogates."""
+"""What a family's circuit says about its surrogates: the angles, each term's features and the training domain."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ from ..surrogates.features import Angle
 from ..surrogates.fitting import Classes
 
 _FEW_ANGLES = 8
-"""Up to here the angles outside a cone are candidates too; with more they would swamp the selection."""
+"""Up to this many angles, those outside a light cone are candidates too. More would swamp the selection."""
 
 
 def angle_counts(circuit: FoldedCircuit) -> list[tuple[Angle, int]]:
-    """Every angle of a trigonometric family, with the number of rotations that it drives."""
+    """Return every angle of a trigonometric family, with the number of rotations that it drives."""
     counts = Counter(rotation.angle for rotation in circuit.form.rotations)
     return [(angle, counts[number]) for number, angle in enumerate(circuit.form.angles)]
 
 
 def classify(circuit: FoldedCircuit, terms: tuple[Term, ...], *, insist: bool) -> Classes | None:
-    """The terms by structure. Unless told to ``insist``, give up at the first that is too rich to learn."""
+    """Group the terms by structure. Unless told to ``insist``, return None at the first that is too rich to learn."""
     angles = circuit.form.angles
     known: dict[Cone | None, Structure] = {None: Structure(None, tuple(angle_counts(circuit)))}
     columns: dict[Structure, list[int]] = defaultdict(list)
@@ -50,7 +50,7 @@ def classify(circuit: FoldedCircuit, terms: tuple[Term, ...], *, insist: bool) -
 
 
 def domain_of(circuit: FoldedCircuit, count: int, bounds: np.ndarray | None) -> Domain:
-    """The user's bounds; elsewhere the full period, or what the range of the device's ``rzz`` leaves of it."""
+    """Return the training domain: the user's bounds, elsewhere as much of a period as the device's ``rzz`` allows."""
     limits = np.tile([-math.inf, math.inf], (count, 1))
     for slopes, offset in circuit.rzz_angles:
         if len(slopes) == 1:

@@ -23,7 +23,7 @@ from .call import Context
 
 @dataclass
 class Trainer:
-    """Works on one training run, for one precision."""
+    """The base class of the trainers. Each works on one training run, for one precision."""
 
     context: Context
     run: TrainingRun
@@ -44,13 +44,13 @@ class Trainer:
         return self.prices.calibration(self.family.circuit, self.terms, self.shots, anew=anew)
 
     def rng(self, *purpose: object) -> np.random.Generator:
-        """A stream that a retry of the same round, or a resumed run, gets again."""
+        """Return a random stream that a retry of the same round, or a resumed run, gets again."""
         keys = [observable.key for observable in self.run.observables]
         place = (keys, self.run.domain.lows, self.run.domain.highs, self.run.rounds)
         return np.random.default_rng(derive_seed(self.family.seed, *place, *purpose))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Points from the user's training distribution."""
+        """Draw ``(count, parameters)`` points from the user's training distribution."""
         distribution, domain = self.options.training.distribution, self.run.domain
         if not callable(distribution):
             return domain.normal(count, rng) if distribution == "normal" else domain.uniform(count, rng)

@@ -25,9 +25,9 @@ from .structure import classify, domain_of
 AnyTrainer = RidgeTrainer | ShadowTrainer
 
 _PROBES = 64
-"""Points at which a surrogate is tried for a new observable."""
+"""A surrogate is tried at this many points to see whether it serves a new observable."""
 _MOSTLY = 0.05
-"""If more than this share of them would have to be measured, training goes on."""
+"""Training goes on if more than this share of the trial points would have to be measured."""
 
 TRAINED = "the surrogates are trained already"
 
@@ -35,7 +35,7 @@ TRAINED = "the surrogates are trained already"
 def _untrained(
     training: TrainingRuns, observables: list[Observable], precision: float, domain: Domain | None, signature: str
 ) -> list[Observable]:
-    """The parts of the observables that no settled run on this device holds, or holds too roughly."""
+    """Return the parts of the observables that no settled run on this device predicts accurately enough."""
     settled = [
         run.surrogate
         for run in training.runs
@@ -56,7 +56,7 @@ def _untrained(
 
 
 def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable: Observable, precision: float) -> bool:
-    """Whether its shots were shared out for observables that weigh the terms otherwise."""
+    """Return whether the surrogate is too uncertain here, as its shots went to observables with other weights."""
     model = surrogate.model
     if not isinstance(model, RidgeModel) or observable.key in {each.key for each in surrogate.observables}:
         return False
@@ -74,7 +74,7 @@ def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable
 
 
 def _continued(runs: list[TrainingRun], new: TrainingRun) -> TrainingRun:
-    """An earlier run whose data serve ``new`` too, with the observables of both; otherwise ``new``."""
+    """Return an earlier run whose data serve ``new`` too, with the observables of both; otherwise ``new``."""
     terms = set(all_terms(new.observables))
     related = [run for run in runs if terms <= set(all_terms(run.observables))]
     for run in related:
@@ -94,9 +94,9 @@ def find_trainer(
     *,
     demand: Demand | None = None,
 ) -> AnyTrainer | str:
-    """The training that the observables still need, or the reason that there is none. Nothing is spent.
+    """Return a trainer for what the observables still need, or the reason that there is none. Nothing is spent.
 
-    With no ``demand`` it is the user who asks for it.
+    A ``demand`` of None means that the user asked for the training.
     """
     family, options = context.family, context.options
     circuit, runs = family.circuit, family.training.runs
@@ -130,7 +130,7 @@ def find_trainer(
 
 
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:
-    """Run it with a progress bar."""
+    """Run the trainer with a progress bar, within ``allowance`` shots, and record its run in the family."""
     training, account = trainer.family.training, trainer.context.account
     least, expected, _ = trainer.costs()
     training.begin(trainer.run)

@@ -21,15 +21,15 @@ from .ridge_trainer import RidgeTrainer
 from .trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
 
 _WITHOUT_TRAINING = 2.5
-"""By about this factor the other routes undercut conventional ZNE, beside what uneven bases save."""
+"""The other routes undercut conventional ZNE by about this factor, beside what uneven bases save."""
 _SHARED_LEVELS = 1.3
-"""The most that training saves by giving each level shots according to its weight."""
+"""Training saves at most this factor by giving each level shots according to its weight."""
 _FEW_LARGE_TERMS = 2.0
-"""What uneven bases save where few terms rule the variance, which then falls far if those are near ±1."""
+"""If uneven bases save this factor, few terms rule the variance, which then falls far if those are near ±1."""
 _NEAR, _NEAR_AN_EIGENSTATE = 0.5, 0.1
-"""The spread in radians of points that are near each other, and the variance to expect there until it is seen."""
+"""Points are near each other within this deviation in radians, and this variance is expected there until it is seen."""
 _LEAST_VARIANCE = 0.02
-"""Of a single shot. Even an eigenstate scatters so much under noise that is worth mitigating."""
+"""A single-shot variance counts as at least this. Even an eigenstate scatters so much under noise worth mitigating."""
 
 
 def train(call: Call, pending: Pending) -> Steps[Pending]:
@@ -62,13 +62,13 @@ def train(call: Call, pending: Pending) -> Steps[Pending]:
 
 
 def _spent(call: Call) -> int:
-    """Shots, and a job for a call that took any. Circuits and jobs are inferred, as a replay runs none."""
+    """Return the call's cost so far in shots, counting one job. Circuits and jobs are inferred: a replay runs none."""
     shots, usual = call.account.charged, call.price
     return shots and round(call.device.weight(Cost(shots, usual.circuits * shots // max(usual.shots, 1), 1)))
 
 
 def _demand(call: Call, items: list[Item], allocator: Allocator, past: MeasuredCalls, price: float) -> Demand:
-    """It is an optimiser's if many small calls pay for the training, or if a molecule is asked for near one point."""
+    """Return the demand: an optimiser's if many small calls pay for training, or a molecule stays near one point."""
     points = call.query.points[np.unique(np.concatenate([item.points for item in items]))]
     if past.spent <= price and (allocator.gain < _FEW_LARGE_TERMS or np.median(points.std(axis=0)) > _NEAR):
         return Demand(len(points) + past.points)
@@ -78,7 +78,7 @@ def _demand(call: Call, items: list[Item], allocator: Allocator, past: MeasuredC
 
 
 def _was_paid_for(trainer: AnyTrainer) -> bool:
-    """Whether the store has this training's first round. A cap must not keep a rerun from replaying it."""
+    """Return whether the store has this training's first round. A cap must not keep a rerun from replaying it."""
     with closing(trainer.train()) as steps:
         first = next(steps, None) if trainer.prices.stores else None
     return first is not None and trainer.prices.is_stored(first)

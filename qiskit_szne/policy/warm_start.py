@@ -1,4 +1,4 @@
-"""The route that answers nothing, but starts a young family from what related ones have learnt."""
+"""The warm start: a route that answers nothing, but starts a new family from what related ones have learnt."""
 
 from __future__ import annotations
 
@@ -25,13 +25,13 @@ from .query import terms_of
 logger = logging.getLogger(__name__)
 
 _LEAST_OVERLAP = 1 / 3
-"""Of the larger circuit's two-qubit gates. An adaptive ansatz that has just doubled still has more in common."""
+"""Related circuits share this much of the larger one's two-qubit gates. An ansatz that just doubled shares more."""
 _BORROWED_POINTS = 2.0
-"""What a relative's data count for at most, as one point of the family's own is all that has confirmed them."""
+"""Borrowed data count as at most this many points, as only one point of the family's own has confirmed them."""
 _MISFIT = 6.0
-"""Of χ², by which another rate may fit better. Chance gives that once in fifty."""
+"""A borrowed rate is refused if another fits better by this much in χ². Chance gives that once in fifty."""
 _RATIOS = np.geomspace(1 / 8, 8, 49)
-"""Of the family's rates over the borrowed ones; the middle one is 1."""
+"""These ratios of the family's rates to the borrowed ones are tried. The middle one is 1."""
 
 
 def inherit(call: Call, pending: Pending) -> Steps[Pending]:
@@ -68,7 +68,7 @@ def _fold_alike(family: Family, other: Family) -> None:
 
 
 def _go_on(family: Family, other: Family, succeeds: bool) -> None:
-    """The same run keeps its pace of checks and what it has spent. Another's data are checked at once."""
+    """Carry over the spot checks and spending if ``family`` replaces ``other``; otherwise ask for a check at once."""
     if succeeds:
         family.local.checks = replace(other.local.checks)
         family.spending.by_terms = other.spending.by_terms
@@ -83,7 +83,7 @@ def _gates(family: Family) -> list[object]:
 
 
 def _angles(family: Family) -> Outline | None:
-    """Of all gates that run; None if one has other than angles, which might differ unseen."""
+    """Return the angles of all gates that run; None if a gate has other parameters, which might differ unseen."""
     data = family.circuit.prepared.circuit.data
     if not all(item.is_standard_gate() or item.name in ("barrier", "delay", "reset") for item in data):
         return None
@@ -117,7 +117,7 @@ def take_over(family: Family, twin: Family, observables: Sequence[Observable]) -
 
 
 def are_related(family: Family, other: Family, terms: Sequence[Term]) -> bool:
-    """Whether they measure the terms on the same qubits, after largely the same two-qubit gates."""
+    """Return whether both families measure the terms on the same qubits, after largely the same two-qubit gates."""
     layouts = family.circuit.layout, other.circuit.layout
     qubits = {qubit for term in terms for qubit in support(term)}
     if not all(qubit < len(layouts[1]) and layouts[0][qubit] == layouts[1][qubit] for qubit in qubits):
@@ -150,9 +150,9 @@ def borrow_decay(family: Family, other: Family, terms: tuple[Term, ...]) -> bool
 
 
 def _confirms(own: DecayData, factors: np.ndarray, rates: np.ndarray) -> bool:
-    """The data must be able to tell: they have to refute a decay eight times as fast, or one eight times as slow.
+    """Return whether the family's ``own`` data agree with the borrowed ``rates``, and could have told otherwise.
 
-    Not both, as a weak decay looks like none.
+    They must refute a decay eight times as fast or one eight times as slow, but not both: a weak one looks like none.
     """
     shapes = own.unit_shapes(factors, _RATIOS[:, None] * rates)
     explained = np.einsum("rtl,tlm,rtm->r", shapes, own.gram, shapes)

@@ -1,1 +1,1 @@
-"""The learning, on arrays alone: NumPy and SciPy, with no circuits and no devices."""
+"""The surrogate models and their fitting, on arrays alone: NumPy and SciPy, with no circuits and no devices."""

@@ -15,11 +15,11 @@ from ..options import MAX_FEATURES
 from .features import Angle, Monomial
 
 MAX_PATH_FEATURES = 512
-"""Training costs a few calls per feature, so more would take thousands of calls to repay."""
+"""A term takes at most this many paths as features. Each costs a few calls, so more would take thousands to repay."""
 _FEW_PATHS = 16
-"""So few cost less to learn outright than a selection costs to run."""
+"""Up to this many paths are all kept, as they cost less to learn outright than a selection costs to run."""
 _MAX_SUMS = 1 << 19
-"""Frequencies listed at once, which bounds the memory of the search."""
+"""At most this many frequencies are listed at once, which bounds the memory of the search."""
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,11 @@ class Structure:
 
     @property
     def size(self) -> float:
-        """How many features the surrogate will end with; a guess where they are selected."""
+        """The number of features that the surrogate will end with; a guess where they are selected."""
         return len(self.kept) if self.dense else 1 + math.sqrt(len(self.fourier or ())) / 2
 
     def optional(self, current: Sequence[Monomial], *, wide: bool) -> list[Monomial]:
-        """Features that the data may call for: the cone's frequencies and, if ``wide``, all else in reach."""
+        """Return the features that data may call for: the cone's frequencies and, if ``wide``, all else in reach."""
         sources: list[Iterator[Monomial]] = []
         if wide:
             angles = [angle for angle, _ in self.cone]
@@ -93,7 +93,7 @@ class Structure:
 
 
 def _relatives(monomials: Sequence[Monomial], angles: Sequence[Angle]) -> Iterator[Monomial]:
-    """Monomials one step away, the likeliest kinds first."""
+    """Yield the monomials that are one step away from ``monomials``, the likeliest kinds first."""
     for monomial in monomials:  # an offset on one angle turns its cosine into its sine
         for i, (angle, sine) in enumerate(monomial):
             yield tuple(sorted((*monomial[:i], (angle, not sine), *monomial[i + 1 :])))

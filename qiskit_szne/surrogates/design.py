@@ -19,55 +19,55 @@ from .fitting import Classes
 from .ridge import RidgeModel
 
 LEAST_CALLS = 6
-"""No default training run takes less than this, before its shots are shared out."""
+"""No default training run takes fewer calls than this, before its shots are shared out."""
 FEW_PARAMETERS = 4
-"""Up to here a few hundred random points come near every point, so the worst case can be trained for."""
+"""Up to this many parameters, a few hundred random points come near every point, so the worst can be trained for."""
 _MAX_ROWS = 4096
-"""Of adaptive training, which refits after every round."""
+"""Adaptive training grows to at most this many rows, as it refits after every round."""
 _MAX_ENTRIES = 1 << 25
-"""Of the design matrices together, which keeps a fit under about 1.5 GB."""
+"""The design matrices together have at most this many entries, which keeps a fit under about 1.5 GB."""
 LEAST_ROOM = 256
-"""Rows that must fit in memory for training to be worth starting."""
+"""This many rows must fit in memory for training to be worth starting."""
 _MEAN_RISK = 0.7
-"""The mean variance to reach, over ZNE's. Lower than 1, as a surrogate's errors do not average out over points."""
+"""Training aims for this multiple of ZNE's mean variance: below 1, as its errors do not average out over points."""
 _ON_A_PATH, _OPEN_TO_OPTIMISERS = 0.35, 0.65
-"""Of that variance, where an optimiser is at work, and where one may be."""
+"""The target variance is scaled by these factors where an optimiser is at work, and where one may be."""
 _GENEROUS = 0.3 / _MEAN_RISK
-"""Of that variance, with wide margins."""
+"""Training with wide margins scales the target variance by this factor, which brings it to 0.3 of ZNE's."""
 _LEAST_SHOTS = 16
-"""With fewer, a circuit's variance cannot be estimated from its own shots."""
+"""A circuit takes at least this many shots, as with fewer its variance cannot be estimated from them."""
 _REPEATS = 6
-"""Points measured twice in the first round: enough to see a scatter of a few times the shot noise."""
+"""The first round measures this many points twice: enough to see a scatter of a few times the shot noise."""
 _SEVERAL_TERMS = 4
-"""From here on, the terms of one check are so many looks at its error that it needs fewer shots."""
+"""From this many terms on, a check needs fewer shots, as each term is another look at the error."""
 _THRESHOLD_POINTS = 32
-"""Held-out points under a given threshold: they fix a mean squared error to a quarter."""
+"""This many points are held out under a given threshold, which fixes a mean squared error to within a quarter."""
 _THRESHOLD_MARGIN = 8
-"""Their shot noise is this far below the threshold, so that it does not decide the verdict."""
+"""Held-out shot noise is kept this factor below a given threshold, so that it does not decide the verdict."""
 _PAPER_POINTS = 200
-"""The training size of Liao et al."""
+"""The paper's regression surrogate trains on this many points by default, as in Liao et al."""
 _LEAST_POINTS = 18
-"""In the first round: fewer leave too few residuals to show a misfit."""
+"""The first round takes at least this many points, as fewer leave too few residuals to show a misfit."""
 _LEAST_TO_SELECT = 26
-"""Where features are selected: enough to tell one frequency among hundreds."""
+"""Selecting features takes at least this many points, which is enough to tell one frequency among hundreds."""
 _LEAST_IN_MANY_DIMENSIONS = 128
-"""With many parameters, a long monomial is seen at only a few of the points."""
+"""With many parameters the first round takes at least this many points, as a long monomial shows at only a few."""
 _MOST_OVER_EXPECTED = 8
-"""Training stops at this multiple of its guess; three doublings that find nothing are enough."""
+"""Training stops at this multiple of its expected shots, as three doublings that find nothing are enough."""
 _RISK_TO_CHECK = 1.2
-"""The mean variance, over ZNE's, from which a check is likely to pass. Its shots then train too."""
+"""A check is taken at this multiple of ZNE's mean variance, where it is likely to pass. Its shots then train too."""
 _WORST_SUM = 1.1
-"""The observable's variance at its worst point, over ZNE's, with room for what the probes miss."""
+"""An observable's worst point may have this multiple of ZNE's variance, which leaves room for what probes miss."""
 _WORST_TERM = 1.25
-"""The same for one term, beside the shots that its basis was given. It is asked for alone less often."""
+"""A term's worst point may have this multiple of ZNE's variance, given its shots. It is seldom asked for alone."""
 _MEASURING = 0.4
-"""Calls of training that cost as much as measuring one point which was left too uncertain."""
+"""Measuring one point that was left too uncertain costs as much as this many calls of training."""
 _GROWTHS = np.geomspace(0.25, 16, 25)
-"""Of the data, among which the cheapest for the calls at hand is sought."""
+"""The data may grow by any of these factors, of which the cheapest for the calls at hand is chosen."""
 _LONG_MONOMIALS = 0.35
-"""Calls per feature to begin with. In many dimensions most features are near zero at most points."""
+"""With many parameters training starts at this many calls per feature, as most features are mostly near zero."""
 _FIRST_CHECK = 0.58
-"""Of the shots of a full check. The training data stand behind the first check, and show a misfit too."""
+"""The first check takes this share of a full check's shots, as the training data behind it show a misfit too."""
 _OVERSHOOT = 1.2
 """A round aims this far beyond the shortfall, as another round would cost a job."""
 _JITTER_DOMINATES = 16
@@ -75,7 +75,7 @@ _JITTER_DOMINATES = 16
 
 
 class RoundSize(NamedTuple):
-    """``points`` distinct points, of which ``repeats`` are measured twice, with ``shots`` per circuit."""
+    """The size of a round: ``points`` distinct points, ``repeats`` of them measured twice, ``shots`` per circuit."""
 
     points: int
     repeats: int
@@ -86,7 +86,7 @@ class RoundSize(NamedTuple):
         return self.points + self.repeats
 
     def within(self, rows: int) -> RoundSize:
-        """The same shots on fewer points, unless ``rows`` is too few to teach anything."""
+        """Return a round with the same total shots on at most ``rows`` points, unless that is too few to learn from."""
         if self.rows <= rows or rows < _LEAST_POINTS:
             return self
         return RoundSize(rows, 0, math.ceil(self.shots * self.rows / rows))
@@ -96,8 +96,8 @@ class Demand(NamedTuple):
     """What is known of the calls to be answered.
 
     Attributes:
-        points: How many there are; infinite if they are still to come.
-        variance: For an optimiser's path: that of a single shot there, over the largest that there can be.
+        points: How many points they have; infinite if they are still to come.
+        variance: The single-shot variance on an optimiser's path, over the largest possible; None if there is no path.
         generous: Whether to train with wide margins, as features are to be expected that the circuit does not
             foretell.
     """
@@ -107,7 +107,7 @@ class Demand(NamedTuple):
     generous: bool = False
 
     def margin(self, parameters: int) -> float:
-        """The share of the usual variance to train for.
+        """Return the share of the usual variance to train for.
 
         An optimiser meets the same error at every step, and with many parameters it seeks out where that is worst.
         """
@@ -138,7 +138,7 @@ class Schedule:
 
 
 def most_rows(classes: Classes | None, options: SurrogateOptions, terms: int, levels: int) -> int:
-    """How many training points fit in memory."""
+    """Return how many training points fit in memory."""
     features = options.surrogate.features if classes is None else sum(math.ceil(kind.size) for kind in classes)
     return _MAX_ENTRIES // (levels * max(features, terms))
 
@@ -146,7 +146,7 @@ def most_rows(classes: Classes | None, options: SurrogateOptions, terms: int, le
 def check_size(
     options: SurrogateOptions, observables: list[Observable], shots: int, *, once: bool, share: float = 1
 ) -> RoundSize:
-    """The held-out round. It is larger if it is taken ``once``, as no second check can undo bad luck."""
+    """Return the size of the held-out round. It is larger if taken ``once``, as no second check can undo bad luck."""
     validation = options.validation
     if validation.threshold is not None:  # the check only has to resolve the threshold
         norm = max(observable.coeffs @ observable.coeffs for observable in observables)
@@ -171,7 +171,7 @@ def make_schedule(
     shots: int,
     demand: Demand,
 ) -> Schedule:
-    """For ridge surrogates. Without ``classes`` the features are the paper's, and so is the default size."""
+    """Return a ridge surrogate's schedule. Without ``classes``, the features and the default size are the paper's."""
     training = options.training
     room = most_rows(classes, options, len(all_terms(observables)), levels)
     if (training.points or 0) > room:
@@ -233,7 +233,7 @@ class Shortfall(NamedTuple):
 def shortfall(
     model: RidgeModel, squares: sparse.csr_array, weights: np.ndarray, probes: np.ndarray, shots: int, demand: Demand
 ) -> Shortfall:
-    """For observables with ``(observables, terms)`` squared coefficients, and ``(levels, terms)`` weights."""
+    """Compare a draft with ZNE, given ``(observables, terms)`` squared coefficients and ``(levels, terms)`` weights."""
     data, pooled = model.data, np.asarray(squares.sum(axis=0))
     allowed = 1 / shots + data.jitter
     variances = np.einsum("plt,lt->pt", model.predict_terms(probes)[1] - model.floor, weights**2)
@@ -265,7 +265,7 @@ def _noise(model: RidgeModel) -> tuple[float, float]:
 
 
 def adapted_check(check: RoundSize, model: RidgeModel) -> RoundSize:
-    """Where jitter swamps shot noise, a check gains from more points and loses nothing by fewer shots."""
+    """Return ``check``, with more points and fewer shots if jitter swamps shot noise, so that shots gain nothing."""
     unit, jitter = _noise(model)
     if _JITTER_DOMINATES * unit >= jitter * check.shots:
         return check
@@ -282,7 +282,7 @@ def next_round(
     search: bool,
     worth: float,
 ) -> RoundSize | None:
-    """The round that would make up the shortfall; None if the check will. A ``search`` at least doubles the data.
+    """Return the round that makes up the shortfall; None if the check will. A ``search`` at least doubles the data.
 
     The shots so far are ``worth`` less than 1 if they were shared out for other observables.
     """

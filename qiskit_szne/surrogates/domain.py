@@ -13,9 +13,9 @@ import numpy as np
 from .features import Angle, FeatureSet
 
 _SPREAD = 0.12
-"""Of points about a quarter turn, in quarter turns: monomials stay near their extremes, and slopes show."""
+"""Points scatter about a quarter turn by this share of one, so monomials stay near their extremes and slopes show."""
 _LARGEST_DENOMINATOR = 12
-"""Slopes in a more remote ratio have a common period too long to train on."""
+"""Slopes whose ratio needs a larger denominator than this have a common period too long to train on."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Domain:
 
     @classmethod
     def of(cls, angles: Sequence[Angle], count: int) -> Domain:
-        """Each parameter's full period; without one, two turns each way of its slowest angle."""
+        """Return a domain of each parameter's full period or, without one, two turns each way of its slowest angle."""
         slopes: list[set[float]] = [set() for _ in range(count)]
         for terms, _ in angles:
             for index, slope in terms:
@@ -40,7 +40,7 @@ class Domain:
         return cls(-halves, halves, np.array([period is not None for period in periods]))
 
     def narrowed(self, bounds: np.ndarray) -> Domain:
-        """With the rows of ``(parameters, 2)`` bounds that are not NaN put in place."""
+        """Return the domain with the rows of ``(parameters, 2)`` bounds that are not NaN put in place."""
         given = ~np.isnan(bounds[:, 0])
         lows, highs = np.where(given, bounds.T, [self.lows, self.highs])
         return Domain(lows, highs, self.periodic & ~given)
@@ -61,7 +61,7 @@ class Domain:
         return bool((self.periodic | inside).all())
 
     def uniform(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """A Latin hypercube. A lattice would be more even still, but aliases high frequencies."""
+        """Draw a Latin hypercube of points. A lattice would be more even still, but aliases high frequencies."""
         strata = rng.permuted(np.tile(np.arange(count), (len(self.lows), 1)), axis=1).T
         return self.lows + (self.highs - self.lows) * (strata + rng.random(strata.shape)) / count
 
@@ -72,7 +72,7 @@ class Domain:
         return self.lows + (self.highs - self.lows) * (units + 3) / 6
 
     def near_quarter_turns(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Points where long monomials are near their extremes, as they are at an optimum."""
+        """Draw points where long monomials are near their extremes, as they are at an optimum."""
         points, quarter = self.uniform(count, rng), (self.highs - self.lows) / 4
         snapped = self.lows + quarter * (rng.integers(4, size=points.shape) + rng.normal(0, _SPREAD, points.shape))
         return np.where(self.periodic, snapped, points)
@@ -87,7 +87,7 @@ def _period(slopes: set[float]) -> float | None:
 
 
 def most_informative(pool: np.ndarray, count: int, known: np.ndarray, feature_sets: Sequence[FeatureSet]) -> np.ndarray:
-    """``count`` points of ``pool`` that tell most about the features' weights, beside the ``known`` points.
+    """Return the ``count`` points of ``pool`` that tell most about the features' weights, beside the ``known`` ones.
 
     A long monomial is near zero almost everywhere, so uniform points leave its weight poorly known.
     """

@@ -1,4 +1,4 @@
-"""Keeping the local surrogates honest.
+"""Spot checks that detect when the local surrogates no longer hold.
 
 Every so often a point is measured at all levels, whatever the surrogate claims. That catches drift, and an
 optimiser that has found a spot where the surrogate is wrong. The interval grows while forecasts hold. In
@@ -19,27 +19,28 @@ from .local import Forecast, Split
 logger = logging.getLogger(__name__)
 
 _SHORTEST = 4
-"""Points from one check to the next while forecasts are in doubt; any closer would save next to nothing."""
+"""Checks are this many points apart while forecasts are uncertain. Any closer would save next to nothing."""
 _LONGEST = 32
-"""And at most. Checks at half the shots then cost under 2% of conventional ZNE."""
+"""Checks are at most this many points apart. At half the shots, they then cost under 2% of conventional ZNE."""
 _PROBE_EVERY = 8
-"""Points between looks at the highest level, so that a change in the noise is mended within about a dozen."""
+"""The highest level is probed once in this many points, so a change in the noise is mended within about a dozen."""
 _SLACK = 1.0
-"""Deviations that each look forgives. A shift of twice as many is then found soonest."""
+"""The cumulative sum forgives this many standard deviations per probe, so it finds twice that shift soonest."""
 _SUSPECT, _DRIFT = 1.5, 4.0
-"""Summed deviations that call for another look at once, and that count as drift: by chance once in 5,000 looks."""
+"""These summed deviations call for another probe at once, and count as drift (by chance once in 5,000 probes)."""
 _CORRELATION = 1.5
-"""Terms of one basis share their shots, which makes a sum over them about this much noisier."""
+"""Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
 _DOUBT = 2.5
-"""Deviations that shorten the interval: once in 80 checks by chance, which is cheap."""
+"""A miss of this many standard deviations shortens the interval. Chance does so once in 80 checks, which is cheap."""
 _ALARM = 4.0
-"""Deviations that clear the memory. That is dear, so chance should do it less than once in 10,000 checks."""
+"""A miss of this many standard deviations clears the memory. That is dear, so chance does it under once in 10,000."""
 
 
 @dataclass
 class SpotChecks:
-    """``since`` counts the points since a measurement of all levels, and ``interval`` is how many there may be.
+    """The state of a family's spot checks and probes, which decides when the next ones are due.
 
+    ``since`` counts the points since a measurement of all levels, and ``interval`` is how many there may be.
     ``since_probe`` counts those since the highest level was measured, and ``sums`` holds the misses up and down.
     """
 
@@ -49,7 +50,7 @@ class SpotChecks:
     sums: tuple[float, float] = (0.0, 0.0)
 
     def probes_due(self, complete: np.ndarray) -> np.ndarray:
-        """Which points to probe, beside those that are measured at all levels."""
+        """Return a mask of the points to probe, beside the ``complete`` ones that are measured at all levels."""
         probes = np.zeros_like(complete)
         for point, is_complete in enumerate(complete):
             self.since_probe += 1
@@ -59,7 +60,7 @@ class SpotChecks:
         return probes & (np.cumsum(probes) <= (0 if complete.any() else _SHORTEST))
 
     def has_drifted(self, misses: list[float]) -> bool:
-        """Add the signed misses of the latest looks at the highest level."""
+        """Add the latest signed misses of the highest level to the sums, and return whether they show drift."""
         for miss in misses:
             self.sums = max(self.sums[0] + miss - _SLACK, 0.0), max(self.sums[1] - miss - _SLACK, 0.0)
         if drifted := max(self.sums) > _DRIFT:
@@ -73,7 +74,7 @@ class SpotChecks:
         self.sums, self.interval = (0.0, 0.0), _SHORTEST
 
     def due(self, full: np.ndarray) -> np.ndarray:
-        """Which points to check, beside those that are measured in ``full`` anyway."""
+        """Return a mask of the points to check, beside those that are measured in ``full`` anyway."""
         checks = np.zeros_like(full)
         for point, is_full in enumerate(full):
             self.since += 1
@@ -92,7 +93,7 @@ class SpotChecks:
 
 
 def decay_miss(known: Samples, split: Split, means: np.ndarray, variances: np.ndarray) -> float:
-    """By how many deviations a point decays less, from its lowest level to its highest, than the ``known`` ones."""
+    """Return by how many standard deviations a point decays less, lowest level to highest, than the ``known`` ones."""
     seen = ~np.isnan(means[-1])
     decay = split.decay[-1, seen]
 
@@ -113,7 +114,7 @@ def decay_miss(known: Samples, split: Split, means: np.ndarray, variances: np.nd
 
 
 def surprises(forecast: Forecast, split: Split, means: np.ndarray, variances: np.ndarray) -> list[float]:
-    """By how many deviations ``(levels, terms)`` measurements miss each part of their forecast."""
+    """Return by how many standard deviations ``(levels, terms)`` measurements miss each part of their forecast."""
     found = []
     noise = variances[0] @ split.first**2
     if forecast.first_variance < 4 * noise:  # a vague forecast proves nothing

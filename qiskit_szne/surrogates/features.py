@@ -9,7 +9,7 @@ import numpy as np
 from ..paulis import padded
 
 Angle = tuple[tuple[tuple[int, float], ...], float]
-"""``(((parameter, slope), ...), offset)``."""
+"""An angle that is affine in the parameters, as ``(((parameter, slope), ...), offset)``."""
 
 Factor = tuple[Angle, bool]
 """The cosine of an angle or, if the flag is set, its sine."""
@@ -19,7 +19,7 @@ Monomial = tuple[Factor, ...]
 
 
 class AngleTable:
-    """Evaluates a list of angles."""
+    """A list of angles, arranged to be evaluated at many points at once."""
 
     def __init__(self, angles: Sequence[Angle]) -> None:
         self._index = padded([[index for index, _ in slopes] for slopes, _ in angles], 0)
@@ -27,20 +27,20 @@ class AngleTable:
         self._offset = np.array([offset for _, offset in angles], dtype=float)
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """``(points, angles)``."""
+        """Return the ``(points, angles)`` values of the angles."""
         if not points.shape[1]:
             return np.tile(self._offset, (len(points), 1))
         return (points[:, self._index] * self._slope).sum(axis=2) + self._offset
 
     def to_parameters(self, derivatives: np.ndarray, count: int) -> np.ndarray:
-        """``(points, count)`` derivatives by the parameters, from those by the angles."""
+        """Return the ``(points, count)`` derivatives by the parameters, given those by the angles."""
         result = np.zeros((count, len(derivatives)))
         np.add.at(result, self._index, derivatives.T[:, None, :] * self._slope[:, :, None])
         return result.T
 
 
 class FeatureSet:
-    """Evaluates a list of monomials. ``shifts``, where given, are added to ``angles``."""
+    """A list of monomials to be evaluated at many points. ``shifts``, where given, are added to ``angles``."""
 
     def __init__(self, monomials: Sequence[Monomial]) -> None:
         number: dict[Angle, int] = {}
@@ -52,13 +52,13 @@ class FeatureSet:
         self._factors = padded(rows, 2 * len(number))
 
     def _waves(self, points: np.ndarray, shifts: np.ndarray | float) -> np.ndarray:
-        """Each angle's cosine and sine side by side, then those of a zero angle as padding."""
+        """Return each angle's cosine and sine side by side, then those of a zero angle as padding."""
         angles = np.zeros((len(points), len(self.angles) + 1))
         angles[:, :-1] = self.table.at(points) + shifts
         return np.exp(1j * angles).view(float)
 
     def at(self, points: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:
-        """``(points, monomials)``."""
+        """Return the ``(points, monomials)`` values of the monomials."""
         waves = self._waves(points, shifts)
         values = waves[:, self._factors[:, 0]]
         for column in self._factors.T[1:]:
@@ -66,7 +66,7 @@ class FeatureSet:
         return values
 
     def jacobian(self, points: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:
-        """``(points, monomials, angles)`` derivatives."""
+        """Return the ``(points, monomials, angles)`` derivatives of the monomials by the angles."""
         waves = self._waves(points, shifts)
         values = waves[:, self._factors]
         slopes = waves[:, self._factors ^ 1] * np.where(self._factors & 1, 1.0, -1.0)

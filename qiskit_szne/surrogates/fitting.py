@@ -1,4 +1,4 @@
-"""From data and circuit structure to a fitted model."""
+"""Fitting a ridge model to training data, with the features that the circuit's structure suggests."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Classes = dict[Structure, np.ndarray]
 
 
 def fit_structured(terms: tuple[Term, ...], data: TrainingSamples, classes: Classes) -> RidgeModel:
-    """Start from the paths, and widen only where the residuals call for it: offsets first, then features."""
+    """Fit the paths' features, and widen only where the residuals call for it: offsets first, then more features."""
     kinds = [(kind, part) for kind, columns in classes.items() for part in data.by_shots(columns)]
     fits = [Regression(data, columns, kind.kept, {}) for kind, columns in kinds]
     shifts: dict[Angle, np.ndarray] = {}
@@ -42,7 +42,7 @@ def fit_structured(terms: tuple[Term, ...], data: TrainingSamples, classes: Clas
 
 
 def refit(model: RidgeModel, data: TrainingSamples) -> RidgeModel:
-    """The same features, fitted to more data."""
+    """Return the model with the same features, fitted to more data."""
     fits = [Regression(data, block.columns, block.monomials, model.shifts) for block in model.blocks]
     return finished_model(model.terms, data, fits, model.shifts, None)
 

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 
 def product_kernel(angles: np.ndarray, shares: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """``(points, points)`` product over angles of ``(1 - share + share cos Δ)^power``.
+    """Return the ``(points, points)`` product over angles of ``(1 - share + share cos Δ)^power``.
 
     That is the covariance of a sum of Pauli paths, each of which branches at a rotation with the
     probability ``share``.

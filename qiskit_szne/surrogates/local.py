@@ -17,21 +17,21 @@ from ..shots.samples import Samples
 from .gaussian_process import krige, product_kernel
 
 MAX_POINTS = 1024
-"""Remembered per observable: more than a usual optimisation visits."""
+"""At most this many points are remembered per observable, which is more than a usual optimisation visits."""
 _MAX_ENTRIES = 1 << 18
-"""Numbers remembered per observable, 2 MB; with many terms it keeps fewer points."""
+"""About this many numbers, or 2 MB, are remembered per observable, so one with many terms keeps fewer points."""
 _WARM_UP = 3
-"""Full measurements before the first forecast: the fewest that say anything about the gap's spread."""
+"""The first forecast waits for this many full measurements, the fewest that say anything about the gap's variance."""
 _FULL_POINTS = 32
-"""The gap is smooth, so few fix it, and old ones would hide drift."""
+"""This many full measurements are kept. The gap is smooth, so few fix it, and old ones would hide drift."""
 _NEIGHBOURS = 80
-"""Kriging is cubic in them, and so many take a few milliseconds."""
+"""A forecast uses this many nearest points. Kriging is cubic in them, and so many take a few milliseconds."""
 _AMPLITUDES = 2.0 ** np.arange(-3.5, 2.1, 0.5)
 _GAP_AMPLITUDES = 2.0 ** np.arange(-4.5, 0.1, 0.5)
 _ROUGH_SHARE = 0.3
-"""Of the rough kernel's variance: enough for the curvature at an optimum, and little cost elsewhere."""
+"""The rough part of a kernel has this weight: enough for the curvature at an optimum, and cheap elsewhere."""
 _ROUGH_POWER = 8
-"""It shortens the length scale about threefold."""
+"""The rough part is the kernel to this power, which shortens the length scale about threefold."""
 
 
 def _appended(old: Samples | None, new: Samples, capacity: int) -> Samples:
@@ -39,7 +39,7 @@ def _appended(old: Samples | None, new: Samples, capacity: int) -> Samples:
 
 
 class Forecast(NamedTuple):
-    """What is known at a point.
+    """A local surrogate's prediction at one point, with its variances.
 
     Attributes:
         first, gap: The two parts of the zero-noise value, without the observable's constant.
@@ -88,7 +88,7 @@ class LocalSurrogate:
         shares, powers: The kernel's settings for each of the family's angles.
         lowest: Measurements of the lowest level.
         full: Measurements of all levels.
-        warm_started: Whether a related circuit, confirmed by the first of those, stands in for the warm-up.
+        warm_started: Whether a related circuit, confirmed by the first full measurement, stands in for the warm-up.
     """
 
     shares: np.ndarray
@@ -112,7 +112,7 @@ class LocalSurrogate:
         self.lowest, self.full, self.warm_started = None, None, False
 
     def forecast(self, angles: np.ndarray, split: Split) -> Forecast | None:
-        """The prediction at the family's ``angles``; None before the first full measurement."""
+        """Return the prediction at the family's ``angles``; None before the first full measurement."""
         if self.lowest is None or self.full is None:
             return None
         full = self.full
@@ -157,12 +157,12 @@ class LocalSurrogate:
         )
 
     def _distances(self, memory: Samples, angles: np.ndarray) -> np.ndarray:
-        """Newer points count as slightly nearer, so that a crowd of old ones cannot hide them."""
+        """Return each point's distance from ``angles``. Newer ones count as slightly nearer, so none is crowded out."""
         distances = (1 - np.cos(memory.points - angles)) @ (self.shares * self.powers)
         return distances + 1e-6 * np.arange(len(memory), 0, -1)
 
     def _kernels(self, memory: Samples, angles: np.ndarray) -> list[np.ndarray]:
-        """The kernels that the data choose among.
+        """Return the kernels that the data choose among.
 
         Rotations that share an angle may add up in step, which shortens the length scale. The last kernel has a
         rough part: around an optimum the slopes vanish, and a smooth kernel then underrates the curvature.

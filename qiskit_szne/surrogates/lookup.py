@@ -14,16 +14,16 @@ from .trained import GlobalSurrogate, ObservablePredictor, Prediction
 from .training_runs import TrainingRuns
 
 GATE = 1.3
-"""The most variance at any one point, over ZNE's: 14% more in the standard deviation."""
+"""A prediction is used only within this multiple of ZNE's variance, which is 14% more in the standard deviation."""
 
 
 class SurrogateSet(NamedTuple):
     """The surrogates that hold an observable's terms between them.
 
     Attributes:
-        levels: Marks those at which all of them are valid.
+        levels: Marks the levels at which all the surrogates are valid.
         weights: ``(levels, terms)`` extrapolation weights.
-        uncertainty: That of the extrapolation.
+        uncertainty: The uncertainty of the extrapolation.
     """
 
     surrogates: list[GlobalSurrogate]
@@ -33,7 +33,7 @@ class SurrogateSet(NamedTuple):
     uncertainty: Uncertainty
 
     def estimate(self, points: np.ndarray, precision: float) -> tuple[Prediction, np.ndarray, np.ndarray]:
-        """The predictions, which points are within the bounds, and at which the predictions are good enough."""
+        """Return the predictions, and masks of the points within the bounds and of those predicted well enough."""
         parts = [predictor.estimate(points, self.levels, precision) for predictor in self.predictors]
         total = parts[0] if len(parts) == 1 else Prediction._make(map(sum, zip(*parts, strict=True)))
         inside = self.surrogates[0].domain.contains(points)
@@ -45,7 +45,7 @@ class SurrogateSet(NamedTuple):
 
 
 def surrogates_for(training: TrainingRuns, observable: Observable, precision: float) -> SurrogateSet | None:
-    """None if some term has no surrogate with a valid level. A term goes to the newest that has one."""
+    """Return each term's newest surrogate with a valid level; None if a term has none, or they share no such level."""
     surrogates = tuple(training.surrogates)
     if not surrogates or not precision:
         return None

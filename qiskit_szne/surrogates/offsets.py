@@ -1,4 +1,4 @@
-"""Miscalibrated angles.
+"""Fitting the offsets of miscalibrated gate angles.
 
 An offset on one angle adds a feature to every monomial that holds the angle. Fitting the offset itself,
 once for all terms, costs one unknown instead of hundreds.
@@ -15,9 +15,9 @@ from .features import Angle
 from .ridge import Regression, Shifts
 
 _PRIOR_STD = 0.15
-"""Radians: wide enough for any usable calibration, narrow enough for a linear step."""
+"""An offset's prior deviation is this many radians, which covers any usable calibration and allows a linear step."""
 _MAX_ANGLES = 256
-"""The step holds a Jacobian by all angles in memory."""
+"""Offsets are fitted for at most this many angles, as a step holds the Jacobian by all of them in memory."""
 
 
 class OffsetStep(NamedTuple):
@@ -52,7 +52,7 @@ def offset_step(fits: Sequence[Regression], shifts: Shifts) -> OffsetStep | None
             if fit.shifts.any():
                 jacobian = fit.features.jacobian(data.points, fit.shifts[level])
             slopes = (jacobian.mT @ fit.weights[level]).reshape(rows, -1)
-            # Only the part that the terms' own weights cannot take up.
+            # Keep only the part that the terms' own weights cannot take up.
             slopes = slopes - fit.design[level] @ (fit.gain[level] @ slopes)
             slopes = slopes.reshape(rows, len(place), len(fit.columns))
             weighted = slopes * fit.row_weights[level][:, None, None]

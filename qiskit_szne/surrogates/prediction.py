@@ -13,21 +13,21 @@ from .ridge import Regression, RidgeModel, design_matrices, shifts_for
 from .validation import shared_misfit
 
 _DENSE_FEATURES = 128
-"""Up to here a dense product is quicker than a sparse one."""
+"""Up to this many features, a dense product is quicker than a sparse one."""
 _CHUNK_ENTRIES = 1 << 18
-"""Feature values computed at once: 2 MB, which stays in the cache."""
+"""This many feature values are computed at once. They take 2 MB, which stays in the cache."""
 _CLEAR = 4.0
-"""Deviations from which a misfit counts, as a false alarm has all later calls measured."""
+"""A misfit counts only from this many standard deviations, as a false alarm has all later calls measured."""
 _PROBES = 24
-"""Points over which the terms' correlation is averaged; it varies little between them."""
+"""The terms' correlation is averaged over about this many points, as it varies little between them."""
 
 
 class LevelSums(NamedTuple):
-    """For each of a predictor's sums of terms.
+    """A predictor's weighted sums of terms, at each level and point.
 
     Attributes:
-        means: ``(sums, levels, points)``.
-        variances: The same shape, as if the terms' errors were independent.
+        means: The ``(sums, levels, points)`` predicted values.
+        variances: Their variances, in the same shape, as if the terms' errors were independent.
         readout: ``(points,)`` variance of the last sum, over all levels, from the readout's scale.
     """
 
@@ -37,7 +37,7 @@ class LevelSums(NamedTuple):
 
 
 class RidgePredictor:
-    """Predicts sums of ``terms`` with ``(sums, levels, terms)`` weights.
+    """A ridge model's predictor of sums of ``terms`` with ``(sums, levels, terms)`` weights.
 
     Attributes:
         inflation: ``(sums, levels)`` how much correlation between terms multiplies the variances.
@@ -46,7 +46,7 @@ class RidgePredictor:
     def __init__(
         self, model: RidgeModel, terms: tuple[Term, ...], weights: np.ndarray, readout: sparse.csr_array
     ) -> None:
-        """``readout`` is ``(terms, qubits)``: each term's relative error from each qubit's calibration."""
+        """Build the predictor. ``readout`` is each term's ``(terms, qubits)`` relative error from each calibration."""
         sums, levels = weights.shape[:2]
         place = np.full(len(model.terms), -1)
         place[positions(terms, model.terms)] = np.arange(len(terms))
@@ -85,7 +85,7 @@ class RidgePredictor:
         self.inflation = self._inflation(model)
 
     def _inflation(self, model: RidgeModel) -> np.ndarray:
-        """From the residuals, which show the correlation whatever the device reports."""
+        """Estimate ``inflation`` from the residuals, which show the correlation whatever the device reports."""
         together, apart = 0.0, 0.0
         for _, fit, part in self._parts:
             probes = fit.design[:, :: max(1, len(model.data.points) // _PROBES)]
@@ -99,7 +99,7 @@ class RidgePredictor:
         return np.maximum(np.divide(total, apart, out=np.ones_like(total), where=np.greater(apart, 0)), 0.05)
 
     def shared_misfit(self, levels: np.ndarray, deviations: float = _CLEAR) -> float:
-        """The first sum's misfit that the marked levels share, beyond what its variances already hold."""
+        """Return the first sum's misfit that the marked levels share, beyond what its variances already hold."""
         residuals = sum(
             np.einsum("lrt,lt->lr", fit.residuals, part[0]) / np.sqrt(np.maximum(1 - fit.leverage, 0.1))
             for _, fit, part in self._parts
@@ -110,7 +110,7 @@ class RidgePredictor:
 
     @property
     def regressions(self) -> list[tuple[Regression, np.ndarray]]:
-        """Those that hold the terms, each with the first sum's coefficients."""
+        """The regressions that hold the terms, each with the first sum's coefficients."""
         return [(fit, part[0, 0]) for _, fit, part in self._parts]
 
     @property
@@ -121,16 +121,16 @@ class RidgePredictor:
 
     @property
     def floors(self) -> np.ndarray:
-        """``(sums, levels)`` the misfit that the variances already hold, once they are inflated."""
+        """The ``(sums, levels)`` misfit that the variances already hold, once they are inflated."""
         return self.inflation * self._floor[:, :, 0]
 
     def correlated_floor(self, levels: np.ndarray) -> float:
-        """How much of the last sum's misfit at the marked levels ``inflation`` already accounts for."""
+        """Return how much of the last sum's misfit at the marked levels ``inflation`` already accounts for."""
         return float(levels @ (np.maximum(self.inflation[-1] - 1, 0) * self._floor[-1, :, 0]))
 
     @property
     def chunk(self) -> int:
-        """How many points to predict at once."""
+        """The number of points to predict at once."""
         return max(16, _CHUNK_ENTRIES // (self._weights.shape[2] + len(self._features.angles)))
 
     def __call__(self, points: np.ndarray) -> LevelSums:
@@ -146,7 +146,7 @@ class RidgePredictor:
         return LevelSums(means, variances, readout)
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
-        """``(points, parameters)`` derivatives of the last sum, over all levels."""
+        """Return the ``(points, parameters)`` derivatives of the last sum, over all levels."""
         result = np.zeros(points.shape)
         for block, fit, part in self._parts:
             weights = np.einsum("lkt,lt->lk", block.weights, part[-1])
@@ -156,5 +156,5 @@ class RidgePredictor:
 
 
 def _cells(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """``(2, rows × columns)`` coordinates of a dense block, row by row."""
+    """Return the ``(2, rows × columns)`` coordinates of a dense block, row by row."""
     return np.array([np.repeat(rows, len(columns)), np.tile(columns, len(rows))])

@@ -18,25 +18,25 @@ from .domain import Domain
 from .ridge import Regression, RidgeModel
 
 _WAVES = 24
-"""The slowest waves over the domain. A training run has too few points to tell faster ones from white noise."""
+"""The kernels use this many of the slowest waves. Training has too few points to tell faster ones from white noise."""
 _BANDWIDTHS = (2.0, 4.0, 8.0)
-"""Those of the smooth kernels, in harmonics of the domain. Doubling is fine enough, as the kernels are averaged."""
+"""The smooth kernels have these bandwidths, in harmonics of the domain. They are averaged, so doubling will do."""
 _VARIANCES = 2.0 ** np.arange(5, 25)
-"""Those of g, over the variance of the mean of all data. A smaller one is lost in the ridge's own error."""
+"""These variances of g are tried, over that of the mean of all data. A smaller one is lost in the ridge's error."""
 _WIDENING = 0.22
-"""The share that the prior adds to the ridge's variance when the residuals are just as large as their noise.
+"""The prior adds this share to the ridge's variance when the residuals are just as large as their noise.
 
 Chance adds some more, so error bars grow by up to a quarter where the features are right.
 """
 _ODDS_OF_GROWTH = 0.05
-"""The prior of a residual that grows with λ as a gate's error does, over that of a missing feature, which does not.
+"""These are the prior odds of a residual that grows with λ, as a gate's error does, to one from a missing feature.
 
 Extrapolation removes the first kind. Few shots cannot tell the two apart, so the error bar assumes the second.
 """
 
 
 class ResidualProcess:
-    """The kernels on the points of one model, which all of its observables share."""
+    """The Gaussian process of one model's residual, with the kernels on its points that all observables share."""
 
     def __init__(self, model: RidgeModel, domain: Domain, factors: np.ndarray) -> None:
         points, self._factors = model.data.points, factors

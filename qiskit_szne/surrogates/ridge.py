@@ -15,27 +15,27 @@ from .features import Angle, FeatureSet, Monomial
 from .training_samples import TrainingSamples
 
 PRIOR_VARIANCE = 4.0
-"""Of a weight, in units of :func:`path_count`. A path contributes at most 1."""
+"""This is a weight's prior variance, with the weight in units of :func:`path_count`. A path contributes at most 1."""
 
 Shifts = Mapping[Angle, np.ndarray]
-"""Per angle, what the device adds to it at each level."""
+"""The ``(levels,)`` offsets that the device adds to each angle."""
 
 
 def path_count(monomial: Monomial) -> float:
-    """About how many paths can share a monomial: cos(10x) holds cos⁶x sin⁴x with the weight 210."""
+    """Return about how many paths can share a monomial: cos(10x) holds cos⁶x sin⁴x with the weight 210."""
     powers = Counter(monomial)
     ways = math.prod(math.comb(n + powers[angle, False], n) for (angle, sine), n in powers.items() if sine)
     return float(min(ways, 10**8))
 
 
 def shifts_for(features: FeatureSet, shifts: Shifts, levels: int) -> np.ndarray:
-    """``(levels, angles)``."""
+    """Return the ``(levels, angles)`` offsets of the features' angles, zero where ``shifts`` has none."""
     none = np.zeros(levels)
     return np.array([shifts.get(angle, none) for angle in features.angles]).reshape(-1, levels).T
 
 
 def design_matrices(features: FeatureSet, points: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """``(levels, points, features)``, or ``(1, points, features)`` if all levels share it."""
+    """Return the ``(levels, points, features)`` design matrices, or ``(1, points, features)`` if all are the same."""
     if not shifts.any():
         return features.at(points)[None]
     return np.array([features.at(points, shift) for shift in shifts])
@@ -45,11 +45,11 @@ class Regression:
     """The fit of all terms that have the same features. They share one factorisation per level.
 
     Attributes:
-        design: ``(levels, rows, features)``.
-        row_weights: ``(levels, rows)``.
+        design: The ``(levels, rows, features)`` values of the features.
+        row_weights: The ``(levels, rows)`` weight of each row in the fit.
         gain: ``(levels, features, rows)`` takes measured values to weights.
-        weights: ``(levels, features, terms)``.
-        residuals: ``(levels, rows, terms)``.
+        weights: The ``(levels, features, terms)`` fitted weights.
+        residuals: The ``(levels, rows, terms)`` measured values less the fitted ones.
     """
 
     def __init__(
@@ -60,7 +60,7 @@ class Regression:
         shifts: Shifts,
         penalty: float | None = None,
     ) -> None:
-        """With a ``penalty`` γ the fit is the plain one of ``mean(residual²) + γ |w|²``."""
+        """Fit the terms at ``columns``. With a ``penalty`` γ, minimise the plain ``mean(residual²) + γ |w|²``."""
         rows, levels = data.means.shape[:2]
         self.data, self.columns, self.monomials = data, columns, tuple(monomials)
         self.features = FeatureSet(monomials)
@@ -84,17 +84,20 @@ class Regression:
 
     @cached_property
     def unlearnt(self) -> np.ndarray:
-        """``(levels, features, features)`` covariance of the weights from what the data leave open."""
+        """The ``(levels, features, features)`` covariance of the weights from what the data leave open."""
         kept = np.eye(len(self.monomials)) - (self._right.mT * self._learnt[:, None, :]) @ self._right
         return PRIOR_VARIANCE * np.outer(self._scale, self._scale) * (kept @ kept)
 
     def covariance(self, squares: np.ndarray) -> np.ndarray:
-        """``(levels, features, features)`` for a sum of independent terms with ``(levels, terms)`` squared weights."""
+        """Return the ``(levels, features, features)`` covariance of the weights of a sum of independent terms.
+
+        ``squares`` holds the sum's ``(levels, terms)`` squared coefficients.
+        """
         noise = np.einsum("rlt,lt->lr", self.data.noise[:, :, self.columns], squares)
         return (self.gain * noise[:, None, :]) @ self.gain.mT + squares.sum(axis=1)[:, None, None] * self.unlearnt
 
     def excess(self, significance: float) -> np.ndarray:
-        """``(levels, terms)`` mean squared misfit, where residuals pass the noise by that many deviations."""
+        """Return the ``(levels, terms)`` mean squared misfit where it passes the noise by so many deviations, or 0."""
         free = 1 - self.leverage
         weights = self.data.weights(self.columns)
         noise = self.data.noise[:, :, self.columns].transpose(1, 0, 2) * (weights * free)[:, :, None]
@@ -145,7 +148,7 @@ class RidgeModel:
         return term in self._known
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """``(points, levels, terms)``."""
+        """Return the ``(points, levels, terms)`` predicted values."""
         means = np.empty((len(points), *self.floor.shape))
         for block, fit in zip(self.blocks, self.regressions, strict=True):
             design = design_matrices(fit.features, points, fit.shifts)
@@ -153,7 +156,7 @@ class RidgeModel:
         return means
 
     def predict_terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``(points, levels, terms)`` values, and their variances averaged within each block."""
+        """Return the ``(points, levels, terms)`` values, and their variances averaged within each block."""
         variances = np.empty((len(points), *self.floor.shape))
         for block, fit in zip(self.blocks, self.regressions, strict=True):
             design = design_matrices(fit.features, points, fit.shifts)

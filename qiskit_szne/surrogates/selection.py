@@ -12,17 +12,17 @@ from .features import FeatureSet, Monomial
 from .ridge import Regression
 
 _FALSE_PICK = 0.02
-"""The chance that noise alone adds a feature. One too many costs little."""
+"""Noise alone adds a feature with this probability. One feature too many costs little."""
 _MAX_ENTRIES = 1 << 24
-"""Of the candidates' design matrix: 128 MB."""
+"""The candidates' design matrix has at most this many entries, which is 128 MB."""
 _POINTS_PER_FEATURE = 2.5
-"""With fewer, a selection fits the noise."""
+"""Each feature needs this many points, as with fewer a selection fits the noise."""
 _JITTER_MARGIN = 6
-"""Jitter is known from few repeats, and is common to all terms, so a pick must be this much clearer."""
+"""Under jitter a pick must be this many times clearer, as jitter is known from few repeats and common to all terms."""
 
 
 def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
-    """The candidates that explain more of the fit's residuals than noise could (orthogonal least squares)."""
+    """Return the candidates that explain more of the fit's residuals than noise could (orthogonal least squares)."""
     data = fit.data
     rows = len(data.points)
     candidates = candidates[: _MAX_ENTRIES // rows]

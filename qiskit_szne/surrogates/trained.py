@@ -23,12 +23,12 @@ from .ridge import RidgeModel
 from .validation import Validation
 
 _THRESHOLD = 1.5
-"""A level's allowed error, over the variance of measuring it. Extrapolation multiplies that variance by
+"""A level's error may be this multiple of the variance of measuring it. Extrapolation multiplies that variance by
 about this much, while a misfit that the levels share passes through unchanged."""
 
 
 class Verdict(NamedTuple):
-    """``(levels,)`` held-out mean squared errors, the most that is allowed, and whether each level holds."""
+    """The result of validation: ``(levels,)`` held-out mean squared errors, their limits, and which levels hold."""
 
     errors: np.ndarray
     thresholds: np.ndarray
@@ -48,9 +48,9 @@ class GlobalSurrogate:
     """A surrogate that has been validated.
 
     Attributes:
-        extrapolation: Of the model's terms. A kernel model has no fixed terms, and only names the method.
-        observables: Those that it was trained for, and that the verdict is about.
-        precision: The one that it was trained for.
+        extrapolation: The fit for the model's terms. A kernel model has no fixed terms, and only names the method.
+        observables: The observables that it was trained for, and that the verdict is about.
+        precision: The precision that it was trained for.
         threshold: The user's η, which overrides the precision.
         demoted: ``(levels,)`` marks the levels that a later check found to have drifted.
         readout: ``(2, qubits)`` variances of the readout calibration behind the data.
@@ -72,7 +72,7 @@ class GlobalSurrogate:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Those that it was trained for."""
+        """The Pauli terms that the surrogate was trained for."""
         return all_terms(self.observables)
 
     def evidence(self, terms: tuple[Term, ...]) -> Evidence:
@@ -117,7 +117,7 @@ class GlobalSurrogate:
 
     @cached_property
     def residual(self) -> ResidualProcess | None:
-        """The paper's surrogates stay as they are printed, and have none."""
+        """The Gaussian process of the model error; None for the paper's surrogates, which stay as they are printed."""
         if isinstance(self.model, RidgeModel) and self.model.penalty is None:
             return ResidualProcess(self.model, self.domain, self.factors)
         return None
@@ -132,7 +132,7 @@ class Prediction(NamedTuple):
     Attributes:
         values, variances: ``(points,)`` the predicted levels' share of the zero-noise value.
         readout: ``(points,)`` variance of the whole value from the readout calibration.
-        levels, level_variances: ``(points, levels)``.
+        levels, level_variances: ``(points, levels)`` the observable at each noise level.
         risk, allowed: The share's variance without correlations, and what conventional ZNE gives it.
     """
 
@@ -146,7 +146,7 @@ class Prediction(NamedTuple):
 
 
 class ObservablePredictor:
-    """Predicts one observable from one trained surrogate."""
+    """The predictor of one observable from one trained surrogate."""
 
     def __init__(self, surrogate: GlobalSurrogate, observable: Observable) -> None:
         terms, coeffs = observable.terms, observable.coeffs
@@ -187,14 +187,14 @@ class ObservablePredictor:
         return max(proven - self.sums.correlated_floor(levels), likely, 0.0), plain
 
     def narrowing(self, points: np.ndarray, precision: float) -> float:
-        """By how much conventional ZNE's variance is, on average, below what the precision stands for."""
+        """Return by how much conventional ZNE's mean variance at ``points`` is below what the precision stands for."""
         if not isinstance(self._model, RidgeModel):
             return 0.0
         values = self._model.values(points)[:, :, positions(self._terms, self._model.terms)]
         return float(precision**2 * (np.minimum(values**2, 1).mean(axis=0) * self._weights**2).sum())
 
     def estimate(self, points: np.ndarray, levels: np.ndarray, precision: float) -> Prediction:
-        """``levels`` marks those that are predicted."""
+        """Return the predictions at ``points``, with the share of the zero-noise value from the marked ``levels``."""
         misfit, plain_misfit = self._misfits.get(levels.tobytes(), lambda: self._misfit(levels))
         means, variances, readout = self.sums(points)
         inflation = self.sums.inflation

@@ -20,7 +20,7 @@ class TrainingRun:
     """Training for one set of terms. It can stop after any round and go on later.
 
     Attributes:
-        rounds: How many have been measured; it numbers the random streams.
+        rounds: How many rounds have been measured, which numbers the random streams.
         finished_at: The finest precision for which training has run to its end.
     """
 
@@ -38,7 +38,7 @@ class TrainingRun:
         return self.surrogate is not None and bool(self.surrogate.demoted.any())
 
     def is_settled(self, precision: float) -> bool:
-        """Whether training has done what it can for this precision, and the device has not drifted since."""
+        """Return whether training has done what it can for this precision, and the device has not drifted since."""
         finished = self.finished_at is not None and self.finished_at <= precision * (1 + 1e-9)
         return finished and self.surrogate is not None and not self.drifted
 
@@ -48,8 +48,8 @@ class TrainingRuns:
     """All training of one family.
 
     Attributes:
-        runs: Newest first.
-        requested: Whether the user has called ``train`` for it.
+        runs: The training runs, newest first.
+        requested: Whether the user has called ``train`` for the family.
         unasked: Whether the policy has trained it of its own accord.
         since_validation: Calls since the surrogates were checked against the device.
         refusal: Why the policy does not try to train again, once the device has turned down its points.
@@ -68,7 +68,7 @@ class TrainingRuns:
         return [run.surrogate for run in self.runs if run.surrogate is not None]
 
     def current(self, observables: list[Observable] | None = None) -> list[GlobalSurrogate]:
-        """The newest surrogate of each term of the observables, or of all that were trained."""
+        """Return the newest surrogate of each term of the observables or, with None, of all that were trained."""
         if observables is None:
             observables = [observable for run in self.runs for observable in run.observables]
         left, found = set(all_terms(observables)), []
@@ -82,7 +82,7 @@ class TrainingRuns:
         self.runs = [run, *(other for other in self.runs if other is not run)]
 
     def drop_replaced(self, new: GlobalSurrogate) -> None:
-        """Surrogates that have drifted are of no use once ``new`` has their terms, nor is the one it continues."""
+        """Drop the run that ``new`` continues, and the runs that have drifted if ``new`` has all their terms."""
         keys = {observable.key for observable in new.observables}
 
         def replaced(run: TrainingRun) -> bool:

@@ -11,18 +11,18 @@ from ..extrapolation.decay import DecayData
 from ..shots.samples import Samples
 
 _CLEAR_ALONE = 6
-"""Scatter between repeats, over shot noise, that six repeats of one level do not reach by chance."""
+"""A level has jitter if its repeats scatter this many times the shot noise, which six do not reach by chance."""
 _CLEAR_TOGETHER = 3.5
-"""The same for the mean over levels. A level then needs only twice its shot noise."""
+"""If the mean scatter over levels is this many times the shot noise, twice the shot noise marks jitter at a level."""
 _LEAST_UNIT_VARIANCE = 0.001
-"""A term that is ±1 at every training point must not get an endless weight."""
+"""A single-shot variance counts as at least this, or a term that is always ±1 would get an infinite weight."""
 _LEAST_SHARE = 0.1
-"""Of a term's usual variance. The fitted values near ±1 are too uncertain to foretell a smaller one."""
+"""At least this share of a term's usual variance is expected. Fitted values near ±1 are too uncertain for less."""
 
 
 @dataclass(frozen=True)
 class TrainingSamples(Samples):
-    """Every term measured at every level, one row per measured point.
+    """Training samples, with every term measured at every level and one row per measured point.
 
     Attributes:
         round_shots: The ``(rows,)`` shots per circuit that each row's round was sized for.
@@ -44,7 +44,7 @@ class TrainingSamples(Samples):
         repeats: np.ndarray,
         shares: np.ndarray | None = None,
     ) -> TrainingSamples:
-        """Make them from each row's ``shots`` and, if those were uneven, each term's ``shares`` of them."""
+        """Build the samples from each row's ``shots`` and, if those were uneven, each term's ``shares`` of them."""
         by_term = np.broadcast_to(shots[:, None, None] * (1 if shares is None else shares), means.shape)
         return cls(points, means, variances, by_term, shots, repeats, shares is not None)
 
@@ -63,13 +63,13 @@ class TrainingSamples(Samples):
         )
 
     def decay(self, rows: np.ndarray | slice = slice(None)) -> DecayData:
-        """Jitter does not fall with the shots, so where it shows, their shares say little about the noise."""
+        """Return the decay data of ``rows``. Shots are left out where jitter shows, as it does not fall with them."""
         shots = self.shots[rows] if self.uneven and not self.jitter.any() else None
         return DecayData.of(self.means[rows], self.noise[rows], shots)
 
     @cached_property
     def jitter(self) -> np.ndarray:
-        """``(levels, terms)`` variance between repeated runs of a circuit beyond shot noise, where it is clear.
+        """The ``(levels, terms)`` variance between repeated runs of a circuit beyond shot noise, where it is clear.
 
         Conventional ZNE suffers it in full, and no model can predict it. Without this it would be taken
         for a fault of the surrogate.
@@ -88,12 +88,12 @@ class TrainingSamples(Samples):
 
     @cached_property
     def noise(self) -> np.ndarray:
-        """``(rows, levels, terms)`` variance of the means from all causes."""
+        """The ``(rows, levels, terms)`` variance of the means from all causes."""
         return self.variances + self.jitter
 
     @cached_property
     def unit_variance(self) -> np.ndarray:
-        """``(levels, terms)`` typical variance of a single shot."""
+        """The typical ``(levels, terms)`` single-shot variance."""
         return np.maximum(self.shot_variances.mean(axis=0), _LEAST_UNIT_VARIANCE)
 
     def expected_noise(self, values: np.ndarray) -> np.ndarray:
@@ -109,12 +109,12 @@ class TrainingSamples(Samples):
         return single / self.shots + self.jitter
 
     def weights(self, columns: np.ndarray) -> np.ndarray:
-        """``(levels, rows)`` inverse variances, pooled over terms. A row's own would bias the fit."""
+        """Return the ``(levels, rows)`` inverse variances, pooled over terms. A row's own would bias the fit."""
         noise = self.unit_variance[:, columns] / self.shots[:, :, columns] + self.jitter[:, columns]
         return 1 / noise.mean(axis=2).T
 
     def by_shots(self, columns: np.ndarray) -> list[np.ndarray]:
-        """The columns in sets whose shots differ by a factor of three at most, so that their noise may be pooled."""
+        """Split the columns into sets whose shots differ by at most a factor of three, so their noise may be pooled."""
         totals = self.shots[:, 0, columns].sum(axis=0)
         tiers = np.floor(np.log(totals.max() / totals) / np.log(3))
         return [columns[tiers == tier] for tier in np.unique(tiers)]

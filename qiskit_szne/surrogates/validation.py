@@ -11,13 +11,13 @@ from .ridge import RidgeModel
 from .training_samples import TrainingSamples
 
 _FALSE_ALARM = 2e-4
-"""Per test. Each level and observable has its own, and a false alarm has all later calls measured."""
+"""A test has this chance of a false alarm. Each level and observable has one, and an alarm has later calls measured."""
 _BY_CHANCE = 2.5
-"""Deviations of a mean squared error that one level in fifty reaches with no fault."""
+"""With no fault, one level in fifty has a mean squared error this many standard deviations too high."""
 _MOST_LOOKS = 4
-"""Terms share their shots, so no more than these count as independent."""
+"""At most this many terms count as independent, as terms share their shots."""
 _SMALL_LEVERAGE = 0.3
-"""A point's share in its own prediction. Below it the fit cannot hide a misfit by following that point."""
+"""If a point's share in its own prediction is below this, the fit cannot hide a misfit by following that point."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Validation:
         noise: np.ndarray,
         jittery: np.ndarray | bool = False,
     ) -> Validation:
-        """From ``(points, 2, levels, terms)`` halves. At ``jittery`` levels their scatter gives the noise."""
+        """Build it from ``(points, 2, levels, terms)`` halves. At ``jittery`` levels their scatter gives the noise."""
         scatter = (halves[:, 0] - halves[:, 1]) / 2
         noise = np.where(np.reshape(jittery, (-1, 1)), np.maximum(noise, (scatter**2).mean(axis=0)), noise)
         return cls(predictions, uncertainty, halves.mean(axis=1) - predictions, scatter, noise)
@@ -59,18 +59,18 @@ class Validation:
         return Validation(*(getattr(self, item.name)[:, :, columns] for item in fields(self)))
 
     def correlation(self, coeffs: np.ndarray) -> float:
-        """How much more noise the sum has than independent terms would give it; at least 1."""
+        """Return the factor, at least 1, by which the sum has more noise than independent terms would give it."""
         apart = self.scatter**2 @ coeffs**2
         scale = np.maximum(apart.mean(axis=0), 1e-300)
         return max(1.0, float((((self.scatter @ coeffs) ** 2) / scale).mean()))
 
     def observable_error(self, coeffs: np.ndarray) -> np.ndarray:
-        """``(levels,)`` mean squared error of the sum of terms, less the noise of the measurements."""
+        """Return the ``(levels,)`` mean squared error of the sum of terms, less the noise of the measurements."""
         noise = self.correlation(coeffs) * (self.noise @ coeffs**2)
         return np.maximum(((self.residuals @ coeffs) ** 2 - noise).mean(axis=0), 0)
 
     def error(self, coeffs: np.ndarray) -> np.ndarray:
-        """The same, summed term by term, which few points measure far better.
+        """Return the ``(levels,)`` mean squared error less noise, summed term by term, which few points fix far better.
 
         Where the terms' errors clearly add up in the sum, the sum's error stands instead.
         """
@@ -78,7 +78,7 @@ class Validation:
         return np.maximum(termwise, self.level_misfits(coeffs)[1])
 
     def pooled_error(self, coeffs: np.ndarray) -> np.ndarray:
-        """As :meth:`error`, for levels with few shots: what is within chance of their mean counts as that."""
+        """Return :meth:`error` for levels with few shots: an error within chance of their mean counts as that mean."""
         errors, noise = self.error(coeffs), (self.noise + self.uncertainty).mean(axis=0) * coeffs**2
         looks = np.minimum(noise.sum(axis=1) ** 2 / (noise**2).sum(axis=1), _MOST_LOOKS)
         chance = noise.sum(axis=1) * np.sqrt(2 / (looks * len(self.noise)))
@@ -86,11 +86,11 @@ class Validation:
         return np.maximum(np.minimum(errors, mean), errors - _BY_CHANCE * chance)
 
     def level_misfits(self, coeffs: np.ndarray) -> np.ndarray:
-        """``(2, levels)``: :meth:`misfit` of the sum at each level alone."""
+        """Return the ``(2, levels)`` results of :meth:`misfit` for the sum at each level alone."""
         return np.array([self.misfit(level[:, None] * coeffs) for level in np.eye(self.residuals.shape[1])]).T
 
     def misfit(self, weights: np.ndarray) -> tuple[float, float]:
-        """Error variance beyond what the surrogate claims, of a sum with ``(levels, terms)`` weights.
+        """Return the error variance beyond what the surrogate claims, for a sum with ``(levels, terms)`` weights.
 
         It is zero unless chance cannot explain it. The second value is the first without the correlation
         of the noise, to set against the variance of independent terms.
@@ -109,7 +109,7 @@ class Validation:
         return float(excess), float(excess)
 
     def gain_error(self, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``(levels,)`` RMS shift of the sum that a common rescaling of all terms explains, and its noise.
+        """Return the ``(levels,)`` RMS shift of the sum that a common rescaling of all terms explains, and its noise.
 
         A change in the device's noise does just that, and one number is measured more sharply than many.
         """
@@ -124,7 +124,7 @@ class Validation:
 
 
 def shared_misfit(residuals: np.ndarray, weights: np.ndarray, deviations: float) -> float:
-    """The mean square of what ``(levels, rows)`` residuals have in common; zero below so many ``deviations``.
+    """Return the mean square of what ``(levels, rows)`` residuals have in common; zero below so many ``deviations``.
 
     Noise is independent between levels, however it is correlated between terms, while a missing feature
     shows in all of them. So this finds a misfit that is small in every term and adds up in their sum.
@@ -146,7 +146,7 @@ def shared_misfit(residuals: np.ndarray, weights: np.ndarray, deviations: float)
 def validate(
     model: RidgeModel, fresh: TrainingSamples, jitter: np.ndarray, refitted: RidgeModel | None = None
 ) -> Validation:
-    """By data in which every point was measured twice.
+    """Return how the model does on ``fresh`` data, in which every point was measured twice.
 
     If the model was then ``refitted`` to those data too, the variance that this removes no longer counts as error.
     """
@@ -174,5 +174,5 @@ def validate(
 
 
 def _excused(validation: Validation, uncertainty: np.ndarray) -> Validation:
-    """With that much of the claimed variance left, and the rest taken for noise."""
+    """Return the validation with only ``uncertainty`` left as claimed variance, and the rest taken for noise."""
     return replace(validation, uncertainty=uncertainty, noise=validation.noise + validation.uncertainty - uncertainty)

@@ -13,7 +13,7 @@ from ..prediction import LevelSums
 from ..validation import Validation
 
 MAX_WEIGHT = 4
-"""The shadows' variance grows as 3 to the weight of a term; heavier terms are measured."""
+"""Terms on more qubits than this are measured, as the shadows' variance grows as 3 to the weight of a term."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,11 @@ class Shadows:
     signs: np.ndarray
 
     def means(self, terms: tuple[Term, ...]) -> np.ndarray:
-        """``(points, levels, terms)``. One term at a time, as the estimates of all bases can take gigabytes."""
+        """Return the ``(points, levels, terms)`` means, term by term, as all bases' estimates can take gigabytes."""
         return np.concatenate([self.by_basis((term,)).mean(axis=1) for term in terms], axis=2)
 
     def by_basis(self, terms: tuple[Term, ...]) -> np.ndarray:
-        """``(points, bases, levels, terms)`` unbiased estimates, one from each basis."""
+        """Return the ``(points, bases, levels, terms)`` unbiased estimates, one from each basis."""
         result = np.zeros((*self.bases.shape[:3], len(terms)))
         for column, term in enumerate(terms):
             qubits = support(term)
@@ -46,7 +46,7 @@ class Shadows:
 
 
 def truncated_kernel(left: np.ndarray, right: np.ndarray, truncation: int) -> np.ndarray:
-    """``(left, right)`` sum over monomials of degree up to ``truncation`` of ``2^degree Φ(x) Φ(x')``.
+    """Return the ``(left, right)`` sum over monomials of degree up to ``truncation`` of ``2^degree Φ(x) Φ(x')``.
 
     It is the sum of the elementary symmetric polynomials of ``2 cos(x - x')``, so no feature is listed.
     """
@@ -60,7 +60,7 @@ def truncated_kernel(left: np.ndarray, right: np.ndarray, truncation: int) -> np
 
 @dataclass(frozen=True)
 class KernelModel:
-    """Shadows taken with an independent angle in every rotation of every fold.
+    """The kernel surrogate, made of shadows taken with an independent angle in every rotation of every fold.
 
     Attributes:
         inputs: Per level, the ``(points, rotations)`` angles.
@@ -76,7 +76,7 @@ class KernelModel:
         return (term[0] | term[1]).bit_count() <= MAX_WEIGHT
 
     def average(self, points: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``(points, levels, sums)`` kernel averages of ``(rows, levels, sums)`` labels, and their variances."""
+        """Return ``(points, levels, sums)`` kernel averages of ``(rows, levels, sums)`` labels, and their variances."""
         means = np.empty((len(points), *labels.shape[1:]))
         variances = np.empty_like(means)
         for level, (inputs, ties) in enumerate(zip(self.inputs, self.ties, strict=True)):
@@ -103,7 +103,7 @@ class HeldOutShadows:
 
 
 class KernelPredictor:
-    """The counterpart of :class:`RidgePredictor`. Its variances already hold the terms' correlations."""
+    """A kernel model's predictor of sums of terms, like :class:`RidgePredictor`. Its variances include correlations."""
 
     def __init__(
         self, model: KernelModel, terms: tuple[Term, ...], weights: np.ndarray, readout: sparse.csr_array

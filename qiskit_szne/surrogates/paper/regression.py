@@ -18,7 +18,7 @@ from ..training_samples import TrainingSamples
 def truncated_monomials(
     groups: Sequence[tuple[Angle, int]], truncation: int, count: int, rng: np.random.Generator
 ) -> tuple[Monomial, ...]:
-    """The features of Liao et al.: ``count`` draws from all monomials of at most ``truncation`` rotations.
+    """Return the features of Liao et al.: ``count`` draws from all monomials of at most ``truncation`` rotations.
 
     Rotations with the same angle form a group, so draws that differ only within groups coincide.
     """
@@ -45,5 +45,5 @@ def truncated_monomials(
 def fit_plain(
     terms: tuple[Term, ...], data: TrainingSamples, monomials: Sequence[Monomial], penalty: float
 ) -> RidgeModel:
-    """Unweighted ridge regression on the same given features for every term."""
+    """Fit an unweighted ridge regression on the same given features for every term."""
     return finished_model(terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty)
