@@ -77,6 +77,14 @@ def hash_terms(terms: tuple[Term, ...]) -> str:
     return digest([(hex(x), hex(z)) for x, z in terms])
 
 
+def term_sizes(observables: Iterable[Observable], terms: Sequence[Term]) -> np.ndarray:
+    """Return how much each of ``terms`` counts in the observables together, with each scaled to unit norm."""
+    squares, place = np.zeros(len(terms)), {term: i for i, term in enumerate(terms)}
+    for each in observables:
+        squares[[place[term] for term in each.terms]] += each.coeffs**2 / (each.coeffs @ each.coeffs)
+    return np.sqrt(squares)
+
+
 def all_terms(observables: Sequence[Observable]) -> tuple[Term, ...]:
     """The sorted union of the observables' terms."""
     if len(observables) == 1:

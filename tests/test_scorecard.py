@@ -22,7 +22,7 @@ def test_the_quick_noise_free_values_are_the_statevector_estimators(circuit):
 def runs(rng, seeds=20, shots=1.0, error=1.0):
     found = {name: rng.lognormal(0, 0.2, seeds) for name in ("shots", "jobs", "qpu_seconds", "cpu_seconds", "zne_mse")}
     mse = error**2 * rng.lognormal(0, 0.4, seeds)
-    return found | {"shots": shots * found["shots"], "mse": mse, "coverage": np.ones(seeds)}
+    return found | {"shots": shots * found["shots"], "mse": mse, "variance": mse, "coverage": np.ones(seeds)}
 
 
 @pytest.mark.parametrize(("field", "ratio"), [("shots", 1.15), ("error", 0.8), ("jobs", 1.0)])

@@ -51,6 +51,7 @@ def run_seed(name: str, seed: int) -> dict[str, float]:
         **{field: sum(getattr(each, field) for each in usage) for field in ("shots", "jobs", "qpu_seconds")},
         "mse": np.mean(errors**2),
         "zne_mse": np.mean((reference - problem.exact(some)) ** 2),
+        "variance": np.mean(stds**2),
         "coverage": np.mean(abs(errors) <= 2 * stds),
         "cpu_seconds": cpu,
         **({} if client.end is None else {"energy": problem.exact(client.end)}),

@@ -12,13 +12,21 @@ from ..common import show
 Runs = dict[str, Any]
 """Each recorded quantity, by seed."""
 
-_RATIOS = {"shots": "shots", "jobs": "jobs", "qpu_seconds": "QPU s", "error": "RMSE / ZNE's", "cpu_seconds": "CPU s"}
+_RATIOS = {
+    "shots": "shots",
+    "jobs": "jobs",
+    "qpu_seconds": "QPU s",
+    "error": "RMSE / ZNE's",
+    "stds": "stds",
+    "cpu_seconds": "CPU s",
+}
 
 
 def summary(runs: Runs) -> dict[str, float]:
     """The means over the seeds. ``error`` is the pooled RMSE over that of ZNE, and ``energy`` is a median."""
     found = {field: np.mean(runs[field]) for field in ("shots", "jobs", "qpu_seconds", "coverage", "cpu_seconds")}
     found["error"] = np.sqrt(np.mean(runs["mse"]) / np.mean(runs["zne_mse"]))
+    found["stds"] = np.sqrt(np.mean(runs["variance"]))
     found |= {"energy": np.median(runs["energy"])} if "energy" in runs else {}
     return {field: float(f"{value:.7g}") for field, value in found.items()}
 

@@ -12,7 +12,7 @@ from .native_gates import PASSIVE, NativeGates
 from .noise_map import located, noise_key
 
 
-def warn_of_futile_folding(circuit: QuantumCircuit, gates: NativeGates, method: str, foldable: bool) -> None:
+def warn_of_ineffective_folding(circuit: QuantumCircuit, gates: NativeGates, method: str, foldable: bool) -> None:
     messages = _messages(circuit, gates, foldable)
     if method == "global" and needs_local_folds(circuit, gates):
         messages.append(

@@ -28,7 +28,7 @@ class Cone:
 
     Attributes:
         factors: Per rotation, the factor that a path picks up if it goes straight on; None if fixed.
-        clashes: Bit masks, entry 0 for the term and i + 1 for rotation i. Bit j says that it anticommutes with
+        anticommuting: Bit masks, entry 0 for the term and i + 1 for rotation i. Bit j marks anticommutation with
             rotation j, for the rotations that come after it in this list.
         flips: For the same entries, the X part, written in a basis of the rotations' X parts. None if
             no product of rotations can cancel the term's.
@@ -37,7 +37,7 @@ class Cone:
     """
 
     factors: tuple[int | None, ...]
-    clashes: tuple[int, ...]
+    anticommuting: tuple[int, ...]
     flips: tuple[int, ...] | None
     needed: tuple[int, ...]
     qubits: int = field(compare=False)
@@ -60,14 +60,14 @@ def light_cone(form: RotationForm, term: Term) -> Cone | None:
     reached: set[int] = set()
     axes: list[Term] = []
     factors: list[int | None] = []
-    clashes: list[int] = []
+    anticommuting: list[int] = []
 
     def admit(axis: Term, before: int) -> None:
         for members, mask in ((with_x, axis[0]), (with_z, axis[1])):
             for qubit in bits(mask):
                 members[qubit] |= 1 << len(axes)
         axes.append(axis)
-        clashes.append(0)
+        anticommuting.append(0)
         for qubit in set(support(axis)) - reached:
             reached.add(qubit)
             earlier = form.touching.get(qubit, [])
@@ -88,11 +88,11 @@ def light_cone(form: RotationForm, term: Term) -> Cone | None:
         if len(factors) == MAX_CONE:
             return None
         for member in bits(opposed):
-            clashes[member] |= 1 << len(factors)
+            anticommuting[member] |= 1 << len(factors)
         factors.append(None if rotation.angle is None else 2 * rotation.angle + rotation.swapped)
         admit(rotation.axis, index)
     flips, needed = _coordinates([axis[0] for axis in axes])
-    return Cone(tuple(factors), tuple(clashes), flips, needed, sum(1 << qubit for qubit in reached))
+    return Cone(tuple(factors), tuple(anticommuting), flips, needed, sum(1 << qubit for qubit in reached))
 
 
 def _coordinates(masks: list[int]) -> tuple[tuple[int, ...] | None, tuple[int, ...]]:
@@ -123,15 +123,15 @@ def pauli_paths(cone: Cone) -> list[Path] | None:
     """
     if cone.flips is None:
         return []
-    live: set[tuple[int, int, Path]] = {(cone.clashes[0], cone.flips[0], ())}
+    live: set[tuple[int, int, Path]] = {(cone.anticommuting[0], cone.flips[0], ())}
     steps = 0
     for i, factor in enumerate(cone.factors):
-        clash, flip, needed = cone.clashes[i + 1] >> (i + 1), cone.flips[i + 1], cone.needed[i]
+        toggled, flip, needed = cone.anticommuting[i + 1] >> (i + 1), cone.flips[i + 1], cone.needed[i]
         following = set()
         for ahead, x_part, path in live:
             branches = [(ahead >> 1, x_part, factor if ahead & 1 else None)]
             if ahead & 1:
-                branches.append((ahead >> 1 ^ clash, x_part ^ flip, None if factor is None else factor ^ 1))
+                branches.append((ahead >> 1 ^ toggled, x_part ^ flip, None if factor is None else factor ^ 1))
             for still_ahead, still_x, gained in branches:
                 if not still_x >> needed:
                     longer = path if gained is None else tuple(sorted((*path, gained)))

@@ -114,7 +114,7 @@ class NativeGates:
             return names & _BOXABLE | {"rz", "sx"} | PASSIVE
         return names & (_SMALL_GATES | (self.noise.keys if self.noise else frozenset())) | PASSIVE
 
-    def spoken(self, bound: QuantumCircuit) -> QuantumCircuit:
+    def translated(self, bound: QuantumCircuit) -> QuantumCircuit:
         """Return a bound circuit in the device's own gates, translating it if the device has a translator."""
         return bound if self.translator is None else self.translator.translate(bound)
 

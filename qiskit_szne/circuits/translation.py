@@ -123,19 +123,19 @@ class Translator:
         return basis
 
     def translate(self, bound: QuantumCircuit) -> QuantumCircuit:
-        spoken = bound.copy_empty_like()
+        translated = bound.copy_empty_like()
         for item, qubits in located(bound):
             gate = item.is_standard_gate() or isinstance(item.operation, Gate)
             if not gate or self._target.instruction_supported(item.name, qubits, parameters=item.params):
-                spoken._append(item)
+                translated._append(item)
                 continue
             if len(self._known) > _REMEMBERED:
                 self._known.clear()
             if (key := (item.name, qubits, *map(float, item.params))) not in self._known:
                 self._known[key] = self._native(item.operation, qubits)
             for operation, places in self._known[key]:
-                spoken._append(CircuitInstruction(operation, [spoken.qubits[q] for q in places]))
-        return spoken
+                translated._append(CircuitInstruction(operation, [translated.qubits[q] for q in places]))
+        return translated
 
     def _native(self, gate: Gate, qubits: Qubits) -> Placed:
         found = self._one_qubit(gate, qubits) if len(qubits) == 1 else self._two_qubit(gate, qubits)

@@ -210,14 +210,14 @@ class Device(ABC):
         """Return the shots per circuit of the readout calibration, or None if the user has not set its size."""
         return None
 
-    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
+    def job_cost(self, runs: int, shots: int, reference_shots: int, training: bool) -> tuple[int, int]:
         """Return the shots and circuits that one job really takes. A runner that once overran is expected to again."""
         guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
         return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
 
     def slice_cost(self, part: Slice) -> tuple[int, int]:
         """Return the shots and circuits that ``part`` adds to the cost of a job."""
-        size = part.request.shots, part.request.reference_shots, part.request.spread
+        size = part.request.shots, part.request.reference_shots, part.request.training
         (shots, circuits), (fixed, own) = self.job_cost(len(part.runs), *size), self.job_cost(0, *size)
         return shots - fixed, circuits - own
 

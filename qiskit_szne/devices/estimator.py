@@ -88,7 +88,7 @@ class EstimatorDevice(Device):
             used = [parameter.index for parameter in template.parameters]
             values = np.array([runs[i].values[used] for i in members])[:, None, :]
             if self._binds_first(request):
-                pubs.append((self.gates.spoken(template.assign_parameters(values[0, 0])), observables[group]))
+                pubs.append((self.gates.translated(template.assign_parameters(values[0, 0])), observables[group]))
             else:
                 pubs.append((template, observables[group], values) if used else (template, observables[group]))
         return pubs

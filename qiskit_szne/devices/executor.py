@@ -27,7 +27,7 @@ from .base import Device
 from .local_mode import LocalMode
 from .noise_maps import NoiseMaps
 from .outcomes import REGISTER, Outcomes, summarise
-from .requests import Record, Request, Run, Slice
+from .requests import BYTES_PER_NUMBER, Record, Request, Run, Slice
 from .runtime import repeats_its_seed
 from .runtime_settings import hashed_options, twirled_shots
 from .submitted import Submitted
@@ -40,8 +40,6 @@ _BYTES_PER_GATE = 60
 """Each gate of a template and its samplex takes about this many bytes in Runtime's encoding."""
 _GATES_KEPT = 1_000_000
 """The templates that are kept for later jobs hold at most this many gates, which take about a gigabyte."""
-_BYTES_PER_NUMBER = 11
-"""A number takes this many bytes to send: its eight bytes in base 64."""
 _BASIS_CODES = {"Z": 1, "X": 2, "Y": 3}
 
 
@@ -144,7 +142,7 @@ class ExecutorDevice(Device):
         for level, members in reversed(self._items(part)):  # the largest first, whose scratch memory the others reuse
             template, rows = self._template(part.request, level), _rows([part.runs[i] for i in members])
             size += len(template.circuit) * _BYTES_PER_GATE
-            size += len(rows) * (len(template.used) * _BYTES_PER_NUMBER + len(template.measured))
+            size += len(rows) * (len(template.used) * BYTES_PER_NUMBER + len(template.measured))
         return size
 
     def _arguments(self, request: Request, template: Template, rows: Sequence[Run]) -> dict[str, Any]:

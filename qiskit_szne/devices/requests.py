@@ -13,6 +13,9 @@ from qiskit import QuantumCircuit
 from ..paulis import Group, measured_qubits
 from ..seeding import digest
 
+BYTES_PER_NUMBER = 11
+"""A number takes this many bytes to send: its eight bytes in base 64."""
+
 Record = dict[str, np.ndarray]
 """The result of one run: ``means`` and ``variances`` per term and, on request, ``covariance`` or ``bits``.
 
@@ -38,7 +41,7 @@ class Request:
         output: ``"moments"``, ``"covariance"`` (moments and covariance), ``"bits"`` (every outcome) or ``"noise"``
             (the noise map of each template, which is one layer of gates).
         reference_shots: The shots that the precision stands for; readout calibration is sized by it.
-        spread: Whether it is for training, so that the ``executor`` option may spread it over workers on a simulator.
+        training: Whether it is for training, so that the ``executor`` option may spread it over workers on a simulator.
         pairs: For a device that ``needs_pairs``: per group, the pairs of its terms that may be correlated, or
             None if there are too many to measure.
         signs: The readout correction: per qubit of the device, the values of the outcomes 0 and 1.
@@ -60,7 +63,7 @@ class Request:
     shots: int
     reference_shots: int
     output: str = "moments"
-    spread: bool = False
+    training: bool = False
     pairs: Sequence[list[tuple[int, int]] | None] | None = None
     signs: Mapping[int, np.ndarray] | None = None
     copies: int = 0

@@ -16,15 +16,13 @@ from ..circuits.native_gates import NativeGates
 from ..paulis import support
 from . import backends
 from .estimator import EstimatorDevice, precision_for
-from .requests import Record, Request, Slice
+from .requests import BYTES_PER_NUMBER, Record, Request, Slice
 from .runtime_settings import hashed_options, twirled_shots
 
 _TRAINING_CALIBRATION = 2
 """A training job's readout calibration aims at this multiple of the precision's shots, as all runs share its error."""
 _BYTES_PER_GATE = 140
 """Each gate of a PUB's circuit takes about this many bytes once Runtime has boxed and encoded it."""
-_BYTES_PER_NUMBER = 11
-"""A number takes this many bytes to send: its eight bytes in base 64."""
 
 
 class RuntimeEstimatorDevice(EstimatorDevice):
@@ -47,7 +45,7 @@ class RuntimeEstimatorDevice(EstimatorDevice):
     def _reported_shots(self, pub_result: Any, runs: int, asked: int) -> Record:
         return {}  # they are worked out beforehand
 
-    def _randomizations(self, shots: int, reference_shots: int, spread: bool) -> tuple[int, int, int]:
+    def _randomizations(self, shots: int, reference_shots: int, training: bool) -> tuple[int, int, int]:
         """Return the twirls per circuit, the shots per twirl, and the twirls of the readout calibration."""
         resilience, (count, each) = self.settings["resilience"], twirled_shots(shots, self.settings["twirling"])
         calibration = resilience["measure_noise_learning"]["num_randomizations"]
@@ -58,20 +56,20 @@ class RuntimeEstimatorDevice(EstimatorDevice):
         factors = self.settings["resilience"]["zne"].get("noise_factors", "auto")
         return (3 if isinstance(factors, str) else len(factors)) if self.extrapolates else 1
 
-    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
-        count, each, calibration = self._randomizations(shots, reference_shots, spread)
+    def job_cost(self, runs: int, shots: int, reference_shots: int, training: bool) -> tuple[int, int]:
+        count, each, calibration = self._randomizations(shots, reference_shots, training)
         return (runs * self._levels * count + calibration) * each, runs * self._levels + bool(calibration)
 
     def upload(self, part: Slice) -> float:
         request, runs = part
         gates = sum(len(request.templates[runs[pub[0]].template]) for pub in self._split_into_pubs(part))
-        return gates * _BYTES_PER_GATE * self._levels**2 + len(runs) * len(runs[0].values) * _BYTES_PER_NUMBER
+        return gates * _BYTES_PER_GATE * self._levels**2 + len(runs) * len(runs[0].values) * BYTES_PER_NUMBER
 
     def _readout_errors(self, qubits: Sequence[int]) -> np.ndarray:
         return np.minimum([self.simulation.readout_error(self.backend, q) for q in qubits], 0.45)
 
     def readout_variances(self, request: Request) -> np.ndarray:
-        _, each, calibration = self._randomizations(request.shots, request.reference_shots, request.spread)
+        _, each, calibration = self._randomizations(request.shots, request.reference_shots, request.training)
         variances = np.zeros((2, len(request.qubits)))
         if calibration:  # twirled readout has a scale and no offset
             variances[0] = ((1 - 2 * self._readout_errors(request.qubits)) ** -2 - 1) / (calibration * each)
@@ -97,10 +95,10 @@ class ClientSideDevice(RuntimeEstimatorDevice):
     def one_pub_per_job(self) -> bool:
         return repeats_its_seed(self._options, self.backend)
 
-    def _randomizations(self, shots: int, reference_shots: int, spread: bool) -> tuple[int, int, int]:
-        count, each, calibration = super()._randomizations(shots, reference_shots, spread)
+    def _randomizations(self, shots: int, reference_shots: int, training: bool) -> tuple[int, int, int]:
+        count, each, calibration = super()._randomizations(shots, reference_shots, training)
         automatic = self._options.resilience.measure_noise_learning.num_randomizations == "auto"
-        if calibration and automatic and spread and self.owned:
+        if calibration and automatic and training and self.owned:
             # Training circuits take few shots each, but all share the error of the job's calibration.
             calibration = max(count, min(math.ceil(_TRAINING_CALIBRATION * reference_shots / each), 512))
         return count, each, calibration
@@ -111,7 +109,7 @@ class ClientSideDevice(RuntimeEstimatorDevice):
             return super().slice_cost(part)
         request = part.request
         program, _ = prepare(self._pubs(part), self.runner.options, precision_for(request.shots), backend=self.backend)
-        fixed, _ = self.job_cost(0, request.shots, request.reference_shots, request.spread)
+        fixed, _ = self.job_cost(0, request.shots, request.reference_shots, request.training)
         return program.shots * sum(item.size() for item in program.items) - fixed, len(part.runs)
 
     def _shortfalls(self, qubits: Sequence[int]) -> np.ndarray:
@@ -139,7 +137,7 @@ class ClientSideDevice(RuntimeEstimatorDevice):
         pubs, request = [pub for part in parts for pub in self._pubs(part)], parts[0].request
         estimator = copy.copy(self.runner)
         estimator.options = options = copy.deepcopy(self.runner.options)
-        calibration = self._randomizations(request.shots, request.reference_shots, request.spread)[2]
+        calibration = self._randomizations(request.shots, request.reference_shots, request.training)[2]
         if self.owned and calibration:
             options.resilience.measure_noise_learning.num_randomizations = calibration
         fractional = any("rzz" in pub[0].count_ops() for pub in pubs)

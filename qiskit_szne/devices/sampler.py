@@ -40,7 +40,7 @@ class _Sampling(Device):
     def _circuits(self, parts: Sequence[Slice], seed: int | None, stretch: range | None = None) -> list[QuantumCircuit]:
         """Return the bound circuits in native gates. A twirl depends on ``seed`` and the circuit's place in its job."""
         bound = (self._bound(part, seed, first) for part, first in self._stretch_of(parts, stretch))
-        return [self.gates.spoken(circuit) for some in bound for circuit in some]
+        return [self.gates.translated(circuit) for some in bound for circuit in some]
 
     @staticmethod
     def _stretch_of(parts: Sequence[Slice], stretch: range | None) -> Iterator[tuple[Slice, int]]:
@@ -148,9 +148,9 @@ def _number(key: str | int) -> int:
 class SamplerDevice(_Sampling):
     """A device that takes single shots from any ``BaseSamplerV2``."""
 
-    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
+    def job_cost(self, runs: int, shots: int, reference_shots: int, training: bool) -> tuple[int, int]:
         count, each = twirled_shots(shots, self._twirling)
-        return super().job_cost(runs, count * each, reference_shots, spread)
+        return super().job_cost(runs, count * each, reference_shots, training)
 
     def _overrun(self, asked: int, ran: float) -> Record:
         count, each = twirled_shots(asked, self._twirling)

@@ -33,10 +33,10 @@ class ServerSideDevice(RuntimeEstimatorDevice):
         twirling["enable_measure"] |= resilience["measure_mitigation"]
         self.settings = {name: given[name] for name in DATA_OPTIONS} | {"twirling": twirling, "resilience": resilience}
 
-    def _randomizations(self, shots: int, reference_shots: int, spread: bool) -> tuple[int, int, int]:
+    def _randomizations(self, shots: int, reference_shots: int, training: bool) -> tuple[int, int, int]:
         if self.in_local_mode:  # local mode ignores all mitigation
             return 1, shots, 0
-        count, each, calibration = super()._randomizations(shots, reference_shots, spread)
+        count, each, calibration = super()._randomizations(shots, reference_shots, training)
         if self.settings["resilience"].get("pec_mitigation"):
             count = math.ceil(count * (self.settings["resilience"]["pec"].get("max_overhead") or _PEC_OVERHEAD))
         return count, each, calibration
@@ -45,8 +45,8 @@ class ServerSideDevice(RuntimeEstimatorDevice):
     def _levels(self) -> int:
         return 1 if self.in_local_mode else super()._levels
 
-    def job_cost(self, runs: int, shots: int, reference_shots: int, spread: bool) -> tuple[int, int]:
-        total, circuits = super().job_cost(runs, shots, reference_shots, spread)
+    def job_cost(self, runs: int, shots: int, reference_shots: int, training: bool) -> tuple[int, int]:
+        total, circuits = super().job_cost(runs, shots, reference_shots, training)
         if self._learns and not self.in_local_mode:
             given = self.settings["resilience"]["layer_noise_learning"]
             size = math.prod(given.get(name) or usual for name, usual in _LEARNING.items())

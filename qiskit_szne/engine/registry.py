@@ -15,7 +15,7 @@ from ..cache import Cache
 from ..circuits.error_budget import ErrorBudget
 from ..circuits.fingerprint import Fingerprint, any_angle_key, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit, method_for
-from ..circuits.folding_warnings import warn_of_futile_folding
+from ..circuits.folding_warnings import warn_of_ineffective_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
 from ..circuits.outline import Outline, Skeleton
 from ..circuits.padding import without_padding
@@ -158,7 +158,7 @@ class Registry:
         amplification = self._amplification(prepared, family, device)
         folded = FoldedCircuit(prepared, device.gates, amplification, seed, sampled=device.gives_bits)
         foldable = folded.factors[0] < folded.factors[-1]
-        warn_of_futile_folding(prepared.circuit, device.gates, amplification.method, foldable)
+        warn_of_ineffective_folding(prepared.circuit, device.gates, amplification.method, foldable)
         warn_of_missing_noise(circuit, prepared.circuit, device.gates)
         if foldable:
             check_extrapolator(self.options.extrapolator, folded.factors.tolist())

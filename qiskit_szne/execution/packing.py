@@ -51,7 +51,7 @@ def costs_of(job: Sequence[Slice], device: Device) -> list[Cost]:
     for part in job:
         shots, circuits = device.slice_cost(part)
         costs.append(Cost(shots, circuits, 0, device.seconds(shots, first.shots, part.request.duration(part.runs))))
-    shots, circuits = device.job_cost(0, first.shots, first.reference_shots, first.spread)
+    shots, circuits = device.job_cost(0, first.shots, first.reference_shots, first.training)
     costs[-1] = costs[-1].plus(Cost(shots, circuits, 1, device.seconds(shots, first.shots, jobs=1)))
     return costs
 
@@ -74,7 +74,7 @@ class Load:
 
     unit: int
     reference_shots: int
-    spread: bool
+    training: bool
     kinds: dict[tuple[int, float, float], tuple[float, ...]]
     upload: float = 0
 
@@ -85,7 +85,7 @@ class Load:
 
     def cost(self, device: Device) -> Cost:
         runs, _, seconds = self._totals
-        shots, circuits = device.job_cost(int(runs), self.unit, self.reference_shots, self.spread)
+        shots, circuits = device.job_cost(int(runs), self.unit, self.reference_shots, self.training)
         return Cost(shots, circuits, 1, device.seconds(shots, self.unit, seconds / runs, 1))
 
     def joined(self, other: Load, device: Device, limit: int) -> Load | None:
@@ -117,7 +117,7 @@ class Job(Generic[K]):
         request, runs = part = slice_of(share.request, share.members, share.request.shots)
         sums = len(runs), sum(len(request.templates[r.template]) for r in runs), request.duration(runs) * len(runs)
         kind = request.shots, share.least, share.most
-        load = Load(request.shots, request.reference_shots, request.spread, {kind: sums}, device.upload(part))
+        load = Load(request.shots, request.reference_shots, request.training, {kind: sums}, device.upload(part))
         return cls(load, share.owner, [share])
 
     def repeats(self, share: Share[K]) -> int:
@@ -203,7 +203,7 @@ def dry_run(sizes: Sequence[Size], device: Device, limit: int) -> Cost:
         for runs, times in ((shape.capacity, whole), (rest, int(rest > 0))):
             kinds = {(shape.shots, float(shape.shots), float(shape.shots)): (runs, 0, runs * size.duration)}
             if times:  # Of several full jobs, only one is tried for room, so that a large call is as quick to price.
-                load = Load(shape.shots, size.reference_shots, size.spread, dict(kinds))
+                load = Load(shape.shots, size.reference_shots, size.training, dict(kinds))
                 total = total.plus(load.cost(device), times - 1)
                 parts.append((Job(load, owner), False))
     return total.plus(total_of(job.load.cost(device) for job in pack(parts, device, limit)))

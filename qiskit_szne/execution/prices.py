@@ -142,18 +142,18 @@ class Prices:
         shots: int,
         reference_shots: int,
         *,
-        spread: bool = False,
+        training: bool = False,
         whole: bool = False,
     ) -> Cost:
         """Return the cost of circuits in sets of ``levels``, each run ``whole`` or in the copies that ``of`` takes."""
         size = size_of(of, circuits, levels, shots, reference_shots)
-        return self.of(size._replace(spread=spread, copies=0 if whole else size.copies))
+        return self.of(size._replace(training=training, copies=0 if whole else size.copies))
 
     def in_units(
-        self, of: FoldedCircuit, circuits: int, shots: int, reference_shots: int, spread: bool = False
+        self, of: FoldedCircuit, circuits: int, shots: int, reference_shots: int, training: bool = False
     ) -> Cost:
         """Return the cost of circuits of ``of``, in sets of its noise levels, that are each run as a single copy."""
-        return self.of(Size(circuits, len(of.factors), shots, reference_shots, spread, 1, _mean_duration(of)))
+        return self.of(Size(circuits, len(of.factors), shots, reference_shots, training, 1, _mean_duration(of)))
 
     def noise_learning(self, circuit: FoldedCircuit) -> Cost:
         """Return the cost of learning the noise that is to be injected into ``circuit``."""

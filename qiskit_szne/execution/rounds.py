@@ -109,7 +109,7 @@ class Round:
         Training takes just what its plan said: its runs are not resized, and its first calibration has its own job.
         """
         device, shares = self._device, []
-        training = any(part.order.request.spread for part in self._parts)
+        training = any(part.order.request.training for part in self._parts)
         for part in self._parts:
             request, calibrates = part.pieces.request, part.order.calibrates
             least = request.shots * (_LESS_TO_FIT if calibrates else 1)

@@ -35,7 +35,7 @@ class Size(NamedTuple):
     levels: int
     shots: int
     reference_shots: int
-    spread: bool
+    training: bool
     copies: int
     duration: float
 
@@ -43,7 +43,7 @@ class Size(NamedTuple):
     def of(cls, request: Request) -> Size:
         runs, levels = request.runs, max(map(len, level_sets(request.runs)))
         shots = request.shots, request.reference_shots
-        return cls(len(runs), levels, *shots, request.spread, request.copies, request.duration(runs))
+        return cls(len(runs), levels, *shots, request.training, request.copies, request.duration(runs))
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def job_shape(device: Device, limit: int, size: Size) -> JobShape:
     """Return the packing under which all noise levels of a point fit in one job, so that drift hits them alike."""
 
     def cost(count: int, each: int) -> int:
-        return device.job_cost(count, each, size.reference_shots, size.spread)[0]
+        return device.job_cost(count, each, size.reference_shots, size.training)[0]
 
     levels, copies = size.levels, max(size.copies, 1)
     shots = device.shots_per_copy(size.shots, size.copies) * copies
@@ -98,7 +98,7 @@ def job_shape(device: Device, limit: int, size: Size) -> JobShape:
             int(most_shots_per_job(device, limit, shots, size.duration + device.loading(each))), cost(levels, each)
         )
         capacity = min(capacity, (most - cost(0, each)) // (cost(1, each) - cost(0, each)))
-    if size.spread and device.reseedable and not device.runs_in_parts:
+    if size.training and device.reseedable and not device.runs_in_parts:
         capacity = min(capacity, chunk_size(size.runs * pieces))
     return JobShape(pieces, math.ceil(shots / pieces), capacity - capacity % levels or capacity)
 

@@ -202,8 +202,8 @@ class Exploration:
         x, rivals, lows = minima[order[0]], points[len(own) :], unit * heights[len(own) :].astype(float)
         regret = np.maximum(monomials.at(x[None])[0] @ weights[:, 1:] - lows, 0).mean()
         # A fitted minimum is too low, by about as much as each draw's minimum lies below the likeliest landscape.
-        flattery = likeliest(rivals)[0] - lows
-        best = Iterate(x, values[order[0]] + max(flattery.mean(), 0), np.hypot(stds[order[0]], flattery.std()))
+        optimism = likeliest(rivals)[0] - lows
+        best = Iterate(x, values[order[0]] + max(optimism.mean(), 0), np.hypot(stds[order[0]], optimism.std()))
         return replace(self, best=best, minima=minima[order], rivals=rivals, regret=regret)
 
     def _misfit(self, stencil: Stencil, samples: Samples) -> np.ndarray:
@@ -211,11 +211,11 @@ class Exploration:
         objective, landscape, decay = self.objective, self.landscape, self.decay
         design = landscape.features.monomials.at(stencil.points)
         levels = 0, decay.upper
-        foretold = np.stack([landscape.values(design, decay.factors[level]) for level in levels], axis=1)
+        predicted = np.stack([landscape.values(design, decay.factors[level]) for level in levels], axis=1)
         shot_variances = np.stack([landscape.shot_variances(design, level) for level in levels], axis=1)
         noise = np.maximum(shot_variances, samples.shot_variances) * (samples.shots > 0) / np.maximum(samples.shots, 1)
         weights = objective.coeffs * decay.scales * np.array([[1 + decay.lever], [-decay.lever]])
-        missed = ((samples.means - foretold) * (samples.shots > 0) * weights).sum(axis=1)
+        missed = ((samples.means - predicted) * (samples.shots > 0) * weights).sum(axis=1)
         variances = stencil.parts(objective, (noise * weights**2).sum(axis=1), stencil.slope**2).sum(axis=1)
         precisions = (variances > 0) / np.maximum(variances, 1e-300)
         return np.array([precisions * stencil.parts(objective, missed, stencil.slope).sum(axis=1), precisions])

@@ -23,7 +23,7 @@ from .two_level_decay import MOST_RATE, PATH_SPREAD, TwoLevelDecay
 
 _MOST_ENTRIES = 1 << 22
 """The terms' matrices may have this many entries together. A round then takes a few seconds at most."""
-_LEAST_SPREAD = 0.12
+_LEAST_VARIANCE = 0.12
 """This is the least single-shot variance of a term near ±1. It allows for what the features leave out."""
 _FAINT = 0.3
 """Below this weight, a path's own rate of decay is more noise than signal."""
@@ -126,7 +126,7 @@ class Landscape:
     def shot_variances(self, design: np.ndarray, level: int) -> np.ndarray:
         """Predict the single-shot variances. Weights from the observed ones would favour values near ±1."""
         expected = np.minimum(self.values(design, self.decay.factors[level]) ** 2, 1)
-        return np.maximum(self.noise[:, 0] - self.noise[:, 1] * expected, _LEAST_SPREAD * self.noise[:, 0])
+        return np.maximum(self.noise[:, 0] - self.noise[:, 1] * expected, _LEAST_VARIANCE * self.noise[:, 0])
 
     def plus(self, samples: Samples) -> Landscape:
         design, sums = self.features.monomials.at(samples.points), dict(self.sums)
@@ -150,7 +150,7 @@ class Landscape:
         centred = squares[seen] - squares[seen].mean()
         slope = float(np.clip(-centred @ samples.shot_variances[seen] / (centred @ centred + 1e-9), 0, 1))
         totals = ((samples.shot_variances + slope * squares) * seen).sum(axis=(0, 1))
-        level = np.maximum((totals + self.noise[:, 0]) / (seen.sum(axis=(0, 1)) + 1), _LEAST_SPREAD)
+        level = np.maximum((totals + self.noise[:, 0]) / (seen.sum(axis=(0, 1)) + 1), _LEAST_VARIANCE)
         return np.column_stack([level, np.full(len(level), slope)])
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 from ..execution.ledger import Cost
 from ..execution.needs import Expectations
 from ..execution.packing import LEAST_UNIT
-from ..paulis import Observable, all_terms, positions
+from ..paulis import Observable, all_terms, positions, term_sizes
 from ..shots.allocation import ShotTarget, Unit, basis_shares
 from ..shots.grouping import Grouping, grouping_by_size
 from ..shots.variances import ShotVariances
@@ -79,10 +79,7 @@ class Allocator:
     @cached_property
     def sizes(self) -> np.ndarray:
         """The ``(terms,)`` weight of each term in the observables together, each scaled to unit norm."""
-        squares, place = np.zeros(len(self.terms)), {term: i for i, term in enumerate(self.terms)}
-        for each in self.observables:
-            squares[[place[term] for term in each.terms]] += each.coeffs**2 / (each.coeffs @ each.coeffs)
-        return np.sqrt(squares)
+        return term_sizes(self.observables, self.terms)
 
     def _best_grouping(self) -> Grouping:
         both = self.grouping, grouping_by_size(self.terms, self.sizes.tolist())
@@ -198,7 +195,7 @@ class Allocator:
 
     def cost(self, need: Expectations) -> Cost:
         """Return the cost of ``need``, without the readout calibration."""
-        circuit, levels, spread = self.family.circuit, len(self.family.factors), need.training
+        circuit, levels, training = self.family.circuit, len(self.family.factors), need.training
         if need.unit:
-            return self.prices.in_units(circuit, int(np.sum(need.shots)) // need.unit, need.unit, self.shots, spread)
-        return self.prices.cost(circuit, need.runs, levels, int(need.shots), self.shots, spread=spread)
+            return self.prices.in_units(circuit, int(np.sum(need.shots)) // need.unit, need.unit, self.shots, training)
+        return self.prices.cost(circuit, need.runs, levels, int(need.shots), self.shots, training=training)

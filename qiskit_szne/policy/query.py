@@ -14,7 +14,7 @@ from ..execution.prices import Prices, price, size_of
 from ..execution.splitting import Size
 from ..extrapolation.uncertainty import Uncertainty
 from ..options import shots_for
-from ..paulis import Observable, Term, all_terms, group_terms, positions
+from ..paulis import Observable, Term, all_terms, group_terms, term_sizes
 from .family import Family
 
 
@@ -59,10 +59,7 @@ def terms_of(items: Sequence[Item]) -> tuple[Term, ...]:
 
 def sizes_of(items: Sequence[Item], terms: tuple[Term, ...]) -> np.ndarray:
     """Return how much each of ``terms`` counts in the items, with each observable scaled to the same norm."""
-    squares = np.zeros(len(terms))
-    for observable, _, _ in items:
-        squares[positions(observable.terms, terms)] += observable.coeffs**2 / (observable.coeffs @ observable.coeffs)
-    return np.sqrt(squares)
+    return term_sizes([item.observable for item in items], terms)
 
 
 def bases_of(observable: Observable, terms: tuple[Term, ...]) -> list[int]:

@@ -121,7 +121,7 @@ class RidgeTrainer(Trainer):
         circuit, levels = self.family.circuit, len(self.family.factors)
         runs = self.prices.circuits(self.terms, len(points) * levels)
         even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
-        found = [(even, self.prices.cost(circuit, runs, levels, shots, self.shots, spread=True))]
+        found = [(even, self.prices.cost(circuit, runs, levels, shots, self.shots, training=True))]
         if self._level_shares is not None:
             asked = np.ones((len(points), len(self.run.observables)), dtype=bool)
             shares = np.ones(levels) if recheck else self._level_shares
@@ -254,9 +254,9 @@ class RidgeTrainer(Trainer):
 
     def _shortfall(self, draft: RidgeModel) -> Shortfall:
         weights, probes = self._extrapolation(draft.data).weights, self.draw(_PROBES, self.rng("probes"))
-        foretold = {kind.kept for kind in self.classes or () if kind.dense}
+        predicted = {kind.kept for kind in self.classes or () if kind.dense}
         dense = all(kind.dense for kind in self.classes or ())
-        surprised = bool(draft.shifts) or (dense and any(block.monomials not in foretold for block in draft.blocks))
+        surprised = bool(draft.shifts) or (dense and any(block.monomials not in predicted for block in draft.blocks))
         demand = self.demand._replace(generous=self.demand.generous or surprised)
         return shortfall(draft, self._squares, weights, probes, self.shots, demand)
 

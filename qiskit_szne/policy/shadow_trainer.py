@@ -57,7 +57,7 @@ class ShadowTrainer(Trainer):
     def _cost(self, points: int, bases: int, shots: int) -> Cost:
         levels = len(self._untied)
         runs = points * bases * levels
-        return self.prices.cost(self.family.circuit, runs, levels, shots, self.shots, spread=True, whole=True)
+        return self.prices.cost(self.family.circuit, runs, levels, shots, self.shots, training=True, whole=True)
 
     def check_cost(self, old: GlobalSurrogate) -> Cost:
         return self._cost(*self._sizes[1])

@@ -18,7 +18,7 @@ from ..circuits.noise_map import noise_key
 from ..devices.aer_backend import AerBackendDevice
 from ..devices.outcomes import Outcomes, summarise
 from ..devices.requests import Record, Request, Run, Slice
-from ..devices.submitted import Submitted
+from ..devices.submitted import CircuitsFailed, Submitted
 from ..paulis import letters, support
 from .transfer import PAULIS, Program, in_paulis
 
@@ -57,7 +57,7 @@ def density_matrices(
         bound = [probe.assign_parameters(point) for point in points[start : start + size]]
         result = simulator.run(bound, shots=1, **options).result()
         if not result.success:
-            raise RuntimeError(f"The backend's job failed: {result.status}")
+            raise CircuitsFailed(f"The backend's job failed: {result.status}")
         yield from (np.asarray(result.data(i)["density_matrix"]) for i in range(len(bound)))
 
 

@@ -20,7 +20,7 @@ from ..problems import ask, chain, exact, is_mitigated, ising, labels, pair, rms
 from .providers import ERROR, GATE_SETS, ZSX, InTurns, Provider, Prx
 
 QUICK = {"seed": 0, "twirling": False}
-DIALECTS = {name: Translator.of(Provider(gates).target) for name, gates in GATE_SETS.items()}
+TRANSLATORS = {name: Translator.of(Provider(gates).target) for name, gates in GATE_SETS.items()}
 ANGLES = st.one_of(st.floats(-7, 7).map(lambda angle: round(angle, 3)), st.sampled_from([0, pi / 2, -pi / 2, pi]))
 
 
@@ -46,7 +46,7 @@ def test_twirls_are_native_too(name):
     assert result.data.evs == pytest.approx(np.sin(1.4), abs=0.04)
 
 
-@pytest.mark.parametrize("name", [name for name, translator in DIALECTS.items() if translator])
+@pytest.mark.parametrize("name", [name for name, translator in TRANSLATORS.items() if translator])
 @given(st.tuples(ANGLES, ANGLES, ANGLES), ANGLES)
 def test_a_translation_is_native_and_keeps_the_operator(name, turns, angle):
     circuit = QuantumCircuit(3)
@@ -54,7 +54,7 @@ def test_a_translation_is_native_and_keeps_the_operator(name, turns, angle):
     circuit.r(*turns[:2], 1)
     circuit.append(RXXGate(angle), [0, 1])
     circuit.cz(2, 1)
-    assert Operator(Provider(GATE_SETS[name])._checked(DIALECTS[name].translate(circuit))).equiv(circuit)
+    assert Operator(Provider(GATE_SETS[name])._checked(TRANSLATORS[name].translate(circuit))).equiv(circuit)
 
 
 def test_the_devices_own_gates_are_kept_and_folded_one_for_one():

@@ -9,7 +9,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import noisy_simulator
 
-from ..optimization.cases import device
+from ..optimize.cases import device
 from ..problems import ask, chain
 
 

@@ -26,7 +26,7 @@ from qiskit_szne.storage import store_schema
 from ..devices.service import open_session
 from ..devices.test_runtime import FEW_TWIRLS, small_backend
 from ..fakes import Damped, Spy
-from ..optimization.cases import device
+from ..optimize.cases import device
 from ..problems import ask, exact, ising, pair, uniform
 from .make_fixtures import FIXTURES
 from .released import programs_of_0_2_0, session_program, stored_program

@@ -13,7 +13,7 @@ from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
 
 from ..fakes import Damped, Spy, totals
-from ..optimization.cases import device
+from ..optimize.cases import device
 from ..problems import ask, chain, exact, ghz, is_mitigated, ising, labels, rmse, uniform
 
 

@@ -15,7 +15,7 @@ from qiskit_szne.testing.state_sampling import StateSamplingDevice
 from ..devices.service import open_session
 from ..devices.test_injection import LEARNING, PEA, RATE, given_maps
 from ..devices.test_runtime import FEW_TWIRLS, small_backend
-from ..optimization.cases import ANSATZ, CHAIN, device, estimator_on, ground
+from ..optimize.cases import ANSATZ, CHAIN, device, estimator_on, ground
 from ..problems import ask, exact, pair, uniform
 
 OPTIONS = {"strategy": "zne", "runtime": FEW_TWIRLS, "readout_mitigation": False}

@@ -24,7 +24,7 @@ from qiskit_szne.testing.state_sampling import StateSamplingDevice
 from ..devices.service import open_session
 from ..devices.test_runtime import small_backend
 from ..fakes import Spy
-from ..optimization.cases import device
+from ..optimize.cases import device
 from ..problems import ask, chain, exact, ising, labels, uniform
 
 RICH, CHAIN = efficient_su2(3, reps=5), chain(3, ZZ=-1, X=-1)
