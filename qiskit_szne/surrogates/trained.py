@@ -179,10 +179,9 @@ class ObservablePredictor:
         held_out = self._validation.misfit(levels[:, None] * self._weights)
         if not isinstance(self.sums, RidgePredictor):
             return held_out
-        carried = (levels @ self._weights) @ self._coeffs / (self._coeffs @ self._coeffs)
-        common = carried**2 * self.sums.shared_misfit(levels)
-        proven, plain = max(held_out, (common, common / self._validation.correlation(self._coeffs)))
         weights = levels * self._carried
+        common = weights.sum() ** 2 * self.sums.shared_misfit(levels)
+        proven, plain = max(held_out, (common, common / self._validation.correlation(self._coeffs)))
         likely = weights @ self._residual @ weights - levels @ self.sums.floors[1]
         return max(proven - self.sums.correlated_floor(levels), likely, 0.0), plain
 
