@@ -29,4 +29,5 @@ class Logged(Spy):
 
 
 if __name__ == "__main__":
+    sys.modules["mitiq"] = None  # Its import takes seconds, and the folds without it must be the same.
     print(json.dumps(run(sys.argv[1], Logged(readout=0.01))[0]))
