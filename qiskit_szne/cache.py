@@ -15,7 +15,7 @@ class Cache(Generic[V]):
         self._items: OrderedDict[Hashable, V] = OrderedDict()
 
     def get(self, key: Hashable, make: Callable[[], V]) -> V:
-        """The value under ``key``, made now if there is none."""
+        """Return the value under ``key``, made now if there is none."""
         if key in self._items:
             self._items.move_to_end(key)
             return self._items[key]

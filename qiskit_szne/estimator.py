@@ -82,7 +82,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        """What was learnt and spent, and the mode if it is local. No session, account or executor is written."""
+        """Return what was learnt and spent, and the mode if it is local, but no session, account or executor."""
         return self._state(lambda mode, local: mode if local else None)
 
     def _state(self, copied_mode: Callable[[Any, bool], Any]) -> dict[str, Any]:
@@ -106,7 +106,7 @@ class SurrogateEstimator(BaseEstimatorV2):
             engine.use(device, calibration)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> SurrogateEstimator:
-        """As a pickle, except that a session, hardware and the executor are shared with the copy."""
+        """Copy as a pickle does, except that a session, hardware and the executor are shared with the copy."""
         twin = memo[id(self)] = type(self).__new__(type(self))
         state = self._state(lambda mode, local: copy.deepcopy(mode, memo) if local else mode)
         state["options"]["executor"] = self.options.executor
@@ -217,7 +217,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
-        """The engine, on the caller's thread, once the jobs made so far have ended."""
+        """Hold the engine, on the caller's thread, once the jobs made so far have ended."""
         self._leave_parent()
         with self._worker.idle():
             self._engine.dispatcher.cancellation = Cancellation()
@@ -226,7 +226,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def plan(
         self, circuit: QuantumCircuit, observables: Any, bounds: Any = None, *, precision: float | None = None
     ) -> Plan:
-        """What :meth:`train` would cost with these arguments. It spends nothing."""
+        """Return what :meth:`train` would cost with these arguments. It spends nothing."""
         self._refresh()
         with self._exclusive():
             return explicit.Training.of(self._engine, circuit, observables, bounds, precision).plan()
@@ -301,7 +301,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def _predict(
         self, circuit: QuantumCircuit, observable: Any, values: Any, precision: float, *, slopes: bool = False
     ) -> Preview:
-        """For gradients and plots: what the global surrogates give for one observable, with no shots."""
+        """Return what the global surrogates give for one observable, with no shots, for gradients and plots."""
         pub = read_pub((circuit, observable, values), precision)
         if len(pub.observables) != 1:
             raise ValueError(f"One observable is needed here, got an array of shape {pub.observables_shape}.")
@@ -333,7 +333,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def load(
         cls, path: str | os.PathLike[str], mode: Any = None, options: Mapping[str, Any] | None = None
     ) -> SurrogateEstimator:
-        """An estimator from a saved file. With no ``mode`` it answers offline.
+        """Read an estimator from a saved file. With no ``mode`` it answers offline.
 
         Args:
             options: Those that a file does not hold, such as ``max_shots``, ``store`` and ``runtime``.

@@ -19,7 +19,7 @@ except ImportError as error:
 
 
 class SurrogateGradient(ParamShiftEstimatorGradient):
-    """Analytic and free where a global surrogate holds; parameter shift through the estimator elsewhere.
+    """Gradients that are analytic and free where a global surrogate holds, and by parameter shift elsewhere.
 
     Each result's metadata has ``method``: ``"analytic"`` or ``"parameter_shift"``.
     """
@@ -62,7 +62,7 @@ class SurrogateGradient(ParamShiftEstimatorGradient):
         return EstimatorGradientResult(gradients, metadata, precisions[0] if single and precisions else precisions)
 
     def _by_shifts(self, calls: list[tuple[QuantumCircuit, Any, Any, Sequence[Parameter], float]]) -> list[np.ndarray]:
-        """Qiskit's rule, in one call of the estimator.
+        """Apply Qiskit's parameter-shift rule, in one call of the estimator.
 
         It knows gates, and the circuits that it has seen, by their names alone. So each circuit is written in
         standard gates, and goes through a helper of its own that has seen no other.

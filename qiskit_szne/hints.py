@@ -20,7 +20,7 @@ SETTABLE = ("default_precision", "max_shots", "max_qpu_seconds")
 
 
 def instead_of(name: str, value: Any) -> str | None:
-    """For a name that another estimator has and this one does not."""
+    """Return what to write for a name that another estimator has and this one does not."""
     if name in ("default_shots", "shots"):
         shots = value if isinstance(value, Real) else "shots"
         return f"Shots are asked for as a precision: estimator.default_precision = {shots} ** -0.5."
@@ -34,14 +34,14 @@ def instead_of(name: str, value: Any) -> str | None:
 
 
 def how_to_twirl(name: str) -> str:
-    """For an assignment to one of Runtime's twirling options."""
+    """Return what to write in place of an assignment to one of Runtime's twirling options."""
     own = "Gates are twirled by default, and SurrogateEstimator(mode, {'twirling': True}) or False decides it. "
     runtimes = f"SurrogateEstimator(mode, {{'runtime': {{'twirling': {{'{name}': ...}}}}}})"
     return own * (name == "enable_gates") + f"Runtime's options go under 'runtime': {runtimes}."
 
 
 def sets_attribute_next(frame: FrameType) -> bool:
-    """Whether ``frame`` is about to set an attribute on the value that it is now reading.
+    """Return whether ``frame`` is about to set an attribute on the value that it is now reading.
 
     The ``twirling`` option is a plain True, False or None, so the value itself cannot explain such an assignment.
     """
@@ -50,7 +50,7 @@ def sets_attribute_next(frame: FrameType) -> bool:
 
 
 def how_to_set(name: str, value: Any, known: bool) -> str:
-    """For an assignment to an option, which may be dotted."""
+    """Return what to write in place of an assignment to an option, which may be dotted."""
     shown = repr(value) if isinstance(value, Real | str | tuple | list) else "..."
     if name in SETTABLE:
         return f"Write estimator.{name} = {shown}."

@@ -20,15 +20,15 @@ from .worker import Pausable, Task, Worker
 
 
 class _Timeout(JobTimeoutError, TimeoutError):
-    """Both Qiskit's and Python's, as callers expect either."""
+    """An error of both Qiskit's class and Python's, as callers expect either."""
 
 
 class _Cancelled(JobError, CancelledError):
-    """Both Qiskit's and Python's, as callers expect either."""
+    """An error of both Qiskit's class and Python's, as callers expect either."""
 
 
 class SurrogateJob(BasePrimitiveJob):
-    """Runs in the background. An estimator's jobs start, and end, in the order they were made."""
+    """A call that runs in the background. An estimator's jobs start, and end, in the order they were made."""
 
     def __init__(self, steps: Pausable[PrimitiveResult], enter: Callable[[Cancellation], None], worker: Worker) -> None:
         """``enter`` is called under the estimator's lock, before each stretch of ``steps``."""

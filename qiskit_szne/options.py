@@ -19,11 +19,11 @@ from .extrapolation.noise_factors import ODD
 from .hints import how_to_set, how_to_twirl, instead_of, sets_attribute_next
 
 DEFAULT_SHOTS_PER_JOB = 5_000_000
-"""Half of Runtime's limit of ten million executions."""
+"""A job takes at most half of Runtime's limit of ten million executions."""
 MAX_TRAINING_POINTS = 20_000
-"""A hundred times the paper's, and about what a fit can hold in memory."""
+"""This is a hundred times the paper's training size, and about what a fit can hold in memory."""
 MAX_FEATURES = 4096
-"""Candidates per term: a fit or a selection among so many takes seconds."""
+"""A term has at most this many candidate features, as a fit or a selection among them takes seconds."""
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class _OpenMethod(str):
 
 
 def check_positive(name: str, value: Any) -> float:
-    """``value`` as a float, if it is a finite number above zero."""
+    """Return ``value`` as a float, if it is a finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number above 0, got {value!r}.")
     if not 0 < float(value) < math.inf:
@@ -66,7 +66,7 @@ def _check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def coerce_options(cls: type[T], value: Any, prefix: str = "") -> T:
-    """An instance of the options class ``cls`` from an instance, a dict or None."""
+    """Return an instance of the options class ``cls`` from an instance, a dict or None."""
     if isinstance(value, cls):
         return value
     if value is None:
@@ -325,7 +325,7 @@ class SurrogateOptions:
         return "pea" if self.amplifier == "pea" else self.folding.method
 
     def updated(self, changes: Mapping[str, Any]) -> SurrogateOptions:
-        """A copy with ``changes`` made, and checked."""
+        """Return a copy with ``changes`` made, and checked."""
         return coerce_options(SurrogateOptions, {**vars(self), **changes})
 
 
@@ -344,7 +344,7 @@ setattr(SurrogateOptions, "twirling", property(_read_twirling, lambda self, valu
 
 
 def check_precision(value: Any) -> float:
-    """``value`` as a float. Zero passes here; whether it can be served depends on the device."""
+    """Return ``value`` as a float. Zero passes here; whether it can be served depends on the device."""
     if isinstance(value, Real) and not isinstance(value, bool) and value == 0:
         return 0.0
     precision = check_positive("precision", value)
@@ -354,7 +354,7 @@ def check_precision(value: Any) -> float:
 
 
 def shots_for(precision: float) -> int:
-    """Shots per circuit of conventional ZNE at this precision; none for exact values."""
+    """Return the shots per circuit of conventional ZNE at this precision, which are 0 for exact values."""
     return math.ceil(1 / precision**2) if precision else 0
 
 

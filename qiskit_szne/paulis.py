@@ -15,7 +15,7 @@ Term = tuple[int, int]
 
 
 def bits(mask: int) -> Iterator[int]:
-    """The positions of the set bits, lowest first."""
+    """Return the positions of the set bits, lowest first."""
     while mask:
         low = mask & -mask
         yield low.bit_length() - 1
@@ -23,17 +23,17 @@ def bits(mask: int) -> Iterator[int]:
 
 
 def support(term: Term) -> list[int]:
-    """The qubits on which ``term`` is not the identity."""
+    """Return the qubits on which ``term`` is not the identity."""
     return list(bits(term[0] | term[1]))
 
 
 def letters(term: Term) -> str:
-    """The Pauli letters on ``support(term)``."""
+    """Return the Pauli letters on ``support(term)``."""
     return "".join("IXZY"[(term[0] >> q & 1) + 2 * (term[1] >> q & 1)] for q in support(term))
 
 
 def make_term(paulis: str, qubits: Iterable[int]) -> Term:
-    """The inverse of ``letters`` and ``support``."""
+    """Return the term with these letters on these qubits."""
     x = z = 0
     for letter, qubit in zip(paulis, qubits, strict=True):
         x |= (letter in "XY") << int(qubit)
@@ -42,7 +42,7 @@ def make_term(paulis: str, qubits: Iterable[int]) -> Term:
 
 
 def positions(terms: Iterable[Term], among: Sequence[Term]) -> np.ndarray:
-    """Where each of ``terms`` stands in ``among``."""
+    """Return where each of ``terms`` stands in ``among``."""
     index = {term: i for i, term in enumerate(among)}
     return np.array([index[term] for term in terms], dtype=int)
 
@@ -57,23 +57,23 @@ class Observable:
 
     @cached_property
     def key(self) -> str:
-        """Equal for observables that differ by their constant at most."""
+        """A hash that is equal for observables that differ by their constant at most."""
         return digest(hash_terms(self.terms), self.coeffs)
 
     @cached_property
     def bound(self) -> float:
-        """No state takes it further from its constant."""
+        """The furthest that any state can take the observable from its constant."""
         return float(np.abs(self.coeffs).sum())
 
     def restricted(self, keep: Sequence[bool] | np.ndarray) -> Observable:
-        """The sum of the terms marked in ``keep``."""
+        """Return the sum of the terms marked in ``keep``."""
         terms = tuple(term for term, kept in zip(self.terms, keep, strict=True) if kept)
         return Observable(terms, self.coeffs[np.asarray(keep, dtype=bool)])
 
 
 @lru_cache(maxsize=256)
 def hash_terms(terms: tuple[Term, ...]) -> str:
-    """A stable hash of a list of terms."""
+    """Return a stable hash of a list of terms."""
     return digest([(hex(x), hex(z)) for x, z in terms])
 
 
@@ -86,7 +86,7 @@ def term_sizes(observables: Iterable[Observable], terms: Sequence[Term]) -> np.n
 
 
 def all_terms(observables: Sequence[Observable]) -> tuple[Term, ...]:
-    """The sorted union of the observables' terms."""
+    """Return the sorted union of the observables' terms."""
     if len(observables) == 1:
         return observables[0].terms
     return tuple(sorted({term for observable in observables for term in observable.terms}))
@@ -115,7 +115,7 @@ def measured_qubits(groups: Iterable[Group]) -> list[int]:
 
 
 def padded(rows: Sequence[Sequence[float]], fill: float) -> np.ndarray:
-    """Ragged rows as a matrix with at least one column, of the type of ``fill``."""
+    """Return ragged rows as a matrix with at least one column, of the type of ``fill``."""
     matrix = np.full((len(rows), max(1, max(map(len, rows), default=1))), fill)
     for i, row in enumerate(rows):
         matrix[i, : len(row)] = row

@@ -31,7 +31,7 @@ def _figure(ax: Axes) -> Figure:
 
 
 def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = None) -> Figure:
-    """One value's noise levels, measured or predicted, its value at zero noise, and the band of curves between.
+    """Plot one value's noise levels, measured or predicted, its value at zero noise, and the band of curves between.
 
     Args:
         result: One PUB's result.
@@ -70,14 +70,14 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
 def _plausible(
     grid: np.ndarray, factors: np.ndarray, values: np.ndarray, errors: np.ndarray, zero: float, std: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A smooth curve through the zero-noise value and the levels, and its deviation from theirs."""
+    """Return a smooth curve through the zero-noise value and the levels, and its deviation from theirs."""
     knots, first = np.unique(np.append(0, factors), return_index=True)
     basis = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(grid)
     return basis @ np.append(zero, values)[first], np.sqrt(basis**2 @ np.append(std, errors)[first] ** 2)
 
 
 def plot_validation(report: TrainingReport, *, ax: Axes | None = None) -> Figure:
-    """Each noise factor's held-out error against its threshold."""
+    """Plot each noise factor's held-out error against its threshold."""
     if report.trained_at is None:
         raise ValueError(f"The report must come from a trained surrogate, but {report.note}.")
     ax = _axes(ax)
@@ -108,7 +108,7 @@ def plot_landscape(
     resolution: int = 101,
     ax: Axes | None = None,
 ) -> Figure:
-    """A slice of the trained zero-noise landscape, with its uncertainty.
+    """Plot a slice of the trained zero-noise landscape, with its uncertainty.
 
     Where the global surrogate does not hold, the slice is left blank.
 
@@ -150,7 +150,7 @@ def plot_landscape(
 
 
 def plot_convergence(result: OptimizeResult, *, ax: Axes | None = None) -> Figure:
-    """The value against the shots of ``minimize``: its running estimate, and the fresh one at its end."""
+    """Plot the value against the shots of ``minimize``: its running estimate, and the fresh one at its end."""
     if not isinstance(result, OptimizeResult) or "history" not in result:
         raise TypeError(f"result must be what SurrogateEstimator.minimize returned, got {type(result).__name__}.")
     ax = _axes(ax)
@@ -168,7 +168,7 @@ def plot_convergence(result: OptimizeResult, *, ax: Axes | None = None) -> Figur
 
 
 def plot_shots(usage: Usage, *, ax: Axes | None = None) -> Figure:
-    """Cumulative shots, beside those of conventional ZNE on the same calls."""
+    """Plot the cumulative shots, beside those of conventional ZNE on the same calls."""
     ax = _axes(ax)
     answered, shots, zne = np.array([(0, 0, 0), *usage.history], dtype=float).T
     ax.plot(answered, zne, color=_MEASURED, linestyle="--", label=f"conventional ZNE: {usage.zne_shots:,}")

@@ -64,7 +64,7 @@ class Usage(_Tabular):
 
     @property
     def qpu_saving(self) -> float:
-        """The same in estimated QPU seconds. A job costs time too, so this is usually the smaller."""
+        """The saving in estimated QPU seconds. A job costs time too, so it is usually less than that in shots."""
         spent = self.qpu_seconds + self.reused_qpu_seconds
         return self.zne_qpu_seconds / spent if spent else float("nan")
 

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def digest(*parts: object) -> str:
-    """A hash of ``parts`` that is the same in every process. Arrays count by content, the rest by repr."""
+    """Return a hash of ``parts`` that is the same in every process. Arrays count by content, the rest by repr."""
     state = hashlib.blake2b(digest_size=16)
     for part in parts:
         data = np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
@@ -15,6 +15,6 @@ def digest(*parts: object) -> str:
 
 
 def derive_seed(root: int, *purpose: object) -> int:
-    """A 31-bit seed for one purpose. Neighbouring roots or purposes give unrelated seeds."""
+    """Return a 31-bit seed for one purpose. Neighbouring roots or purposes give unrelated seeds."""
     sequence = np.random.SeedSequence([root, int(digest(*purpose), 16)])
     return int(sequence.generate_state(1)[0] >> 1)

@@ -80,7 +80,7 @@ class Worker:
         self._thread.submit(self._advance, task, park=True)
 
     def finish(self, task: Task) -> None:
-        """Have it go on if it is parked by the time its turn comes, after the calls before it."""
+        """Have a call go on if it is parked by the time its turn comes, after the calls before it."""
         self._thread.submit(self._finish, lambda: task in self._parked)
 
     def drop(self, task: Task) -> None:
@@ -126,7 +126,7 @@ class Worker:
 
     @contextmanager
     def idle(self) -> Iterator[None]:
-        """The lock, on the caller's thread, once the calls made so far have ended."""
+        """Hold the lock, on the caller's thread, once the calls made so far have ended."""
         self._thread.submit(self._finish, lambda: bool(self._parked)).result()
         with self._lock:
             yield
