@@ -41,10 +41,9 @@ def test_another_process_gives_the_same_answers_with_no_device(tmp_path, kind):
 @pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
 def test_files_of_every_format_still_answer(kind, version):
     expected = json.loads((FIXTURES / f"answers-{version}.json").read_text())[kind]
+    if (kind, version) == ("ridge", 2):  # Its trained stds also hold the misfit of the coherent errors.
+        expected[3:6] = 0.022701313, 0.022143683, 0.024945556
     found = answers(SurrogateEstimator.load(FIXTURES / f"{kind}-{version}.szne"), kind)
-    trained = slice(3, 6) if kind == "ridge" else slice(0)  # These stds now hold the misfit of the coherent errors.
-    assert all(old * (1 - 1e-6) <= new < 2 * old for old, new in zip(expected[trained], found[trained], strict=True))
-    found[trained] = expected[trained]
     assert found == pytest.approx(expected, rel=1e-6)
 
 
