@@ -9,7 +9,6 @@ from typing import Any
 from ..circuits.folded import Amplification
 from ..circuits.outline import Outline
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
-from ..extrapolation.decay import DecayData
 from ..extrapolation.factories import name_of
 from ..extrapolation.released import PREFIX, has_model_error
 from ..options import SurrogateOptions
@@ -166,8 +165,7 @@ def upgrade(families: list[Family], options: SurrogateOptions) -> None:
             if (old := run.surrogate) is None:
                 continue
             if isinstance(old.model, RidgeModel):
-                data = old.model.data
-                fit = fit_extrapolation(options.extrapolator, old.factors, DecayData.of(data.means, data.noise))
+                fit = fit_extrapolation(options.extrapolator, old.factors, old.model.data.decay())
                 run.surrogate = replace(old, extrapolation=fit) if has_model_error(fit, old.precision**2) else old
             else:
                 run.surrogate = replace(old, extrapolation=f"{PREFIX}{old.extrapolation}")

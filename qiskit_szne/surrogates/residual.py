@@ -41,25 +41,24 @@ class ResidualProcess:
     def __init__(self, model: RidgeModel, domain: Domain, factors: np.ndarray) -> None:
         points, self._factors = model.data.points, factors
         weights = (1 / model.data.expected_noise(model.values(points)).mean(axis=2)).sum(axis=1)
-        self._roots = np.sqrt(weights / weights.sum())
+        self._row_scales = np.sqrt(weights / weights.sum())
         harmonics = np.array(list(islice(_harmonics(points.shape[1]), _WAVES)))
         # A bounded parameter spans half a period, so that the values at its two ends are free to differ.
         slowest = np.where(domain.periodic, 2, 1) * np.pi / np.maximum(domain.highs - domain.lows, 1e-9)
-        waves = np.exp(1j * points @ (harmonics * slowest).T) * self._roots[:, None]
+        waves = np.exp(1j * points @ (harmonics * slowest).T) * self._row_scales[:, None]
         self._modes, self._spectra = [], []
         for bandwidth in _BANDWIDTHS:
             sizes = np.sqrt(softmax(-((np.abs(harmonics).sum(axis=1) / bandwidth) ** 2) / 2))
             modes, values, _ = np.linalg.svd((waves * sizes).view(float), full_matrices=False)
             self._modes.append(modes)
             self._spectra.append(values**2)
-        self._spectra.append(self._roots**2)  # White noise has a mode for each row.
+        self._spectra.append(self._row_scales**2)  # White noise has a mode for each row.
         self._spans: dict[Regression, tuple[np.ndarray, np.ndarray]] = {}
 
     def _span(self, fit: Regression) -> tuple[np.ndarray, np.ndarray]:
         """Return an orthonormal basis of the fit's features, and the share of each kernel's modes that lies in it."""
         if fit not in self._spans:
-            span, values, _ = np.linalg.svd(fit.design[0] * self._roots[:, None], full_matrices=False)
-            span = span[:, values > 1e-8 * values[0]]
+            span = fit.span(self._row_scales)
             self._spans[fit] = span, (self._coordinates(span.T) ** 2).sum(axis=0)
         return self._spans[fit]
 
@@ -79,12 +78,12 @@ class ResidualProcess:
             variance: The mean variance that the ridge alone gives its zero-noise value.
         """
         factors, size = self._factors, sum(coeffs @ coeffs for _, coeffs in parts)
-        residuals, free = np.zeros((len(factors), len(self._roots))), np.ones(sum(map(len, self._spectra)))
+        residuals, free = np.zeros((len(factors), len(self._row_scales))), np.ones(sum(map(len, self._spectra)))
         for fit, coeffs in parts:
-            (span, absorbed), own = self._span(fit), fit.residuals @ coeffs * self._roots
+            (span, absorbed), own = self._span(fit), fit.residuals @ coeffs * self._row_scales
             residuals += own - own @ span @ span.T
             free -= absorbed * (coeffs @ coeffs) / size
-        free_rows = free[-len(self._roots) :]
+        free_rows = free[-len(self._row_scales) :]
         if free_rows.sum() < 1 or not variance or not residuals.any(axis=1).all():
             return np.zeros((len(factors), len(factors)))
         # The residuals show each level's noise with the correlation between terms, which training does not measure.
@@ -99,7 +98,7 @@ class ResidualProcess:
         posterior = softmax(np.append(evidence[:-1] + np.log([[1.0], [_ODDS_OF_GROWTH]]), np.log(complete)))
         power = (posterior[:-1].reshape(len(shapes), -1) * powers[:-1]).sum(axis=1)
         # The fit follows part of the residual at its own points, and is off by as much elsewhere.
-        return (shapes.T * power) @ shapes / (free_rows @ self._roots**2)
+        return (shapes.T * power) @ shapes / (free_rows @ self._row_scales**2)
 
     def _weigh(self, squares: np.ndarray, free: np.ndarray, freedom: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each hypothesis's log-likelihood over that of no residual, and the mean square of g under it.

@@ -96,6 +96,11 @@ class Regression:
         noise = np.einsum("rlt,lt->lr", self.data.noise[:, :, self.columns], squares)
         return (self.gain * noise[:, None, :]) @ self.gain.mT + squares.sum(axis=1)[:, None, None] * self.unlearnt
 
+    def span(self, row_scales: np.ndarray) -> np.ndarray:
+        """Return a ``(rows, rank)`` orthonormal basis of the features, with each row multiplied by its scale."""
+        left, values, _ = np.linalg.svd(self.design[0] * row_scales[:, None], full_matrices=False)
+        return left[:, values > 1e-8 * values[0]]
+
     def excess(self, significance: float) -> np.ndarray:
         """Return the ``(levels, terms)`` mean squared misfit where it passes the noise by so many deviations, or 0."""
         free = 1 - self.leverage

@@ -41,8 +41,7 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     if targets.shape[1] > rows:
         targets = np.asarray(np.linalg.qr(targets.T, mode="r")).T
 
-    left, values, _ = np.linalg.svd(fit.design[0] * root, full_matrices=False)
-    known = left[:, values > 1e-8 * values[0]]
+    known = fit.span(root[:, 0])
     features = FeatureSet(candidates).at(data.points) * root
     sizes = (features**2).sum(axis=0)
     features -= known @ (known.T @ features)
