@@ -152,7 +152,7 @@ class ObservablePredictor:
         terms, coeffs = observable.terms, observable.coeffs
         self._validation, self.extrapolation, jitter = surrogate.evidence(terms)
         self.forms = set(self.extrapolation.forms.tolist())
-        self._model, self._terms, self._coeffs = surrogate.model, terms, coeffs
+        self._surrogate, self._model, self._terms, self._coeffs = surrogate, surrogate.model, terms, coeffs
         self._weights = weights = coeffs * self.extrapolation.weights
         sums = np.array([np.broadcast_to(coeffs, weights.shape), weights])
         errors = scale_errors(terms, surrogate.readout)
@@ -163,23 +163,32 @@ class ObservablePredictor:
             self.sums = RidgePredictor(surrogate.model, terms, sums, errors)
         self._offset = offset_variance(terms, weights.sum(axis=0), surrogate.readout)
         self._norms, self._jitter = (weights**2).sum(axis=1), (weights**2 * jitter).sum(axis=1)
-        self._level_misfits = self._validation.level_misfits(coeffs)[0]
-        self._carried = weights @ coeffs / (coeffs @ coeffs)
-        self._residual = np.zeros((len(weights),) * 2)
-        if isinstance(self.sums, RidgePredictor) and surrogate.residual is not None:
-            rate = float(np.average(self.extrapolation.rates, weights=coeffs**2))
-            self._residual = surrogate.residual.covariance(
-                self.sums.regressions, rate, self._carried, self.sums.variance
-            )
-            self._level_misfits = np.maximum(self._level_misfits, self._residual.diagonal() - self.sums.floors[0])
+        self._level_weights = weights @ coeffs / (coeffs @ coeffs)  # They are averaged over the terms.
         self._misfits: Cache[tuple[float, float]] = Cache(16)
+
+    @cached_property
+    def _residual(self) -> np.ndarray:
+        """The ``(levels, levels)`` covariance of the residual. Training's checks do not need it, so it is made late."""
+        process = self._surrogate.residual
+        if process is None or not isinstance(self.sums, RidgePredictor):
+            return np.zeros((len(self._weights),) * 2)
+        rate = float(np.average(self.extrapolation.rates, weights=self._coeffs**2))
+        return process.covariance(self.sums.regressions, rate, self._level_weights, self.sums.variance)
+
+    @cached_property
+    def _level_misfits(self) -> np.ndarray:
+        """The ``(levels,)`` variance that misfit adds to each level's own error bar."""
+        held_out = self._validation.level_misfits(self._coeffs)[0]
+        if not isinstance(self.sums, RidgePredictor):
+            return held_out
+        return np.maximum(held_out, self._residual.diagonal() - self.sums.floors[0])
 
     def _misfit(self, levels: np.ndarray) -> tuple[float, float]:
         """Return the variance that the marked levels' misfit adds to the error bar, and the part that tests prove."""
         held_out = self._validation.misfit(levels[:, None] * self._weights)
         if not isinstance(self.sums, RidgePredictor):
             return held_out
-        weights = levels * self._carried
+        weights = levels * self._level_weights
         common = weights.sum() ** 2 * self.sums.shared_misfit(levels)
         proven, plain = max(held_out, (common, common / self._validation.correlation(self._coeffs)))
         likely = weights @ self._residual @ weights - levels @ self.sums.floors[1]
