@@ -40,7 +40,7 @@ def _problem(name: str) -> tuple[QuantumCircuit, SparsePauliOp, int]:
     return problem.circuit, problem.observable, slope
 
 
-class Bent(GlobalDepolarizingEstimator):
+class DistortedDevice(GlobalDepolarizingEstimator):
     """Each term reads 0.9 × 0.95^λ × (its value + ``extra(points)``)."""
 
     def __init__(self, circuit: QuantumCircuit, extra: Callable[[np.ndarray], np.ndarray], seed: int) -> None:
@@ -55,7 +55,7 @@ class Bent(GlobalDepolarizingEstimator):
         return _CONTRAST * (np.array([self._values[term](points) for term in terms]) + self._extra(points)).T
 
 
-def trained(name: str, shape: str, size: float, seed: int) -> tuple[Outcome, Outcome]:
+def with_and_without(name: str, shape: str, size: float, seed: int) -> tuple[Outcome, Outcome]:
     """The answers at 200 points, and the same answers with the residual left out of their error bars.
 
     The extra part is common to all terms. In their sum it has the amplitude ``size``, beside coefficients of norm 1.
@@ -69,7 +69,7 @@ def trained(name: str, shape: str, size: float, seed: int) -> tuple[Outcome, Out
     points = np.random.default_rng(seed).uniform(-np.pi, np.pi, (200, circuit.num_parameters))
     truth = _CONTRAST * (noise_free(circuit, observable)(points) + coeffs.sum() * extra(points))
 
-    estimator = SurrogateEstimator(Bent(circuit, extra, seed), {"seed": seed})
+    estimator = SurrogateEstimator(DistortedDevice(circuit, extra, seed), {"seed": seed})
     estimator.train(circuit, observable)
 
     def answers(twin: SurrogateEstimator) -> Outcome:
@@ -84,7 +84,9 @@ def trained(name: str, shape: str, size: float, seed: int) -> tuple[Outcome, Out
 def main(settings: Settings) -> None:
     names = settings.chosen(["one angle", "Ising, 2 angles", "real_amplitudes, 6 angles"][: 1 if settings.quick else 3])
     cases = [("slow wave", 0.0), *((shape, size) for shape in SHAPES for size in _SIZES)]
-    found = run_all(trained, [(name, *case, seed) for name in names for case in cases for seed in settings.seeds])
+    found = run_all(
+        with_and_without, [(name, *case, seed) for name in names for case in cases for seed in settings.seeds]
+    )
 
     def pooled(name: str, shape: str, size: float) -> list[tuple[Outcome, ...]]:
         return list(zip(*(found[name, shape, size, seed] for seed in settings.seeds), strict=True))[::-1]

@@ -64,8 +64,8 @@ class Worker:
         self._process = os.getpid()
         self._lock = threading.Lock()
         # The thread holds its initializer. If that held this worker, the thread would never end.
-        self._own = threading.local()
-        self._thread = ThreadPoolExecutor(1, "qiskit-szne", setattr, (self._own, "is_worker", True))
+        self._thread_state = threading.local()
+        self._thread = ThreadPoolExecutor(1, "qiskit-szne", setattr, (self._thread_state, "is_worker", True))
         self._parked: dict[Task, Pause] = {}
         self._polling = False
         if self._process != _IMPORTED_IN:
@@ -102,7 +102,7 @@ class Worker:
 
     def submit_all(self) -> None:
         """Return once no call that was made so far can need another job."""
-        if not hasattr(self._own, "is_worker") and not self.forked:
+        if not hasattr(self._thread_state, "is_worker") and not self.forked:
             self._thread.submit(self._finish, lambda: any(p.sequel for p in self._parked.values())).result()
 
     def _finish(self, needed: Callable[[], bool]) -> None:

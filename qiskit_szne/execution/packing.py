@@ -68,8 +68,8 @@ class Load:
     """What a job holds, as far as its limits and its price go. It runs all circuits with ``unit`` shots.
 
     Attributes:
-        kinds: For each number of shots and the range that it may be stretched to, the runs and the sums of their gates
-            and of their durations.
+        kinds: Maps ``(shots, least shots, most shots)`` to the ``(count, gates, seconds)`` of all runs that ask for
+            those shots and accept that range.
     """
 
     unit: int
@@ -200,10 +200,10 @@ def dry_run(sizes: Sequence[Size], device: Device, limit: int) -> Cost:
     for size in sizes:
         shape, owner = job_shape(device, limit, size), object()
         whole, rest = divmod(size.runs * shape.pieces, shape.capacity)
+        kind = shape.shots, shape.shots, shape.shots  # A dry run stretches no run's shots.
         for runs, times in ((shape.capacity, whole), (rest, int(rest > 0))):
-            kinds = {(shape.shots, float(shape.shots), float(shape.shots)): (runs, 0, runs * size.duration)}
             if times:  # Of several full jobs, only one is tried for room, so that a large call is as quick to price.
-                load = Load(shape.shots, size.reference_shots, size.training, dict(kinds))
+                load = Load(shape.shots, size.reference_shots, size.training, {kind: (runs, 0, runs * size.duration)})
                 total = total.plus(load.cost(device), times - 1)
                 parts.append((Job(load, owner), False))
     return total.plus(total_of(job.load.cost(device) for job in pack(parts, device, limit)))

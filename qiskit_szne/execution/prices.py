@@ -129,14 +129,14 @@ class Prices:
         """Return how many circuits measure ``terms`` ``repeats`` times, which may differ from basis to basis."""
         return int((circuits_per_basis(self._device, terms) * repeats).sum())
 
-    def of(self, *sizes: Size) -> Cost:
+    def of_sizes(self, *sizes: Size) -> Cost:
         """Return what work of these sizes takes in shared jobs, without calibration."""
         limit = self._runner.dispatcher.job_limit
         return self._costs.get((sizes, self._device.price_changes), lambda: dry_run(sizes, self._device, limit))
 
     def cost(
         self,
-        of: FoldedCircuit | None,
+        folded: FoldedCircuit | None,
         circuits: int,
         levels: int,
         shots: int,
@@ -145,15 +145,17 @@ class Prices:
         training: bool = False,
         whole: bool = False,
     ) -> Cost:
-        """Return the cost of circuits in sets of ``levels``, each run ``whole`` or in the copies that ``of`` takes."""
-        size = size_of(of, circuits, levels, shots, reference_shots)
-        return self.of(size._replace(training=training, copies=0 if whole else size.copies))
+        """Return the cost of circuits in sets of ``levels``, each run ``whole`` or in the copies of ``folded``."""
+        size = work_size(folded, circuits, levels, shots, reference_shots)
+        return self.of_sizes(size._replace(training=training, copies=0 if whole else size.copies))
 
     def in_units(
-        self, of: FoldedCircuit, circuits: int, shots: int, reference_shots: int, training: bool = False
+        self, folded: FoldedCircuit, circuits: int, shots: int, reference_shots: int, training: bool = False
     ) -> Cost:
-        """Return the cost of circuits of ``of``, in sets of its noise levels, that are each run as a single copy."""
-        return self.of(Size(circuits, len(of.factors), shots, reference_shots, training, 1, _mean_duration(of)))
+        """Return the cost of circuits of ``folded``, in sets of its noise levels, that each run as a single copy."""
+        return self.of_sizes(
+            Size(circuits, len(folded.factors), shots, reference_shots, training, 1, _mean_duration(folded))
+        )
 
     def noise_learning(self, circuit: FoldedCircuit) -> Cost:
         """Return the cost of learning the noise that is to be injected into ``circuit``."""
@@ -171,16 +173,16 @@ class Prices:
         return self.cost(None, 2, 2, calibration_shots(self._device, shots), shots)
 
 
-def size_of(of: FoldedCircuit | None, circuits: int, levels: int, shots: int, reference_shots: int) -> Size:
-    """Return the size of circuits in sets of ``levels``, each run in as many copies as ``of`` takes."""
-    copies = 0 if of is None else of.copies(shots, reference_shots)
-    return Size(circuits, levels, shots, reference_shots, False, copies, _mean_duration(of))
+def work_size(folded: FoldedCircuit | None, circuits: int, levels: int, shots: int, reference_shots: int) -> Size:
+    """Return the size of circuits in sets of ``levels``, each run in as many copies as ``folded`` takes."""
+    copies = 0 if folded is None else folded.copies(shots, reference_shots)
+    return Size(circuits, levels, shots, reference_shots, False, copies, _mean_duration(folded))
 
 
 def price(prices: Prices | None, *sizes: Size) -> Cost:
     """Return the cost of the sizes. With no device to ask, each counts as one job on a device with default timing."""
     if prices is not None:
-        return prices.of(*sizes)
+        return prices.of_sizes(*sizes)
     shots, circuits = sum(size.runs * size.shots for size in sizes), sum(size.runs for size in sizes)
     return Cost(shots, circuits, len(sizes), Timing().seconds(shots, 0, len(sizes)) + circuits * PARAMETER_SET)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..execution.ledger import Cost
-from ..execution.prices import Prices, price, size_of
+from ..execution.prices import Prices, price, work_size
 from ..execution.splitting import Size
 from ..extrapolation.uncertainty import Uncertainty
 from ..options import shots_for
@@ -86,7 +86,7 @@ def zne_size(query: Query, items: Sequence[Item], family: Family, prices: Prices
     terms, levels = terms_of(items), len(family.factors)
     repeats = _points_per_basis(items, terms, len(query.points)) * levels
     circuits = int(repeats.sum()) if prices is None else prices.circuits(terms, repeats)
-    return size_of(family.preparation.circuit, circuits, levels, query.shots, query.shots)
+    return work_size(family.preparation.circuit, circuits, levels, query.shots, query.shots)
 
 
 def price_of(query: Query, items: Sequence[Item], family: Family, prices: Prices | None) -> Cost:

@@ -36,10 +36,18 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
     if not pending.unknown:
         return answers
     answers.baseline = zne_size(query, pending.unknown, family, context.prices)
-    usual, spending = price(context.prices, answers.baseline), family.spending
-    limit = _MOST_OVER_ZNE * (spending.baseline + usual.shots) - spending.spent if strategy == "auto" else math.inf
+    zne_cost, spending = price(context.prices, answers.baseline), family.spending
+    limit = _MOST_OVER_ZNE * (spending.baseline + zne_cost.shots) - spending.spent if strategy == "auto" else math.inf
     call = Call(
-        family, context.options, context.prices, account, query, answers, usual, limit, shares_jobs=context.shares_jobs
+        family,
+        context.options,
+        context.prices,
+        account,
+        query,
+        answers,
+        zne_cost,
+        limit,
+        shares_jobs=context.shares_jobs,
     )
     before = account.charged
     try:
@@ -51,7 +59,7 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         spending.spent += account.charged - before
     for finish in call.afterwards:
         finish()
-    spending.baseline += usual.shots + account.calibration.shots  # conventional ZNE calibrates the readout too
+    spending.baseline += zne_cost.shots + account.calibration.shots  # conventional ZNE calibrates the readout too
     if logger.isEnabledFor(logging.INFO):
         methods, reason = dict(Counter(METHOD_NAMES[answers.methods])), call.reason or f"strategy is {strategy!r}"
         logger.info("Answered %s for %d shots: %s.", methods, account.charged, reason)

@@ -17,7 +17,8 @@ class Samples:
 
     Attributes:
         points: The ``(rows, parameters)`` values at which they were measured.
-        means: The ``(rows, levels, terms)`` values. They are NaN where nothing was measured.
+        means: The ``(rows, levels, terms)`` values. Where nothing was measured the shots are 0, and they are NaN
+            except in the two-level samples of a search, which have 0.
         variances: The shot noise of the means, in the same shape.
         shots: The shots behind each mean, in a shape that broadcasts to theirs.
     """

@@ -30,7 +30,7 @@ _SUSPECT, _DRIFT = 1.5, 4.0
 """These summed deviations call for another probe at once, and count as drift (by chance once in 5,000 probes)."""
 _CORRELATION = 1.5
 """Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
-_WARNING = 2.5
+_SURPRISING = 2.5
 """A miss of this many standard deviations shortens the interval. Chance does so once in 80 checks, which is cheap."""
 _ALARM = 4.0
 """A miss of this many standard deviations clears the memory. That is dear, so chance does it under once in 10,000."""
@@ -86,7 +86,7 @@ class SpotChecks:
         """Set the interval to the next check, and say whether the forecasts held."""
         surprise = max(found, default=0.0) - math.sqrt(math.log(max(len(found), 1))) / 2  # the worst of many
         grown = min(max(self.interval * 2 ** min(full_points, 3), _SHORTEST), _LONGEST)
-        self.interval = _SHORTEST if surprise > _WARNING else grown
+        self.interval = _SHORTEST if surprise > _SURPRISING else grown
         if surprise > _ALARM:
             logger.info("A measurement is %.1f deviations from its forecast; starting afresh.", surprise)
         return surprise <= _ALARM

@@ -2,18 +2,18 @@
 
 import numpy as np
 import pytest
-from qiskit.circuit import Parameter, QuantumCircuit
+from qiskit.circuit import Parameter
 
-from benchmarks.misfit import trained
+from benchmarks.misfit import with_and_without
 from qiskit_szne import SurrogateEstimator
 
 from ..fakes import Damped
-from ..problems import ask, uniform
+from ..problems import ask, pair, uniform
 
 
 def pooled(shape, size, seeds):
     """The errors and the stds with the residual, and then without it."""
-    sides = zip(*(trained("one angle", shape, size, seed) for seed in seeds), strict=True)
+    sides = zip(*(with_and_without("one angle", shape, size, seed) for seed in seeds), strict=True)
     return [np.concatenate([(each.errors, each.stds) for each in side], axis=1) for side in sides]
 
 
@@ -35,9 +35,7 @@ def test_complete_features_keep_their_error_bars_within_a_quarter():
 
 @pytest.mark.parametrize("bounds", [(0.2, 0.2001), (-50, 50)])
 def test_any_bounds_give_an_error_bar_that_covers(bounds):
-    circuit = QuantumCircuit(2)
-    circuit.ry(Parameter("a"), 0)
-    circuit.cx(0, 1)
+    circuit = pair()
     circuit.ry(Parameter("b"), 1)
     estimator = SurrogateEstimator(Damped(), {"seed": 0})
     estimator.train(circuit, "ZI", {"a": bounds})
