@@ -12,7 +12,7 @@ from ..options import SurrogateOptions
 from ..policy.family import Family, MeasuredCalls
 from ..storage import archive
 from .engine import Engine
-from .saving import content_of, from_record, saved_options, to_record
+from .saving import content_of, from_record, saved_options, to_record, upgrade
 
 _COUNTERS = {
     "spent": lambda family: (family.spending, "spent"),
@@ -54,6 +54,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
     content = archive.read(data, from_record, dict)
     progress = content["progress"]
     engine = Engine(SurrogateOptions(**saved_options(content) | unsaved), progress["seed"])
+    upgrade(content["families"], engine.options)
     engine.seeded, engine.dispatcher.requests, ledger = progress["seeded"], content["rounds"], engine.ledger
     ran, ledger.reused_shots, zne, ledger.evaluations, ledger.history = progress["usage"]
     ledger.ran, ledger.zne = Cost(*ran), Cost(*zne)

@@ -77,7 +77,9 @@ def make_report(
         tuple(rows),
         *cost[:3],
         points=sum(len(m.data.points if isinstance(m, RidgeModel) else m.inputs[0]) for m in models),
-        features=max((len(b.monomials) for m in models if isinstance(m, RidgeModel) for b in m.blocks), default=0),
+        features=max(
+            (len(b.monomials) for m in models if isinstance(m, RidgeModel) for b in m.features.blocks), default=0
+        ),
         extrapolator=", ".join(sorted({str(form) for curve in curves for form in curve.forms})),
         amplification=amplification,
         shot_error_bound=4 * amplification**2 * len(rows) * size**2 * math.log(40) / shots_for(precision),

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, cast
 
 from ..circuits.folded import Amplification
 from ..circuits.outline import Outline
-from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..extrapolation.curves import Extrapolation
 from ..extrapolation.factories import name_of
-from ..extrapolation.released import PREFIX, has_model_error
-from ..options import SurrogateOptions
+from ..extrapolation.level_prior import LevelPrior
+from ..options import SurrogateOptions, shots_for
 from ..paulis import Observable
 from ..policy.family import Family, Preparation
 from ..policy.local_surrogates import LocalSurrogates
@@ -20,14 +20,13 @@ from ..shots.samples import Provenance, Samples
 from ..shots.variances import ShotVariances
 from ..storage import archive
 from ..storage.model_schema import FIELDS, Record
+from ..surrogates.check import Validation
 from ..surrogates.domain import Domain
-from ..surrogates.local import LocalSurrogate
+from ..surrogates.memory import Memory
 from ..surrogates.paper.kernel import HeldOutShadows, KernelModel, Shadows
-from ..surrogates.ridge import Block, RidgeModel
+from ..surrogates.ridge import Block, Features, RidgeModel
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun, TrainingRuns
-from ..surrogates.training_samples import TrainingSamples
-from ..surrogates.validation import Validation
 from .engine import Engine
 
 _CLASSES: dict[str, type] = {
@@ -44,7 +43,10 @@ _CLASSES: dict[str, type] = {
     "kernel": KernelModel,
     "shadows": Shadows,
     "held-out shadows": HeldOutShadows,
-    "track": LocalSurrogate,
+    "track": Memory,
+    "samples": Samples,
+    "features": Features,
+    "level prior": LevelPrior,
     "decay pool": DecayPool,
     "spreads": ShotVariances,
     "outline": Outline,
@@ -62,8 +64,6 @@ _FIXED = ("noise_factors", "folding", "surrogate", "extrapolator", "amplifier")
 
 
 def to_record(value: Any) -> Record:
-    if isinstance(value, Samples):
-        return _samples_record(value)
     if not isinstance(value, Family):
         kind = _KINDS[type(value)]
         return Record(kind, {name: getattr(value, _ATTRIBUTES.get((kind, name), name)) for name in FIELDS[kind]})
@@ -86,20 +86,8 @@ def to_record(value: Any) -> Record:
     return Record("family", fields)
 
 
-def _samples_record(samples: Samples) -> Record:
-    values = {"means": samples.means, "variances": samples.variances}
-    if not isinstance(samples, TrainingSamples):
-        return Record("memory", values | {"angles": samples.points, "shots": samples.shots[:, :, 0]})
-    rounds = {"shots": samples.round_shots, "shares": samples.shares if samples.uneven else None}
-    return Record("dataset", values | rounds | {"points": samples.points, "repeats": samples.repeats})
-
-
 def from_record(record: Record) -> Any:
     kind, fields = record.kind, record.fields
-    if kind == "dataset":
-        return TrainingSamples.of(**fields)
-    if kind == "memory":
-        return Samples(fields["angles"], fields["means"], fields["variances"], fields["shots"][:, :, None])
     if kind != "family":
         return _CLASSES[kind](**{_ATTRIBUTES.get((kind, name), name): value for name, value in fields.items()})
     return Family(
@@ -151,24 +139,21 @@ def saved_options(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade(families: list[Family], options: SurrogateOptions) -> None:
-    """Give the families of a version 1 file what its records could not: their folds, and error bars for the curve.
-
-    A surrogate keeps its weights, and so its answers, unless its extrapolation has a notable model error.
-    """
+    """Give the families of earlier files what their records could not: their folds, their curves and their prior."""
     for family in families:
-        if family.preparation.amplification is not None:
-            continue
-        family.preparation.amplification = Amplification(
-            options.noise_factors, str(options.folding.method), released=True
-        )
+        oldest = family.preparation.amplification is None
+        if oldest:
+            method = str(options.folding.method)
+            family.preparation.amplification = Amplification(options.noise_factors, method, released=True)
         for run in family.training.runs:
-            if (old := run.surrogate) is None:
-                continue
-            if isinstance(old.model, RidgeModel):
-                fit = fit_extrapolation(options.extrapolator, old.factors, old.model.data.decay())
-                run.surrogate = replace(old, extrapolation=fit) if has_model_error(fit, old.precision**2) else old
-            else:
-                run.surrogate = replace(old, extrapolation=f"{PREFIX}{old.extrapolation}")
+            if (old := run.surrogate) and isinstance(old.model, RidgeModel) and old.model.prior is None:
+                data, fit = old.model.data.pooled_decay, cast(Extrapolation, old.extrapolation)
+                if oldest or not fit.size.any():
+                    fit = family.extrapolation_of(
+                        options.extrapolator, old.model.terms, old.model.data, shots_for(old.precision)
+                    )
+                prior = LevelPrior.of(old.factors, fit.rates, fit.rate_stds, data)
+                run.surrogate = replace(old, model=replace(old.model, prior=prior), extrapolation=fit)
 
 
 def save(engine: Engine, path: str | os.PathLike[str]) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..policy.call import Context
 from ..surrogates.lookup import surrogates_for
-from ..surrogates.prediction import RidgePredictor
 from .multistart import descend, polish, scattered
 from .probes import Iterate, Objective
 from .problem import Problem
@@ -27,11 +26,10 @@ def trained_minimum(
     found = surrogates_for(context.family.training, problem.observable, problem.precision)
     if found is None or not found.levels.all() or context.options.strategy == "zne":
         return None
-    ridges = [each.sums for each in found.predictors if isinstance(each.sums, RidgePredictor)]
     space, domains = objective.space, [surrogate.domain for surrogate in found.surrogates]
     lows = np.max([space.lows, *(np.where(each.periodic, -np.inf, each.lows) for each in domains)], axis=0)
     highs = np.min([space.highs, *(np.where(each.periodic, np.inf, each.highs) for each in domains)], axis=0)
-    if len(ridges) < len(found.predictors) or (lows > highs).any():
+    if (ridges := found.ridges) is None or (lows > highs).any():
         return None
     within, typical = replace(space, lows=lows, highs=highs), objective.reach.typical
 

@@ -56,11 +56,7 @@ class Allocator:
         self.context, self.observables, self.shots = context, observables, shots
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
-        self.uneven = (
-            _LEAST_SHOTS <= shots <= _MOST_SHOTS
-            and not (twirls and twirls.number)
-            and not self.prices.has_released_store
-        )
+        self.uneven = _LEAST_SHOTS <= shots <= _MOST_SHOTS and not (twirls and twirls.number)
         self.shared_out = self.uneven and len(observables) <= MOST_OBSERVABLES
         self.key = " ".join(observable.key for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)

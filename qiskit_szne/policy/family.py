@@ -14,10 +14,10 @@ from ..circuits.outline import Outline
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
 from ..extrapolation.decay import DecayData
 from ..extrapolation.noise_factors import GENTLE, is_deep
-from ..extrapolation.released import as_released
 from ..paulis import Term, hash_terms
 from ..shots.levels import LevelChoice
 from ..shots.recent_decay import DecayPool
+from ..shots.samples import Samples
 from ..shots.variances import ShotVariances
 from ..surrogates.training_runs import TrainingRuns
 from .local_surrogates import LocalSurrogates
@@ -32,6 +32,8 @@ _TELLING_TERMS = 16
 """The levels' shots are chosen by this many of the largest terms."""
 _USUAL_RATE = 0.1
 """This rate of decay is assumed where none is known. The best shares change little from 0 to three times this."""
+_INDEPENDENT = 1 / 4
+"""This share of many terms counts as independent evidence on the curve, where samples lie at many points."""
 _OBSERVABLE_SETS = 64
 """Single-shot variances are kept for this many sets of observables, as many as may have local surrogates."""
 
@@ -148,14 +150,25 @@ class Family:
                 return self._fit(extrapolator, terms, data, variance)
         return self.decay.fits.get(terms, lambda: self._fit(extrapolator, terms, data))
 
+    def extrapolation_of(
+        self, extrapolator: Any, terms: tuple[Term, ...], samples: Samples, shots: int
+    ) -> Extrapolation:
+        """Fit to these samples, with the weights that conventional ZNE would have at so many ``shots``."""
+        variance = (samples.unit_variance / shots + samples.jitter).mean(axis=0)[:, None] * np.ones(len(self.factors))
+        return self._fit(extrapolator, terms, samples.pooled_decay, variance, _INDEPENDENT)
+
     def _fit(
-        self, extrapolator: Any, terms: tuple[Term, ...], data: DecayData, variance: np.ndarray | None = None
+        self,
+        extrapolator: Any,
+        terms: tuple[Term, ...],
+        data: DecayData,
+        variance: np.ndarray | None = None,
+        independent: float = 0.0,
     ) -> Extrapolation:
         circuit, how = self.preparation.circuit, self.preparation.amplification
         expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
         relaxation = None if circuit is None else circuit.relaxation(terms)
-        found = fit_extrapolation(extrapolator, self.factors, data, variance, expected, relaxation=relaxation)
-        return as_released(found, extrapolator, self.factors, data) if how.released else found
+        return fit_extrapolation(extrapolator, self.factors, data, variance, expected, independent, relaxation)
 
     def shares_out_levels(self, extrapolator: Any) -> bool:
         """Return whether the levels may take unequal shots.

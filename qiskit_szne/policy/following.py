@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from ..execution.needs import Steps
+from ..surrogates.rule import AIM, TOLERANCE
 from ..worker import Sequel
 from .call import Call, Pending
 from .forecasts import Forecasts
@@ -30,20 +31,12 @@ _MOST_SHOTS = 10**9
 """The route is skipped above this many shots per circuit, where the kernel's rounding errors exceed shot noise."""
 _FULL_PER_JOB = 8
 """At most this many points are measured in full at first: enough to show if the lowest level will do for the rest."""
-_LEAST_SHARE = 1 / 8
-"""The lowest level takes at least this share of ZNE's shots. Fewer would cost a job and teach hardly anything."""
 _MOST_SHARE = 0.85
 """The lowest level takes at most this share of ZNE's shots: enough if other points fix the gap to ZNE fairly well."""
 _CHECK_SHARE = 1 / 2
 """A spot check takes this share of a full measurement's shots, and then resolves an error about twice ZNE's."""
 _PROBE_SHARE = 1 / 16
 """A probe of the highest level takes this share of ZNE's shots. A doubled decay of 0.1 then shows at about 3σ."""
-_STEPS = 32
-"""Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
-_AIM = 1.15
-"""The variance to aim for is this multiple of ZNE's, which is 7% more in the standard deviation."""
-_TOLERANCE = 1.35
-"""Up to this multiple of ZNE's variance is accepted once the shots are in, as the aim rests on estimates."""
 
 
 def follow(call: Call, pending: Pending) -> Steps[Pending]:
@@ -54,17 +47,15 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
     copies = family.circuit.copies(shots, shots) if call.online else 1
     for points, parts, last in chunks(pending.unknown, len(family.factors), _MOST_POINTS, copies):
         items = [part for part in parts if len(part.rows)]
-        found = [family.local.find(item.observable, family.preparation.circuit) for item in items]
-        surrogates = [surrogate for surrogate in found if surrogate is not None]
-        if len(surrogates) < len(items):
+        if not call.online and any(item.observable.key not in family.local.by_observable for item in items):
             return pending
-        forecasts = Forecasts(call, call.query.points[points], items, surrogates)
-        shares = forecasts.shares(_AIM)
-        forecasts.write(shares == 0, Method.LOCAL)
+        forecasts = Forecasts(call, call.query.points[points], items)
+        sure = forecasts.sure(AIM if call.online else TOLERANCE)
+        forecasts.write(sure, Method.LOCAL)
         if call.online:
             left = points_from(pending.unknown, points[0]) + (points_from(pending.outside, 0) if pending.outside else 0)
-            yield from _measure(call, forecasts, shares, left, pending.sequel if last else Sequel.SURE)
-        elif shares.any():
+            yield from _measure(call, forecasts, ~sure, left, pending.sequel if last else Sequel.SURE)
+        elif not sure.all():
             return pending
     return pending._replace(unknown=[])
 
@@ -85,33 +76,26 @@ def _applies(call: Call, observables: int) -> bool:
     return smooth and bool(form.angles) and family.factors[0] < family.factors[-1]
 
 
-def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, points: int, sequel: Sequel) -> Steps[None]:
-    """Measure what the forecasts lack, with any spot checks and probes that are due, and write the answers.
+def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, sequel: Sequel) -> Steps[None]:
+    """Measure what the ``unsure`` points lack, with any spot checks and probes that are due, and write the answers.
 
-    ``shares`` of ZNE's shots are what each point lacks at its lowest level; infinite if it needs all levels.
     ``points`` counts the points that the call has left, these included.
     """
-    checks, full = replace(call.family.local.checks), np.isinf(shares)  # a round that is refused leaves no trace
-    (wanting,) = np.nonzero(full)
-    if not call.device.in_batch:  # there a second round would hold up the calls that follow
-        full[wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB or 1) > 0]] = False
-    checked = checks.due(full)
-    complete = full | checked
-    probed = checks.probes_due(complete)
-    measured = (shares > 0) | checked | probed
-    if call.device.in_batch or not measured.any():  # the calls that follow in a batch go by these counts
+    wanted, full = _first_purchase(call, forecasts, unsure)
+    checks = replace(call.family.local.checks)  # a round that is refused leaves no trace
+    checked = checks.due(full | wanted.all(axis=1))
+    probed = checks.probes_due(full | wanted.all(axis=1) | checked)
+    if call.device.in_batch or not (unsure | checked | probed).any():  # the later calls of a batch go by these counts
         call.family.local.checks = checks
-    if not measured.any():
+    if not (unsure | checked | probed).any():
         return
-
     sampler = AdaptiveSampler(call, forecasts.points, forecasts.items)
-    wanted = np.outer(checked, _CHECK_SHARE * sampler.full())
-    wanted[np.ix_(probed, np.array([0, -1]))] = _PROBE_SHARE
-    lowest = np.clip(np.ceil(_STEPS * shares) / _STEPS, _LEAST_SHARE, _MOST_SHARE) * ((shares > 0) & ~full)
-    wanted[:, 0] = np.maximum(wanted[:, 0], lowest)
+    wanted[checked] = np.maximum(wanted[checked], _CHECK_SHARE * sampler.full())
+    for level in (0, -1):
+        wanted[probed, level] = np.maximum(wanted[probed, level], _PROBE_SHARE)
     more = max(sequel, Sequel.NONE if full.all() else Sequel.MAYBE)
-    if shares.any():  # the caps must hold the points with no forecast in full, in case their lowest level will not do
-        with expecting(call, partial(sampler.cost, wanted, np.isinf(shares), points)):
+    if unsure.any():  # the caps must hold the points with no forecast in full, in case less will not do
+        with expecting(call, partial(sampler.cost, wanted, ~forecasts.sure(math.inf) | full, points)):
             sampled: Sampled | None = yield from sampler.measure(wanted, full, more)
     else:
         sampled = yield from sampler.check(wanted, more)
@@ -119,22 +103,52 @@ def _measure(call: Call, forecasts: Forecasts, shares: np.ndarray, points: int, 
         call.family.local.checks = checks
     if sampled is None:
         return
-    checks = call.family.local.checks
 
-    observed = forecasts.observe(sampled)
-    holds = checks.conclude(forecasts.surprises(observed, measured), int(complete.sum()))
-    holds = holds and not checks.has_drifted(forecasts.decay_misses(observed, complete | probed))
-    if not holds:
+    checks, complete = call.family.local.checks, full | checked
+    holds = checks.conclude(forecasts.surprise(sampled), int((complete | wanted.all(axis=1)).sum()))
+    if not holds or checks.has_drifted(forecasts.decay_misses(sampled)):
         forecasts.forget()
-    forecasts.remember(sampled.samples, observed, measured, complete)
-    left = (measured if holds else np.ones_like(measured)) & ~full  # if they failed, the forecasts above are void
-    forecasts.update(left)
-    served = left & (forecasts.shares(_TOLERANCE) == 0)
-    forecasts.write(served, Method.CONDITIONED)
-    if (missing := left & ~served).any():
-        logger.info("The lowest level does not determine %d point(s) well enough; measuring all.", missing.sum())
-        sampled = yield from sampler.measure(np.zeros_like(wanted), missing, sequel, sampled)
-        forecasts.remember(sampled.samples, forecasts.observe(sampled), missing & ~measured, missing & ~complete)
+        unsure = np.ones_like(unsure)  # the forecasts that were written are void
+    forecasts.remember(sampled, complete)
+    left = (unsure | checked | probed) & ~full
+    for last in (False, True):
+        if not (left := _answer(forecasts, left, sampled)).any():
+            break
+        logger.info("The shots so far do not determine %d point(s) well enough; measuring more.", left.sum())
+        lacking = np.full(wanted.shape, np.inf) if last else forecasts.shortfall(left)
+        missing = left & (np.isinf(lacking) | (wanted + lacking > 1)).any(axis=1)
+        wanted = np.where(missing[:, None] | ~left[:, None], 0, wanted + lacking)
+        sampled = yield from sampler.measure(wanted, missing, sequel if last else more, sampled)
+        forecasts.remember(sampled, missing & ~complete)
+        full, left = full | missing, left & ~missing
     for item in forecasts.items:
         call.answers.measured[item.rows] = sampled.samples.basis_shots[item.points].any(axis=2)
-    forecasts.write_measured(full | missing, sampled.samples)
+    forecasts.write_measured(full, sampled.samples)
+
+
+def _first_purchase(call: Call, forecasts: Forecasts, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``(points, levels)`` shares to buy, and a mask of the points to measure in full instead.
+
+    Of many points that call for a full measurement, a few get it. The others have their lowest level measured or, if
+    there are features, wait for what those few show. In a batch a second round would hold up the calls that follow.
+    """
+    shares = forecasts.shortfall(unsure)
+    full = np.isinf(shares).any(axis=1)
+    (wanting,) = np.nonzero(full)
+    shares[full] = 0
+    if len(wanting) > _FULL_PER_JOB and not call.device.in_batch:
+        others = wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB) > 0]
+        waits = len(others) > _FULL_PER_JOB and all(forecasts.blocks(item.observable) for item in forecasts.items)
+        full[others], shares[others, 0] = False, 0 if waits else _MOST_SHARE
+    return shares, full
+
+
+def _answer(forecasts: Forecasts, left: np.ndarray, sampled: Sampled) -> np.ndarray:
+    """Answer those of the points ``left`` that are now sure, and return a mask of the others."""
+    if not left.any():
+        return left
+    forecasts.update()
+    served, measured = left & forecasts.sure(TOLERANCE), sampled.samples.basis_shots.any(axis=(1, 2))
+    forecasts.write(served & measured, Method.CONDITIONED)
+    forecasts.write(served & ~measured, Method.LOCAL)
+    return left & ~served

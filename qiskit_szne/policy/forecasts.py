@@ -1,166 +1,233 @@
-"""What the local surrogates say at some points, kept up to date as those points are measured."""
+"""What the surrogates say at a call's points, and what they lack there, kept up to date as points are measured."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..circuits.angles import evaluate
-from ..extrapolation.uncertainty import Uncertainty, uncertainty_of
-from ..paulis import positions
-from ..shots.readout_error import readout_variance
+from ..execution.packing import LEAST_UNIT
+from ..extrapolation.level_prior import LevelPrior
+from ..extrapolation.uncertainty import uncertainty_of
+from ..paulis import Observable, hash_terms, positions
 from ..shots.samples import Measurement, Samples
-from ..surrogates.drift import decay_miss, surprises
-from ..surrogates.local import Forecast, LocalSurrogate, Split
+from ..surrogates.check import surprise
+from ..surrogates.domain import Domain
+from ..surrogates.kriging import KrigingPredictor
+from ..surrogates.memory import Memory
+from ..surrogates.prediction import Prediction, RidgePredictor
+from ..surrogates.ridge import Block, Features, RidgeModel
+from ..surrogates.rule import AIM, is_sure, least_effort, tied_shares
+from ..surrogates.spot_checks import decay_misses
 from .call import Call
 from .measuring import fill_extrapolated
 from .query import Item, Method, terms_of
 from .sampling import Sampled, level_shares
+from .structure import classify, path_blocks
 
-
-def shots_share(forecast: Forecast | None, shots: int, tolerance: float) -> float:
-    """Return the share of ``shots`` that the lowest level needs to reach ZNE's accuracy; infinite if none will do."""
-    if forecast is None:
-        return math.inf
-    target = tolerance * forecast.zne_unit / shots
-    if forecast.first_variance + forecast.gap_variance <= target:
-        return 0.0
-    if forecast.gap_variance > target / 2:
-        return math.inf
-    share = forecast.first_unit / shots * (1 / (target - forecast.gap_variance) - 1 / forecast.first_variance)
-    return share if share <= 1 else math.inf
+LEAST_SHARE = 1 / 8
+"""A job buys at least this share of one measurement. Less would cost the job and teach hardly anything."""
 
 
 @dataclass
 class _Observable:
-    """One observable's values, with a forecast for each where there is one."""
+    """One observable's values. Where it has a predictor, ``zne`` is conventional ZNE's variance at each of them."""
 
     item: Item
-    surrogate: LocalSurrogate
-    columns: np.ndarray
-    split: Split = field(init=False)
-    uncertainty: Uncertainty = field(init=False)
-    forecasts: list[Forecast | None] = field(init=False)
+    predictor: RidgePredictor | KrigingPredictor | None = None
+    prediction: Prediction = field(init=False)
+    zne: np.ndarray = field(init=False)
+    remembered: Samples | None = None
 
 
 class Forecasts:
     """The forecasts for ``items`` at ``points``. Masks such as ``where``, and the items' points, index ``points``."""
 
-    def __init__(self, call: Call, points: np.ndarray, items: list[Item], surrogates: list[LocalSurrogate]) -> None:
+    def __init__(self, call: Call, points: np.ndarray, items: list[Item]) -> None:
         self.call, self.family, self.points, self.items, self.terms = call, call.family, points, items, terms_of(items)
+        self._observables = [_Observable(item) for item in items]
+        call.answers.factors = call.family.factors
+        self.update()
+
+    def _angles(self, points: np.ndarray) -> np.ndarray:
         angles = self.family.local.angles
-        self._angles = evaluate(self.family.circuit.form.angles if angles is None else angles, points)
-        self._observables = [
-            _Observable(item, surrogate, positions(item.observable.terms, self.terms))
-            for item, surrogate in zip(items, surrogates, strict=True)
-        ]
-        self._fitted, call.answers.factors = False, call.family.factors
-        self.update(np.ones(len(points), dtype=bool))
+        return evaluate(self.family.circuit.form.angles if angles is None else angles, points)
 
-    def update(self, where: np.ndarray) -> None:
-        """Forecast the marked points from all that is known now."""
-        if not self._fitted:
-            self._fit()
-        for each in self._observables:
-            able = each.surrogate.can_forecast
-            each.forecasts = [
-                each.surrogate.forecast(self._angles[p], each.split) if able and where[p] else None
-                for p in each.item.points
-            ]
-
-    def _fit(self) -> None:
-        factors = self.family.factors
-        self._extrapolation = self.family.extrapolation(self.call.options.extrapolator, self.terms)
-        usual = level_shares(self.call, self.items, self.terms).zne.squares
-        self.call.answers.forms.update(self._extrapolation.forms.tolist())
-        for each in self._observables:
-            own, coeffs = self._extrapolation.select(each.columns), each.item.observable.coeffs
-            each.split, each.uncertainty = Split(coeffs, factors, own, usual), uncertainty_of(own, coeffs, factors[0])
-        self._fitted = True
-
-    def shares(self, tolerance: float) -> np.ndarray:
-        """Return, for each point, the largest :func:`shots_share` of its values."""
-        shares = np.zeros(len(self.points))
-        for each in self._observables:
-            own = [shots_share(forecast, self.call.query.shots, tolerance) for forecast in each.forecasts]
-            np.maximum.at(shares, each.item.points, own)
-        return shares
-
-    def observe(self, sampled: Sampled) -> list[Samples]:
-        """Return the samples in the form that each observable's surrogate takes, with a row for each of its values."""
-        observed, (samples, equivalents) = [], sampled
-        keys = list(dict.fromkeys(item.observable.key for item in self.items))
-        for each in self._observables:
-            points, observable = each.item.points, each.item.observable
-            weights = np.zeros(samples.means.shape[1:])
-            weights[:, each.columns] = coeffs = observable.coeffs
-            means, variances = (array[points][:, :, each.columns] for array in (samples.means, samples.variances))
-            total = samples.level_variances(points, weights)
-            own = samples.readout * samples.own_readout_share
-            total[:, 0] += readout_variance(observable.terms, means[:, 0] * coeffs, coeffs, own)
-            scaled = variances * (total / np.maximum(np.nan_to_num(variances) @ coeffs**2, 1e-300))[:, :, None]
-            shots = equivalents[points, keys.index(observable.key), :, None]
-            observed.append(Samples(self._angles[points], means, scaled, shots))
-        return observed
-
-    def surprises(self, observed: list[Samples], where: np.ndarray) -> list[float]:
-        """Return by how many standard deviations the marked points' measurements miss their forecasts."""
-        found = []
-        for each, rows in zip(self._observables, observed, strict=True):
-            for row, (point, forecast) in enumerate(zip(each.item.points, each.forecasts, strict=True)):
-                if forecast is not None and where[point]:
-                    found += surprises(forecast, each.split, rows.means[row], rows.variances[row])
+    def _memory(self, observable: Observable) -> Memory:
+        found = self.family.local.find(observable, self.family.preparation.circuit, self.family.num_parameters)
+        if found is None:
+            raise RuntimeError("The observable has no samples, and there is no device.")
         return found
 
-    def decay_misses(self, observed: list[Samples], where: np.ndarray) -> list[float]:
-        """Return, for each marked point, the mean :func:`decay_miss` of its values."""
-        found: dict[int, list[float]] = {}
-        for each, rows in zip(self._observables, observed, strict=True):
-            if (known := each.surrogate.full) is not None and each.surrogate.can_forecast:
-                for row in np.flatnonzero(where[each.item.points] & ~np.isnan(rows.means[:, -1]).all(axis=1)):
-                    miss = decay_miss(known, each.split, rows.means[row], rows.variances[row])
-                    found.setdefault(each.item.points[row], []).append(miss)
-        return [float(np.mean(misses)) for misses in found.values()]
+    def blocks(self, observable: Observable) -> list[Block] | None:
+        """Return the observable's features, which are kept with its samples so that a saved model has them."""
+        memory, circuit, terms = self._memory(observable), self.family.preparation.circuit, observable.terms
+        if memory.blocks is None and circuit is not None and circuit.form.is_trigonometric:
+            notes = self.family.training.notes
+            classes = notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=False))
+            if (blocks := notes.get(("paths", hash_terms(terms)), lambda: path_blocks(classes))) is not None:
+                memory = self.family.local.by_observable[observable.key] = replace(memory, blocks=blocks)
+        return memory.blocks
+
+    def update(self) -> None:
+        """Forecast all points from all that is known now."""
+        shots = self.call.query.shots
+        for each in self._observables:
+            observable, points = each.item.observable, self.points[each.item.points]
+            each.predictor = self._predictor(observable) if self._memory(observable).can_forecast else None
+            if each.predictor is not None:
+                each.prediction, each.zne = each.predictor.predict(points), each.predictor.zne_variances(points) / shots
+
+    def _predictor(self, observable: Observable) -> RidgePredictor | KrigingPredictor:
+        """Return the ridge's predictor or, if there are no features or they miss too much, the Gaussian process's."""
+        call, family, blocks = self.call, self.family, self.blocks(observable)
+        memory, readout = self._memory(observable), family.local.readout
+        readout = np.zeros((2, 0)) if readout is None else readout
+        if blocks is not None:
+            ridge = memory.fits.get(call.query.shots, lambda: self._ridge(observable, memory, blocks, readout))
+            if ridge is not None:
+                return ridge
+        fit = family.extrapolation(call.options.extrapolator, self.terms).select(
+            positions(observable.terms, self.terms)
+        )
+        scaled = observable.coeffs * np.exp(fit.rates * family.factors[0])
+        usual = np.outer(level_shares(call, self.items, self.terms).zne.squares, scaled**2)
+        return KrigingPredictor(memory, self._angles, observable, fit, family.factors, usual, readout)
+
+    def _ridge(
+        self, observable: Observable, memory: Memory, blocks: list[Block], readout: np.ndarray
+    ) -> RidgePredictor | None:
+        family, samples, shots = self.family, memory.samples, self.call.query.shots
+        fit = family.extrapolation_of(self.call.options.extrapolator, observable.terms, samples, shots)
+        prior = LevelPrior.of(family.factors, fit.rates, fit.rate_stds, samples.pooled_decay)
+        features = Features(
+            [
+                Block(part, each.monomials) if len(part) < len(each.columns) else each
+                for each in blocks
+                for part in samples.by_shots(each.columns)
+            ]
+        )
+        model, levels = RidgeModel(observable.terms, samples, features, prior), np.ones(len(family.factors), dtype=bool)
+        domain = Domain.of(family.local.angles or (), family.num_parameters)
+        ridge = RidgePredictor(model, observable, fit, levels, readout, domain)
+        zne = ridge.zne_variances(samples.points[memory.full_rows]).mean() / shots
+        return ridge if is_sure(2 * ridge.misfit[-1], zne) else None
+
+    def sure(self, tolerance: float) -> np.ndarray:
+        """Return a mask of the points at which every value may be answered."""
+        sure = np.ones(len(self.points), dtype=bool)
+        for each in self._observables:
+            own = each.predictor is not None and is_sure(each.prediction.variances, each.zne, tolerance)
+            np.logical_and.at(sure, each.item.points, own)
+        return sure
+
+    def shortfall(self, where: np.ndarray) -> np.ndarray:
+        """Return the ``(points, levels)`` shares of ZNE's shots that make the marked points sure.
+
+        They are infinite at a point that has no forecast, or that nothing short of a full measurement will fix.
+        """
+        shares, shots = np.zeros((len(self.points), len(self.family.factors))), self.call.query.shots
+        for each in self._observables:
+            rows = where[each.item.points]
+            if each.predictor is not None:
+                rows &= ~is_sure(each.prediction.variances, each.zne, AIM)
+            points, own = each.item.points[rows], np.zeros((rows.sum(), shares.shape[1]))
+            if each.predictor is None or not rows.any():
+                own[:] = np.inf
+            elif isinstance(each.predictor, RidgePredictor):
+                own = self._joint_shares(
+                    each.predictor, self.points[points], each.prediction.variances[rows], each.zne[rows]
+                )
+            else:
+                lowest = (
+                    np.ceil(32 * each.predictor.lowest_shots(self.points[points], AIM * each.zne[rows]) / shots) / 32
+                )
+                own[:, 0] = np.where(lowest <= 1, np.maximum(lowest, LEAST_SHARE), np.inf)
+            np.maximum.at(shares, points, own)
+        return shares
+
+    def _joint_shares(
+        self, ridge: RidgePredictor, points: np.ndarray, variances: np.ndarray, zne: np.ndarray
+    ) -> np.ndarray:
+        """Return the shares for points that tell about each other. Where a few would fix all, only those take shots."""
+        call, misfit, chosen = self.call, ridge.misfit[-1], np.arange(len(points))
+        levels, wanted = np.ones(len(self.family.factors)), (AIM * zne - misfit) / (variances - misfit)
+        if self.family.shares_out_levels(call.options.extrapolator):
+            levels = tied_shares(ridge, call.query.shots)
+        effort, least = least_effort(ridge, points, zne, points, wanted), LEAST_UNIT / (call.query.shots * levels.min())
+        if 2 * effort < least:
+            some = np.unique(np.linspace(0, len(points) - 1, math.ceil(2 * len(points) * effort / least)).astype(int))
+            if (more := least_effort(ridge, points[some], zne[some], points, wanted)) * len(some) < least * len(points):
+                chosen, effort = some, more
+        each = call.price.shots / len(call.query.points) * levels.mean()
+        floor = min(max(LEAST_SHARE, call.device.job_shots / each), 1) / len(chosen)
+        shares = np.zeros((len(points), len(levels)))
+        shares[chosen] = max(effort, floor) * levels if effort * levels.mean() < 1 else np.inf
+        return shares
+
+    def _observed(self, each: _Observable, sampled: Sampled) -> tuple[np.ndarray, Samples]:
+        """Return the values at whose points the observable was measured, each point once, and their samples."""
+        (samples, equivalents), observable = sampled, each.item.observable
+        number = list(dict.fromkeys(item.observable.key for item in self.items)).index(observable.key)
+        points, rows = np.unique(each.item.points, return_index=True)
+        taken = samples.shots[points, 0][:, positions(observable.terms, samples.terms)].all(axis=1)
+        return rows[taken], samples.of(observable, points[taken], equivalents[points[taken], number])
+
+    def surprise(self, sampled: Sampled) -> float:
+        """Return by how many standard deviations the lowest levels miss their forecasts, at the worst."""
+        squares = []
+        for each in self._observables:
+            if each.predictor is not None:
+                (rows, seen), coeffs = self._observed(each, sampled), each.item.observable.coeffs
+                noise = seen.variances[:, 0] @ coeffs**2 * seen.known_correlations[:, 0, 0]
+                missed, claimed = (
+                    seen.means[:, 0] @ coeffs - each.prediction.levels[rows, 0],
+                    each.prediction.level_variances[rows, 0],
+                )
+                squares += (missed**2 / (claimed + noise))[claimed < 4 * noise].tolist()  # a vague one proves nothing
+        return surprise(max(squares), tests=len(squares)) if squares else 0.0
+
+    def decay_misses(self, sampled: Sampled) -> list[float]:
+        """Return the mean :func:`decay_misses` of the points whose highest level was measured, in one job as one."""
+        found = []
+        for each in self._observables:
+            if each.predictor is not None:
+                seen, memory = self._observed(each, sampled)[1], self._memory(each.item.observable)
+                decay = np.exp(-each.predictor.extrapolation.rates * np.ptp(self.family.factors))
+                if (upper := seen.shots[:, -1].all(axis=1)).any():
+                    misses = decay_misses(memory.samples.take(memory.full_rows), seen.take(np.flatnonzero(upper)), decay)
+                    found.append(misses.sum() / math.sqrt(len(misses)) if len(misses) < 4 else 2 * misses.mean())
+        return [float(np.mean(found))] if found else []
 
     def forget(self) -> None:
-        self.family.local.checks.reset()
-        for surrogate in self.family.local.by_observable.values():
-            surrogate.forget()
-        self.family.decay.clear()
-        self._fitted = False
-
-    def remember(self, samples: Measurement, observed: list[Samples], lowest: np.ndarray, full: np.ndarray) -> None:
-        """Keep the points whose ``lowest`` level was measured, and those measured in ``full``."""
         local = self.family.local
+        local.checks.reset()
+        local.by_observable |= {key: memory.emptied() for key, memory in local.by_observable.items()}
+        self.family.decay.clear()
+
+    def remember(self, sampled: Sampled, full: np.ndarray) -> None:
+        """Keep the samples, instead of any that were pooled into them. The points in ``full`` also show the decay."""
+        local, samples = self.family.local, sampled.samples
         if full.any():
             self.family.decay.add(samples.terms, samples.decay(full))
-            self._fitted = False
         earlier = 0.0 if local.readout is None else local.readout
         local.readout = np.where(samples.readout, samples.readout * (1 - samples.own_readout_share), earlier)
         local.provenance = local.provenance or self.call.device.provenance()
-        for each, observations in zip(self._observables, observed, strict=True):
-            # An observable that was asked for twice at a point was still measured once.
-            points, rows = np.unique(each.item.points, return_index=True)
-            for add, marks in ((each.surrogate.add_lowest, lowest), (each.surrogate.add_full, full)):
-                if marks[points].any():
-                    add(observations.take(rows[marks[points]]))
+        for each in self._observables:
+            seen, observable = self._observed(each, sampled)[1], each.item.observable
+            memory = self._memory(observable).plus(seen, self._angles(seen.points), each.remembered)
+            local.by_observable[observable.key], each.remembered = memory, seen
 
     def write(self, where: np.ndarray, method: Method) -> None:
         """Answer the marked points by their forecasts."""
-        answers, readout = self.call.answers, self.family.local.readout
         for each in self._observables:
-            terms = each.item.observable.terms
-            for point, row, forecast in zip(each.item.points, each.item.rows, each.forecasts, strict=True):
-                if not where[point] or forecast is None or readout is None:
-                    continue
-                answers.readout[row] = readout_variance(terms, forecast.terms, each.split.first, readout)
-                answers.values[row] = forecast.first + forecast.gap
-                answers.variances[row] = forecast.first_variance + forecast.gap_variance
-                answers.levels[row], answers.level_variances[row] = forecast.levels, forecast.level_variances
-                answers.methods[row] = method
-                answers.note(row, each.uncertainty)
+            if each.predictor is not None and (rows := where[each.item.points]).any():
+                fit, own = each.predictor.extrapolation, Prediction._make(array[rows] for array in each.prediction)
+                uncertainty = uncertainty_of(fit, each.item.observable.coeffs, self.family.factors[0])
+                self.call.answers.predicted(each.item.rows[rows], own, method, uncertainty)
+                self.call.answers.forms.update(fit.forms.tolist())
 
     def write_measured(self, where: np.ndarray, samples: Measurement) -> None:
         """Answer the marked points from all their levels."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..circuits.folded import FoldedCircuit
 from ..paulis import Observable
-from ..shots.samples import Provenance
-from ..surrogates.drift import SpotChecks
+from ..shots.samples import Provenance, Samples
 from ..surrogates.features import Angle
-from ..surrogates.local import LocalSurrogate
+from ..surrogates.memory import Memory
+from ..surrogates.spot_checks import SpotChecks
 
 MAX_OBSERVABLES = 64
 """A family keeps at most this many local surrogates. Each forecasts every point, so with more, measuring is quicker."""
@@ -34,7 +34,7 @@ class LocalSurrogates:
     """
 
     angles: list[Angle] | None = None
-    by_observable: dict[str, LocalSurrogate] = field(default_factory=dict)
+    by_observable: dict[str, Memory] = field(default_factory=dict)
     readout: np.ndarray | None = None
     provenance: Provenance | None = None
     checks: SpotChecks = field(default_factory=SpotChecks)
@@ -43,11 +43,11 @@ class LocalSurrogates:
     def can_forecast(self) -> bool:
         return any(surrogate.can_forecast for surrogate in self.by_observable.values())
 
-    def find(self, observable: Observable, circuit: FoldedCircuit | None) -> LocalSurrogate | None:
+    def find(self, observable: Observable, circuit: FoldedCircuit | None, parameters: int) -> Memory | None:
         """Return the observable's surrogate, making one from ``circuit`` if needed; None if there is neither."""
         known = self.by_observable.pop(observable.key, None)
         if known is None and circuit is not None:
-            known = _new_surrogate(circuit, observable)
+            known = _new_surrogate(circuit, observable, parameters)
         if known is not None:
             self.by_observable[observable.key] = known
         if len(self.by_observable) > MAX_OBSERVABLES:
@@ -58,7 +58,7 @@ class LocalSurrogates:
         self.by_observable, self.angles, self.provenance = {}, None, None
 
 
-def _new_surrogate(circuit: FoldedCircuit, observable: Observable) -> LocalSurrogate:
+def _new_surrogate(circuit: FoldedCircuit, observable: Observable, parameters: int) -> Memory:
     """Return an empty surrogate whose kernel weighs each angle by how much of the observable it can reach."""
     form, coeffs = circuit.form, observable.coeffs
     everything = Counter(rotation.angle for rotation in form.rotations if rotation.angle is not None)
@@ -72,4 +72,6 @@ def _new_surrogate(circuit: FoldedCircuit, observable: Observable) -> LocalSurro
         mean[numbers] += share * values
         most[numbers] = np.maximum(most[numbers], values)
     most = np.maximum(most, 1)
-    return LocalSurrogate(np.maximum(0.5 * mean / most, _LEAST_REACH), most.astype(int))
+    nothing = np.zeros((3, 0, len(circuit.factors), len(coeffs)))
+    samples = Samples(np.zeros((0, parameters)), *nothing)
+    return Memory(np.maximum(0.5 * mean / most, _LEAST_REACH), most.astype(int), samples, np.zeros((0, len(most))))

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..execution.needs import Steps
-from ..surrogates.lookup import GATE, SurrogateSet, surrogates_for
-from ..surrogates.trained import Prediction
+from ..surrogates.lookup import SurrogateSet, surrogates_for
+from ..surrogates.prediction import Prediction
+from ..surrogates.rule import is_sure
 from .call import Call, Pending
 from .query import Item, Method
 
@@ -38,19 +39,15 @@ def _write(call: Call, item: Item, found: SurrogateSet) -> tuple[np.ndarray, np.
     """Write predictions, and return masks of those within the bounds and the good ones. The rest are redone later."""
     query, answers = call.query, call.answers
     inside, good = np.empty((2, len(item.rows)), dtype=bool)
-    chunk = min(predictor.sums.chunk for predictor in found.predictors)
+    chunk = min(predictor.chunk for predictor in found.predictors)
     for start in range(0, len(item.rows), chunk):
         part = slice(start, start + chunk)
         estimate, inside[part], good[part] = found.estimate(query.points[item.points[part]], query.precision)
         if good[part].any() and not _keeps_up(call, found, estimate, item.points[part], good[part]):
             good[part] = False
-        rows = item.rows[part]
-        answers.values[rows], answers.variances[rows] = estimate.values, estimate.variances
-        answers.readout[rows] = estimate.readout
-        answers.levels[rows], answers.level_variances[rows] = estimate.levels, estimate.level_variances
-    answers.methods[item.rows], answers.factors = Method.GLOBAL, call.family.factors
-    answers.note(item.rows, found.uncertainty)
-    answers.forms.update(*(predictor.forms for predictor in found.predictors))
+        answers.predicted(item.rows[part], estimate, Method.GLOBAL, found.uncertainty)
+    answers.factors = call.family.factors
+    answers.forms.update(*(predictor.extrapolation.forms.tolist() for predictor in found.predictors))
     return inside, good
 
 
@@ -62,6 +59,6 @@ def _keeps_up(call: Call, found: SurrogateSet, estimate: Prediction, points: np.
     (rows,) = np.nonzero(good)
     rows = rows[:: -(-len(rows) // _SAMPLE)]
     at, (relative, absolute, _) = call.query.points[points[rows]], found.uncertainty
-    usual = estimate.allowed - sum(each.narrowing(at, call.query.precision) for each in found.predictors)
+    usual = sum(each.zne_variances(at).mean() / call.query.shots + each.jitter for each in found.predictors)
     common = np.mean(relative * estimate.values[rows] ** 2 + estimate.readout[rows]) + absolute
-    return bool(estimate.risk[rows].mean() + common <= GATE * (usual + common))
+    return bool(is_sure(estimate.variances[rows].mean() + common, usual + common))

@@ -15,6 +15,7 @@ from ..execution.splitting import Size
 from ..extrapolation.uncertainty import Uncertainty
 from ..options import shots_for
 from ..paulis import Observable, Term, all_terms, group_terms, term_sizes
+from ..surrogates.prediction import Prediction
 from .family import Family
 
 
@@ -130,6 +131,11 @@ class Answers:
         self.uncertainty = np.zeros((size, 3))
         self.factors: np.ndarray | None = None
         self.baseline: Size | None = None
+
+    def predicted(self, rows: np.ndarray, prediction: Prediction, method: Method, uncertainty: Uncertainty) -> None:
+        self.values[rows], self.variances[rows], self.readout[rows], *levels = prediction
+        self.levels[rows], self.level_variances[rows] = levels
+        self.methods[rows], self.uncertainty[rows] = method, uncertainty
 
     def note(self, rows: np.ndarray | int, uncertainty: Uncertainty) -> None:
         self.uncertainty[rows] = uncertainty

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..execution.needs import Steps
+from ..surrogates.check import ALARM
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun
@@ -17,9 +18,6 @@ from .ridge_trainer import RidgeTrainer
 from .shadow_trainer import ShadowTrainer
 
 logger = logging.getLogger(__name__)
-
-_CLEAR_SHIFT = 4
-"""A common rescaling counts as drift from this many standard deviations, as a false alarm costs a new training."""
 
 
 def recheck(context: Context, run: TrainingRun, allowance: float = np.inf, *, replayable: bool) -> Steps[bool]:
@@ -61,10 +59,10 @@ def _ruling(old: GlobalSurrogate, new: GlobalSurrogate) -> GlobalSurrogate:
         validation, _, jitter = new.evidence(observable.terms)
         coeffs = observable.coeffs
         allowed = old.threshold or old.precision**2 * (coeffs @ coeffs) + jitter @ coeffs**2
-        changed |= (validation.level_misfits(coeffs)[0] > 0) & ~after.passed
+        changed |= (validation.level_misfits(coeffs) > 0) & ~after.passed
         if old.threshold is None:
-            shift, noise = validation.gain_error(coeffs)
-            changed |= (shift > _CLEAR_SHIFT * noise) & (shift**2 > allowed / 2)
+            shift, noise = validation.shift(coeffs)
+            changed |= (shift > ALARM * noise) & (shift**2 > allowed / 2)
             unmoved &= (shift + noise) ** 2 <= allowed / 2
     if not (changed & watched).any():
         # The check agrees within its own noise. It replaces the old one only if it overturns no verdict.

@@ -8,34 +8,36 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..execution.ledger import Cost
 from ..execution.needs import Expectations, Steps
-from ..extrapolation.curves import Extrapolation, fit_extrapolation
+from ..extrapolation.curves import Extrapolation
+from ..extrapolation.level_prior import LevelPrior
+from ..paulis import Observable, positions
 from ..seeding import derive_seed
 from ..shots.recent_decay import DecayPool
+from ..shots.samples import Samples
+from ..surrogates.check import Validation, validate
 from ..surrogates.design import (
     FEW_PARAMETERS,
     Demand,
     RoundSize,
     Schedule,
-    Shortfall,
     adapted_check,
     check_size,
     make_schedule,
-    next_round,
-    shortfall,
+    round_of,
+    worth,
 )
 from ..surrogates.domain import most_informative
 from ..surrogates.features import FeatureSet, Monomial
-from ..surrogates.fitting import Classes, fit_structured, refit
-from ..surrogates.paper.regression import fit_plain, truncated_monomials
+from ..surrogates.fitting import Classes, choose_features, refitted
+from ..surrogates.paper.regression import truncated_monomials
 from ..surrogates.prediction import RidgePredictor
-from ..surrogates.ridge import RidgeModel
-from ..surrogates.trained import GlobalSurrogate
-from ..surrogates.training_samples import TrainingSamples
-from ..surrogates.validation import Validation, validate
+from ..surrogates.residual import WIDENING
+from ..surrogates.ridge import Block, Features, RidgeModel
+from ..surrogates.rule import AIM, is_sure, least_effort, tied_shares
+from ..surrogates.trained import GlobalSurrogate, Predictor
 from .allocator import Allocator
 from .noise_factors import may_tune, tune_to_data
 from .structure import angle_counts
@@ -51,28 +53,20 @@ _PROBES = 256
 """A draft's variance is judged at this many points, which is enough to see its worst percent."""
 _DESIGNED_CLASSES = 64
 """Training points are placed for at most this many kinds of term, as each costs a matrix inversion."""
-_WORTH_SEARCHING = 0.3
+_WORTH_SEARCHING = 0.4
 """A misfit above this share of what the precision allows starts a search, as it would use up training's margin."""
 _STILL_FALLING = 0.75
 """Doubling the data must cut a misfit to this share, or no feature in reach explains it."""
-_NO_MISFIT = 0.5
-"""Below this misfit, a failed check is more likely bad luck than a fault."""
 _LEAST_LEVEL = 0.4
 """A level's share of the shots counts as at least this, as with fewer the level could not be validated."""
 _WORTH_SHARING = 0.9
 """Uneven shots take more circuits, so they must cut a round's shots to this share."""
-_INDEPENDENT = 1 / 4
-"""This share of many terms counts as independent evidence on the curve, as training points lie anywhere."""
-_ROUNDING = 1.5
-"""Whole circuits may leave a basis short of its share by this factor, and make it up at other levels."""
 _RECHECK = 0.7
 """A recheck takes this share of a full check's shots: enough to see a change that matters, and less than training."""
 _WORTH_UNEVEN_BASES = 1.12
 """Bases take uneven shots only if that gains this factor, as a smaller gain is lost in rounding to whole circuits."""
-_FAINT = 1.5
-"""A misfit of this many standard deviations calls for another check. Chance causes one in about ten trainings."""
-_WATCHED = 4
-"""At most this many observables are watched for a faint misfit. Among more, one would nearly always seem to have it."""
+_WATCHED = 12
+"""Up to this many observables are each trained for. More are trained for together, as one sum of their terms."""
 _POOL = 8192
 """The most informative points are picked from about this many at most, whose leverage takes a fraction of a second."""
 
@@ -108,7 +102,7 @@ class RidgeTrainer(Trainer):
         options, family = self.options, self.family
         if self.classes is None or options.training.shots or options.validation.threshold or not self._allocator.uneven:
             return None
-        if self.demand.generous or not family.shares_out_levels(options.extrapolator):
+        if not family.shares_out_levels(options.extrapolator):
             return np.ones(len(family.factors))
         nothing = DecayPool().data(self.terms, len(family.factors))  # a run keeps its shares, whatever is measured
         choice = family.level_choice(options.extrapolator, self.terms, self._allocator.sizes, self.shots, nothing)
@@ -116,15 +110,15 @@ class RidgeTrainer(Trainer):
         circuits = np.round(np.maximum(shares / max(shares.min(), _LEAST_LEVEL), 1))  # whole ones waste nothing
         return circuits * (squares / circuits).sum() / squares.sum()
 
-    def _need(self, points: np.ndarray, shots: int, *, recheck: bool = False) -> tuple[Expectations, Cost]:
-        """Return a round's request and cost. A ``recheck`` has equal levels, as drift shows most at the highest."""
+    def _need(self, points: np.ndarray, shots: int, shares: np.ndarray | None = None) -> tuple[Expectations, Cost]:
+        """Return a round's request and cost. The levels take the usual ``shares`` of the shots unless given others."""
         circuit, levels = self.family.circuit, len(self.family.factors)
         runs = self.prices.circuits(self.terms, len(points) * levels)
         even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
         found = [(even, self.prices.cost(circuit, runs, levels, shots, self.shots, training=True))]
         if self._level_shares is not None:
             asked = np.ones((len(points), len(self.run.observables)), dtype=bool)
-            shares = np.ones(levels) if recheck else self._level_shares
+            shares = self._level_shares if shares is None else shares
             need = self._allocator.need(points, asked, np.tile(shots * shares, (len(points), 1)))
             need = replace(need, training=True)
             found.append((need, self._allocator.cost(need)))
@@ -132,19 +126,6 @@ class RidgeTrainer(Trainer):
 
     def cost(self, step: RoundSize) -> Cost:
         return self._need(np.zeros((step.rows, 0)), step.shots)[1]
-
-    @cached_property
-    def _squares(self) -> sparse.csr_array:
-        """The ``(observables, terms)`` squared coefficients, each row with a sum of 1."""
-        place, observables = {term: i for i, term in enumerate(self.terms)}, self.run.observables
-        cells = np.array([(row, place[term]) for row, each in enumerate(observables) for term in each.terms])
-        squares = np.concatenate([each.coeffs**2 / (each.coeffs @ each.coeffs) for each in observables])
-        return sparse.csr_array((squares, tuple(cells.T)), (len(observables), len(self.terms)))
-
-    def _worth(self, data: TrainingSamples) -> float:
-        """Return what the shots so far count for the observable that they serve worst, as a share of their number."""
-        given = data.shots[:, 0].sum(axis=0) / (1 if self._level_shares is None else self._level_shares[0])
-        return min(1.0, _ROUNDING / (self._squares @ (data.round_shots.sum() / given)).max())
 
     def costs(self) -> tuple[Cost, Cost, Cost]:
         """Return the least, the expected and the most that is still to be spent."""
@@ -154,7 +135,7 @@ class RidgeTrainer(Trainer):
         done += (
             schedule.first.rows * schedule.first.shots
             if data is None
-            else int(data.round_shots.sum() * self._worth(data))
+            else int(data.shots.mean(axis=1).max(axis=1).sum())
         )
         totals = []
         for total, rounds in ((schedule.expected, 1), (schedule.most, _TYPICAL_MOST_ROUNDS)):
@@ -181,28 +162,21 @@ class RidgeTrainer(Trainer):
         checks, last_misfit = 0, math.inf
         earlier: Validation | None = None
         while True:
-            draft = self._fit()
+            draft, fit = self._fit()
             check = adapted_check(schedule.check, draft) if schedule.grows else schedule.check
-            short = self._shortfall(draft)
-            rows = len(draft.data.round_shots)
+            rows, predictors = len(draft.data), self._predictors(draft, fit) if schedule.grows else []
             # A misfit is searched for while it falls; at first there may be too few points to tell.
-            misfit = short.misfits.max()
-            search = misfit > _WORTH_SEARCHING and (
-                misfit < _STILL_FALLING * last_misfit or rows < 4 * schedule.first.rows
-            )
-            last_misfit = misfit
-            fixed, worth = self.options.training.shots, self._worth(draft.data)
-            step = next_round(draft, short, check, self.shots, fixed, search=search, worth=worth)
+            misfit = max((each.misfit[-1] / self._allowed(each) for each in predictors), default=0.0)
+            falling, last_misfit = misfit < _STILL_FALLING * last_misfit or rows < 4 * schedule.first.rows, misfit
             # With a given threshold the first round may do, whatever the precision asks.
-            postponed = step is not None and self.options.validation.threshold is not None and not checks
-            if postponed or not schedule.grows:
-                step = None
-            if step is not None and not fixed:
-                step = step.within(schedule.most_rows - rows - check.rows)
+            postponed = self.options.validation.threshold is not None and not checks
+            step = None
+            if predictors and not postponed:
+                step = self._next_round(predictors, check, search=misfit > _WORTH_SEARCHING and falling)
             if step is not None and rows + step.rows <= schedule.most_rows and fits(most, step, check):
                 if not fits(allowance, step, check):
                     return
-                yield from self._grow(step, draft)
+                yield from self._grow(step, predictors[0])
                 earlier = None
                 continue
             if not fits(allowance, check):
@@ -210,36 +184,68 @@ class RidgeTrainer(Trainer):
             if checks and not fits(most, check):
                 break
             checks += 1
-            surrogate, earlier = yield from self._check(draft, check, earlier)
-            passed = surrogate.verdict(self.precision).passed
-            # A level that fails with no sign of misfit in the data may have been unlucky.
-            hopeful = ~passed & (postponed | (short.misfits < _NO_MISFIT))
-            if not ((hopeful.any() or self._is_suspect(surrogate)) and schedule.grows and checks < _MAX_CHECKS):
+            fresh, readout = yield from self.measure(self.draw(check.points, self.rng("check")), check)
+            surrogate, earlier = self.conclude(draft, fresh, readout, earlier)
+            # A surrogate that fails with no sign of a misfit in its samples may have been unlucky.
+            hopeful = postponed or misfit < 2 * _WORTH_SEARCHING
+            if not (schedule.grows and hopeful and checks < _MAX_CHECKS) or self._holds(surrogate):
                 break
         run.finished_at = self.precision
 
-    def _is_suspect(self, surrogate: GlobalSurrogate) -> bool:
-        """Return whether there is a hint of a misfit that would matter, which more shots could tell from chance."""
-        if self._level_shares is None or self.demand.generous or len(self.run.observables) > _WATCHED:
-            return False
-        levels = np.ones(len(surrogate.factors), dtype=bool)
-        for observable in self.run.observables:
-            sums, allowed = surrogate.predictor(observable).sums, observable.coeffs @ observable.coeffs / self.shots
-            if isinstance(sums, RidgePredictor) and (
-                sums.shared_misfit(levels, _FAINT) > allowed or sums.shared_misfit(levels)
-            ):
-                return True
-        return False
+    @cached_property
+    def _watched(self) -> list[Observable]:
+        observables = self.run.observables
+        return observables if len(observables) <= _WATCHED else [Observable(self.terms, self._allocator.sizes)]
+
+    @cached_property
+    def _probes(self) -> np.ndarray:
+        return self.draw(_PROBES, self.rng("probes"))
+
+    def _predictors(self, draft: RidgeModel, fit: Extrapolation) -> list[RidgePredictor]:
+        levels, exact = np.ones(len(self.family.factors), dtype=bool), np.zeros((2, len(self.family.circuit.layout)))
+        return [
+            RidgePredictor(draft, each, fit.select(positions(each.terms, self.terms)), levels, exact, self.run.domain)
+            for each in self._watched
+        ]
+
+    def _allowed(self, predictor: Predictor) -> float:
+        return predictor.random_variance / self.shots + predictor.jitter
+
+    def _holds(self, surrogate: GlobalSurrogate) -> bool:
+        """Return whether all levels passed their check, and the error bars are within what the precision allows."""
+        if not (passed := surrogate.verdict(self.precision).passed).all() or surrogate.threshold is not None:
+            return bool(passed.all())
+        predictors = [surrogate.predictor(each, passed) for each in self._watched]
+        sure = [is_sure(each.predict(self._probes).variances, self._allowed(each)).mean() for each in predictors]
+        return bool(min(sure) >= self.demand.share(self.family.num_parameters))
+
+    def _next_round(self, predictors: list[RidgePredictor], check: RoundSize, *, search: bool) -> RoundSize | None:
+        """Return the round that makes the domain sure; None if the check will. A ``search`` doubles the samples."""
+        draft, parameters = predictors[0].model, self.family.num_parameters
+        rows, share, efforts = len(draft.data), self.demand.share(parameters), []
+        design = self._points(min(rows, 2 * _PROBES), draft)
+        for each in predictors:
+            variances = (each.predict(self._probes).variances - each.misfit[-1]) * (1 + WIDENING)
+            wanted = AIM * self.demand.margin(parameters) * self._allowed(each) / np.maximum(variances, 1e-300)
+            efforts.append(least_effort(each, design, self._allowed(each), self._probes, wanted, share))
+        have = sum(worth(RoundSize(1, 0, each), draft, self.shots) for each in draft.data.shots[:, 0].max(axis=1))
+        calls = max(max(efforts) * len(design) - worth(check, draft, self.shots), search * have)
+        if calls <= 0:
+            return None
+        # The next draft places its points better, and may have other features, so a round at most triples the data.
+        calls, room = min(calls, 2 * have), self.schedule.most_rows - rows - check.rows
+        points = round(min(np.clip(rows * calls / have, 8, rows), max(room, 1)))
+        return round_of(calls, points, draft, self.shots, self.options.training.shots)
 
     def _changes_factors(self) -> bool:
         data = self.run.data
         if data is None or not may_tune(self.context):
             return False
-        return tune_to_data(self.context, self.terms, data.decay())
+        return tune_to_data(self.context, self.terms, data.pooled_decay)
 
     def check_cost(self, old: GlobalSurrogate) -> Cost:
         step = self._recheck_round(old)
-        return self._need(np.zeros((step.rows, 0)), step.shots, recheck=True)[1]
+        return self._need(np.zeros((step.rows, 0)), step.shots, np.ones(len(old.factors)))[1]
 
     def _recheck_round(self, old: GlobalSurrogate) -> RoundSize:
         return adapted_check(
@@ -249,85 +255,80 @@ class RidgeTrainer(Trainer):
     def hold_out_again(self, old: GlobalSurrogate, rng: np.random.Generator) -> Steps[Validation]:
         """Validate ``old`` on fresh points, with the readout calibrated anew."""
         step, model = self._recheck_round(old), _ridge(old)
-        fresh, _ = yield from self.measure(self.draw(step.points, rng), step, recalibrate=True)
-        return validate(model, fresh, np.maximum(model.data.jitter, fresh.jitter))
+        even = np.ones(len(old.factors))  # drift shows most at the highest level
+        fresh, _ = yield from self.measure(self.draw(step.points, rng), step, even, recalibrate=True)
+        return validate(model, fresh)
 
-    def _shortfall(self, draft: RidgeModel) -> Shortfall:
-        weights, probes = self._extrapolation(draft.data).weights, self.draw(_PROBES, self.rng("probes"))
-        predicted = {kind.kept for kind in self.classes or () if kind.dense}
-        dense = all(kind.dense for kind in self.classes or ())
-        surprised = bool(draft.shifts) or (dense and any(block.monomials not in predicted for block in draft.blocks))
-        demand = self.demand._replace(generous=self.demand.generous or surprised)
-        return shortfall(draft, self._squares, weights, probes, self.shots, demand)
-
-    def _extrapolation(self, data: TrainingSamples) -> Extrapolation:
-        """Fit the extrapolation to all the training data, with the weights that conventional ZNE would have."""
-        factors, variance = self.family.factors, (data.unit_variance / self.shots + data.jitter).mean(axis=0)
-        variances, expected = np.tile(variance[:, None], len(factors)), self.family.circuit.expected_rate(self.terms)
-        name, relaxation = self.options.extrapolator, self.family.circuit.relaxation(self.terms)
-        return fit_extrapolation(name, factors, data.decay(), variances, expected, _INDEPENDENT, relaxation)
-
-    def _fit(self) -> RidgeModel:
-        data, settings = self.run.data, self.options.surrogate
+    def _fit(self, features: Features | None = None) -> tuple[RidgeModel, Extrapolation]:
+        """Fit the run's samples, on these features or on those that the samples call for."""
+        data, settings, family = self.run.data, self.options.surrogate, self.family
         if data is None:
             raise RuntimeError("There is no training data to fit.")
-        if self.classes is not None:
-            return fit_structured(self.terms, data, self.classes)
-        rng = np.random.default_rng(derive_seed(self.family.seed, "features"))
-        monomials = truncated_monomials(angle_counts(self.family.circuit), settings.truncation, settings.features, rng)
-        return fit_plain(self.terms, data, monomials, settings.ridge)
+        if features is None and self.classes is None:
+            rng = np.random.default_rng(derive_seed(family.seed, "features"))
+            monomials = truncated_monomials(angle_counts(family.circuit), settings.truncation, settings.features, rng)
+            features = Features([Block(np.arange(len(self.terms)), monomials)])
+        features = choose_features(data, self.classes or {}) if features is None else refitted(features, data)
+        fit = family.extrapolation_of(self.options.extrapolator, self.terms, data, self.shots)
+        prior = LevelPrior.of(family.factors, fit.rates, fit.rate_stds, data.pooled_decay)
+        return RidgeModel(self.terms, data, features, prior, settings.ridge if self.classes is None else None), fit
 
-    def _grow(self, step: RoundSize, draft: RidgeModel | None) -> Steps[None]:
+    def _points(self, count: int, draft: RidgeModel | None) -> np.ndarray:
+        """Return the next points to train on.
+
+        Half of them go where the known features are least certain. The rest stay spread out, as do all where features
+        are yet to be selected, so that what nobody foresaw can show.
+        """
         rng, domain, kinds = self.rng("training"), self.run.domain, list(self.classes or ())
-        # Half of the points go where the known features are least certain. The rest stay spread out, as do
-        # all where features are yet to be selected, so that what nobody foresaw can show.
         designed = self.options.training.distribution == "uniform" and kinds and all(k.dense for k in kinds)
-        chosen = step.points // 2 if designed else 0
-        points = self.draw(step.points - chosen, rng)
-        if chosen:
-            spread = domain.uniform if self.family.num_parameters <= FEW_PARAMETERS else domain.near_quarter_turns
-            pool = spread(min(32 * chosen, max(_POOL, 2 * chosen)), rng)
-            known = points if draft is None else np.vstack([draft.data.points, points])
-            features = [FeatureSet(kind.kept) for kind in kinds[:: len(kinds) // _DESIGNED_CLASSES + 1]]
-            points = np.vstack([points, most_informative(pool, chosen, known, features)])
-        self._keep(*(yield from self.measure(points, step)))
+        chosen = count // 2 if designed else 0
+        points = self.draw(count - chosen, rng)
+        if not chosen:
+            return points
+        spread = domain.uniform if self.family.num_parameters <= FEW_PARAMETERS else domain.near_quarter_turns
+        pool = spread(min(32 * chosen, max(_POOL, 2 * chosen)), rng)
+        known = points if draft is None else np.vstack([draft.data.points, points])
+        features = [FeatureSet(kind.kept) for kind in kinds[:: len(kinds) // _DESIGNED_CLASSES + 1]]
+        return np.vstack([points, most_informative(pool, chosen, known, features)])
+
+    def _grow(self, step: RoundSize, predictor: RidgePredictor | None) -> Steps[None]:
+        shares = None
+        if predictor is not None and self.family.shares_out_levels(self.options.extrapolator):
+            shares = tied_shares(predictor, self.shots)
+        points = self._points(step.points, None if predictor is None else predictor.model)
+        self._keep(*(yield from self.measure(points, step, shares)))
 
     def measure(
-        self, points: np.ndarray, step: RoundSize, *, recalibrate: bool = False
-    ) -> Steps[tuple[TrainingSamples, np.ndarray]]:
-        """Measure one round, and return its data and the variances of its readout calibration."""
+        self, points: np.ndarray, step: RoundSize, shares: np.ndarray | None = None, *, recalibrate: bool = False
+    ) -> Steps[tuple[Samples, np.ndarray]]:
+        """Measure one round, and return its samples and the variances of its readout calibration."""
         logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
         index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
-        need = replace(self._need(points[index], step.shots, recheck=recalibrate)[0], recalibrate=recalibrate)
-        samples = yield need
-        shares = samples.shots / step.shots if need.unit else None
-        repeats = np.diff(index, prepend=-1) == 0
-        shots = np.full(step.rows, float(step.shots))
-        data = TrainingSamples.of(samples.points, samples.means, samples.variances, shots, repeats, shares)
-        return data, samples.readout
+        samples = yield replace(self._need(points[index], step.shots, shares)[0], recalibrate=recalibrate)
+        return Samples(samples.points, samples.means, samples.variances, samples.shots), samples.readout
 
-    def _keep(self, data: TrainingSamples, readout: np.ndarray) -> tuple[TrainingSamples, np.ndarray]:
+    def _keep(self, data: Samples, readout: np.ndarray) -> np.ndarray:
         run = self.run
-        run.data = data if run.data is None else run.data.with_round(data)
+        run.data = data if run.data is None else run.data.extended(data)
         run.readout = readout if run.readout is None else np.maximum(run.readout, readout)
         run.rounds += 1
-        return run.data, run.readout
+        return run.readout
 
-    def _check(
-        self, draft: RidgeModel, step: RoundSize, earlier: Validation | None
-    ) -> Steps[tuple[GlobalSurrogate, Validation]]:
-        """Judge the draft on fresh points. Its features are then fixed, so those points can sharpen its weights.
+    def conclude(
+        self, draft: RidgeModel, fresh: Samples, readout: np.ndarray, earlier: Validation | None
+    ) -> tuple[GlobalSurrogate, Validation]:
+        """Judge the draft on fresh samples. Its features are then fixed, so those samples can sharpen its weights.
 
         A repeated check of the same features is pooled with the ``earlier`` ones, or by trying again
         anything would pass in the end.
         """
-        fresh, readout = yield from self.measure(self.draw(step.points, self.rng("check")), step)
-        data, readout = self._keep(fresh, readout)
-        model = draft if self.classes is None else refit(draft, data)
-        held_out = validate(draft, fresh, data.jitter, model)
+        readout = self._keep(fresh, readout)
+        model, fit = self._fit(draft.features)
+        model = draft if self.classes is None else model
+        held_out = validate(draft, fresh, model)
         if earlier is not None and self.run.surrogate and _features(self.run.surrogate.model) == _features(model):
             held_out = earlier.extended(held_out)
-        return self.adopt(model, held_out, self._extrapolation(data), readout), held_out
+        return self.adopt(model, held_out, fit, readout), held_out
 
 
 def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
@@ -337,4 +338,4 @@ def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
 
 
 def _features(model: object) -> list[tuple[Monomial, ...]]:
-    return [block.monomials for block in model.blocks] if isinstance(model, RidgeModel) else []
+    return [block.monomials for block in model.features.blocks] if isinstance(model, RidgeModel) else []

@@ -17,6 +17,7 @@ from ..paulis import Term
 from ..shots.levels import LevelChoice, LevelShares
 from ..shots.samples import Measurement
 from ..shots.variances import ShotVariances
+from ..surrogates.rule import AIM, TOLERANCE
 from ..worker import Sequel
 from .allocator import Allocator
 from .call import Call
@@ -24,11 +25,9 @@ from .query import Item, sizes_of, terms_of
 
 logger = logging.getLogger(__name__)
 
-_AIM = 1.08
-"""The variance to aim for is this multiple of ZNE's, which is 4% more in the standard deviation."""
 _FIRST_AIM = 0.7
 """A molecule's first points aim for this multiple of ZNE's variance, as small terms' decay is ill fixed at first."""
-_TOLERANCE = {False: 1.35, True: 1.6}
+_TOLERANCE = {False: TOLERANCE, True: 1.6}
 """A point is topped up above this multiple of ZNE's variance. The key says whether a further job has a price."""
 _WORTH_GUESSING = 1.5
 """Unknown variances are guessed only where uneven shots save this factor, as a wrong guess costs a job."""
@@ -93,7 +92,7 @@ class AdaptiveSampler:
         elif allocator.grouping.usual is not None or self._guess_pays():
             allocator.shot_variances = allocator.prior_variances()
         alone = len(points) < _SETTLED and not call.family.decay.rows and allocator.grouping.usual is not None
-        self._aim = _FIRST_AIM if alone else _AIM
+        self._aim = _FIRST_AIM if alone else AIM
 
     def _guess_pays(self) -> bool:
         gain, call = self.allocator.gain, self.call
@@ -197,7 +196,7 @@ class AdaptiveSampler:
         asked = self.asked & points[:, None]
         ratios = np.zeros(asked.shape)
         ratios[asked] = own.total(seen.achieved[asked]) / zne.total(seen.reference[asked] / call.query.shots)
-        short = ratios.max(axis=1) > _TOLERANCE[bool(call.device.job_shots)] * self._aim / _AIM
+        short = ratios.max(axis=1) > _TOLERANCE[bool(call.device.job_shots)] * self._aim / AIM
         if short.any() and choice is not None:
             self.plan = _best(call, choice)
             return short | (points & (np.abs(np.log(self.plan.shares / shares)).max() > 0.5))

@@ -14,7 +14,10 @@ from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
 from ..surrogates.domain import Domain
 from ..surrogates.features import Angle
 from ..surrogates.fitting import Classes
+from ..surrogates.ridge import Block
 
+_MOST_ENTRIES = 1 << 20
+"""Calls use features if their squared counts sum to at most this. A fit after each job then takes about a second."""
 _FEW_ANGLES = 8
 """Up to this many angles, those outside a light cone are candidates too. More would swamp the selection."""
 
@@ -47,6 +50,14 @@ def classify(circuit: FoldedCircuit, terms: tuple[Term, ...], *, insist: bool) -
             searching = False
         columns[known[cone]].append(column)
     return {structure: np.array(members) for structure, members in columns.items()}
+
+
+def path_blocks(classes: Classes | None) -> list[Block] | None:
+    """Return the terms' paths as features; None if a term's features have to be selected, or all are too many."""
+    if classes is None or not all(kind.dense for kind in classes):
+        return None
+    blocks = [Block(columns, kind.kept) for kind, columns in classes.items()]
+    return blocks if sum(len(block.monomials) ** 2 for block in blocks) <= _MOST_ENTRIES else None
 
 
 def domain_of(circuit: FoldedCircuit, count: int, bounds: np.ndarray | None) -> Domain:

@@ -13,11 +13,11 @@ from ..extrapolation.curves import Extrapolation
 from ..options import shots_for
 from ..paulis import Term, all_terms
 from ..seeding import derive_seed
+from ..surrogates.check import Validation
 from ..surrogates.paper.kernel import HeldOutShadows, KernelModel
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun
-from ..surrogates.validation import Validation
 from .call import Context
 
 

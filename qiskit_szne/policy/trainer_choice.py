@@ -12,9 +12,9 @@ from ..execution.progress import progress_bar
 from ..paulis import Observable, all_terms, hash_terms
 from ..surrogates.design import LEAST_ROOM, Demand, most_rows
 from ..surrogates.domain import Domain
-from ..surrogates.lookup import GATE
 from ..surrogates.paper.kernel import MAX_WEIGHT
 from ..surrogates.ridge import RidgeModel
+from ..surrogates.rule import is_sure
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun, TrainingRuns
 from .call import Context
@@ -66,8 +66,9 @@ def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable
             surrogate.domain.uniform(_PROBES, np.random.default_rng(0)),
             surrogate.verdict(precision).passed,
         )
-        estimate = surrogate.predictor(observable).estimate(points, levels, precision)
-        return bool(np.mean(estimate.risk > GATE * estimate.allowed) > _MOSTLY)
+        predictor = surrogate.predictor(observable, levels)
+        zne = precision**2 * predictor.random_variance + predictor.jitter
+        return bool(np.mean(~is_sure(predictor.predict(points).variances, zne)) > _MOSTLY)
 
     usable = surrogate.threshold is None and surrogate.verdict(precision).passed.any()
     return bool(usable) and training.notes.get(("rough", surrogate, observable.key, precision), judge)
@@ -117,16 +118,13 @@ def find_trainer(
         if min((x | z).bit_count() for x, z in terms) > MAX_WEIGHT:
             return f"shadows resolve terms on up to {MAX_WEIGHT} qubits only"
         return ShadowTrainer(context, run, precision)
-    # Errors that are not Pauli noise bring features that the circuit does not foretell, and those take data to find.
-    generous = context.device.has_released_store or (circuit.error_budget.gains_from_twirling and not circuit.twirled)
-    demand = (demand or Demand())._replace(generous=generous)
     if options.surrogate.kind == "regression":
         return RidgeTrainer(context, run, precision)
     insist = options.validation.threshold is not None
     classes = family.training.notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=insist))
     if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
         return "the circuit is too rich for a global surrogate"
-    return RidgeTrainer(context, run, precision, classes, demand)
+    return RidgeTrainer(context, run, precision, classes, demand or Demand())
 
 
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:

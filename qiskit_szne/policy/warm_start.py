@@ -16,7 +16,6 @@ from ..circuits.outline import Outline
 from ..execution.needs import Steps
 from ..extrapolation.decay import DecayData, pooled_rates
 from ..paulis import Observable, Term, support
-from ..shots.samples import Samples
 from .call import Call, Pending
 from .family import Family
 from .noise_factors import may_tune
@@ -56,8 +55,8 @@ def inherit(call: Call, pending: Pending) -> Steps[Pending]:
                 break
         elif family.local.by_observable and borrow_decay(family, other, terms):
             logger.info("The first point confirms the decay of a related circuit; going on from that.")
-            for surrogate in family.local.by_observable.values():
-                surrogate.warm_started = True
+            memories = family.local.by_observable
+            memories |= {key: replace(memory, warm_started=True) for key, memory in memories.items()}
             break
     return pending
 
@@ -96,19 +95,15 @@ def take_over(family: Family, twin: Family, observables: Sequence[Observable]) -
         return False
     if (theirs := _angles(twin)) is None or (ours := _angles(family)) is None:
         return False
-    stored, angles = Outline("", twin.local.angles), list(family.circuit.form.angles)
-
-    def moved(seen: Samples | None) -> Samples | None:
-        if seen is None:
-            return None
-        points, same = ours.locate(theirs.at(stored.locate(seen.points)[0]))
-        return replace(seen, points=evaluate(angles, points)).take(same) if same.any() else None
-
-    local, taken = family.local, False
+    local, angles, taken = family.local, list(family.circuit.form.angles), False
     for observable in observables:
-        old = twin.local.by_observable.get(observable.key)
-        if old and (full := moved(old.full)) and (new := local.find(observable, family.circuit)):
-            new.lowest, new.full, new.warm_started, taken = moved(old.lowest), full, old.warm_started, True
+        if (old := twin.local.by_observable.get(observable.key)) is None or not len(old.samples):
+            continue
+        points, same = ours.locate(theirs.at(old.samples.points))
+        moved = replace(old.samples, points=points).take(same)
+        if moved.complete.any() and (new := local.find(observable, family.circuit, family.num_parameters)):
+            new, taken = replace(new, warm_started=old.warm_started), True
+            local.by_observable[observable.key] = new.plus(moved, evaluate(angles, moved.points))
     if taken:
         local.angles, local.readout, local.provenance = angles, twin.local.readout, twin.local.provenance
         family.decay.rows.update(twin.decay.rows)

@@ -2,52 +2,150 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..extrapolation.decay import DecayData
-from ..paulis import Term
+from ..paulis import Observable, Term, positions
 from .grouping import Grouping
+from .readout_error import readout_variance
+
+_CLEAR_ALONE = 6
+"""A level has jitter if its repeats scatter this many times the shot noise, which six do not reach by chance."""
+_CLEAR_TOGETHER = 3.5
+"""If the mean scatter over levels is this many times the shot noise, twice the shot noise marks jitter at a level."""
+_LEAST_UNIT_VARIANCE = 0.001
+"""A single-shot variance counts as at least this, or a term that is always ±1 would get an infinite weight."""
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Pauli terms measured at some points and noise levels.
+    """Pauli terms measured at some points, at any of the noise levels.
 
     Attributes:
         points: The ``(rows, parameters)`` values at which they were measured.
-        means: The ``(rows, levels, terms)`` values. Where nothing was measured the shots are 0, and they are NaN
-            except in the two-level samples of a search, which have 0.
+        means: The ``(rows, levels, terms)`` values, which are NaN where nothing was measured.
         variances: The shot noise of the means, in the same shape.
-        shots: The shots behind each mean, in a shape that broadcasts to theirs.
+        shots: The shots behind each mean, in the same shape.
+        correlations: ``(rows, levels, 2)`` one observable's variance over that of independent terms, in the bases that
+            were measured and in conventional ZNE's. It is NaN, or None for all rows, where it is not known.
     """
 
     points: np.ndarray
     means: np.ndarray
     variances: np.ndarray
     shots: np.ndarray
+    correlations: np.ndarray | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def take(self, rows: np.ndarray | slice, levels: slice = slice(None)) -> Samples:
-        """Return the samples of some rows, at all levels or some."""
-        return Samples(self.points[rows], *(each[rows, levels] for each in (self.means, self.variances, self.shots)))
+    @property
+    def known_correlations(self) -> np.ndarray:
+        return np.full((*self.means.shape[:2], 2), np.nan) if self.correlations is None else self.correlations
+
+    def take(self, rows: np.ndarray | slice) -> Samples:
+        arrays = (each[rows] for each in (self.points, self.means, self.variances, self.shots))
+        return Samples(*arrays, correlations=self.known_correlations[rows])
+
+    def select(self, columns: np.ndarray) -> Samples:
+        """Return the samples of some terms, whose correlations are then unknown."""
+        return Samples(self.points, *(each[:, :, columns] for each in (self.means, self.variances, self.shots)))
 
     def extended(self, other: Samples) -> Samples:
         """Return these rows, followed by the other's."""
-        names = [each.name for each in fields(Samples)]
-        return Samples(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in names))
+        names = ("points", "means", "variances", "shots", "known_correlations")
+        *arrays, correlations = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in names)
+        return Samples(*arrays, correlations=correlations)
 
     def decay(self, rows: np.ndarray | slice = slice(None)) -> DecayData:
         """Return what these rows say about each term's decay. Only those with all levels count."""
         return DecayData.of(self.means[rows], self.variances[rows], self.shots[rows])
 
+    @cached_property
+    def pooled_decay(self) -> DecayData:
+        """The decay data for a surrogate's prior. Shots are left out where jitter shows, as it does not fall by them."""
+        return DecayData.of(self.means, self.noise, None if self.jitter.any() else self.shots)
+
     @property
     def shot_variances(self) -> np.ndarray:
         """The variance of a single shot, as it was seen."""
         return self.variances * self.shots
+
+    @cached_property
+    def complete(self) -> np.ndarray:
+        """A mask of the rows in which every term was measured at every level."""
+        return np.asarray(self.shots.all(axis=(1, 2)))
+
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """A mask of the complete rows that measure the point of the complete row before them again."""
+        same = (self.points[1:] == self.points[:-1]).all(axis=1) & self.complete[1:] & self.complete[:-1]
+        return np.append(False, same)
+
+    @cached_property
+    def jitter(self) -> np.ndarray:
+        """The ``(levels, terms)`` variance between repeated runs of a circuit beyond shot noise, where it is clear.
+
+        Conventional ZNE suffers it in full, and no model can predict it. Without this it would be taken for a fault
+        of the surrogate.
+        """
+        (second,) = np.nonzero(self.repeats)
+        if len(second) * self.means.shape[2] < _CLEAR_ALONE:
+            return np.zeros(self.means.shape[1:])
+        spread = (self.means[second] - self.means[second - 1]) ** 2 / 2
+        expected = (self.variances[second] + self.variances[second - 1]) / 2
+        ratio = (spread / np.maximum(expected, 1e-300)).mean(axis=(0, 2))
+        clear = (ratio > _CLEAR_ALONE).any() or ratio.mean() > _CLEAR_TOGETHER
+        excess = np.maximum(np.average(spread - expected, axis=0, weights=self.shots[second]), 0)
+        return clear * (excess + excess.mean(axis=1, keepdims=True)) / 2
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The ``(rows, levels, terms)`` variance of the means from all causes; 0 where nothing was measured."""
+        return np.nan_to_num(self.variances + self.jitter)
+
+    @cached_property
+    def unit_variance(self) -> np.ndarray:
+        """The typical ``(levels, terms)`` single-shot variance; 1 where nothing was measured."""
+        count = (self.shots > 0).sum(axis=0)
+        mean = np.nan_to_num(self.shot_variances).sum(axis=0) / np.maximum(count, 1)
+        return np.where(count > 0, np.maximum(mean, _LEAST_UNIT_VARIANCE), 1.0)
+
+    @cached_property
+    def _variance_law(self) -> tuple[np.ndarray, float]:
+        """The ``(terms,)`` single-shot variance at the value 0, and by how much it falls at ±1."""
+        seen = self.shots > 0
+        squares, single = np.minimum(np.nan_to_num(self.means) ** 2, 1), np.nan_to_num(self.shot_variances)
+        centred = squares[seen] - squares[seen].mean()
+        slope = float(np.clip((1e-3 - centred @ single[seen]) / (centred @ centred + 1e-3), 0, 1))
+        totals, count = (single + slope * squares).sum(axis=(0, 1)), seen.sum(axis=(0, 1))
+        return np.where(count > 0, totals / np.maximum(count, 1), 1.0), slope
+
+    def expected_variances(self, values: np.ndarray, least: float) -> np.ndarray:
+        """Return the single-shot variances to expect at ``(..., terms)`` values, and at ``least`` that share of 0's.
+
+        A shot scatters less where its term is near ±1, unless the device only adds Gaussian noise. Weights from the
+        variances that were seen would favour the rows whose noise happens to point towards ±1.
+        """
+        level, slope = self._variance_law
+        return np.maximum(level - slope * values**2, np.maximum(least * level, _LEAST_UNIT_VARIANCE))
+
+    def weights(self, columns: np.ndarray, scales: np.ndarray | float = 1.0) -> np.ndarray:
+        """Return the ``(levels, rows)`` inverse variances of the means times ``scales``, pooled over some terms."""
+        with np.errstate(divide="ignore"):
+            noise = self.unit_variance[:, columns] / self.shots[:, :, columns] + self.jitter[:, columns]
+        return 1 / (noise * scales**2).mean(axis=2).T
+
+    def by_shots(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Split the columns into sets whose shots differ by at most a factor of three, so their noise may be pooled."""
+        if len(columns) == 1:
+            return [columns]
+        totals = np.maximum(self.shots[:, 0, columns].sum(axis=0), 1)
+        tiers = np.floor(np.log(totals.max() / totals) / np.log(3))
+        return [columns[tiers == tier] for tier in np.unique(tiers)]
 
 
 @dataclass(frozen=True)
@@ -104,6 +202,19 @@ class Measurement(Samples):
                         total = part @ (covariance if together is None else covariance * together) @ part
                     result[row, level, basis] = max(total, 1e-4 * result[row, level, basis])
         return result
+
+    def of(self, observable: Observable, rows: np.ndarray, equivalents: np.ndarray) -> Samples:
+        """Return some rows of an observable's terms, with its correlations.
+
+        ``equivalents`` are the ``(rows, levels)`` shots with which conventional ZNE would have had the same variance.
+        """
+        columns, weights = positions(observable.terms, self.terms), np.zeros(self.means.shape[1:])
+        weights[:, columns] = coeffs = observable.coeffs
+        own, total = self.take(rows).select(columns), self.level_variances(rows, weights)
+        readout = self.readout * self.own_readout_share
+        total[:, 0] += readout_variance(observable.terms, own.means[:, 0] * coeffs, coeffs, readout)
+        apart = np.stack([own.variances @ coeffs**2, own.shot_variances @ coeffs**2], axis=2)
+        return replace(own, correlations=np.stack([total, total * equivalents], axis=2) / np.maximum(apart, 1e-300))
 
     def with_known_covariances(self) -> Measurement:
         """Return a copy in which the terms are independent wherever their covariance is not known."""

@@ -154,7 +154,7 @@ def _revive(value: Any, from_record: Callable[[Record], Any]) -> Any:
     """Return ``value`` with every record made an object, inner ones first. Tuples hold plain data only."""
     match value:
         case Record(kind, fields):
-            return from_record(Record(kind, _revive(fields, from_record)))
+            return from_record(Record(kind, _revive(fields, from_record)).checked())
         case list():
             return [_revive(item, from_record) for item in value]
         case dict():

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 2
+VERSION = 3
 """This is the format version of the files that this release writes."""
 
 FIELDS: dict[str, tuple[str, ...]] = {
@@ -31,17 +31,18 @@ FIELDS: dict[str, tuple[str, ...]] = {
         "readout", "provenance", "trained_at",
     ),
     "domain": ("lows", "highs", "periodic"),
-    "dataset": ("points", "means", "variances", "shots", "repeats", "shares"),
-    "ridge": ("terms", "data", "blocks", "shifts", "floor", "penalty"),
-    "block": ("columns", "monomials", "weights"),
+    "samples": ("points", "means", "variances", "shots", "correlations"),
+    "ridge": ("terms", "data", "features", "prior", "penalty"),
+    "features": ("blocks", "shifts", "floor"),
+    "block": ("columns", "monomials"),
+    "level prior": ("factors", "rates", "spreads", "slack"),
     "validation": ("predictions", "uncertainty", "residuals", "scatter", "noise"),
     "extrapolation": ("weights", "rates", "rate_stds", "forms", "bias", "doubt", "scattered", "scatter", "size"),
     "kernel": ("inputs", "ties", "shadows", "truncation"),
     "shadows": ("bases", "bits", "signs"),
     "held-out shadows": ("points", "shadows"),
-    # A "track" is the local surrogate of one observable, and a "memory" holds its observations.
-    "track": ("shares", "powers", "lowest", "full", "vouched"),
-    "memory": ("angles", "means", "variances", "shots"),
+    # A "track" holds the samples that calls have bought for one observable.
+    "track": ("shares", "powers", "samples", "angles", "blocks", "vouched"),
     "decay pool": ("rows",),
     "spreads": ("own", "usual", "shots"),
     "outline": ("key", "angles", "inferred"),
@@ -88,11 +89,68 @@ def _padded(row: np.ndarray) -> np.ndarray:
     return np.concatenate([row, np.zeros(levels), np.ones(levels)])
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2}
+def _to_version_3(record: Record) -> Record:
+    """Return a record of version 2 as one of version 3, which holds samples in one form and no fitted weights.
+
+    A ridge's prior is left as None, for ``engine/saving.py`` to work out from the samples.
+    """
+    kind, fields = record.kind, dict(record.fields)
+    if kind == "dataset":
+        shots = fields["shots"][:, None, None] * (1 if fields["shares"] is None else fields["shares"])
+        return _samples(fields["points"], fields["means"], fields["variances"], shots)
+    if kind == "block":
+        del fields["weights"]
+    elif kind == "ridge":
+        fields |= {
+            "features": Record("features", {name: fields.pop(name) for name in FIELDS["features"]}),
+            "prior": None,
+        }
+    elif kind == "trained" and isinstance(fields["extrapolation"], str):
+        fields["extrapolation"] = fields["extrapolation"].removeprefix("0.1.0 ")
+    elif kind == "family":
+        tracks = {key: track.fields for key, track in fields["tracks"].items() if track.fields["full"] is not None}
+        fields["tracks"] = {
+            key: _merged(track, fields["angles"], fields["num_parameters"]) for key, track in tracks.items()
+        }
+    return Record(kind, fields)
+
+
+def _samples(points: np.ndarray, means: np.ndarray, variances: np.ndarray, shots: np.ndarray) -> Record:
+    arrays = points, means, variances, shots * ~np.isnan(means), None
+    return Record("samples", dict(zip(FIELDS["samples"], arrays, strict=True)))
+
+
+def _merged(track: dict[str, Any], forms: list[Any] | None, parameters: int) -> Record:
+    """Return a track whose lowest levels and full measurements, which version 2 kept by gate angles, are one."""
+    lowest, full = track["lowest"].fields, track["full"].fields
+    alone = np.ones(len(lowest["angles"]), dtype=bool)
+    for angles, means in zip(full["angles"], full["means"], strict=True):
+        (same,) = np.nonzero((lowest["angles"] == angles).all(axis=1) & alone)
+        if len(same):
+            alone[same[np.abs(lowest["means"][same, 0] - means[0]).sum(axis=1).argmin()]] = False
+    padding = (0, 0), (0, full["means"].shape[1] - 1), (0, 0)
+    means, variances, shots = (
+        np.concatenate(
+            [np.pad(np.atleast_3d(lowest[name])[alone], padding, constant_values=fill), np.atleast_3d(full[name])]
+        )
+        for name, fill in (("means", np.nan), ("variances", np.nan), ("shots", 0))
+    )
+    angles = np.vstack([lowest["angles"][alone], full["angles"]])
+    points = np.full((len(angles), parameters), np.nan)
+    if forms is not None:
+        slopes = np.array([[dict(own).get(index, 0.0) for index in range(parameters)] for own, _ in forms])
+        points = np.linalg.lstsq(slopes, (angles - [offset for _, offset in forms]).T)[0].T
+    kept = {name: track[name] for name in ("shares", "powers", "vouched")}
+    return Record(
+        "track", kept | {"samples": _samples(points, means, variances, shots), "angles": angles, "blocks": None}
+    )
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3}
 """This maps each version to a function that takes any of its records to the next. Inner records are migrated first."""
 
 
 def migrated(record: Record, version: int) -> Record:
     for step in range(version, VERSION):
         record = MIGRATIONS[step](record)
-    return record.checked()
+    return record

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..options import SurrogateOptions
 from ..paulis import Observable, all_terms
@@ -28,12 +27,10 @@ _MAX_ENTRIES = 1 << 25
 """The design matrices together have at most this many entries, which keeps a fit under about 1.5 GB."""
 LEAST_ROOM = 256
 """This many rows must fit in memory for training to be worth starting."""
-_MEAN_RISK = 0.7
-"""Training aims for this multiple of ZNE's mean variance: below 1, as its errors do not average out over points."""
-_ON_A_PATH, _OPEN_TO_OPTIMISERS = 0.35, 0.65
-"""The target variance is scaled by these factors where an optimiser is at work, and where one may be."""
-_GENEROUS = 0.3 / _MEAN_RISK
-"""Training with wide margins scales the target variance by this factor, which brings it to 0.3 of ZNE's."""
+_MARGIN = 0.8
+"""Training aims for this share of the allowed variance, as its errors are the same at every call that meets them."""
+_OPEN_TO_OPTIMISERS, _ON_A_PATH = 0.7, 0.35
+"""The aim is lower by these factors where an optimiser may seek out the errors, and where one is known to."""
 _LEAST_SHOTS = 16
 """A circuit takes at least this many shots, as with fewer its variance cannot be estimated from them."""
 _REPEATS = 6
@@ -54,22 +51,10 @@ _LEAST_IN_MANY_DIMENSIONS = 128
 """With many parameters the first round takes at least this many points, as a long monomial shows at only a few."""
 _MOST_OVER_EXPECTED = 8
 """Training stops at this multiple of its expected shots, as three doublings that find nothing are enough."""
-_RISK_TO_CHECK = 1.2
-"""A check is taken at this multiple of ZNE's mean variance, where it is likely to pass. Its shots then train too."""
-_WORST_SUM = 1.1
-"""An observable's worst point may have this multiple of ZNE's variance, which leaves room for what probes miss."""
-_WORST_TERM = 1.25
-"""A term's worst point may have this multiple of ZNE's variance, given its shots. It is seldom asked for alone."""
-_MEASURING = 0.4
-"""Measuring one point that was left too uncertain costs as much as this many calls of training."""
-_GROWTHS = np.geomspace(0.25, 16, 25)
-"""The data may grow by any of these factors, of which the cheapest for the calls at hand is chosen."""
-_LONG_MONOMIALS = 0.35
+_LONG_MONOMIALS = 0.5
 """With many parameters training starts at this many calls per feature, as most features are mostly near zero."""
 _FIRST_CHECK = 0.58
 """The first check takes this share of a full check's shots, as the training data behind it show a misfit too."""
-_OVERSHOOT = 1.2
-"""A round aims this far beyond the shortfall, as another round would cost a job."""
 _JITTER_DOMINATES = 16
 """Where run-to-run scatter is this many times the shot noise, more shots are wasted."""
 
@@ -85,12 +70,6 @@ class RoundSize(NamedTuple):
     def rows(self) -> int:
         return self.points + self.repeats
 
-    def within(self, rows: int) -> RoundSize:
-        """Return a round with the same total shots on at most ``rows`` points, unless that is too few to learn from."""
-        if self.rows <= rows or rows < _LEAST_POINTS:
-            return self
-        return RoundSize(rows, 0, math.ceil(self.shots * self.rows / rows))
-
 
 class Demand(NamedTuple):
     """What is known of the calls to be answered.
@@ -98,23 +77,20 @@ class Demand(NamedTuple):
     Attributes:
         points: How many points they have; infinite if they are still to come.
         variance: The single-shot variance on an optimiser's path, over the largest possible; None if there is no path.
-        generous: Whether to train with wide margins, as features are to be expected that the circuit does not
-            foretell.
     """
 
     points: float = math.inf
     variance: float | None = None
-    generous: bool = False
 
     def margin(self, parameters: int) -> float:
-        """Return the share of the usual variance to train for.
-
-        An optimiser meets the same error at every step, and with many parameters it seeks out where that is worst.
-        """
-        margin = _OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1.0
+        """Return the share of the allowed variance to train for."""
         if self.variance is not None:
-            margin = _ON_A_PATH * self.variance
-        return min(margin, _GENEROUS) if self.generous else margin
+            return _ON_A_PATH * self.variance
+        return _MARGIN * (_OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1)
+
+    def share(self, parameters: int) -> float:
+        """Return the share of the domain to be sure of. With many parameters, the worst is cheaper to measure."""
+        return 1.0 if parameters <= FEW_PARAMETERS else 0.99 if self.points == math.inf else 0.9
 
 
 @dataclass(frozen=True)
@@ -181,7 +157,7 @@ def make_schedule(
         )
     room = min(room, _MAX_ROWS)
     once = classes is None or training.points is not None
-    check = check_size(options, observables, shots, once=once, share=1 if once or demand.generous else _FIRST_CHECK)
+    check = check_size(options, observables, shots, once=once, share=1 if once else _FIRST_CHECK)
     if classes is None:
         first = RoundSize(training.points or _PAPER_POINTS, 0, training.shots or shots)
         total = first.rows * first.shots + check.rows * check.shots
@@ -191,10 +167,9 @@ def make_schedule(
     kept = float(np.average([len(kind.kept) for kind in classes], weights=counts))
     size = float(np.average([kind.size for kind in classes], weights=counts))
     margin, few = demand.margin(parameters), parameters <= FEW_PARAMETERS
-    calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else min(1 / margin, 2))
-    calls = max(4.0, 2 * kept) if demand.generous else calls
+    calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else 1)
     # Selected features take shots to find, and long monomials are poorly seen at most points.
-    needed = size / _MEAN_RISK * (2 if (few or demand.generous) and parameters > 2 else 1) * (4 if once else 1 / margin)
+    needed = size * (2 if few and parameters > 2 else 1) * (6 if once else 1.15 / margin)
     if training.points is not None:
         each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
         first = RoundSize(training.points, 0, training.shots or each)
@@ -216,50 +191,6 @@ def make_schedule(
     )
 
 
-class Shortfall(NamedTuple):
-    """How a draft compares with conventional ZNE, in variance.
-
-    Attributes:
-        now: By what factor the data must grow before a check is worth its shots.
-        finally_: By what factor they must grow, the check's included, to answer anywhere.
-        misfits: ``(levels,)`` mean squared misfit, over what the precision allows at that level's weight.
-    """
-
-    now: float
-    finally_: float
-    misfits: np.ndarray
-
-
-def shortfall(
-    model: RidgeModel, squares: sparse.csr_array, weights: np.ndarray, probes: np.ndarray, shots: int, demand: Demand
-) -> Shortfall:
-    """Compare a draft with ZNE, given ``(observables, terms)`` squared coefficients and ``(levels, terms)`` weights."""
-    data, pooled = model.data, np.asarray(squares.sum(axis=0))
-    allowed = 1 / shots + data.jitter
-    variances = np.einsum("plt,lt->pt", model.predict_terms(probes)[1] - model.floor, weights**2)
-    limits = (allowed * weights**2).sum(axis=0)
-    whole = (variances @ squares.T) / (squares @ limits)
-    given, by_level = data.shots.sum(axis=(0, 1)), data.shots.sum(axis=(0, 2))
-    by_term = variances / limits * np.minimum(given / np.average(given, weights=pooled), 1) ** 1.5
-    usual = ((data.unit_variance / shots + data.jitter) * weights**2).sum(axis=0)
-    typical = max(usual @ pooled / (limits @ pooled), 0.3)
-    # With many parameters, or many kinds of term, the rare worst case is cheaper to measure when it is asked
-    # for than to train for.
-    few = probes.shape[1] <= FEW_PARAMETERS
-    whole /= demand.margin(probes.shape[1])
-    worst = np.quantile(whole, (1.0 if few else 0.99) if squares.shape[0] <= 12 else 0.9, axis=0).max() / _WORST_SUM
-    if demand.points < math.inf and not few:
-        left = (whole.max(axis=1)[:, None] > _WORST_SUM * _GROWTHS).mean(axis=0)
-        worst = _GROWTHS[np.argmin(_GROWTHS * data.round_shots.sum() / shots + _MEASURING * demand.points * left)]
-    if demand.points == math.inf and demand.variance is None and few:
-        worst = max(worst, np.quantile(by_term, 1.0 if len(model.blocks) <= 12 else 0.9, axis=0).max() / _WORST_TERM)
-    return Shortfall(
-        now=whole.mean() / _RISK_TO_CHECK,
-        finally_=max(whole.mean() / (_MEAN_RISK * typical), worst),
-        misfits=(model.floor @ pooled) / (allowed @ pooled) * by_level / by_level.max(),
-    )
-
-
 def _noise(model: RidgeModel) -> tuple[float, float]:
     return float(model.data.unit_variance.mean()), float(model.data.jitter.mean())
 
@@ -272,30 +203,16 @@ def adapted_check(check: RoundSize, model: RidgeModel) -> RoundSize:
     return RoundSize(2 * check.points, 2 * check.points, max(math.ceil(8 * unit / jitter), _LEAST_SHOTS))
 
 
-def next_round(
-    model: RidgeModel,
-    short: Shortfall,
-    check: RoundSize,
-    shots: int,
-    fixed_shots: int | None,
-    *,
-    search: bool,
-    worth: float,
-) -> RoundSize | None:
-    """Return the round that makes up the shortfall; None if the check will. A ``search`` at least doubles the data.
-
-    The shots so far are ``worth`` less than 1 if they were shared out for other observables.
-    """
+def round_of(calls: float, points: int, model: RidgeModel, shots: int, fixed_shots: int | None) -> RoundSize:
+    """Return a round that is worth so many ``calls``, on about so many ``points``. Jitter calls for more of those."""
     unit, jitter = _noise(model)
-    rows = len(model.data.round_shots)
-    have = (1 / (unit / model.data.round_shots / worth + jitter)).sum()
-    coming = check.rows / (unit / check.shots + jitter)
-    missing = max((short.now - 1) * have, (short.finally_ - 1) * have - coming, search * have / _OVERSHOOT)
-    if missing <= 0:
-        return None
-    # With many parameters the worst points improve much faster than 1/n, so small steps waste less.
-    missing = min(_OVERSHOOT * missing, have / worth * (3 if model.data.points.shape[1] <= FEW_PARAMETERS else 1))
-    points = np.clip(rows * missing / have, 8, rows)
-    each = math.ceil(unit / max(points / missing - jitter, jitter / 4, unit / shots))
+    information = calls / (unit / shots + jitter)
+    each = math.ceil(unit / max(points / information - jitter, jitter / 4, unit / shots))
     each = fixed_shots or max(each, _LEAST_SHOTS)
-    return RoundSize(max(math.ceil(missing * (unit / each + jitter)), 4), 0, each)
+    return RoundSize(max(math.ceil(information * (unit / each + jitter)), 4), 0, each)
+
+
+def worth(step: RoundSize, model: RidgeModel, shots: int) -> float:
+    """Return how many calls a round is worth."""
+    unit, jitter = _noise(model)
+    return step.rows * (unit / shots + jitter) / (unit / step.shots + jitter)

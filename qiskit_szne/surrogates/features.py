@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +18,27 @@ Factor = tuple[Angle, bool]
 
 Monomial = tuple[Factor, ...]
 """A product of sorted factors. The empty one is the constant."""
+Shifts = Mapping[Angle, np.ndarray]
+"""The ``(levels,)`` offsets that the device adds to each angle."""
+
+
+def path_count(monomial: Monomial) -> float:
+    """Return about how many paths can share a monomial: cos(10x) holds cos⁶x sin⁴x with the weight 210."""
+    powers = Counter(monomial)
+    ways = math.prod(math.comb(n + powers[angle, False], n) for (angle, sine), n in powers.items() if sine)
+    return float(min(ways, 10**8))
+
+
+def shifted(monomials: Sequence[Monomial], shifts: Shifts, level: int) -> tuple[Monomial, ...]:
+    """Return the monomials with one level's offsets added to their angles."""
+    moved = {angle: (angle[0], angle[1] + float(offsets[level])) for angle, offsets in shifts.items()}
+    return tuple(tuple((moved.get(angle, angle), sine) for angle, sine in monomial) for monomial in monomials)
+
+
+def span(design: np.ndarray) -> np.ndarray:
+    """Return a ``(rows, rank)`` orthonormal basis of the features in a ``(rows, features)`` design."""
+    left, values, _ = np.linalg.svd(design, full_matrices=False)
+    return left[:, values > 1e-8 * values[0]]
 
 
 class AngleTable:
@@ -65,13 +88,24 @@ class FeatureSet:
             values *= waves[:, column]
         return values
 
-    def jacobian(self, points: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return the ``(points, monomials, angles)`` derivatives of the monomials by the angles."""
+    def _slopes(self, points: np.ndarray, shifts: np.ndarray | float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield, for each place in a monomial, the angles there and the ``(points, monomials)`` derivatives by them."""
         waves = self._waves(points, shifts)
         values = waves[:, self._factors]
         slopes = waves[:, self._factors ^ 1] * np.where(self._factors & 1, 1.0, -1.0)
-        result = np.zeros((len(points), len(self._factors), len(self.angles) + 1))
         for i, column in enumerate(self._factors.T):
-            others = values[:, :, :i].prod(axis=2) * values[:, :, i + 1 :].prod(axis=2)
-            result[:, np.arange(len(column)), column // 2] += others * slopes[:, :, i]
+            yield column // 2, values[:, :, :i].prod(axis=2) * values[:, :, i + 1 :].prod(axis=2) * slopes[:, :, i]
+
+    def jacobian(self, points: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return the ``(points, monomials, angles)`` derivatives of the monomials by the angles."""
+        result = np.zeros((len(points), len(self._factors), len(self.angles) + 1))
+        for angles, slopes in self._slopes(points, shifts):
+            result[:, np.arange(len(angles)), angles] += slopes
         return result[:, :, :-1]
+
+    def gradients(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the ``(points, parameters)`` derivatives of the monomials' weighted sum."""
+        by_angle = np.zeros((len(self.angles) + 1, len(points)))
+        for angles, slopes in self._slopes(points, 0.0):
+            np.add.at(by_angle, angles, (slopes * weights).T)
+        return self.table.to_parameters(by_angle[:-1].T, points.shape[1])

@@ -1,25 +1,26 @@
-"""Fitting a ridge model to training data, with the features that the circuit's structure suggests."""
+"""Choosing each term's features: those of its paths, and more where the samples call for them."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..paulis import Term
+from ..shots.samples import Samples
 from .candidates import Structure
 from .features import Angle
+from .least_squares import LeastSquares
 from .offsets import offset_step
-from .ridge import Block, Regression, RidgeModel
+from .ridge import Block, Features
 from .selection import select
-from .training_samples import TrainingSamples
 
 Classes = dict[Structure, np.ndarray]
 """The positions of the terms that have each structure."""
 
 
-def fit_structured(terms: tuple[Term, ...], data: TrainingSamples, classes: Classes) -> RidgeModel:
-    """Fit the paths' features, and widen only where the residuals call for it: offsets first, then more features."""
+def choose_features(data: Samples, classes: Classes) -> Features:
+    """Start from the paths, and widen only where the residuals call for it: offsets first, then more features."""
+    data = data.take(data.complete)
     kinds = [(kind, part) for kind, columns in classes.items() for part in data.by_shots(columns)]
-    fits = [Regression(data, columns, kind.kept, {}) for kind, columns in kinds]
+    fits = [LeastSquares(data, columns, kind.kept, {}) for kind, columns in kinds]
     shifts: dict[Angle, np.ndarray] = {}
     dense = [i for i, (kind, _) in enumerate(kinds) if kind.dense]
     if any(fits[i].excess(1.0).any() for i in dense):
@@ -27,7 +28,7 @@ def fit_structured(terms: tuple[Term, ...], data: TrainingSamples, classes: Clas
         for _ in range(3 if step is not None and step.significant else 0):
             shifts = step.shifts if step is not None else shifts
             for i in dense:
-                fits[i] = Regression(data, fits[i].columns, fits[i].monomials, shifts)
+                fits[i] = LeastSquares(data, fits[i].columns, fits[i].monomials, shifts)
             step = offset_step([fits[i] for i in dense], shifts)
     for i, ((kind, _), fit) in enumerate(zip(kinds, fits, strict=True)):
         for wide in (True, True) if kind.dense else (False, True, True):
@@ -35,34 +36,26 @@ def fit_structured(terms: tuple[Term, ...], data: TrainingSamples, classes: Clas
                 break
             added = select(fit, kind.optional(fit.monomials, wide=wide))
             if added:
-                fit = fits[i] = Regression(data, fit.columns, [*fit.monomials, *added], shifts)
+                fit = fits[i] = LeastSquares(data, fit.columns, [*fit.monomials, *added], shifts)
             elif wide:
                 break
-    return finished_model(terms, data, fits, shifts, None)
+    return _with_floor(data, fits, shifts)
 
 
-def refit(model: RidgeModel, data: TrainingSamples) -> RidgeModel:
-    """Return the model with the same features, fitted to more data."""
-    fits = [Regression(data, block.columns, block.monomials, model.shifts) for block in model.blocks]
-    return finished_model(model.terms, data, fits, model.shifts, None)
+def refitted(features: Features, data: Samples) -> Features:
+    """Return the same features, with their offsets and their misfit found from these samples."""
+    data = data.take(data.complete)
+    fits = [LeastSquares(data, block.columns, block.monomials, features.shifts) for block in features.blocks]
+    return _with_floor(data, fits, features.shifts)
 
 
-def finished_model(
-    terms: tuple[Term, ...],
-    data: TrainingSamples,
-    fits: list[Regression],
-    shifts: dict[Angle, np.ndarray],
-    penalty: float | None,
-) -> RidgeModel:
+def _with_floor(data: Samples, fits: list[LeastSquares], shifts: dict[Angle, np.ndarray]) -> Features:
     floor = np.zeros(data.means.shape[1:])
     shifted = [fit for fit in fits if fit.shifts.any()]
     if shifted and (step := offset_step(shifted, shifts)) is not None:
         shifts, floor = shifts | step.shifts, step.variance
-        fits = [Regression(data, fit.columns, fit.monomials, shifts) for fit in fits]
+        fits = [LeastSquares(data, fit.columns, fit.monomials, shifts) for fit in fits]
     for fit in fits:
         # Jitter is known too roughly to tell misfit from it; there the held-out points decide.
         floor[:, fit.columns] += fit.excess(3.0) * ~data.jitter.any(axis=1, keepdims=True)
-    blocks = [Block(fit.columns, fit.monomials, fit.weights) for fit in fits]
-    model = RidgeModel(terms, data, blocks, shifts, floor, penalty)
-    vars(model)["regressions"] = fits  # what the cached property would compute again
-    return model
+    return Features([Block(fit.columns, fit.monomials) for fit in fits], shifts, floor)

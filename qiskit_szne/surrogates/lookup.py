@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..extrapolation.curves import joined
-from ..extrapolation.uncertainty import FINE, Uncertainty, uncertainty_of, within_range
+from ..extrapolation.uncertainty import Uncertainty, uncertainty_of, within_range
 from ..paulis import Observable
-from .prediction import RidgePredictor
-from .trained import GlobalSurrogate, ObservablePredictor, Prediction
+from .prediction import Prediction, RidgePredictor
+from .rule import is_sure
+from .trained import GlobalSurrogate, Predictor
 from .training_runs import TrainingRuns
-
-GATE = 1.3
-"""A prediction is used only within this multiple of ZNE's variance, which is 14% more in the standard deviation."""
 
 
 class SurrogateSet(NamedTuple):
@@ -27,21 +25,28 @@ class SurrogateSet(NamedTuple):
     """
 
     surrogates: list[GlobalSurrogate]
-    predictors: list[ObservablePredictor]
+    predictors: list[Predictor]
     levels: np.ndarray
     weights: np.ndarray
     uncertainty: Uncertainty
 
     def estimate(self, points: np.ndarray, precision: float) -> tuple[Prediction, np.ndarray, np.ndarray]:
         """Return the predictions, and masks of the points within the bounds and of those predicted well enough."""
-        parts = [predictor.estimate(points, self.levels, precision) for predictor in self.predictors]
+        parts = [predictor.predict(points) for predictor in self.predictors]
         total = parts[0] if len(parts) == 1 else Prediction._make(map(sum, zip(*parts, strict=True)))
         inside = self.surrogates[0].domain.contains(points)
         for surrogate in self.surrogates[1:]:
             inside &= surrogate.domain.contains(points)
         if all(surrogate.threshold is not None for surrogate in self.surrogates):
             return total, inside, inside
-        return total, inside, inside & (total.risk <= GATE * total.allowed)
+        zne = sum(precision**2 * each.random_variance + each.jitter for each in self.predictors)
+        return total, inside, inside & is_sure(total.variances, zne)
+
+    @property
+    def ridges(self) -> list[RidgePredictor] | None:
+        """The predictors, if all are ridge models, which have derivatives."""
+        found = [each for each in self.predictors if isinstance(each, RidgePredictor)]
+        return found if len(found) == len(self.predictors) else None
 
 
 def surrogates_for(training: TrainingRuns, observable: Observable, precision: float) -> SurrogateSet | None:
@@ -54,25 +59,19 @@ def surrogates_for(training: TrainingRuns, observable: Observable, precision: fl
 
 
 def _collect(surrogates: tuple[GlobalSurrogate, ...], observable: Observable, precision: float) -> SurrogateSet | None:
-    left = np.ones(len(observable.terms), dtype=bool)
-    levels = np.ones(len(surrogates[0].factors), dtype=bool)
-    result = SurrogateSet([], [], levels, np.zeros((len(levels), len(left))), Uncertainty(0, 0, FINE))
-    columns = []
+    left, levels = np.ones(len(observable.terms), dtype=bool), np.ones(len(surrogates[0].factors), dtype=bool)
+    shares: dict[GlobalSurrogate, np.ndarray] = {}
     for surrogate in surrogates:
         own = left & [surrogate.model.covers(term) for term in observable.terms]
         if own.any() and (passed := surrogate.verdict(precision).passed).any():
-            predictor = surrogate.predictor(observable.restricted(own))
-            result.surrogates.append(surrogate)
-            result.predictors.append(predictor)
-            result.weights[:, own] = predictor.extrapolation.weights
-            columns.append(np.flatnonzero(own))
-            levels &= passed
-            left &= ~own
+            shares[surrogate], levels, left = own, levels & passed, left & ~own
     if left.any() or not levels.any():
         return None
-    fit = joined([predictor.extrapolation for predictor in result.predictors])
-    coeffs = observable.coeffs[np.concatenate(columns)]
-    return result._replace(uncertainty=uncertainty_of(fit, coeffs, surrogates[0].factors[0]))
+    predictors = [surrogate.predictor(observable.restricted(own), levels) for surrogate, own in shares.items()]
+    order = np.argsort(np.concatenate([np.flatnonzero(own) for own in shares.values()]))
+    fit = joined([predictor.extrapolation for predictor in predictors]).select(order)
+    uncertainty = uncertainty_of(fit, observable.coeffs, surrogates[0].factors[0])
+    return SurrogateSet(list(shares), predictors, levels, fit.weights, uncertainty)
 
 
 class Preview(NamedTuple):
@@ -103,7 +102,6 @@ def preview(
     inside, _ = within_range(estimate.values, noise, observable.bound if bounded else np.inf, precision)
     values = np.where(good, inside + observable.constant, np.nan)
     stds = np.where(good, np.sqrt(noise + relative * inside**2 + absolute), np.nan)
-    ridges = [each.sums for each in found.predictors if isinstance(each.sums, RidgePredictor)]
-    if not (slopes and good.all() and len(ridges) == len(found.predictors)):
+    if not (slopes and good.all() and (ridges := found.ridges)):
         return Preview(values, stds)
     return Preview(values, stds, sum(ridge.gradient(points) for ridge in ridges) * (inside == estimate.values)[:, None])

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .features import Angle
-from .ridge import Regression, Shifts
+from .features import Angle, Shifts
+from .least_squares import LeastSquares
 
 _PRIOR_STD = 0.15
 """An offset's prior deviation is this many radians, which covers any usable calibration and allows a linear step."""
@@ -34,7 +34,7 @@ class OffsetStep(NamedTuple):
     variance: np.ndarray
 
 
-def offset_step(fits: Sequence[Regression], shifts: Shifts) -> OffsetStep | None:
+def offset_step(fits: Sequence[LeastSquares], shifts: Shifts) -> OffsetStep | None:
     """Improve ``shifts`` from the residuals of ``fits``; None if there are no angles, or too many."""
     angles = list(dict.fromkeys(angle for fit in fits for angle in fit.features.angles))
     if not 0 < len(angles) <= _MAX_ANGLES:

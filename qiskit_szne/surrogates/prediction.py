@@ -2,157 +2,204 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..paulis import Term, positions
-from .features import FeatureSet
-from .ridge import Regression, RidgeModel, design_matrices, shifts_for
-from .validation import shared_misfit
+from ..extrapolation.curves import Extrapolation
+from ..paulis import Observable, positions
+from ..shots.readout_error import offset_variance, scale_errors
+from .domain import Domain
+from .features import FeatureSet, Monomial
+from .residual import residual_covariance
+from .ridge import Block, RidgeModel
 
 _DENSE_FEATURES = 128
 """Up to this many features, a dense product is quicker than a sparse one."""
 _CHUNK_ENTRIES = 1 << 18
 """This many feature values are computed at once. They take 2 MB, which stays in the cache."""
-_CLEAR = 4.0
-"""A misfit counts only from this many standard deviations, as a false alarm has all later calls measured."""
 _PROBES = 24
-"""The terms' correlation is averaged over about this many points, as it varies little between them."""
+"""A mean variance is taken over about this many of the measured points."""
+_LEAST_VARIANCE = 0.02
+"""A shot is expected to keep this share of its variance. Even an eigenstate does, under noise worth mitigating."""
 
 
-class LevelSums(NamedTuple):
-    """A predictor's weighted sums of terms, at each level and point.
+class Prediction(NamedTuple):
+    """An observable, without its constant, as a surrogate predicts it at some points.
 
     Attributes:
-        means: The ``(sums, levels, points)`` predicted values.
-        variances: Their variances, in the same shape, as if the terms' errors were independent.
-        readout: ``(points,)`` variance of the last sum, over all levels, from the readout's scale.
+        values, variances: ``(points,)`` the predicted levels' share of the zero-noise value.
+        readout: ``(points,)`` variance of the whole value from the readout calibration.
+        levels, level_variances: ``(points, levels)`` the observable at each noise level.
     """
 
-    means: np.ndarray
+    values: np.ndarray
     variances: np.ndarray
     readout: np.ndarray
+    levels: np.ndarray
+    level_variances: np.ndarray
+
+
+class Part(NamedTuple):
+    """One block's part of an observable.
+
+    Attributes:
+        places: Where the block's features stand among the predictor's.
+        covariance: The covariance of their weights in the zero-noise value.
+        size: The part's share of conventional ZNE's variance, if outcomes are random.
+    """
+
+    places: np.ndarray
+    covariance: np.ndarray
+    size: float
 
 
 class RidgePredictor:
-    """A ridge model's predictor of sums of ``terms`` with ``(sums, levels, terms)`` weights.
+    """The predictor of an observable from the marked ``levels`` of a ridge model.
 
-    Attributes:
-        inflation: ``(sums, levels)`` how much correlation between terms multiplies the variances.
+    ``extrapolation`` is for the observable's own terms, and ``readout`` holds the variances of the calibration behind
+    the samples. With a ``domain`` the error bars hold the residual. Its sums are the observable at each level, and
+    then at zero noise, and ``held_out`` is the misfit that validation has found in each.
     """
 
     def __init__(
-        self, model: RidgeModel, terms: tuple[Term, ...], weights: np.ndarray, readout: sparse.csr_array
+        self,
+        model: RidgeModel,
+        observable: Observable,
+        extrapolation: Extrapolation,
+        levels: np.ndarray,
+        readout: np.ndarray,
+        domain: Domain | None,
+        held_out: np.ndarray | float = 0.0,
     ) -> None:
-        """Build the predictor. ``readout`` is each term's ``(terms, qubits)`` relative error from each calibration."""
-        sums, levels = weights.shape[:2]
-        place = np.full(len(model.terms), -1)
-        place[positions(terms, model.terms)] = np.arange(len(terms))
-        padded = np.concatenate([weights, np.zeros((sums, levels, 1))], axis=2)
-        self._parts = [
-            (block, fit, padded[:, :, place[block.columns]])
-            for block, fit in zip(model.blocks, model.regressions, strict=True)
-            if place[block.columns].max() >= 0
-        ]
-        monomials = list(dict.fromkeys(m for block, _, _ in self._parts for m in block.monomials))
-        number, size = {monomial: i for i, monomial in enumerate(monomials)}, len(monomials)
-        self._features = FeatureSet(monomials)
-        self._shifts = shifts_for(self._features, model.shifts, levels)
-        self._weights = np.zeros((sums, levels, size, 1))
-        self._floor = (weights**2 * model.floor[:, positions(terms, model.terms)]).sum(axis=2)[:, :, None]
-        cells, covariances, by_term = [], [], []
-        for block, fit, part in self._parts:
-            own = np.array([number[monomial] for monomial in block.monomials])
-            self._weights[:, :, own, 0] += np.einsum("lkt,slt->slk", block.weights, part)
-            cells.append(_cells(own, own))
-            covariances.append(np.array([fit.covariance(each**2) for each in part]).reshape(sums * levels, -1))
-            by_term.append(
-                (_cells(own, np.maximum(place[block.columns], 0)), np.einsum("lkt,lt->kt", block.weights, part[-1]))
-            )
-        where = tuple(np.concatenate(cells, axis=1))
-        matrices = [sparse.csr_array((row, where), (size, size)) for row in np.concatenate(covariances, axis=1)]
-        self._covariance: np.ndarray | list[sparse.csr_array] = matrices
-        if size <= _DENSE_FEATURES:
-            self._covariance = np.array([m.toarray() for m in matrices]).reshape(sums, levels, size, size)
-        self._readout = None
-        if readout.nnz:
-            entries = np.concatenate([values.ravel() for _, values in by_term])
-            where = tuple(np.concatenate([cell for cell, _ in by_term], axis=1))
-            modes = sparse.csr_array((entries, where), (size, len(terms))) @ readout
-            self._readout = modes.toarray() if size <= _DENSE_FEATURES else modes
-        self.inflation = self._inflation(model)
+        self.model, self.observable, self.extrapolation, self._domain = model, observable, extrapolation, domain
+        self.columns, count = positions(observable.terms, model.terms), len(levels)
+        self._coeffs = np.zeros(len(model.terms))
+        self._coeffs[self.columns] = observable.coeffs
+        self._sums = np.zeros((count + 1, count, len(model.terms)))
+        self._sums[:-1] = np.eye(count)[:, :, None] * self._coeffs
+        self._sums[-1][:, self.columns] = levels[:, None] * observable.coeffs * extrapolation.weights
+        self._blocks = [each for each in enumerate(model.features.blocks) if self._coeffs[each[1].columns].any()]
+        self._floor = (self._sums**2 * model.floor).sum(axis=(1, 2)) + held_out
+        self.correlation, within = self._correlations()
+        self._assemble(within)
+        scaled_up = np.zeros(len(model.terms))
+        scaled_up[self.columns] = observable.coeffs * (extrapolation.weights * model.prior.decays(self.columns)).sum(0)
+        errors = sparse.diags_array(scaled_up[self.columns]) @ scale_errors(observable.terms, readout)
+        self._readout = self._compact(self._terms @ errors) if errors.nnz else None
+        self._offset = offset_variance(observable.terms, scaled_up[self.columns], readout)
 
-    def _inflation(self, model: RidgeModel) -> np.ndarray:
-        """Estimate ``inflation`` from the residuals, which show the correlation whatever the device reports."""
-        together, apart = 0.0, 0.0
-        for _, fit, part in self._parts:
-            probes = fit.design[:, :: max(1, len(model.data.points) // _PROBES)]
-            # Every row counts alike, however many shots it had.
-            influence = (probes @ fit.gain) / np.sqrt(fit.row_weights)[:, None, :]
-            summed = np.einsum("lrt,slt->slr", fit.residuals, part)
-            squared = np.einsum("lrt,slt->slr", fit.residuals**2, part**2)
-            together = together + influence * summed[:, :, None, :]
-            apart = apart + ((influence**2).sum(axis=1) * squared).sum(axis=2)
-        total = np.square(together).sum(axis=(2, 3))
-        return np.maximum(np.divide(total, apart, out=np.ones_like(total), where=np.greater(apart, 0)), 0.05)
+    def _correlations(self) -> tuple[float, list[np.ndarray]]:
+        """Return the factor by which correlations scale the observable's noise, and each block's ``(rows, levels)``.
 
-    def shared_misfit(self, levels: np.ndarray, deviations: float = _CLEAR) -> float:
-        """Return the first sum's misfit that the marked levels share, beyond what its variances already hold."""
-        residuals = sum(
-            np.einsum("lrt,lt->lr", fit.residuals, part[0]) / np.sqrt(np.maximum(1 - fit.leverage, 0.1))
-            for _, fit, part in self._parts
+        Where they were not measured, the residuals show them. Errors in different blocks may add up as the noise
+        does, but they do not cancel as it does, since each block spreads the noise in its own way.
+        """
+        data, parts = self.model.data, self.model.residuals * self._coeffs
+        known, weights = data.known_correlations[:, :, 0], data.weights(self.columns).T
+        unknown = np.isnan(known) * weights
+        together = np.array(
+            [(unknown * parts[:, :, block.columns].sum(axis=2) ** 2).sum() for _, block in self._blocks]
         )
-        weights = self._parts[0][1].data.weights(np.concatenate([fit.columns for _, fit, _ in self._parts]))
-        common = shared_misfit(np.asarray(residuals)[levels], weights[levels].mean(axis=0), deviations)
-        return max(common - float(self._floor[0, levels].mean()), 0.0)
+        apart = np.array([(unknown * (parts[:, :, block.columns] ** 2).sum(axis=2)).sum() for _, block in self._blocks])
+        across = max((unknown * parts.sum(axis=2) ** 2).sum() / max(together.sum(), 1e-300), 1)
+        ratios = np.maximum(np.divide(together, apart, out=np.ones(len(apart)), where=apart > 0), 0.05) * across
+        known = np.maximum(known, float(len(self._blocks) > 1))
+        whole = np.where(np.isnan(known), np.average(ratios, weights=apart + 1e-300), known)
+        return float(np.average(whole, weights=weights)), [np.where(np.isnan(known), each, known) for each in ratios]
 
-    @property
-    def regressions(self) -> list[tuple[Regression, np.ndarray]]:
-        """The regressions that hold the terms, each with the first sum's coefficients."""
-        return [(fit, part[0, 0]) for _, fit, part in self._parts]
+    def _assemble(self, correlations: list[np.ndarray]) -> None:
+        """Gather the blocks' weights and covariances, on the features of all blocks together."""
+        model, number, levels = self.model, dict[Monomial, int](), len(self._sums) - 1
+        place = np.full(len(model.terms), -1)
+        place[self.columns] = np.arange(len(self.columns))
+        total, self.parts = (self._sums[-1] ** 2).sum(), list[Part]()
+        means, covariances, by_term = [], [], []
+        for (index, block), correlation in zip(self._blocks, correlations, strict=True):
+            fit, decays, sets = model.regressions[index], model.decays[:, block.columns], model.monomials_of(block)
+            own = np.array([[number.setdefault(monomial, len(number)) for monomial in each] for each in sets])
+            sums, weights = self._sums[:, :, block.columns] * decays, fit.weights
+            means.append((np.tile(own, (levels // len(own), 1)), np.einsum("slt,lkt->slk", sums, weights)))
+            covariances.append(self._covariances(index, block, sums, correlation))
+            size = (self._sums[-1][:, block.columns] ** 2).sum() / max(total, 1e-300)
+            self.parts.append(Part(own.ravel(), covariances[-1][-1], size))
+            asked = place[block.columns] >= 0
+            by_term.append((_cells(own[0], place[block.columns[asked]]), weights[0][:, asked].ravel()))
+        self.features, size = FeatureSet(list(number)), len(number)
+        self._weights = np.zeros((size, levels + 1))
+        for places, values in means:
+            np.add.at(self._weights, places.ravel(), values.reshape(levels + 1, -1).T)
+        where = tuple(np.concatenate([_cells(part.places, part.places) for part in self.parts], axis=1))
+        entries = np.concatenate([each.reshape(levels + 1, -1) for each in covariances], axis=1)
+        self._covariance = self._compact(
+            sparse.hstack([sparse.csr_array((row, where), (size, size)) for row in entries])
+        )
+        cells, values = (np.concatenate(each, axis=-1) for each in zip(*by_term, strict=True))
+        self._terms = sparse.csr_array((values, tuple(cells)), (size, len(self.columns)))
 
-    @property
-    def variance(self) -> float:
-        """The last sum's variance over all levels, as a mean over some of the training points."""
-        points = self._parts[0][1].data.points
-        return float(self.inflation[-1] @ self(points[:: max(1, len(points) // _PROBES)]).variances[-1].mean(axis=1))
+    def _covariances(self, index: int, block: Block, sums: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+        """Return a block's covariance for each sum. Its terms weigh the levels nearly alike, so one mix stands in."""
+        model, squares = self.model, self._coeffs[block.columns] ** 2
+        noise = model.data.noise[:, :, block.columns] / model.decays[:, block.columns] ** 2 @ squares / squares.sum()
+        mix = sums @ self._coeffs[block.columns]
+        mix *= np.sqrt((sums**2).sum(axis=(1, 2)) / np.maximum((mix**2).sum(axis=1), 1e-300))[:, None]
+        return model.regressions[index].covariances((noise * correlation).T, mix)
 
-    @property
-    def floors(self) -> np.ndarray:
-        """The ``(sums, levels)`` misfit that the variances already hold, once they are inflated."""
-        return self.inflation * self._floor[:, :, 0]
-
-    def correlated_floor(self, levels: np.ndarray) -> float:
-        """Return how much of the last sum's misfit at the marked levels ``inflation`` already accounts for."""
-        return float(levels @ (np.maximum(self.inflation[-1] - 1, 0) * self._floor[-1, :, 0]))
+    @staticmethod
+    def _compact(matrix: sparse.sparray) -> np.ndarray | sparse.csr_array:
+        return matrix.toarray() if matrix.shape[0] <= _DENSE_FEATURES else sparse.csr_array(matrix)
 
     @property
     def chunk(self) -> int:
         """The number of points to predict at once."""
-        return max(16, _CHUNK_ENTRIES // (self._weights.shape[2] + len(self._features.angles)))
+        return max(16, _CHUNK_ENTRIES // (len(self._weights) + len(self.features.angles)))
 
-    def __call__(self, points: np.ndarray) -> LevelSums:
-        design = design_matrices(self._features, points, self._shifts)
-        means = (design @ self._weights)[..., 0]
-        if isinstance(self._covariance, np.ndarray):
-            spread = design @ self._covariance
-        else:
-            products = [design[i % len(design)] @ matrix for i, matrix in enumerate(self._covariance)]
-            spread = np.reshape(products, (*means.shape, -1))
-        variances = np.maximum(np.einsum("...k,...k->...", spread, design), 0) + self._floor
-        readout = np.zeros(len(points)) if self._readout is None else ((design[0] @ self._readout) ** 2).sum(axis=1)
-        return LevelSums(means, variances, readout)
+    def _variances(self, design: np.ndarray) -> np.ndarray:
+        spread = (design @ self._covariance).reshape(len(design), len(self._sums), -1)
+        return np.maximum(spread @ design[:, :, None], 0)[:, :, 0]
+
+    @cached_property
+    def misfit(self) -> np.ndarray:
+        """The variance that each sum gets from what the features leave out."""
+        if self._domain is None:
+            return self._floor
+        points, mixes = self.model.data.points, self._sums @ self._coeffs / (self._coeffs @ self._coeffs)
+        variance = self._variances(self.features.at(points[:: max(1, len(points) // _PROBES)]))[:, -1].mean()
+        rate = float(np.average(self.extrapolation.rates, weights=self.observable.coeffs**2))
+        residual = residual_covariance(self.model, self._domain, self._coeffs, rate, mixes[-1], variance)
+        return np.maximum(self._floor, np.einsum("sl,lm,sm->s", mixes, residual, mixes))
+
+    def predict(self, points: np.ndarray) -> Prediction:
+        design = self.features.at(points)
+        means, variances = design @ self._weights, self._variances(design) + self.misfit
+        readout = np.zeros(len(points)) if self._readout is None else ((design @ self._readout) ** 2).sum(axis=1)
+        return Prediction(means[:, -1], variances[:, -1], readout + self._offset, means[:, :-1], variances[:, :-1])
+
+    @cached_property
+    def jitter(self) -> float:
+        """The variance that scatter between runs gives conventional ZNE."""
+        return float((self._sums[-1] ** 2 * self.model.data.jitter).sum())
+
+    @cached_property
+    def random_variance(self) -> float:
+        """The variance that one shot per circuit gives conventional ZNE, if outcomes are random."""
+        return float((self._sums[-1] ** 2).sum()) * max(self.correlation, 1)
+
+    def zne_variances(self, points: np.ndarray) -> np.ndarray:
+        """Return the variance that one shot per circuit gives conventional ZNE at each of the points."""
+        data, values = self.model.data, np.zeros((len(points), *self.model.floor.shape))
+        values[:, :, self.columns] = (self.features.at(points) @ self._terms)[:, None]
+        single = data.expected_variances(values * self.model.prior.decays(), _LEAST_VARIANCE)
+        known = data.known_correlations[:, 0, 1]
+        recent = known[~np.isnan(known)][-_PROBES:]
+        correlation = recent.mean() if len(recent) else self.correlation
+        return correlation * (single * self._sums[-1] ** 2).sum(axis=(1, 2))
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
-        """Return the ``(points, parameters)`` derivatives of the last sum, over all levels."""
-        result = np.zeros(points.shape)
-        for block, fit, part in self._parts:
-            weights = np.einsum("lkt,lt->lk", block.weights, part[-1])
-            by_angle = sum(w @ fit.features.jacobian(points, s) for w, s in zip(weights, fit.shifts, strict=True))
-            result += fit.features.table.to_parameters(np.asarray(by_angle), points.shape[1])
-        return result
+        """Return the ``(points, parameters)`` derivatives of the zero-noise value."""
+        return self.features.gradients(points, self._weights[:, -1])
 
 
 def _cells(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -1,149 +1,172 @@
-"""Bayesian ridge regression, one surrogate per term and noise level."""
+"""Bayesian ridge regression: a surrogate for each term and noise factor, with the factors tied by a prior."""
 
 from __future__ import annotations
 
-import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
+from ..extrapolation.level_prior import LevelPrior
 from ..paulis import Term
-from .features import Angle, FeatureSet, Monomial
-from .training_samples import TrainingSamples
-
-PRIOR_VARIANCE = 4.0
-"""This is a weight's prior variance, with the weight in units of :func:`path_count`. A path contributes at most 1."""
-
-Shifts = Mapping[Angle, np.ndarray]
-"""The ``(levels,)`` offsets that the device adds to each angle."""
-
-
-def path_count(monomial: Monomial) -> float:
-    """Return about how many paths can share a monomial: cos(10x) holds cos⁶x sin⁴x with the weight 210."""
-    powers = Counter(monomial)
-    ways = math.prod(math.comb(n + powers[angle, False], n) for (angle, sine), n in powers.items() if sine)
-    return float(min(ways, 10**8))
-
-
-def shifts_for(features: FeatureSet, shifts: Shifts, levels: int) -> np.ndarray:
-    """Return the ``(levels, angles)`` offsets of the features' angles, zero where ``shifts`` has none."""
-    none = np.zeros(levels)
-    return np.array([shifts.get(angle, none) for angle in features.angles]).reshape(-1, levels).T
-
-
-def design_matrices(features: FeatureSet, points: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Return the ``(levels, points, features)`` design matrices, or ``(1, points, features)`` if all are the same."""
-    if not shifts.any():
-        return features.at(points)[None]
-    return np.array([features.at(points, shift) for shift in shifts])
-
-
-class Regression:
-    """The fit of all terms that have the same features. They share one factorisation per level.
-
-    Attributes:
-        design: The ``(levels, rows, features)`` values of the features.
-        row_weights: The ``(levels, rows)`` weight of each row in the fit.
-        gain: ``(levels, features, rows)`` takes measured values to weights.
-        weights: The ``(levels, features, terms)`` fitted weights.
-        residuals: The ``(levels, rows, terms)`` measured values less the fitted ones.
-    """
-
-    def __init__(
-        self,
-        data: TrainingSamples,
-        columns: np.ndarray,
-        monomials: Sequence[Monomial],
-        shifts: Shifts,
-        penalty: float | None = None,
-    ) -> None:
-        """Fit the terms at ``columns``. With a ``penalty`` γ, minimise the plain ``mean(residual²) + γ |w|²``."""
-        rows, levels = data.means.shape[:2]
-        self.data, self.columns, self.monomials = data, columns, tuple(monomials)
-        self.features = FeatureSet(monomials)
-        self.shifts = shifts_for(self.features, shifts, levels)
-        self.design = np.broadcast_to(
-            design_matrices(self.features, data.points, self.shifts), (levels, rows, len(monomials))
-        )
-        self.row_weights = data.weights(columns) if penalty is None else np.full((levels, rows), 1 / rows)
-        ridge = 1 / PRIOR_VARIANCE if penalty is None else penalty
-        self._scale = np.array([path_count(monomial) if penalty is None else 1.0 for monomial in monomials])
-        root = np.sqrt(self.row_weights)
-        # An SVD, because features may depend on each other exactly (cos² + sin²) and weights reach 1e12.
-        left, values, self._right = np.linalg.svd(self.design * root[:, :, None] * self._scale, full_matrices=False)
-        self._learnt = values**2 / (values**2 + ridge)
-        scaled = self._right.mT * (values / (values**2 + ridge))[:, None, :]
-        self.gain = self._scale[:, None] * scaled @ (left.mT * root[:, None, :])
-        self.leverage = np.einsum("lrk,lk->lr", left**2, self._learnt)
-        measured = data.means[:, :, columns].transpose(1, 0, 2)
-        self.weights = self.gain @ measured
-        self.residuals = measured - self.design @ self.weights
-
-    @cached_property
-    def unlearnt(self) -> np.ndarray:
-        """The ``(levels, features, features)`` covariance of the weights from what the data leave open."""
-        kept = np.eye(len(self.monomials)) - (self._right.mT * self._learnt[:, None, :]) @ self._right
-        return PRIOR_VARIANCE * np.outer(self._scale, self._scale) * (kept @ kept)
-
-    def covariance(self, squares: np.ndarray) -> np.ndarray:
-        """Return the ``(levels, features, features)`` covariance of the weights of a sum of independent terms.
-
-        ``squares`` holds the sum's ``(levels, terms)`` squared coefficients.
-        """
-        noise = np.einsum("rlt,lt->lr", self.data.noise[:, :, self.columns], squares)
-        return (self.gain * noise[:, None, :]) @ self.gain.mT + squares.sum(axis=1)[:, None, None] * self.unlearnt
-
-    def span(self, row_scales: np.ndarray) -> np.ndarray:
-        """Return a ``(rows, rank)`` orthonormal basis of the features, with each row multiplied by its scale."""
-        left, values, _ = np.linalg.svd(self.design[0] * row_scales[:, None], full_matrices=False)
-        return left[:, values > 1e-8 * values[0]]
-
-    def excess(self, significance: float) -> np.ndarray:
-        """Return the ``(levels, terms)`` mean squared misfit where it passes the noise by so many deviations, or 0."""
-        free = 1 - self.leverage
-        weights = self.data.weights(self.columns)
-        noise = self.data.noise[:, :, self.columns].transpose(1, 0, 2) * (weights * free)[:, :, None]
-        surplus = np.einsum("lrt,lr->lt", self.residuals**2, weights) - noise.sum(axis=1)
-        spread = np.sqrt(2 * (noise**2).sum(axis=1))
-        # Terms of one basis are correlated, so many of them count as a few.
-        pooled = surplus.mean(axis=1, keepdims=True)
-        pooled_spread = spread.mean(axis=1, keepdims=True) / min(np.sqrt(len(self.columns)), 2)
-        alone = surplus > (significance + np.sqrt(2 * np.log(len(self.columns)))) * spread
-        clear = np.where(alone, surplus, pooled * (pooled > significance * pooled_spread))
-        return clear / np.maximum((weights * free).sum(axis=1, keepdims=True), 1e-300)
+from ..shots.samples import Samples
+from .features import Angle, FeatureSet, Monomial, Shifts, path_count, shifted
 
 
 @dataclass(frozen=True)
 class Block:
-    """Terms with the same features: their positions, and ``(levels, features, terms)`` weights."""
+    """The positions of some terms, and the features that they share."""
 
     columns: np.ndarray
     monomials: tuple[Monomial, ...]
-    weights: np.ndarray
+
+    @cached_property
+    def features(self) -> FeatureSet:
+        return FeatureSet(self.monomials)
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """The prior deviation of each feature's weight. One path adds at most 1 to it."""
+        return np.array([path_count(monomial) for monomial in self.monomials])
 
 
 @dataclass(frozen=True)
-class RidgeModel:
-    """Fitted surrogates. The data stay with them, for error bars and for further training.
+class Features:
+    """The features of all terms.
 
     Attributes:
-        floor: ``(levels, terms)`` error variance that does not depend on the point.
-        penalty: γ, if the fit is the plain one.
+        shifts: The ``(levels,)`` offsets that the device adds to some angles.
+        floor: The ``(levels, terms)`` mean square that the features clearly leave unexplained.
+    """
+
+    blocks: list[Block]
+    shifts: dict[Angle, np.ndarray] = field(default_factory=dict)
+    floor: np.ndarray | float = 0.0
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """Return R such that R Rᵀ is the inverse of a positive definite matrix, whose rounding errors are outweighed."""
+    steadied = matrix + np.diag(1e-13 * matrix.diagonal())
+    return lapack.dtrtri(lapack.dpotrf(steadied)[0])[0]
+
+
+class Regression:
+    """The posterior of a block's weights at all levels. Its terms share one factorisation.
+
+    A feature's weights at the levels are ``tie`` times independent standard normal modes, times its scale.
+
+    Attributes:
+        basis: ``(features, directions)`` takes a mode's coordinates to the features' weights. With fewer rows than
+            features it spans only what the rows have seen, and the other directions keep their prior.
+        root: R such that R Rᵀ is the posterior covariance of the ``modes × directions`` coordinates.
+        modes: The ``(modes, features, terms)`` posterior mean.
+    """
+
+    def __init__(
+        self,
+        designs: Sequence[np.ndarray],
+        values: np.ndarray,
+        weights: np.ndarray,
+        tie: np.ndarray,
+        scales: np.ndarray,
+    ) -> None:
+        """Fit ``(levels, rows, terms)`` values with ``(levels, rows)`` weights, on one design or one for each level."""
+        self.row_weights, self.tie, self.scales = weights, tie, scales
+        self.basis = np.diag(scales)
+        if len(designs) == 1 and len(designs[0]) < len(scales):
+            self.basis = scales[:, None] * np.linalg.qr((designs[0] * scales).T)[0]
+        self._designs = [design @ self.basis for design in designs] * (len(tie) // len(designs))
+        self.root = inverse_root(self.precision(weights))
+        by_level = [(design.T * own) @ seen for design, own, seen in zip(self._designs, weights, values, strict=True)]
+        coordinates = self.root @ (self.root.T @ np.tensordot(tie.T, by_level, 1).reshape(len(self.root), -1))
+        self.modes = self.basis @ coordinates.reshape(tie.shape[1], self.basis.shape[1], -1)
+
+    def precision(self, weights: np.ndarray) -> np.ndarray:
+        """Return the precision of the coordinates under the prior and rows of these ``(levels, rows)`` weights."""
+        grams = np.array([(design.T * own) @ design for design, own in zip(self._designs, weights, strict=True)])
+        pairs = np.tensordot(self.tie[:, :, None] * self.tie[:, None], grams, (0, 0)).swapaxes(1, 2)
+        size = self.tie.shape[1] * self.basis.shape[1]
+        return pairs.reshape(size, size) + np.eye(size)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The ``(levels, features, terms)`` posterior mean of the weights."""
+        return np.tensordot(self.tie, self.modes, 1)
+
+    def covariances(self, noise: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """Return the ``(sums, features, features)`` covariances of the weights' errors, in ``(sums, levels)`` sums.
+
+        ``noise`` is the rows' true ``(levels, rows)`` variance, which their weights in the fit only approximate. If
+        the levels have designs of their own, their features stand side by side, and are not summed.
+        """
+        posterior = (self.root @ self.root.T).reshape(self.tie.shape[1], -1, len(self.root))
+        middle, modes = self.precision(self.row_weights**2 * noise), sums @ self.tie
+        if self._designs[0] is not self._designs[-1]:
+            influence = self.basis @ np.tensordot(self.tie, posterior, 1)
+            influence = (sums[:, :, None, None] * influence).reshape(len(sums), -1, len(self.root))
+            return influence @ middle @ influence.mT
+        influence = np.tensordot(modes, posterior, 1)
+        unseen = np.diag(self.scales**2) - self.basis @ self.basis.T
+        seen = self.basis @ (influence @ middle @ influence.mT) @ self.basis.T
+        return seen + (modes**2).sum(axis=1)[:, None, None] * unseen
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeModel:
+    """The ridge surrogates of some terms, which follow from the samples, the features and the prior alone.
+
+    With a ``penalty`` γ it is the paper's plain fit, which minimises ``mean(residual²) + γ |w|²`` at each level alone.
     """
 
     terms: tuple[Term, ...]
-    data: TrainingSamples
-    blocks: list[Block]
-    shifts: dict[Angle, np.ndarray]
-    floor: np.ndarray
+    data: Samples
+    features: Features
+    prior: LevelPrior
     penalty: float | None = None
 
     @cached_property
+    def floor(self) -> np.ndarray:
+        return np.broadcast_to(self.features.floor, self.data.means.shape[1:])
+
+    @cached_property
+    def decays(self) -> np.ndarray:
+        """The ``(levels, terms)`` decay that is divided out of the values before they are fitted."""
+        return self.prior.decays() if self.penalty is None else np.ones(self.floor.shape)
+
+    def shifts_of(self, block: Block) -> Shifts:
+        return {angle: self.features.shifts[angle] for angle in block.features.angles if angle in self.features.shifts}
+
+    def monomials_of(self, block: Block) -> list[tuple[Monomial, ...]]:
+        """Return a block's features: once for all levels, or for each level with that level's offsets."""
+        shifts = self.shifts_of(block)
+        return (
+            [shifted(block.monomials, shifts, level) for level in range(len(self.floor))]
+            if shifts
+            else [block.monomials]
+        )
+
+    def designs(self, block: Block, points: np.ndarray) -> list[np.ndarray]:
+        """Return the ``(points, features)`` values of :meth:`monomials_of`."""
+        if not self.shifts_of(block):
+            return [block.features.at(points)]
+        return [FeatureSet(own).at(points) for own in self.monomials_of(block)]
+
+    @cached_property
     def regressions(self) -> list[Regression]:
-        return [Regression(self.data, b.columns, b.monomials, self.shifts, self.penalty) for b in self.blocks]
+        return [self._regression(block) for block in self.features.blocks]
+
+    def _regression(self, block: Block) -> Regression:
+        data, columns, decays = self.data, block.columns, self.decays[:, block.columns]
+        values = (np.nan_to_num(data.means[:, :, columns]) / decays).swapaxes(0, 1)
+        designs, weights = self.designs(block, data.points), data.weights(columns, 1 / decays)
+        if self.penalty is None:
+            weights /= 1 + weights * (self.floor[:, columns] / decays**2).mean(axis=1, keepdims=True)
+            return Regression(designs, values, weights, self.prior.root(columns), block.scales)
+        weight = weights.mean(axis=1, keepdims=True)
+        tie = np.diag((len(data) * max(self.penalty, 1e-12) * weight[:, 0]) ** -0.5)
+        return Regression(designs, values, np.broadcast_to(weight, weights.shape), tie, np.ones(len(block.monomials)))
 
     @cached_property
     def _known(self) -> frozenset[Term]:
@@ -155,19 +178,21 @@ class RidgeModel:
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, levels, terms)`` predicted values."""
         means = np.empty((len(points), *self.floor.shape))
-        for block, fit in zip(self.blocks, self.regressions, strict=True):
-            design = design_matrices(fit.features, points, fit.shifts)
-            means[:, :, block.columns] = (design @ block.weights).transpose(1, 0, 2)
-        return means
+        for block, fit in zip(self.features.blocks, self.regressions, strict=True):
+            means[:, :, block.columns] = (np.array(self.designs(block, points)) @ fit.weights).swapaxes(0, 1)
+        return means * self.decays
 
-    def predict_terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ``(points, levels, terms)`` values, and their variances averaged within each block."""
-        variances = np.empty((len(points), *self.floor.shape))
-        for block, fit in zip(self.blocks, self.regressions, strict=True):
-            design = design_matrices(fit.features, points, fit.shifts)
-            covariance = fit.covariance(np.full((len(self.floor), len(block.columns)), 1 / len(block.columns)))
-            variances[:, :, block.columns] = ((design @ covariance) * design).sum(axis=2).T[:, :, None]
-            if self.data.uneven:
-                noise = 1 / self.data.shots[:, :, block.columns].sum(axis=0)
-                variances[:, :, block.columns] *= noise / noise.mean(axis=1, keepdims=True)
-        return self.values(points), variances + self.floor
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """The ``(rows, levels, terms)`` measured values less the fitted ones; 0 where nothing was measured."""
+        return np.nan_to_num(self.data.means - self.values(self.data.points))
+
+    def variances(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(points, levels, terms)`` variances of :meth:`values`, averaged within each block."""
+        variances, levels = np.empty((len(points), *self.floor.shape)), np.eye(len(self.floor))
+        for block, fit in zip(self.features.blocks, self.regressions, strict=True):
+            noise = (self.data.noise[:, :, block.columns] / self.decays[:, block.columns] ** 2).mean(axis=2).T
+            design = np.hstack(self.designs(block, points))
+            own = ((design @ fit.covariances(noise, levels)) * design).sum(axis=2)
+            variances[:, :, block.columns] = own.T[:, :, None]
+        return np.maximum(variances, 0) * self.decays**2 + self.floor

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from .candidates import MAX_PATH_FEATURES
-from .features import FeatureSet, Monomial
-from .ridge import Regression
+from .features import FeatureSet, Monomial, span
+from .least_squares import LeastSquares
 
 _FALSE_PICK = 0.02
 """Noise alone adds a feature with this probability. One feature too many costs little."""
@@ -21,7 +21,7 @@ _JITTER_MARGIN = 6
 """Under jitter a pick must be this many times clearer, as jitter is known from few repeats and common to all terms."""
 
 
-def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
+def select(fit: LeastSquares, candidates: Sequence[Monomial]) -> list[Monomial]:
     """Return the candidates that explain more of the fit's residuals than noise could (orthogonal least squares)."""
     data = fit.data
     rows = len(data.points)
@@ -41,7 +41,7 @@ def select(fit: Regression, candidates: Sequence[Monomial]) -> list[Monomial]:
     if targets.shape[1] > rows:
         targets = np.asarray(np.linalg.qr(targets.T, mode="r")).T
 
-    known = fit.span(root[:, 0])
+    known = span(fit.design[0] * root)
     features = FeatureSet(candidates).at(data.points) * root
     sizes = (features**2).sum(axis=0)
     features -= known @ (known.T @ features)

@@ -9,10 +9,9 @@ import numpy as np
 
 from ..cache import Cache
 from ..paulis import Observable, all_terms
-from ..shots.samples import Provenance
+from ..shots.samples import Provenance, Samples
 from .domain import Domain
 from .trained import GlobalSurrogate
-from .training_samples import TrainingSamples
 
 
 @dataclass(eq=False)
@@ -27,7 +26,7 @@ class TrainingRun:
     observables: list[Observable]
     domain: Domain
     provenance: Provenance
-    data: TrainingSamples | None = None
+    data: Samples | None = None
     readout: np.ndarray | None = None
     rounds: int = 0
     finished_at: float | None = None

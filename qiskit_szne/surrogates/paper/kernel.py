@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from ...paulis import Term, letters, support
+from ...extrapolation.curves import Extrapolation
+from ...paulis import Observable, Term, letters, support
+from ...shots.readout_error import offset_variance, scale_errors
+from ..check import Validation
 from ..features import Angle, AngleTable
-from ..prediction import LevelSums
-from ..validation import Validation
+from ..prediction import Prediction
 
 MAX_WEIGHT = 4
 """Terms on more qubits than this are measured, as the shadows' variance grows as 3 to the weight of a term."""
@@ -103,17 +104,33 @@ class HeldOutShadows:
 
 
 class KernelPredictor:
-    """A kernel model's predictor of sums of terms, like :class:`RidgePredictor`. Its variances include correlations."""
+    """A kernel model's predictor, which is built and read as a :class:`RidgePredictor` is."""
+
+    jitter = 0.0
 
     def __init__(
-        self, model: KernelModel, terms: tuple[Term, ...], weights: np.ndarray, readout: sparse.csr_array
+        self,
+        model: KernelModel,
+        observable: Observable,
+        extrapolation: Extrapolation,
+        levels: np.ndarray,
+        readout: np.ndarray,
+        held_out: np.ndarray,
     ) -> None:
-        self._model = model
-        self._labels = np.einsum("rlt,slt->rls", model.shadows.means(terms), weights)
-        self._readout = float(((np.abs(weights[-1].sum(axis=0)) @ readout) ** 2).sum())  # as if all terms were ±1
-        self.inflation = np.ones(weights.shape[:2])
-        self.chunk = max(1, (1 << 17) // len(self._labels))
+        self.observable, self.extrapolation, self._model, self._held_out = observable, extrapolation, model, held_out
+        terms, weights = observable.terms, observable.coeffs * extrapolation.weights
+        sums = np.array([np.broadcast_to(observable.coeffs, weights.shape), levels[:, None] * weights])
+        self._labels = np.einsum("rlt,slt->rls", model.shadows.means(terms), sums)
+        scale = ((np.abs(weights.sum(axis=0)) @ scale_errors(terms, readout)) ** 2).sum()  # as if all terms were ±1
+        self._readout = float(scale) + offset_variance(terms, weights.sum(axis=0), readout)
+        self.random_variance, self.chunk = float((sums[1] ** 2).sum()), max(1, (1 << 17) // len(self._labels))
 
-    def __call__(self, points: np.ndarray) -> LevelSums:
-        means, variances = self._model.average(points, self._labels)
-        return LevelSums(means.T, variances.T, np.full(len(points), self._readout))
+    def zne_variances(self, points: np.ndarray) -> np.ndarray:
+        return np.full(len(points), self.random_variance)
+
+    def predict(self, points: np.ndarray) -> Prediction:
+        (levels, shares), (own, variances) = (
+            np.moveaxis(each, 2, 0) for each in self._model.average(points, self._labels)
+        )
+        total, readout = variances.sum(axis=1) + self._held_out[-1], np.full(len(points), self._readout)
+        return Prediction(shares.sum(axis=1), total, readout, levels, own + self._held_out[:-1])

@@ -8,11 +8,7 @@ from itertools import combinations, product
 
 import numpy as np
 
-from ...paulis import Term
 from ..features import Angle, Monomial
-from ..fitting import finished_model
-from ..ridge import Regression, RidgeModel
-from ..training_samples import TrainingSamples
 
 
 def truncated_monomials(
@@ -40,10 +36,3 @@ def truncated_monomials(
         factors = [(int(i), bool(rng.integers(2))) for i in rng.choice(len(rotations), degree, replace=False)]
         drawn[frozenset(factors)] = tuple(sorted((rotations[i], sine) for i, sine in factors))
     return tuple(dict.fromkeys(drawn.values()))
-
-
-def fit_plain(
-    terms: tuple[Term, ...], data: TrainingSamples, monomials: Sequence[Monomial], penalty: float
-) -> RidgeModel:
-    """Fit an unweighted ridge regression on the same given features for every term."""
-    return finished_model(terms, data, [Regression(data, np.arange(len(terms)), monomials, {}, penalty)], {}, penalty)

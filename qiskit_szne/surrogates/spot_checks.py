@@ -8,13 +8,12 @@ between, probes measure the highest level beside the lowest, and a cumulative su
 from __future__ import annotations
 
 import logging
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..shots.samples import Samples
-from .local import Forecast, Split
+from .check import ALARM, SUSPECT, rescaling
 
 logger = logging.getLogger(__name__)
 
@@ -26,14 +25,6 @@ _PROBE_EVERY = 8
 """The highest level is probed once in this many points, so a change in the noise is mended within about a dozen."""
 _SLACK = 1.0
 """The cumulative sum forgives this many standard deviations per probe, so it finds twice that shift soonest."""
-_SUSPECT, _DRIFT = 1.5, 4.0
-"""These summed deviations call for another probe at once, and count as drift (by chance once in 5,000 probes)."""
-_CORRELATION = 1.5
-"""Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
-_SURPRISING = 2.5
-"""A miss of this many standard deviations shortens the interval. Chance does so once in 80 checks, which is cheap."""
-_ALARM = 4.0
-"""A miss of this many standard deviations clears the memory. That is dear, so chance does it under once in 10,000."""
 
 
 @dataclass
@@ -54,7 +45,7 @@ class SpotChecks:
         probes = np.zeros_like(complete)
         for point, is_complete in enumerate(complete):
             self.since_probe += 1
-            if is_complete or self.since_probe >= (1 if max(self.sums) > _SUSPECT else _PROBE_EVERY):
+            if is_complete or self.since_probe >= (1 if max(self.sums) > SUSPECT - _SLACK else _PROBE_EVERY):
                 probes[point], self.since_probe = not is_complete, 0
         # The points of one job see the device at one time.
         return probes & (np.cumsum(probes) <= (0 if complete.any() else _SHORTEST))
@@ -63,7 +54,7 @@ class SpotChecks:
         """Add the latest signed misses of the highest level to the sums, and return whether they show drift."""
         for miss in misses:
             self.sums = max(self.sums[0] + miss - _SLACK, 0.0), max(self.sums[1] - miss - _SLACK, 0.0)
-        if drifted := max(self.sums) > _DRIFT:
+        if drifted := max(self.sums) > ALARM:
             logger.info("The highest level keeps missing its forecast; starting afresh.")
         return drifted
 
@@ -82,44 +73,28 @@ class SpotChecks:
                 checks[point], self.since = not is_full, 0
         return checks & (np.cumsum(checks) <= len(full) // _LONGEST + 1)
 
-    def conclude(self, found: list[float], full_points: int) -> bool:
+    def conclude(self, surprise: float, full_points: int) -> bool:
         """Set the interval to the next check, and say whether the forecasts held."""
-        surprise = max(found, default=0.0) - math.sqrt(math.log(max(len(found), 1))) / 2  # the worst of many
         grown = min(max(self.interval * 2 ** min(full_points, 3), _SHORTEST), _LONGEST)
-        self.interval = _SHORTEST if surprise > _SURPRISING else grown
-        if surprise > _ALARM:
+        self.interval = _SHORTEST if surprise > SUSPECT else grown
+        if surprise > ALARM:
             logger.info("A measurement is %.1f deviations from its forecast; starting afresh.", surprise)
-        return surprise <= _ALARM
+        return surprise <= ALARM
 
 
-def decay_miss(known: Samples, split: Split, means: np.ndarray, variances: np.ndarray) -> float:
-    """Return by how many standard deviations a point decays less, lowest level to highest, than the ``known`` ones."""
-    seen = ~np.isnan(means[-1])
-    decay = split.decay[-1, seen]
+def decay_misses(known: Samples, fresh: Samples, decay: np.ndarray) -> np.ndarray:
+    """Return by how many standard deviations each fresh row decays less than the ``known`` ones do.
 
-    def gains(values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, noise = values[:, :, seen], noise[:, :, seen]
-        expected, own = values[:, 0] * decay, noise[:, 0] * decay**2
-        weights = 1 / (noise[:, -1] + own).mean(axis=1, keepdims=True)
-        information = np.maximum((weights * (expected**2 - own)).sum(axis=1), 1e-9)
-        # A point whose values are all zero shows no decay, so its variance must be large and not zero.
-        variance = _CORRELATION * np.maximum((weights * expected**2).sum(axis=1), information) / information**2
-        return (weights * (expected * (values[:, -1] - expected) + own)).sum(axis=1) / information, variance
+    ``decay`` is the ``(terms,)`` share of the lowest level that is expected to be left at the highest.
+    """
 
-    past, noise = gains(known.means, known.variances)
-    (gain,), (variance,) = gains(means[None], variances[None])
+    def gains(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+        scaled = samples.variances * np.nan_to_num(samples.known_correlations[:, :, :1], nan=1.0)
+        expected, own = samples.means[:, 0] * decay, scaled[:, 0] * decay**2
+        variances = np.maximum((scaled[:, -1] + own).mean(axis=1, keepdims=True), 1e-300)
+        return rescaling(expected, samples.means[:, -1] - expected, variances, own)
+
+    (past, noise), (gain, variance) = gains(known), gains(fresh)
     usual = np.average(past, weights=1 / noise)
-    spread = max(np.average((past - usual) ** 2 - noise / _CORRELATION, weights=1 / noise), 0)
-    return float((gain - usual) / math.sqrt(variance + spread * (1 + 3 / len(past)) + 1 / (1 / noise).sum()))
-
-
-def surprises(forecast: Forecast, split: Split, means: np.ndarray, variances: np.ndarray) -> list[float]:
-    """Return by how many standard deviations ``(levels, terms)`` measurements miss each part of their forecast."""
-    found = []
-    noise = variances[0] @ split.first**2
-    if forecast.first_variance < 4 * noise:  # a vague forecast proves nothing
-        found.append(abs(means[0] @ split.first - forecast.first) / math.sqrt(forecast.first_variance + noise))
-    if not np.isnan(means).any():
-        variance = forecast.gap_variance + (variances * split.gap**2).sum()
-        found.append(abs((means * split.gap).sum() - forecast.gap) / math.sqrt(variance + 1e-300))
-    return found
+    spread = max(np.average((past - usual) ** 2 - noise / 1.5, weights=1 / noise), 0)
+    return (gain - usual) / np.sqrt(variance + spread * (1 + 3 / len(past)) + 1 / (1 / noise).sum())

@@ -1,0 +1,144 @@
+"""The check on fresh data: whether measurements miss their predictions by more than chance explains.
+
+Validation, the spot checks on an optimiser's path and the refutation of a search's surrogate all use this test.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from ..shots.samples import Samples
+from .ridge import RidgeModel
+
+ALARM = 4.0
+"""A surprise of this many deviations refutes a surrogate. That is dear, so chance does it under once in 10,000."""
+SUSPECT = 2.5
+"""A surprise of this many deviations calls for another look. Chance gives it once in 80 checks, which is cheap."""
+_MOST_LOOKS = 4
+"""At most this many terms count as independent, as terms share their shots."""
+_CORRELATION = 1.5
+"""Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
+
+
+def surprise(chi_square: float, freedom: float = 1, tests: int = 1) -> float:
+    """Return how many standard deviations are as unlikely as this χ², if it is the largest of so many ``tests``."""
+    return float(-ndtri(min(tests * chdtrc(freedom, chi_square), 1) / 2))
+
+
+def rescaling(
+    predictions: np.ndarray, residuals: np.ndarray, variances: np.ndarray, own: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the relative change that best explains residuals along the last axis, and its variance.
+
+    A change in the device's noise rescales all terms alike, and one number is measured more sharply than many.
+    ``own`` is the variance of predictions that were themselves measured, which would otherwise pass for signal.
+    """
+    information = np.maximum(((predictions**2 - own) / variances).sum(axis=-1), 1e-9)
+    # Predictions that are all zero show no change, so its variance must then be large and not zero.
+    variance = _CORRELATION * np.maximum((predictions**2 / variances).sum(axis=-1), information) / information**2
+    return ((predictions * residuals + own) / variances).sum(axis=-1) / information, variance
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Held-out points, each measured in two independent halves. Arrays are ``(points, levels, terms)``.
+
+    Attributes:
+        predictions: The surrogate's values.
+        uncertainty: The variances that it claims for them.
+        residuals: The mean of the two halves, less the prediction.
+        scatter: Half their difference. It has the noise of the residuals, correlations included.
+        noise: The variance of that noise, and of whatever else is no fault of the final surrogate.
+    """
+
+    predictions: np.ndarray
+    uncertainty: np.ndarray
+    residuals: np.ndarray
+    scatter: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def of(cls, predictions: np.ndarray, uncertainty: np.ndarray, halves: np.ndarray, noise: np.ndarray) -> Validation:
+        """Build it from ``(points, 2, levels, terms)`` halves."""
+        return cls(
+            predictions, uncertainty, halves.mean(axis=1) - predictions, (halves[:, 0] - halves[:, 1]) / 2, noise
+        )
+
+    def extended(self, other: Validation) -> Validation:
+        return Validation(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+
+    def select(self, columns: np.ndarray) -> Validation:
+        return Validation(*(getattr(self, item.name)[:, :, columns] for item in fields(self)))
+
+    def _correlation(self, coeffs: np.ndarray) -> float:
+        """Return the factor, at least 1, by which the sum has more noise than independent terms would give it."""
+        scale = np.maximum((self.scatter**2 @ coeffs**2).mean(axis=0), 1e-300)
+        return max(1.0, float((((self.scatter @ coeffs) ** 2) / scale).mean()))
+
+    def observable_error(self, coeffs: np.ndarray) -> np.ndarray:
+        """Return the ``(levels,)`` mean squared error of the sum of terms, less the noise of the measurements."""
+        noise = self._correlation(coeffs) * (self.noise @ coeffs**2)
+        return np.maximum(((self.residuals @ coeffs) ** 2 - noise).mean(axis=0), 0)
+
+    def error(self, coeffs: np.ndarray) -> np.ndarray:
+        """Return that error summed term by term, which few points fix far better.
+
+        It counts beyond what the surrogate claims only as far as chance does not explain it. Where the terms' errors
+        clearly add up in the sum, the sum's error stands instead.
+        """
+        seen, claimed = ((each @ coeffs**2).mean(axis=0) for each in (self.residuals**2 - self.noise, self.uncertainty))
+        expected = (self.noise + self.uncertainty).mean(axis=0) * coeffs**2
+        looks = np.minimum(expected.sum(axis=1) ** 2 / (expected**2).sum(axis=1), _MOST_LOOKS)
+        chance = expected.sum(axis=1) * np.sqrt(2 / (looks * len(self.noise)))
+        clear = self.level_misfits(coeffs) / self._correlation(coeffs)
+        return np.max([np.clip(seen, 0, claimed), seen - SUSPECT * chance, clear], axis=0)
+
+    def level_misfits(self, coeffs: np.ndarray) -> np.ndarray:
+        """Return :meth:`misfit` for the sum at each level alone."""
+        return np.array([self.misfit(level[:, None] * coeffs) for level in np.eye(self.residuals.shape[1])])
+
+    def misfit(self, weights: np.ndarray) -> float:
+        """Return the clear error variance beyond what is claimed, for a sum with ``(levels, terms)`` weights."""
+        points, errors = len(self.residuals), np.einsum("plt,lt->pt", self.residuals, weights)
+        expected = np.einsum("plt,lt->t", self.noise + self.uncertainty, weights**2) / points + 1e-300
+        whole = self._correlation(weights[np.argmax(np.abs(weights).sum(axis=1))]) * expected.sum()
+        seen, worst = (errors**2).mean(axis=0), ((errors**2).mean(axis=0) / expected).argmax()
+        for found, claimed, tests in (
+            ((errors.sum(axis=1) ** 2).mean(), whole, 1),
+            (seen.sum(), expected.sum(), 1),
+            (seen[worst], expected[worst], len(seen)),
+        ):
+            if surprise(points * found / claimed, points, tests) > ALARM:
+                return float(found - claimed)
+        return 0.0
+
+    def shift(self, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ``(levels,)`` RMS shift of the sum that a rescaling of all terms explains, and its noise."""
+        variances = np.broadcast_to((self.noise + self.uncertainty).mean(axis=0), self.noise.shape)
+        flat = (
+            each.swapaxes(0, 1).reshape(each.shape[1], -1) for each in (self.predictions, self.residuals, variances)
+        )
+        gain, variance = rescaling(*flat)
+        size = np.sqrt(((self.predictions @ coeffs) ** 2).mean(axis=0))
+        # Half of the error is the surrogate's own, which is common to the points and so counts as correlation does.
+        return np.abs(gain) * size, np.sqrt(_CORRELATION * self._correlation(coeffs) * variance) * size
+
+
+def validate(model: RidgeModel, fresh: Samples, refitted: RidgeModel | None = None) -> Validation:
+    """Return how the model does on ``fresh`` samples, in which every point was measured twice.
+
+    If the model was then ``refitted`` to those too, the variance that this removes no longer counts as error. Nor does
+    what a level has beyond the best one, as its fewer shots were meant to leave it less certain.
+    """
+    points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
+    final, claimed = refitted or model, model.variances(points)
+    jitter = np.maximum(final.data.jitter, fresh.jitter)
+    noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
+    if jitter.any():
+        noise = np.maximum(noise, ((halves[:, 0] - halves[:, 1]) ** 2).mean(axis=0) / 4)
+    best = ((claimed if refitted is None else refitted.variances(points)) - final.floor).min(axis=1, keepdims=True)
+    remaining = np.minimum(best + model.floor, claimed)
+    return Validation.of(model.values(points), remaining, halves, noise + claimed - remaining)

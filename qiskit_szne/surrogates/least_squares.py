@@ -1,0 +1,55 @@
+"""Least squares at each level by itself. What it leaves unexplained shows which features are missing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..shots.samples import Samples
+from .features import FeatureSet, Monomial, Shifts, path_count
+
+
+class LeastSquares:
+    """The fit of some terms on the same features, to complete samples.
+
+    Attributes:
+        design: The ``(levels, rows, features)`` values of the features.
+        row_weights: The ``(levels, rows)`` weight of each row in the fit.
+        gain: ``(levels, features, rows)`` takes measured values to weights.
+        weights: The ``(levels, features, terms)`` fitted weights.
+        residuals: The ``(levels, rows, terms)`` measured values less the fitted ones.
+    """
+
+    def __init__(self, data: Samples, columns: np.ndarray, monomials: Sequence[Monomial], shifts: Shifts) -> None:
+        rows, levels = data.means.shape[:2]
+        self.data, self.columns, self.monomials = data, columns, tuple(monomials)
+        self.features = FeatureSet(monomials)
+        self.shifts = np.array([shifts.get(angle, np.zeros(levels)) for angle in self.features.angles])
+        self.shifts = self.shifts.reshape(-1, levels).T
+        designs = [self.features.at(data.points, own) for own in self.shifts[: levels if self.shifts.any() else 1]]
+        self.design = np.broadcast_to(designs, (levels, rows, len(monomials)))
+        self.row_weights = data.weights(columns)
+        root, scale = np.sqrt(self.row_weights), np.array([path_count(monomial) for monomial in monomials])
+        # An SVD, because features may depend on each other exactly (cos² + sin²) and weights reach 1e12.
+        left, values, right = np.linalg.svd(self.design * root[:, :, None] * scale, full_matrices=False)
+        scaled = right.mT * (values / (values**2 + 1 / 4))[:, None, :]
+        self.gain = scale[:, None] * scaled @ (left.mT * root[:, None, :])
+        self.leverage = np.einsum("lrk,lk->lr", left**2, values**2 / (values**2 + 1 / 4))
+        measured = data.means[:, :, columns].transpose(1, 0, 2)
+        self.weights = self.gain @ measured
+        self.residuals = measured - self.design @ self.weights
+
+    def excess(self, significance: float) -> np.ndarray:
+        """Return the ``(levels, terms)`` mean squared misfit where it passes the noise by so many deviations, or 0."""
+        free = 1 - self.leverage
+        weights = self.row_weights
+        noise = self.data.noise[:, :, self.columns].transpose(1, 0, 2) * (weights * free)[:, :, None]
+        surplus = np.einsum("lrt,lr->lt", self.residuals**2, weights) - noise.sum(axis=1)
+        spread = np.sqrt(2 * (noise**2).sum(axis=1))
+        # Terms of one basis are correlated, so many of them count as a few.
+        pooled = surplus.mean(axis=1, keepdims=True)
+        pooled_spread = spread.mean(axis=1, keepdims=True) / min(np.sqrt(len(self.columns)), 2)
+        alone = surplus > (significance + np.sqrt(2 * np.log(len(self.columns)))) * spread
+        clear = np.where(alone, surplus, pooled * (pooled > significance * pooled_spread))
+        return clear / np.maximum((weights * free).sum(axis=1, keepdims=True), 1e-300)
