@@ -7,7 +7,7 @@ from .estimator import SurrogateEstimator
 from .execution.descriptions import read_samples
 from .options import SurrogateOptions
 
-__version__ = "0.2.1"
+__version__ = "0.3.0.dev0"
 
 # SurrogateGradient is public too. It is left out so that `import *` works without its optional extra.
 __all__ = [

@@ -85,6 +85,14 @@ def term_sizes(observables: Iterable[Observable], terms: Sequence[Term]) -> np.n
     return np.sqrt(squares)
 
 
+def unit_coefficients(observables: Sequence[Observable], terms: Sequence[Term]) -> np.ndarray:
+    """Return the ``(observables, terms)`` coefficients, with each row scaled to unit length."""
+    coeffs = np.zeros((len(observables), len(terms)))
+    for row, observable in zip(coeffs, observables, strict=True):
+        row[positions(observable.terms, terms)] = observable.coeffs / np.linalg.norm(observable.coeffs)
+    return coeffs
+
+
 def all_terms(observables: Sequence[Observable]) -> tuple[Term, ...]:
     """Return the sorted union of the observables' terms."""
     if len(observables) == 1:

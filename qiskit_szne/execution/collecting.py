@@ -99,7 +99,7 @@ class Collector:
         seconds = self.device.seconds(reused, request.shots, request.duration(request.runs), not part.order.calibrates)
         self.ledger.reuse(part.order.account, reused, seconds)
         if not part.order.calibrates:  # calibrations are shared by all methods, and tell nothing
-            part.entry.journal.note_replayed(entry)
+            part.entry.journal.note_replayed()
         return part.ran.plus(Cost(reused, len(entry.inherited), 0, seconds))
 
     @property

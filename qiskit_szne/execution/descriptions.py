@@ -102,8 +102,8 @@ def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None =
     if count := opened.count_undescribed():
         warnings.warn(
             f"{count:,} measurement(s) in '{opened.folder}' were stored by an earlier release, which did not record "
-            "what they are, and are left out. Run the program that made them once more with max_shots=0. That "
-            "replays them for free, and adds the record.",
+            "what they are, and are left out. Run the program that made them once under qiskit-szne 0.2.1 with "
+            "max_shots=0. That replays them for free, and adds the record.",
             SurrogateWarning,
             stacklevel=2,
         )

@@ -84,7 +84,7 @@ class Dispatcher:
     ) -> tuple[list[Part], Callable[[], None]]:
         """Return the orders as parts numbered from ``first``, with known results, and a way to unlock them early."""
         split = [Pieces.of(device, self.job_limit, order.request) for order in orders]
-        entries, unlock = stack.enter_context(self.journal.open([self._content(device, each) for each in split]))
+        entries, unlock = stack.enter_context(self.journal.open([self.content(device, each.request) for each in split]))
         parts = [Part(*each, first + i) for i, each in enumerate(zip(orders, split, entries, strict=True))]
         for part in parts:
             part.entry.description = partial(describe, part.order, part.pieces.request, device)
@@ -104,12 +104,13 @@ class Dispatcher:
             entry.note("renewal", shots)
         return [readout.renewal([part.order for part in work], shots, f"renewal {entry.key}")] if shots else []
 
-    def _content(self, device: Device, pieces: Pieces) -> str:
-        return digest(device.signature, self._seed_option, pieces.request.content_hash(device.variant(pieces.request)))
+    def content(self, device: Device, request: Request) -> str:
+        """Return the hash by which the store knows a request that has been cut into pieces."""
+        return digest(device.signature, self._seed_option, request.content_hash(device.variant(request)))
 
     def is_stored(self, device: Device, request: Request) -> bool:
         """Return whether an earlier run has paid for some of this request."""
-        return self.journal.holds(self._content(device, Pieces.of(device, self.job_limit, request)))
+        return self.journal.holds(self.content(device, Pieces.of(device, self.job_limit, request).request))
 
 
 def _relayed(steps: Generator[Waiting, Any, T], pause: Callable[[Waiting], Pause]) -> Pausable[T]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -129,50 +129,47 @@ class Expectations:
         return [(self.unit, places[np.lexsort(places.T[::-1])].tolist())]
 
     def requests(self, device: Device) -> list[Request]:
-        circuit, (grouping, *marks) = self.circuit, self._layout(device)
-        covariances = self.covariances and not self.training
-        with_pairs = device.needs_pairs and covariances
-        pairs = [circuit.related_pairs(group.terms) for group in grouping.groups] if with_pairs else None
-        return [
-            Request(
-                circuit.key,
-                circuit.circuits,
-                circuit.layout,
-                grouping.groups,
-                [Run(level, group, self.points[point], copy) for point, group, copy, level in places],
-                shots,
-                self.reference_shots,
-                output="covariance" if covariances else "moments",
-                training=self.training,
-                pairs=pairs,
-                copies=1 if self.unit else circuit.copies(shots, self.reference_shots),
-                variants=circuit.variants,
-                twirled=circuit.twirled,
-                durations=circuit.durations,
-                injected=circuit.injected,
-                factors=circuit.factors.tolist(),
-            )
-            for shots, places in self._places(*marks)
-        ]
+        grouping, *marks = self._layout(device)
+        with_pairs = device.needs_pairs and self.covariances and not self.training
+        pairs = [self.circuit.related_pairs(group.terms) for group in grouping.groups] if with_pairs else None
+        requests = []
+        for shots, places in self._places(*marks):
+            runs = [Run(level, group, self.points[point], copy) for point, group, copy, level in places]
+            requests.append(replace(self.request(grouping.groups, runs, shots), pairs=pairs))
+        return requests
+
+    def request(self, groups: Sequence[Group], runs: list[Run], shots: int) -> Request:
+        circuit = self.circuit
+        return Request(
+            circuit.key,
+            circuit.circuits,
+            circuit.layout,
+            groups,
+            runs,
+            shots,
+            self.reference_shots,
+            output="covariance" if self.covariances and not self.training else "moments",
+            training=self.training,
+            copies=1 if self.unit else circuit.copies(shots, self.reference_shots),
+            variants=circuit.variants,
+            twirled=circuit.twirled,
+            durations=circuit.durations,
+            injected=circuit.injected,
+            factors=circuit.factors.tolist(),
+        )
 
     def result(self, device: Device, outcomes: list[Outcome]) -> Measurement:
         grouping, wanted, shots = self._layout(device)
-        records: dict[tuple[int, int, int], list[Record]] = {}
+        pieces: dict[tuple[int, int, int], list[Record]] = {}
         for (_, places), outcome in zip(self._places(wanted, shots), outcomes, strict=True):
             for (point, group, _, level), record in zip(places, outcome.records, strict=True):
-                records.setdefault((point, level, group), []).append(record)
-        means = np.full((len(self.points), len(self.circuit.factors), len(self.terms)), np.nan)
-        variances = means.copy()
-        covariances: dict[tuple[int, int, int], np.ndarray | None] = {}
-        for (point, level, group), pieces in records.items():
-            record = join_units(pieces, self.unit, self.circuit.twirled) if self.unit else pieces[0]
-            means[point, level, grouping.columns[group]] = record["means"]
-            variances[point, level, grouping.columns[group]] = record["variances"]
-            if "covariance" in record or "unknown_covariance" in record:
-                covariances[point, level, group] = record.get("covariance")
+                pieces.setdefault((point, level, group), []).append(record)
+        twirled, readout = self.circuit.twirled, np.max([outcome.readout for outcome in outcomes], axis=0)
+        records = {cell: join_units(own, self.unit, twirled) if self.unit else own[0] for cell, own in pieces.items()}
         share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
-        readout = np.max([outcome.readout for outcome in outcomes], axis=0)
-        return Measurement(self.points, means, variances, grouping, shots.mT.astype(float), covariances, readout, share)
+        return replace(
+            Measurement.of_records(self.points, grouping, shots.mT, records, readout), own_readout_share=share
+        )
 
 
 @dataclass(frozen=True, eq=False)

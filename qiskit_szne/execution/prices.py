@@ -21,6 +21,7 @@ from .packing import LEAST_UNIT, dry_run
 from .readout import calibration_shots
 from .runner import Runner
 from .splitting import Size
+from .stored import StoredSamples
 
 _QUICK = 0.02
 """A backend that gives its calibration time within this many seconds is asked at every call."""
@@ -34,6 +35,7 @@ class Prices:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._costs: Cache[Cost] = Cache(256)
+        self._stored: Cache[StoredSamples] = Cache(16)
         self._asked_at = self._patience = 0.0
         self._calibrated_at: float | None = None
 
@@ -56,8 +58,8 @@ class Prices:
 
     @property
     def circuit_shots(self) -> float:
-        """The shots that take as long as loading one parameter set, or 0 where that is not planned for."""
-        return 0.0 if self.has_earlier_store else self.job_shots * PARAMETER_SET / JOB_OVERHEAD
+        """The shots that take as long as loading one parameter set; 0 on a simulator."""
+        return self.job_shots * PARAMETER_SET / JOB_OVERHEAD
 
     def weight(self, cost: Cost) -> float:
         """Return what the policy tries to keep low: the shots, plus the circuits and jobs at their worth in shots."""
@@ -79,17 +81,11 @@ class Prices:
         """Whether results may come from an earlier run, at no cost."""
         return self._runner.dispatcher.journal.may_hold_results
 
-    @property
-    def has_released_store(self) -> bool:
-        """Whether the store holds results of 0.1.0. They replay only if shots are allocated and sized as then."""
-        store = self._runner.dispatcher.journal.store
-        return store is not None and "0.1.0" in store.earlier_releases
-
-    @property
-    def has_earlier_store(self) -> bool:
-        """Whether the store holds results of 0.2.0 or before. They replay only if work is priced as it was then."""
-        store = self._runner.dispatcher.journal.store
-        return store is not None and bool(store.earlier_releases)
+    def stored(self, family: str, circuit: FoldedCircuit) -> StoredSamples | None:
+        """Return what earlier releases have measured of this folded circuit on this device; None with no store."""
+        if not self.stores:
+            return None
+        return self._stored.get(circuit.key, lambda: StoredSamples(self._runner, family, circuit))
 
     @property
     def stores(self) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..devices.base import Device
-from ..devices.requests import Record
+from ..devices.requests import Record, Request
 from ..devices.submitted import is_refusal
 from ..worker import Pausable, Sequel, to_the_end
 from .jobs import Dispatcher
@@ -122,12 +122,19 @@ class Runner:
         elif not order.recalibrate:  # conventional ZNE would not have calibrated again
             order.account.calibration = order.account.calibration.plus(cost)
 
+    def readout_variances(self, request: Request, calibration: Calibration) -> np.ndarray:
+        """Return the ``(2, qubits)`` variances of the readout's scale and offset, after whichever correction applies."""
+        readout = np.zeros((2, len(request.layout)))
+        own = self.device.calibrates and calibration.qubits
+        readout[:, request.measured] = (
+            calibration.variances(request.qubits) if own else self.device.readout_variances(request)
+        )
+        return readout
+
     def _outcome(self, order: Order, records: list[Record]) -> Outcome:
-        request, width = order.request, len(order.request.layout)
-        readout, signs = np.zeros((2, width)), np.tile([[1.0], [-1.0]], width)
+        request, signs = order.request, np.tile([[1.0], [-1.0]], len(order.request.layout))
         if self.device.calibrates:
-            readout[:, request.measured] = self.calibration.variances(request.qubits)
             signs[:, request.measured] = self.calibration.signs(request.qubits)
-        else:
-            readout[:, request.measured] = self.device.readout_variances(request)
-        return Outcome(request, self.device.mended(request, records), readout, signs)
+        return Outcome(
+            request, self.device.mended(request, records), self.readout_variances(request, self.calibration), signs
+        )

@@ -6,6 +6,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+USUAL_RATE = 0.1
+"""This rate of decay is assumed where none is known. The best shares of shots change little from 0 to three times it."""
 _VARIANCE_FLOOR = 1e-12
 """Exact values are given this variance, which is well above rounding error and below any shot noise."""
 _STEEPEST = 3.5

@@ -130,8 +130,11 @@ class Descent:
             counts.append(own)
             walkers.append(replace(walker, credit=credit))
 
+        probe = Probe(points, np.concatenate(counts), unit, self.decay.upper)
+
         def learn(samples: Samples) -> Descent:
             decay, ends = self.decay.plus(samples), np.cumsum([len(stencil.points) for stencil in stencils])
+            samples = probe.paired(samples)
             if decay.upper != self.decay.upper:  # what was measured at the other level says nothing of this one
                 samples = replace(samples, shots=samples.shots * np.array([1, 0])[:, None])
             seen = (
@@ -140,7 +143,7 @@ class Descent:
             )
             return replace(self, decay=decay, walkers=tuple(seen), done=self.done + 1)._stepped()
 
-        return Proposal(Probe(points, np.concatenate(counts), unit, self.decay.upper), learn)
+        return Proposal(probe, learn)
 
     def _stepped(self) -> Descent:
         progress, planned = self.done / self.rounds, self.rounds == self.pace.rounds

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .landscape import Landscape, inverse_root
+from ..surrogates.ridge import inverse_root
+from .landscape import Landscape
 from .probes import Objective
 
 _PASSES = 4

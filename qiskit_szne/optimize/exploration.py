@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.stats import chi2
 
 from ..shots.samples import Samples
+from ..surrogates.check import ALARM, surprise
 from .descent import Descent, least_descent
 from .design import best_shares, peaks
-from .landscape import Features, Landscape
+from .landscape import Landscape, SearchFeatures
 from .multistart import descend, polish, scattered
 from .probes import Iterate, Objective, Pace, Probe, Proposal, Search, rounded
 from .stencil import Stencil
@@ -43,21 +44,19 @@ _LEAST_POOL, _MOST_POOL = 48, 768
 """The number of a round's candidate points is kept within these limits."""
 _FIRST_CHECK = 3
 """The surrogate is first checked after this many rounds. By then its minimum has mostly settled."""
-_CHANCE = 3e-4
-"""This is the probability that one check refutes a sound surrogate."""
 _LEAST_ROUNDS = 4
 """Convergence takes at least this many rounds. Earlier, the draws have not looked far enough for a better basin."""
 _LARGEST_SINGLE = 2.0**32
 """Larger weights are scaled down to this, so that their squares stay within the range of single precision."""
 
 
-def _main_features(objective: Objective, features: Features) -> float:
+def _main_features(objective: Objective, features: SearchFeatures) -> float:
     """Count the features of all terms, weighting each basis by its size relative to the largest."""
     sizes, counts = objective.basis_sizes, objective.grouping.sums(np.array(list(map(len, features.columns))))
     return float(counts @ (sizes / sizes.max()))
 
 
-def least_exploration(objective: Objective, features: Features) -> float:
+def least_exploration(objective: Objective, features: SearchFeatures) -> float:
     """Return the shots that show each feature of the main terms a few times. With fewer, a descent does better."""
     return objective.least_unit * max(8 * _main_features(objective, features), 256)
 
@@ -90,15 +89,26 @@ class Exploration:
     def of(
         cls,
         objective: Objective,
-        features: Features,
+        features: SearchFeatures,
         decay: TwoLevelDecay,
         x: np.ndarray,
         pace: Pace,
         rng: np.random.Generator,
     ) -> Exploration:
-        landscape = Landscape.unknown(features, objective.coeffs, decay)
+        landscape = Landscape(features, objective.coeffs, decay)
         rivals = scattered(objective.space, objective.reach.typical, x, _FIRST_TARGETS, rng)
         return cls(objective, landscape, x, Iterate(x), pace, x[None], rivals, np.zeros((2, len(x))))
+
+    def recalled(self, rounds: Sequence[Samples], rng: np.random.Generator) -> Exploration:
+        """Return the search after rounds that were paid for earlier. They count against its shots."""
+        now = self
+        for samples in rounds:
+            shots = float(
+                np.nansum(samples.shots / np.bincount(self.objective.grouping.basis)[self.objective.grouping.basis])
+            )
+            now = replace(now, landscape=now.landscape.plus(samples), done=now.done + 1, spent=now.spent + shots)
+            now = now._searched(rng)
+        return now
 
     @property
     def decay(self) -> TwoLevelDecay:
@@ -118,6 +128,7 @@ class Exploration:
         """Return the next round's shots. Rounds grow from a small first one, so that an easy problem ends cheaply."""
         if self.converged or self.done >= self.pace.rounds:
             return 0
+        left = min(left, self.pace.shots - self.spent)
         least = least_exploration(self.objective, self.landscape.features)
         first = max(least / 2, self.pace.shots * _SMALLEST[self.pace.thrifty])
         wanted = min(max(first, 0.7 * self.spent), max(self.pace.shots / _ROUNDS, least / 4))
@@ -169,7 +180,9 @@ class Exploration:
             if stencil is None:
                 return now
             if now.decay.upper == self.decay.upper:  # What was measured at another level says nothing of this one.
-                now = replace(now, misfit=self.misfit + now._misfit(stencil, samples.take(slice(len(stencil.points)))))
+                now = replace(
+                    now, misfit=self.misfit + now._misfit(stencil, probe.paired(samples, len(stencil.points)))
+                )
             if not now._is_refuted():
                 return now
             logger.info("The surrogate misses the measured gradient at its minimum; descending from there.")
@@ -222,7 +235,7 @@ class Exploration:
 
     def _is_refuted(self) -> bool:
         weighted, precisions = self.misfit[:, self.misfit[1] > 0]
-        return bool(len(precisions)) and chi2.sf((weighted**2 / precisions).sum(), len(precisions)) < _CHANCE
+        return bool(len(precisions)) and surprise((weighted**2 / precisions).sum(), len(precisions)) > ALARM
 
 
 def _counts(wanted: np.ndarray, upper: float, rng: np.random.Generator) -> np.ndarray:

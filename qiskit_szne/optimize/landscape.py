@@ -1,32 +1,30 @@
-"""A global surrogate for a search: Bayesian regression of each term on its paths, across the noise levels.
+"""The ridge surrogate as a search reads it: at zero noise, with draws from its posterior.
 
-Under Pauli noise each path decays at a rate of its own, which is what moves a minimum. The rates have a prior about the
-term's. Where few shots cannot show them they stay there, and the upper level's shots go to the weights instead. The fit
-is linear in small changes of the rates, and takes one such step in each round.
+Under Pauli noise each path decays at a rate of its own, which is what moves a minimum. The prior that ties the levels
+allows for that, and reaches to zero noise, so a search needs only two levels.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from ..extrapolation.level_prior import PATH_SPREAD, LevelPrior
 from ..shots.samples import Samples
 from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
 from ..surrogates.features import Monomial
 from ..surrogates.fitting import Classes
+from ..surrogates.ridge import Regression
 from .monomials import Monomials
-from .two_level_decay import MOST_RATE, PATH_SPREAD, TwoLevelDecay
+from .two_level_decay import TwoLevelDecay
 
 _MOST_ENTRIES = 1 << 22
 """The terms' matrices may have this many entries together. A round then takes a few seconds at most."""
 _LEAST_VARIANCE = 0.12
-"""This is the least single-shot variance of a term near ±1. It allows for what the features leave out."""
-_FAINT = 0.3
-"""Below this weight, a path's own rate of decay is more noise than signal."""
+"""A term near ±1 is taken to keep this share of its single-shot variance. It allows for what the features leave out."""
 _PRIOR_PATHS = 4.0
 """The prior on how much the rates differ counts for this many paths, beside the paths that show their rates."""
 
@@ -42,14 +40,14 @@ def _features_of(kind: Structure) -> tuple[Monomial, ...] | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
+class SearchFeatures:
     """The features of all terms. ``columns`` has, for each term, the places of its features among ``monomials``."""
 
     monomials: Monomials
     columns: list[np.ndarray]
 
     @classmethod
-    def of(cls, classes: Classes, terms: int, parameters: int) -> Features | None:
+    def of(cls, classes: Classes, terms: int, parameters: int) -> SearchFeatures | None:
         """Collect the features of all terms. Return None if they are too many, or if there is only the constant."""
         number, columns = dict[Monomial, int](), [np.zeros(0, dtype=int)] * terms
         for kind, members in classes.items():
@@ -70,114 +68,89 @@ class Posterior(NamedTuple):
     """The posterior of one term's weights, by feature. The zero-noise ``weights`` have the covariance ``root rootᵀ``.
 
     Attributes:
-        lowest: The weights at the lowest level. Beyond it by d they are ``exp(-rates d) (lowest + d drift)``.
-        precision: The precision matrix of ``lowest``, if the rates were known.
-        evidence: How much the paths' rates differ: their summed squared deviations, and how many of them show.
+        modes: The ``(2, features)`` weights at the lowest level, and their change from there with the path's own rate.
+        precision: The precision matrix of the weights at the lowest level, if the rates were known.
+        shown: How many of the paths' rates the samples show.
     """
 
     weights: np.ndarray
     root: np.ndarray
-    lowest: np.ndarray
-    rates: np.ndarray
-    drift: np.ndarray
+    modes: np.ndarray
     precision: np.ndarray
-    evidence: tuple[float, float]
-
-    @property
-    def next_rates(self) -> np.ndarray:
-        """The rates with the drift taken into them, as far as a path's weight shows."""
-        return np.clip(self.rates - self.drift * self.lowest / (self.lowest**2 + _FAINT**2), 0, MOST_RATE)
-
-    def at(self, beyond: float) -> np.ndarray:
-        return np.exp(-self.rates * beyond) * (self.lowest + beyond * self.drift)
-
-
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """Return R such that R Rᵀ is the inverse of a positive definite matrix."""
-    return lapack.dtrtri(lapack.dpotrf(matrix)[0])[0]
+    shown: float
 
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
     """The regression of all terms on their features, from the samples of a search so far.
 
-    ``sums`` has, by level and then by term, the weighted products of its features with themselves and the values.
-    ``noise`` is ``(terms, 2)``: the single-shot variance is the first less the second times the squared value.
-    ``earlier`` is the last round's fit, and ``variety`` the standard deviation of a term's rates over their mean.
+    Attributes:
+        design: The ``(rows, monomials)`` features of the samples.
+        weights_of_rows: The ``(rows, levels, terms)`` inverse variances that were expected of them.
+        variety: The standard deviation of a term's rates over their mean.
     """
 
-    features: Features
+    features: SearchFeatures
     coeffs: np.ndarray
     decay: TwoLevelDecay
-    sums: dict[int, list[np.ndarray]]
-    noise: np.ndarray
-    earlier: list[Posterior] | None = None
+    samples: Samples | None = None
+    design: np.ndarray | None = None
+    weights_of_rows: np.ndarray | None = None
     variety: float = PATH_SPREAD
 
-    @classmethod
-    def unknown(cls, features: Features, coeffs: np.ndarray, decay: TwoLevelDecay) -> Landscape:
-        return cls(features, coeffs, decay, {}, np.ones((len(coeffs), 2)))
+    @cached_property
+    def _prior(self) -> LevelPrior:
+        decay = self.decay
+        spreads = self.variety * np.maximum(decay.rates, decay.rate)
+        return LevelPrior(decay.factors, decay.rates, np.hypot(spreads, decay.rate_stds), np.zeros(len(spreads)))
+
+    def _tie(self, term: int, factors: np.ndarray) -> np.ndarray:
+        """Return the ``(factors, 2)`` weights of a term's modes, with its decay."""
+        decay = np.exp(-self._prior.rates[term] * (factors - self._prior.factors[0]))
+        return decay[:, None] * self._prior.modes(np.array([term]), factors, 2)
 
     def values(self, design: np.ndarray, factor: float) -> np.ndarray:
         """Return the ``(points, terms)`` values at a noise factor, for a ``(points, monomials)`` design."""
-        pairs, beyond = zip(self.features.columns, self.posteriors, strict=True), factor - self.decay.factors[0]
-        return np.array([design[:, own] @ each.at(beyond) for own, each in pairs]).T
+        pairs = enumerate(zip(self.features.columns, self.posteriors, strict=True))
+        return np.array(
+            [design[:, own] @ (self._tie(t, np.array([factor]))[0] @ each.modes) for t, (own, each) in pairs]
+        ).T
 
     def shot_variances(self, design: np.ndarray, level: int) -> np.ndarray:
-        """Predict the single-shot variances. Weights from the observed ones would favour values near ±1."""
-        expected = np.minimum(self.values(design, self.decay.factors[level]) ** 2, 1)
-        return np.maximum(self.noise[:, 0] - self.noise[:, 1] * expected, _LEAST_VARIANCE * self.noise[:, 0])
+        """Return the ``(points, terms)`` single-shot variances to expect."""
+        values = self.values(design, self.decay.factors[level])
+        return (
+            np.ones(values.shape) if self.samples is None else self.samples.expected_variances(values, _LEAST_VARIANCE)
+        )
 
     def plus(self, samples: Samples) -> Landscape:
-        design, sums = self.features.monomials.at(samples.points), dict(self.sums)
-        for side, level in enumerate((0, self.decay.upper)):
-            weights, added = samples.shots[:, side] / self.shot_variances(design, level), []
-            for term, own in enumerate(self.features.columns):
-                (rows,) = np.nonzero(weights[:, term])
-                both = np.column_stack([design[np.ix_(rows, own)], samples.means[rows, side, term]])
-                added.append(
-                    (both[:, :-1].T * weights[rows, term]) @ both + (sums[level][term] if level in sums else 0)
-                )
-            sums[level] = added
-        squares, count = np.sum([each.evidence for each in self.posteriors], axis=0)
-        variety = np.sqrt((squares + _PRIOR_PATHS * PATH_SPREAD**2) / (count + _PRIOR_PATHS))
-        decay, noise = self.decay.plus(samples), self._noise(samples)
-        return Landscape(self.features, self.coeffs, decay, sums, noise, self.posteriors, min(variety, 1.5))
-
-    def _noise(self, samples: Samples) -> np.ndarray:
-        """Update ``noise``. Readout correction raises its first number; purely Gaussian noise makes the second 0."""
-        seen, squares = samples.shots > 0, np.minimum(samples.means**2, 1)
-        centred = squares[seen] - squares[seen].mean()
-        slope = float(np.clip(-centred @ samples.shot_variances[seen] / (centred @ centred + 1e-9), 0, 1))
-        totals = ((samples.shot_variances + slope * squares) * seen).sum(axis=(0, 1))
-        level = np.maximum((totals + self.noise[:, 0]) / (seen.sum(axis=(0, 1)) + 1), _LEAST_VARIANCE)
-        return np.column_stack([level, np.full(len(level), slope)])
+        samples = samples.take(np.flatnonzero(samples.shots.any(axis=(1, 2))))
+        design, levels = self.features.monomials.at(samples.points), range(len(self.decay.factors))
+        weights = samples.shots / np.stack([self.shot_variances(design, level) for level in levels], axis=1)
+        squares = sum(each.modes[1] @ each.modes[1] for each in self.posteriors) * self.variety**2
+        count = sum(each.shown for each in self.posteriors)
+        variety = min(np.sqrt((squares + _PRIOR_PATHS * PATH_SPREAD**2) / (count + _PRIOR_PATHS)), 1.5)
+        now = replace(self, decay=self.decay.plus(samples), variety=variety)
+        if self.samples is None or self.design is None or self.weights_of_rows is None:
+            return replace(now, samples=samples, design=design, weights_of_rows=weights)
+        design, weights = np.vstack([self.design, design]), np.vstack([self.weights_of_rows, weights])
+        return replace(now, samples=self.samples.extended(samples), design=design, weights_of_rows=weights)
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
-        return [self._posterior(term, len(own)) for term, own in enumerate(self.features.columns)]
+        return [self._posterior(term, own) for term, own in enumerate(self.features.columns)]
 
-    def _posterior(self, term: int, size: int) -> Posterior:
-        """Fit one term. A path's weight is at most 1 in size, so the prior of each is a standard normal."""
-        factors, rate = self.decay.factors, self.decay.rates[term]
-        scale = max(rate, self.decay.rate, 1e-6)
-        rates, centre, spread = np.full(size, rate), np.zeros(size), self.variety * scale
-        if self.earlier is not None and len(self.sums) > 1 and self.earlier[term].evidence[1]:
-            rates = self.earlier[term].next_rates
-            rates += (rate - rates) * _FAINT**2 / (self.earlier[term].lowest ** 2 + _FAINT**2) / 2
-            centre = (rates - rate) * self.earlier[term].lowest / spread
-        precision, target = np.eye(2 * size), np.append(np.zeros(size), centre)
-        for level, sums in self.sums.items():
-            beyond = factors[level] - factors[0]
-            pair = np.outer([1, spread * beyond], np.exp(-rates * beyond))
-            precision += (pair[:, :, None, None] * sums[term][:, None, :-1] * pair).reshape(precision.shape)
-            target += (pair * sums[term][:, -1]).ravel()
-        root = inverse_root(precision)
-        lowest, drift = np.split(root @ (root.T @ target), 2)
-        evidence = self.variety**2 * ((drift - centre) ** 2).sum(), max(size - (root[size:] ** 2).sum(), 0)
-        up, lever = np.exp(rates * factors[0]), spread * factors[0]
-        weights, root = up * (lowest - lever * drift), up[:, None] * (root[:size] - lever * root[size:])
-        return Posterior(weights, root, lowest, rates, spread * drift, precision[:size, :size].copy(), evidence)
+    def _posterior(self, term: int, own: np.ndarray) -> Posterior:
+        factors, size = self.decay.factors, len(own)
+        design, weights, values = np.zeros((0, size)), np.zeros((len(factors), 0)), np.zeros((len(factors), 0))
+        if self.samples is not None and self.design is not None and self.weights_of_rows is not None:
+            (rows,) = np.nonzero(self.weights_of_rows[:, :, term].any(axis=1))
+            design, weights = self.design[np.ix_(rows, own)], self.weights_of_rows[rows, :, term].T
+            values = np.nan_to_num(self.samples.means[rows, :, term].T)
+        fit = Regression([design], values[:, :, None], weights, self._tie(term, factors), np.ones(size), whole=True)
+        zero, modes = self._tie(term, np.zeros(1))[0], fit.modes[:, :, 0]
+        root, shown = zero[0] * fit.root[:size] + zero[1] * fit.root[size:], size - (fit.root[size:] ** 2).sum()
+        return Posterior(zero @ modes, root, modes, fit.precision[:size, :size].copy(), max(shown, 0))
 
     def weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Return the sum's ``(monomials, 1 + draws)`` zero-noise weights: the likeliest, and then posterior draws."""

@@ -18,7 +18,7 @@ from ..policy.structure import classify
 from .descent import Descent, least_descent, least_round
 from .exploration import Exploration, least_exploration
 from .fresh import FreshEstimate
-from .landscape import Features
+from .landscape import SearchFeatures
 from .probes import Iterate, Objective, Pace, Search
 from .problem import Problem
 from .space import Reach, Space
@@ -54,7 +54,7 @@ class Setup:
     problem: Problem
     circuit: FoldedCircuit
     objective: Objective
-    features: Features | None
+    features: SearchFeatures | None
     start: np.ndarray
     budget: int
     spare: int
@@ -87,14 +87,13 @@ class Setup:
         features = None
         if circuit.form.is_trigonometric and reach.band.any():
             classes = classify(circuit, observable.terms, insist=False)
-            features = classes and Features.of(classes, len(observable.terms), len(start)) or None
+            features = classes and SearchFeatures.of(classes, len(observable.terms), len(start)) or None
         renewal = prices.calibration(circuit, observable.terms, shots, anew=True).shots if prices.job_shots else 0
         learning, final = prices.noise_learning(circuit).shots, FreshEstimate(context, problem, start).shots()[0]
         search = 0 if known or not reach.band.any() else _least_search(context, objective, features, shots)
         work = math.ceil(MORE_TO_FIT * final) + search
         fixed = learning + prices.calibration(circuit, observable.terms, shots).shots + work
-        share = 1 if prices.has_earlier_store else _RENEWAL_SHARE
-        least = fixed + min(renewal, math.ceil(fixed * share / (1 - share)) if share < 1 else renewal)
+        least = fixed + min(renewal, math.ceil(fixed * _RENEWAL_SHARE / (1 - _RENEWAL_SHARE)))
         if problem.shots is not None and problem.shots < least:
             raise ValueError(
                 f"shots must be at least {least:,} for this problem, got {problem.shots:,}. The search needs "
@@ -102,7 +101,7 @@ class Setup:
                 "precision."
             )
         budget = problem.shots or max(max(_CEILING, _CEILING_PER_PARAMETER * len(start)) * final, least)
-        spare = learning + min(renewal, math.floor(share * budget))
+        spare = learning + min(renewal, math.floor(_RENEWAL_SHARE * budget))
         return cls(problem, circuit, objective, features, start, budget, spare, work, known)
 
     def reserve(self, context: Context) -> int:
@@ -112,9 +111,9 @@ class Setup:
         final = max(MORE_TO_FIT * least, min(_FINAL_SHARE * (self.budget - self.spare), most))
         return math.ceil(final) + self.spare + context.device.calibration(self.circuit, terms, shots).shots
 
-    def search(self, shots: float, rng: np.random.Generator, *, surveyed: bool = True) -> Search:
+    def search(self, shots: float, rng: np.random.Generator) -> Search:
         objective, problem = self.objective, self.problem
-        decay = TwoLevelDecay.unknown(
+        decay = TwoLevelDecay(
             objective.factors, objective.coeffs, self.circuit.error_budget.rate(problem.observable.terms)
         )
         pace = Pace(shots, _ROUNDS, problem.accuracy * (_UNSEEN if problem.shots else 1), thrifty=problem.shots is None)
@@ -124,10 +123,10 @@ class Setup:
         reason = "the circuit is too rich" if self.features is None else "the shots are too few"
         logger.info("Minimising by measured gradients, as %s for a global surrogate.", reason)
         survey = Survey(objective, decay, Iterate(self.start), pace)
-        return survey if surveyed and survey.is_worthwhile else Descent.of(objective, decay, self.start, pace, rng)
+        return survey if survey.is_worthwhile else Descent.of(objective, decay, self.start, pace, rng)
 
 
-def _least_search(context: Context, objective: Objective, features: Features | None, reference: int) -> int:
+def _least_search(context: Context, objective: Objective, features: SearchFeatures | None, reference: int) -> int:
     """Return the fewest shots of a useful search, including what the device adds to circuits with so few."""
     unit = objective.least_unit
     circuits = math.ceil(least_round(objective) / unit)

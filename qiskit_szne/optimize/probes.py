@@ -94,15 +94,12 @@ class Probe(NamedTuple):
     unit: int
     upper: int
 
-    def samples(self, measured: Samples, rows: np.ndarray) -> Samples:
-        """Return the samples of all points at the two levels, from those of the ``rows`` that were ``measured``.
-
-        A search sums over them by their shots, so they are 0 where nothing was measured.
-        """
-        arrays = np.zeros((3, len(self.points), 2, measured.means.shape[2]))
-        for array, own in zip(arrays, (measured.means, measured.variances, measured.shots), strict=True):
-            array[rows] = np.nan_to_num(own[:, [0, self.upper]])
-        return Samples(self.points, *arrays)
+    def paired(self, samples: Samples, rows: int | None = None) -> Samples:
+        """Return the first ``rows`` of its samples at its two levels. They are 0 where nothing was measured."""
+        arrays = (
+            np.nan_to_num(each[:rows, [0, self.upper]]) for each in (samples.means, samples.variances, samples.shots)
+        )
+        return Samples(samples.points[:rows], *arrays)
 
 
 def cautious_variances(samples: Samples) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from qiskit.primitives import PubResult
 from scipy.optimize import OptimizeResult
 
 from ..engine.engine import Engine
+from ..errors import SurrogateWarning
 from ..execution.ledger import Account, Cost, OverBudget
 from ..execution.needs import Expectations, Steps
 from ..execution.progress import progress_bar
@@ -21,14 +23,15 @@ from ..execution.work import Work, side_by_side
 from ..options import shots_for
 from ..policy.call import Context
 from ..policy.noise_factors import may_tune, tune_to_rate
+from ..policy.stored import stored_rounds, take
 from ..seeding import derive_seed
 from ..shots.samples import Samples
 from ..worker import to_the_end
+from .exploration import Exploration
 from .fresh import FreshEstimate
 from .planning import Setup
 from .probes import Iterate, Probe, Proposal, Search
 from .problem import Problem
-from .survey import Survey
 
 T = TypeVar("T")
 Callback = Callable[[OptimizeResult], object]
@@ -157,13 +160,23 @@ class Minimization:
             self.progress = self.progress._replace(ended=ended)
 
     def _first_search(self, context: Context, left: int) -> Search:
-        """Choose the search. Skip the survey if the store holds the first round of a 0.2.0 descent, which had none."""
-        search = self.setup.search(left, np.random.default_rng((self.seed, 0)))
-        if not (isinstance(search, Survey) and context.device.has_earlier_store):
-            return search
-        descent = self.setup.search(left, np.random.default_rng((self.seed, 0)), surveyed=False)
-        first = self._proposal(context, descent, left)
-        return descent if first and context.device.is_stored(next(self._steps(*first))) else search
+        """Choose the search. One on a global surrogate starts from what an earlier release's searches have stored."""
+        search, terms = (
+            self.setup.search(left, np.random.default_rng((self.seed, 0))),
+            self.setup.problem.observable.terms,
+        )
+        stored = [each for each in stored_rounds(context, terms) if each.chosen and each.samples.terms == terms]
+        if stored and isinstance(search, Exploration):
+            search = search.recalled([take(context, each) for each in stored], np.random.default_rng((self.seed, 0)))
+            self.progress = Progress(search.best, search)
+        elif any(not each.samples.complete.all() for each in stored):
+            warnings.warn(
+                "The store holds a search by an earlier qiskit-szne that a descent cannot use, and new shots are about "
+                "to be paid for. To have that search's result for free, run the program under the release that made it.",
+                SurrogateWarning,
+                stacklevel=2,
+            )
+        return search
 
     def _proposal(self, context: Context, search: Search, left: int) -> Proposal | None:
         """Return the search's next round, or None if none fits the shots that are ``left``."""
@@ -207,7 +220,9 @@ class Minimization:
             unit=probe.unit,
             covariances=False,
         )
-        samples = probe.samples((yield need), used)
+        rows = np.full(len(probe.points), -1)
+        rows[used] = np.arange(len(used))
+        samples = replace((yield need).rows(rows), points=probe.points)
         self.progress = self.progress._replace(waiting=lambda: learn(samples))
 
     @property

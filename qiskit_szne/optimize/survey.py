@@ -71,7 +71,7 @@ class Survey:
         def learn(samples: Samples) -> Descent:
             values = samples.means[:, 0] @ objective.coeffs
             order = np.argsort(values, kind="stable")
-            std = float(np.sqrt(cautious_variances(samples)[order[0], 0] @ objective.coeffs**2))
+            std = float(np.sqrt(cautious_variances(samples.take(order[:1]))[0, 0] @ objective.coeffs**2))
             pace = self.pace._replace(shots=left - counts.sum() * unit, rounds=self.pace.rounds - 1)
             # A basin stays in the race if noise, or the gaps between the points, may hide that it is the lowest.
             gap = 2 * np.pi / _PER_PERIOD * (self._enough / len(points)) ** (1 / len(moving))

@@ -1,4 +1,4 @@
-"""How fast each term decays with the noise factor, from the points that a search measured at two levels."""
+"""The two levels that a search measures, chosen by the terms' decay, and how they extrapolate."""
 
 from __future__ import annotations
 
@@ -7,78 +7,67 @@ from functools import cached_property
 
 import numpy as np
 
+from ..extrapolation.decay import USUAL_RATE, DecayData, pooled_rates
+from ..extrapolation.noise_factors import GENTLE
 from ..shots.samples import Samples
 
-PATH_SPREAD = 0.4
-"""The rates of a term's paths differ by this share of their mean. Spin chains under local noise gave up to this."""
-_TERM_SPREAD = 0.5
-"""The rates of different terms are expected to differ by this share of their common rate."""
-_USUAL_RATE = 0.05
-"""This rate of decay is assumed before anything is measured, where the device lists no errors."""
 _REACH = 1.3
 """The two levels are best this much decay apart, as an exponent. Beyond it a nearer level tells more."""
-MOST_RATE = 2.5
-"""Rates are capped here. Beyond it nothing is left of a term, and scaling it up would only scale its noise."""
 _KEPT = 0.9
 """Each round keeps this share of the earlier data, as rates differ from place to place and the search moves."""
 
 
 @dataclass(frozen=True, eq=False)
 class TwoLevelDecay:
-    """A running estimate of each term's rate of decay.
+    """The terms' decay from the lowest level to the one that is ``measured`` beside it.
 
-    ``sums`` has ``(levels, 3, terms)`` weighted sums of the upper value times the lowest, the lowest's square less its
-    shot noise, and the lowest's square.
+    ``sizes`` are the terms' coefficients, and ``expected`` is the rate that was known before these ``data``.
     """
 
     factors: np.ndarray
     sizes: np.ndarray
     expected: float
-    sums: np.ndarray
-
-    @classmethod
-    def unknown(cls, factors: np.ndarray, coeffs: np.ndarray, expected: float) -> TwoLevelDecay:
-        return cls(factors, np.abs(coeffs), expected or _USUAL_RATE, np.zeros((len(factors), 3, len(coeffs))))
+    measured: int = 0
+    data: DecayData | None = None
 
     def plus(self, samples: Samples) -> TwoLevelDecay:
-        (low, high), (few, more) = samples.means.swapaxes(0, 1), samples.shots.swapaxes(0, 1)
-        weights = few * more / np.maximum(few + more, 1)
-        noise = samples.shot_variances[:, 0] / np.maximum(few, 1)
-        sums = _KEPT * self.sums
-        sums[self.upper] += (weights * np.array([low * high, low**2 - noise, low**2])).sum(axis=1)
-        return replace(self, sums=sums)
+        """Add samples. Those of another upper level replace the data so far, which then serve as the prior."""
+        upper = 1 + int(samples.shots[:, 1:].sum(axis=(0, 2)).argmax())
+        # A row of few shots counts by them alone, as the variances that it shows would favour values near ±1.
+        shots = (samples.shots / samples.unit_variance)[:, [0, upper]]
+        new = DecayData.of(samples.means[:, [0, upper]], 1 / np.maximum(shots, 1e-9), shots)
+        if self.data is not None and upper == self.measured:
+            return replace(self, data=self.data.plus(new, _KEPT))
+        return (
+            replace(self, expected=self.rate if self.data else self.expected, measured=upper, data=new)
+            if new.count.any()
+            else self
+        )
 
-    def _evidence(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rates times their precisions, and those precisions, each summed over the levels."""
-        cross, signal, square = sums[1:].swapaxes(0, 1)
-        spans, signal = (self.factors[1:] - self.factors[0])[:, None], np.maximum(signal, 1e-9)
-        ratios = np.clip(cross / signal, 0.02, 2)
-        # A level that has lost its signal still says that the rate is high.
-        precisions = (np.clip(ratios, 0.2, 1) * spans * signal) ** 2 / np.maximum(square, 1e-9)
-        return (-np.log(ratios) / np.maximum(spans, 1e-9) * precisions).sum(axis=0), precisions.sum(axis=0)
+    @cached_property
+    def _fit(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.factors[0] == self.factors[-1]:
+            return np.zeros(len(self.sizes)), np.zeros(len(self.sizes))
+        if self.data is None:
+            return (np.full(len(self.sizes), self.expected or USUAL_RATE),) * 2
+        return pooled_rates(self.factors[[0, self.measured]], self.data, self.expected * (self.expected > GENTLE))
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self._fit[0]
+
+    @property
+    def rate_stds(self) -> np.ndarray:
+        return self._fit[1]
 
     @cached_property
     def rate(self) -> float:
         """The rate of decay of all terms together; 0 if folding does nothing."""
-        if self.factors[0] == self.factors[-1]:
-            return 0.0
-        return float(np.clip(self._common[0] / self._common[1], 0, MOST_RATE))
+        return float(np.average(self.rates, weights=self.sizes**2))
 
     @property
     def rate_std(self) -> float:
-        return float(self._common[1] ** -0.5)
-
-    @cached_property
-    def _common(self) -> tuple[float, float]:
-        weighted, precision = self._evidence(self.sums @ (self.sizes / self.sizes.max())[:, None])
-        prior = 1 / max(self.expected, _USUAL_RATE * 4) ** 2
-        return weighted[0] + prior * self.expected, precision[0] + prior
-
-    @cached_property
-    def rates(self) -> np.ndarray:
-        weighted, precisions = self._evidence(self.sums)
-        shrunk = (_TERM_SPREAD * self.rate) ** 2
-        return np.clip((shrunk * weighted + self.rate) / (shrunk * precisions + 1), 0, MOST_RATE)
+        return float(np.linalg.norm(self.rate_stds * self.sizes**2) / (self.sizes @ self.sizes))
 
     @cached_property
     def upper(self) -> int:
@@ -98,7 +87,7 @@ class TwoLevelDecay:
     @property
     def scales(self) -> np.ndarray:
         """The ``(2, terms)`` factors that take each term from the two levels to zero noise, at its own rate."""
-        return np.exp(np.minimum(np.outer(self.factors[[0, self.upper]], self.rates), 2 * MOST_RATE))
+        return np.exp(np.outer(self.factors[[0, self.upper]], self.rates))
 
     @property
     def upper_share(self) -> float:

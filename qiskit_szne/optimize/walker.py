@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..extrapolation.level_prior import PATH_SPREAD
 from ..shots.samples import Samples
 from .probes import Iterate, Objective, cautious_variances
 from .stencil import Stencil
-from .two_level_decay import PATH_SPREAD, TwoLevelDecay
+from .two_level_decay import TwoLevelDecay
 
 _MOMENTUM = 0.6
 """A step keeps this share of the last velocity. On spin chains, molecules and QAOA, halving or doubling this or any of

@@ -12,7 +12,7 @@ import numpy as np
 from ..execution.ledger import Cost
 from ..execution.needs import Expectations
 from ..execution.packing import LEAST_UNIT
-from ..paulis import Observable, all_terms, positions, term_sizes
+from ..paulis import Observable, all_terms, term_sizes, unit_coefficients
 from ..shots.allocation import ShotTarget, Unit, basis_shares
 from ..shots.grouping import Grouping, grouping_by_size
 from ..shots.variances import ShotVariances
@@ -66,11 +66,7 @@ class Allocator:
 
     @cached_property
     def coeffs(self) -> np.ndarray:
-        """The ``(observables, terms)`` coefficients, with each row scaled to unit length."""
-        coeffs = np.zeros((len(self.observables), len(self.terms)))
-        for row, observable in zip(coeffs, self.observables, strict=True):
-            row[positions(observable.terms, self.terms)] = observable.coeffs / np.linalg.norm(observable.coeffs)
-        return coeffs
+        return unit_coefficients(self.observables, self.terms)
 
     @cached_property
     def sizes(self) -> np.ndarray:

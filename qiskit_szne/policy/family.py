@@ -12,7 +12,7 @@ from ..cache import Cache
 from ..circuits.folded import Amplification, FoldedCircuit
 from ..circuits.outline import Outline
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
-from ..extrapolation.decay import DecayData
+from ..extrapolation.decay import USUAL_RATE, DecayData
 from ..extrapolation.noise_factors import GENTLE, is_deep
 from ..paulis import Term, hash_terms
 from ..shots.levels import LevelChoice
@@ -30,8 +30,6 @@ _ALIKE = 0.55
 """Weights are reused while a level's variance changes by at most this log ratio, which costs a few percent."""
 _TELLING_TERMS = 16
 """The levels' shots are chosen by this many of the largest terms."""
-_USUAL_RATE = 0.1
-"""This rate of decay is assumed where none is known. The best shares change little from 0 to three times this."""
 _INDEPENDENT = 1 / 4
 """This share of many terms counts as independent evidence on the curve, where samples lie at many points."""
 _OBSERVABLE_SETS = 64
@@ -187,7 +185,7 @@ class Family:
         data, some = data.select(largest), tuple(terms[i] for i in largest)
         if not data.count.all():
             rate = self.preparation.circuit and self.circuit.error_budget.rate(some)
-            levels = np.tile(0.5 * np.exp(-(rate or _USUAL_RATE) * self.factors)[:, None], (1, 1, len(some)))
+            levels = np.tile(0.5 * np.exp(-(rate or USUAL_RATE) * self.factors)[:, None], (1, 1, len(some)))
             data = DecayData.of(levels, np.full(levels.shape, 1 / shots))
         return LevelChoice(partial(self._fit, extrapolator, some, data), self.factors, sizes[largest], shots)
 

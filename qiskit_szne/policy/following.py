@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from ..execution.needs import Steps
-from ..surrogates.rule import AIM, TOLERANCE
+from ..surrogates.rule import TOLERANCE
 from ..worker import Sequel
 from .call import Call, Pending
 from .forecasts import Forecasts
@@ -50,7 +50,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
         if not call.online and any(item.observable.key not in family.local.by_observable for item in items):
             return pending
         forecasts = Forecasts(call, call.query.points[points], items)
-        sure = forecasts.sure(AIM if call.online else TOLERANCE)
+        sure = forecasts.recall() if call.prices else forecasts.sure(TOLERANCE)
         forecasts.write(sure, Method.LOCAL)
         if call.online:
             left = points_from(pending.unknown, points[0]) + (points_from(pending.outside, 0) if pending.outside else 0)
@@ -83,6 +83,8 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
     """
     wanted, full = _first_purchase(call, forecasts, unsure)
     checks = replace(call.family.local.checks)  # a round that is refused leaves no trace
+    if unsure.any():
+        checks.resume()
     checked = checks.due(full | wanted.all(axis=1))
     probed = checks.probes_due(full | wanted.all(axis=1) | checked)
     if call.device.in_batch or not (unsure | checked | probed).any():  # the later calls of a batch go by these counts

@@ -25,8 +25,11 @@ from .call import Call
 from .measuring import fill_extrapolated
 from .query import Item, Method, terms_of
 from .sampling import Sampled, level_shares
+from .stored import stored_rounds, take
 from .structure import classify, path_blocks
 
+_RECALLED_ROWS = 64
+"""Stored samples are taken about this many at a time, so that a long run's do not crowd each other out of memory."""
 LEAST_SHARE = 1 / 8
 """A job buys at least this share of one measurement. Less would cost the job and teach hardly anything."""
 
@@ -197,7 +200,9 @@ class Forecasts:
                 seen, memory = self._observed(each, sampled)[1], self._memory(each.item.observable)
                 decay = np.exp(-each.predictor.extrapolation.rates * np.ptp(self.family.factors))
                 if (upper := seen.shots[:, -1].all(axis=1)).any():
-                    misses = decay_misses(memory.samples.take(memory.full_rows), seen.take(np.flatnonzero(upper)), decay)
+                    misses = decay_misses(
+                        memory.samples.take(memory.full_rows), seen.take(np.flatnonzero(upper)), decay
+                    )
                     found.append(misses.sum() / math.sqrt(len(misses)) if len(misses) < 4 else 2 * misses.mean())
         return [float(np.mean(found))] if found else []
 
@@ -207,18 +212,55 @@ class Forecasts:
         local.by_observable |= {key: memory.emptied() for key, memory in local.by_observable.items()}
         self.family.decay.clear()
 
-    def remember(self, sampled: Sampled, full: np.ndarray) -> None:
-        """Keep the samples, instead of any that were pooled into them. The points in ``full`` also show the decay."""
-        local, samples = self.family.local, sampled.samples
+    def _note(self, samples: Measurement, full: np.ndarray) -> None:
+        local = self.family.local
         if full.any():
             self.family.decay.add(samples.terms, samples.decay(full))
         earlier = 0.0 if local.readout is None else local.readout
         local.readout = np.where(samples.readout, samples.readout * (1 - samples.own_readout_share), earlier)
         local.provenance = local.provenance or self.call.device.provenance()
+
+    def remember(self, sampled: Sampled, full: np.ndarray) -> None:
+        """Keep the samples, instead of any that were pooled into them. The points in ``full`` also show the decay."""
+        local = self.family.local
+        self._note(sampled.samples, full)
         for each in self._observables:
             seen, observable = self._observed(each, sampled)[1], each.item.observable
             memory = self._memory(observable).plus(seen, self._angles(seen.points), each.remembered)
             local.by_observable[observable.key], each.remembered = memory, seen
+
+    def recall(self) -> np.ndarray:
+        """Take an earlier release's samples from the store until all points are sure, and return a mask of those.
+
+        A point that such a run has paid for counts as sure, whatever its rule was.
+        """
+        call, local, observables = (
+            self.call,
+            self.family.local,
+            {item.observable.key: item.observable for item in self.items},
+        )
+        while True:
+            paid = np.array([(call.query.shots, point.tobytes()) in local.recalled for point in self.points])
+            if (sure := self.sure(AIM) | (paid & self.sure(math.inf))).all():
+                return sure
+            rounds, rows = stored_rounds(call, self.terms), 0
+            while rows < _RECALLED_ROWS and (stored := next(rounds, None)) is not None:
+                self._recall(Sampled.of(take(call, stored), list(observables.values())), stored.reference_shots)
+                rows += len(stored.samples)
+            if not rows:
+                return sure
+            self.update()
+
+    def _recall(self, sampled: Sampled, shots: int) -> None:
+        local, (samples, equivalents) = self.family.local, sampled
+        (rows,) = np.nonzero(samples.shots[:, 0].all(axis=1))
+        self._note(samples, samples.complete)
+        for number, observable in enumerate({item.observable.key: item.observable for item in self.items}.values()):
+            seen = samples.of(observable, rows, equivalents[rows, number]).whole_levels()
+            memory = replace(self._memory(observable), warm_started=True).plus(seen, self._angles(seen.points))
+            local.by_observable[observable.key] = memory
+        local.recalled |= {(shots, point.tobytes()) for point in samples.points[rows]}
+        local.checks.postpone(len(rows))
 
     def write(self, where: np.ndarray, method: Method) -> None:
         """Answer the marked points by their forecasts."""

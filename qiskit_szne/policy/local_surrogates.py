@@ -31,12 +31,14 @@ class LocalSurrogates:
         by_observable: The surrogates by their observable's key, least recently used first.
         readout: Variances of the readout calibration behind their data.
         provenance: The device that their data came from.
+        recalled: The shots and the point of each sample that was taken from an earlier release's store.
     """
 
     angles: list[Angle] | None = None
     by_observable: dict[str, Memory] = field(default_factory=dict)
     readout: np.ndarray | None = None
     provenance: Provenance | None = None
+    recalled: set[tuple[int, bytes]] = field(default_factory=set)
     checks: SpotChecks = field(default_factory=SpotChecks)
 
     @property

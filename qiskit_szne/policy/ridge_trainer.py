@@ -11,6 +11,7 @@ import numpy as np
 
 from ..execution.ledger import Cost
 from ..execution.needs import Expectations, Steps
+from ..execution.stored import StoredRound
 from ..extrapolation.curves import Extrapolation
 from ..extrapolation.level_prior import LevelPrior
 from ..paulis import Observable, positions
@@ -40,6 +41,7 @@ from ..surrogates.rule import AIM, is_sure, least_effort, tied_shares
 from ..surrogates.trained import GlobalSurrogate, Predictor
 from .allocator import Allocator
 from .noise_factors import may_tune, tune_to_data
+from .stored import stored_training, take
 from .structure import angle_counts
 from .trainer import Trainer
 
@@ -130,6 +132,8 @@ class RidgeTrainer(Trainer):
     def costs(self) -> tuple[Cost, Cost, Cost]:
         """Return the least, the expected and the most that is still to be spent."""
         schedule, data = self.schedule, self.run.data
+        if self.is_stored:
+            return Cost(), Cost(), Cost()
         least = self.cost(schedule.check).plus(self.cost(schedule.first), int(self._needs_first_round))
         done = schedule.check.rows * schedule.check.shots
         done += (
@@ -148,6 +152,8 @@ class RidgeTrainer(Trainer):
     def train(self, allowance: float = math.inf) -> Steps[None]:
         """Train until done. No round starts unless it, and a check after it, fit in ``allowance`` shots."""
         run, schedule, account = self.run, self.schedule, self.context.account
+        if self._recall():
+            return
         start, most = account.charged, self.costs()[2].shots
 
         def fits(limit: float, *steps: RoundSize) -> bool:
@@ -191,6 +197,37 @@ class RidgeTrainer(Trainer):
             if not (schedule.grows and hopeful and checks < _MAX_CHECKS) or self._holds(surrogate):
                 break
         run.finished_at = self.precision
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the store has an earlier release's training for these terms that ran to its check."""
+        return self.run.data is None and self._finishes(stored_training(self.context, self.terms))
+
+    def _finishes(self, rounds: list[StoredRound]) -> bool:
+        """Return whether the rounds end in a check, at this precision or a finer one, and fill the domain."""
+        if len(rounds) < 2 or not rounds[-1].samples.repeats[1::2].all() or rounds[-1].reference_shots < self.shots:
+            return False
+        points, domain = np.vstack([each.samples.points for each in rounds]), self.run.domain
+        fills = (
+            callable(self.options.training.distribution)
+            or (2 * np.ptp(points, axis=0) >= domain.highs - domain.lows).all()
+        )
+        return bool(fills and len(rounds[-1].samples) % 2 == 0)
+
+    def _recall(self) -> bool:
+        """Start from an earlier release's stored training, and return whether nothing is left to do here."""
+        rounds = [] if self.run.data is not None else stored_training(self.context, self.terms)
+        check = rounds[-1] if self._finishes(rounds) else None
+        for stored in rounds:
+            samples = take(self.context, stored)
+            if stored is check:
+                self.conclude(self._fit()[0], samples.take(slice(None)), samples.readout, None)
+                self.run.finished_at = self.precision
+                return True
+            self._keep(samples.take(slice(None)), samples.readout)
+            if stored is rounds[0] and self.schedule.grows and self._changes_factors():
+                return True
+        return False
 
     @cached_property
     def _watched(self) -> list[Observable]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..execution.ledger import MAX_SHOTS_PER_CALL, Cost
 from ..execution.needs import Expectations, Steps
-from ..paulis import Term
+from ..paulis import Observable, Term, unit_coefficients
 from ..shots.levels import LevelChoice, LevelShares
 from ..shots.samples import Measurement
 from ..shots.variances import ShotVariances
@@ -22,6 +22,7 @@ from ..worker import Sequel
 from .allocator import Allocator
 from .call import Call
 from .query import Item, sizes_of, terms_of
+from .stored import measured_before, stored_rounds
 
 logger = logging.getLogger(__name__)
 
@@ -60,6 +61,11 @@ class Sampled(NamedTuple):
 
     samples: Measurement
     equivalents: np.ndarray
+
+    @classmethod
+    def of(cls, samples: Measurement, observables: Sequence[Observable]) -> Sampled:
+        seen = ShotVariances.of(samples, unit_coefficients(observables, samples.terms))
+        return cls(samples, seen.reference / seen.achieved)
 
 
 def expecting(call: Call, cost: Callable[[], Cost]) -> AbstractContextManager[None]:
@@ -125,10 +131,12 @@ class AdaptiveSampler:
         """Take the ``(points, levels)`` shares, and measure the points marked ``full`` as accurately as ZNE does."""
         call, sampled = self.call, earlier
         waiting = shares.any(axis=1) | full
+        if earlier is None and full.all() and (stored := self._stored(shares)) is not None:
+            return stored
         # In a batch only a guess is waited for, as the calls that follow would be held up.
         rounds = _MOST_ROUNDS if self.allocator.shared_out and not call.device.in_batch else 1 + self._guessing
         for number in range(rounds):
-            now = waiting & (np.cumsum(waiting) <= _FIRST_POINTS) if self._guessing else waiting
+            now = self._first(waiting)
             wanted = np.maximum(shares, np.outer(full, self.full())) * now[:, None]
             need = self.need(wanted, sampled and sampled.samples)
             optional = number > 0 and sampled is not None and sampled.samples.basis_shots[now].any(axis=(1, 2)).all()
@@ -148,6 +156,21 @@ class AdaptiveSampler:
         if sampled is None:
             raise RuntimeError("Nothing was asked for.")
         return sampled
+
+    def _stored(self, shares: np.ndarray) -> Sampled | None:
+        """Return what an earlier release measured at these points, unless the store has this very request."""
+        call = self.call
+        if next(stored_rounds(call, self.terms), None) is None:
+            return None
+        if call.device.is_stored(
+            self.need(np.maximum(shares, self.full()) * self._first(np.ones(len(shares), bool))[:, None])
+        ):
+            return None
+        samples = measured_before(call, self.terms, self.points, call.query.shots)
+        return None if samples is None else Sampled.of(samples, self.allocator.observables)
+
+    def _first(self, waiting: np.ndarray) -> np.ndarray:
+        return waiting & (np.cumsum(waiting) <= _FIRST_POINTS) if self._guessing else waiting
 
     def check(self, shares: np.ndarray, sequel: Sequel) -> Steps[Sampled | None]:
         """Measure shares that no answer depends on; return None if the caps have no room for them."""

@@ -18,6 +18,7 @@ from .family import MeasuredCalls
 from .predicting import predict
 from .query import Item, Method, price_of, terms_of
 from .ridge_trainer import RidgeTrainer
+from .stored import stored_training
 from .trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
 
 _WITHOUT_TRAINING = 2.5
@@ -79,6 +80,8 @@ def _demand(call: Call, items: list[Item], allocator: Allocator, past: MeasuredC
 
 def _was_paid_for(trainer: AnyTrainer) -> bool:
     """Return whether the store has this training's first round. A cap must not keep a rerun from replaying it."""
+    if stored_training(trainer.context, trainer.terms):
+        return False  # to ask would take those rounds
     with closing(trainer.train()) as steps:
         first = next(steps, None) if trainer.prices.stores else None
     return first is not None and trainer.prices.is_stored(first)
@@ -96,7 +99,7 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     if allocator.uneven:
         price -= usual.shots * (1 - 1 / (allocator.gain * _WITHOUT_TRAINING))
         least /= _SHARED_LEVELS
-    if auto and max(price, past.spent) < least:
+    if auto and max(price, past.spent) < least and not stored_training(call, terms):
         return "the calls so far have cost less than any training would"
     demand = _demand(call, items, allocator, past, price) if auto else Demand()
     try:
@@ -113,9 +116,9 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
         if isinstance(trainer, RidgeTrainer) and not trainer.schedule.reliable:
             # A gamble is taken only if as many calls again, at today's rate, would repay it.
             spent = min(spent, past.rate * past.points)
-        if call.shots_left < math.inf and not _was_paid_for(trainer):
+        if cost.shots and call.shots_left < math.inf and not _was_paid_for(trainer):
             allowance = min(allowance, call.shots_left - trainer.calibration_cost().shots) * call.account.affords(cost)
-        if prices.weight(cost) > max(price, spent) or cost.shots > allowance:
+        if prices.weight(cost) > max(price, spent) or cost.shots > max(allowance, 0):
             return f"training would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
     try:
         with call.account.reserving(cost.shots):

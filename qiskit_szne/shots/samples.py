@@ -54,6 +54,12 @@ class Samples:
         """Return the samples of some terms, whose correlations are then unknown."""
         return Samples(self.points, *(each[:, :, columns] for each in (self.means, self.variances, self.shots)))
 
+    def whole_levels(self) -> Samples:
+        """Return the samples without the levels of a row at which only some terms were measured."""
+        whole = self.shots.all(axis=2, keepdims=True)
+        means, variances = np.where(whole, [self.means, self.variances], np.nan)
+        return Samples(self.points, means, variances, self.shots * whole, correlations=self.correlations)
+
     def extended(self, other: Samples) -> Samples:
         """Return these rows, followed by the other's."""
         names = ("points", "means", "variances", "shots", "known_correlations")
@@ -170,6 +176,45 @@ class Measurement(Samples):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shots", self.basis_shots[:, :, self.grouping.basis])
+
+    @classmethod
+    def of_records(
+        cls,
+        points: np.ndarray,
+        grouping: Grouping,
+        shots: np.ndarray,
+        records: dict[tuple[int, int, int], dict[str, np.ndarray]],
+        readout: np.ndarray,
+    ) -> Measurement:
+        """Build it from the device's records, which like the ``shots`` go by row, level and basis."""
+        means, variances = np.full((2, *shots.shape[:2], len(grouping.terms)), np.nan)
+        covariances: dict[tuple[int, int, int], np.ndarray | None] = {}
+        for (row, level, basis), record in records.items():
+            means[row, level, grouping.columns[basis]] = record["means"]
+            variances[row, level, grouping.columns[basis]] = record["variances"]
+            if "covariance" in record or "unknown_covariance" in record:
+                covariances[row, level, basis] = record.get("covariance")
+        return cls(points, means, variances, grouping, shots.astype(float), covariances, readout)
+
+    def rows_at(self, points: np.ndarray) -> np.ndarray | None:
+        """Return a row of its own for each of the points, or None if one has none."""
+        free: dict[bytes, list[int]] = {}
+        for row, point in reversed(list(enumerate(self.points))):
+            free.setdefault(point.tobytes(), []).append(row)
+        rows = [(free.get(point.tobytes()) or [-1]).pop() for point in points]
+        return None if -1 in rows else np.array(rows)
+
+    def rows(self, rows: np.ndarray) -> Measurement:
+        """Return these rows, with their covariances. A row of -1 is one in which nothing was measured."""
+        there, place = (rows >= 0)[:, None, None], {old: new for new, old in enumerate(rows.tolist())}
+        return replace(
+            self,
+            points=self.points[rows],
+            means=np.where(there, self.means[rows], np.nan),
+            variances=np.where(there, self.variances[rows], np.nan),
+            basis_shots=there * self.basis_shots[rows],
+            covariances={(place[row], *rest): each for (row, *rest), each in self.covariances.items() if row in place},  # type: ignore[misc]
+        )
 
     @property
     def terms(self) -> tuple[Term, ...]:

@@ -27,6 +27,7 @@ class Journal:
         """Start a journal. ``baseline`` says that the requests are conventional ZNE's, which no release changes."""
         self.store, self._baseline = store, baseline
         self._earlier = {} if store is None else store.earlier_requests()
+        self._undescribed = frozenset(self._earlier)
         self.finished: Counter[str] = Counter()
         self._unfinished: dict[str, Entry] = {}
         self._open: set[str] = set()
@@ -71,10 +72,17 @@ class Journal:
         """Return whether the store has results or jobs for the next request with this content."""
         return self.store is not None and any(self.store.read(digest(content, self.finished[content])))
 
-    def note_replayed(self, entry: Entry) -> None:
-        """Stop warning of unused results once the run replays results of 0.2.0 or later, or conventional ZNE's."""
-        if self._baseline or self._earlier.get(entry.key) != "0.1.0":
+    def note_replayed(self) -> None:
+        """Stop warning of unused results once conventional ZNE replays, as it then finds all that are its own."""
+        if self._baseline:
             self._earlier.clear()
+
+    def may_describe(self, request: str) -> bool:
+        """Return whether this run may describe the request.
+
+        A described row of an earlier release is read as data, so a rerun would no longer do what this run does.
+        """
+        return self._baseline or request not in self._undescribed
 
     def warn_of_unused_results(self) -> None:
         """Warn once, before paying, if this may be a rerun that an earlier release's results no longer serve."""
@@ -83,9 +91,9 @@ class Journal:
             self._earlier = {}
             warnings.warn(
                 f"The store '{self.store.folder}' holds {len(unused):,} measurement(s) by qiskit-szne "
-                f"{' and '.join(sorted(set(unused)))} that this run has not used. If it is a rerun, the method has "
-                "changed since and new shots are about to be paid for. Set max_shots=0 to see what can be replayed, "
-                "or use another folder for a new program.",
+                f"{' and '.join(sorted(set(unused)))} that this release cannot use, and new shots are about to be paid "
+                "for. If this is a rerun, stop it, and run the program once under qiskit-szne 0.2.1 with max_shots=0. "
+                "That is free, and carries them over. For a new program, use another folder.",
                 SurrogateWarning,
                 stacklevel=2,
             )
@@ -159,7 +167,7 @@ class Entry:
     def describe(self) -> None:
         """Record what the request is, unless the store says so already."""
         describe, self.description, store = self.description, None, self.journal.store
-        if describe is not None and store is not None and not store.is_described(self.key):
+        if describe is not None and store and self.journal.may_describe(self.key) and not store.is_described(self.key):
             times = (float(record["taken_at"]) for record in self.records.values())
             self.journal.write(partial(store.describe, self.key, describe(), min(times, default=time.time())))
 

@@ -121,10 +121,23 @@ class Store:
         return self.fact(name)
 
     def earlier_requests(self) -> dict[str, str]:
-        """Return the release of each request that an earlier release made, unless a rerun has since replayed it."""
+        """Return the release of each request that an earlier release made, unless it is described and finished."""
         with self._transaction("DEFERRED") as database:
             query = "SELECT request, release FROM earlier WHERE request NOT IN (SELECT request FROM requests)"
-            return dict(database.execute(query))
+            unfinished = (
+                "SELECT request, release FROM requests WHERE release != ? AND request IN (SELECT request FROM jobs)"
+            )
+            return dict(database.execute(f"{query} UNION {unfinished}", (store_schema.RELEASE,)))
+
+    def of_earlier_releases(self, device: str) -> list[tuple[str, Description]]:
+        """Return the hash and the description of each request that an earlier release made of this device."""
+        query = "SELECT request, family, details, shapes, data FROM requests WHERE release != ? AND device = ?"
+        with self._transaction("DEFERRED") as database:
+            rows = database.execute(f"{query} ORDER BY time, rowid", (store_schema.RELEASE, device)).fetchall()
+        return [
+            (key, Description(family, device, json.loads(details), _decode(*data)))
+            for key, family, details, *data in rows
+        ]
 
     @cached_property
     def earlier_releases(self) -> set[str]:

@@ -71,21 +71,35 @@ class Regression:
         weights: np.ndarray,
         tie: np.ndarray,
         scales: np.ndarray,
+        *,
+        whole: bool = False,
     ) -> None:
-        """Fit ``(levels, rows, terms)`` values with ``(levels, rows)`` weights, on one design or one for each level."""
+        """Fit ``(levels, rows, terms)`` values with ``(levels, rows)`` weights, on one design or one for each level.
+
+        With ``whole`` the directions are the features themselves, however few the rows are.
+        """
         self.row_weights, self.tie, self.scales = weights, tie, scales
-        self.basis = np.diag(scales)
-        if len(designs) == 1 and len(designs[0]) < len(scales):
+        if len(designs) == 1 and len(designs[0]) < len(scales) and not whole:
             self.basis = scales[:, None] * np.linalg.qr((designs[0] * scales).T)[0]
-        self._designs = [design @ self.basis for design in designs] * (len(tie) // len(designs))
-        self.root = inverse_root(self.precision(weights))
+            self._designs = [designs[0] @ self.basis] * len(tie)
+        else:
+            self.basis = np.diag(scales)
+            self._designs = [design * scales for design in designs] * (len(tie) // len(designs))
+        self.root = inverse_root(self.precision)
         by_level = [(design.T * own) @ seen for design, own, seen in zip(self._designs, weights, values, strict=True)]
         coordinates = self.root @ (self.root.T @ np.tensordot(tie.T, by_level, 1).reshape(len(self.root), -1))
         self.modes = self.basis @ coordinates.reshape(tie.shape[1], self.basis.shape[1], -1)
 
-    def precision(self, weights: np.ndarray) -> np.ndarray:
+    @property
+    def precision(self) -> np.ndarray:
+        return self._precision(self.row_weights)
+
+    def _precision(self, weights: np.ndarray) -> np.ndarray:
         """Return the precision of the coordinates under the prior and rows of these ``(levels, rows)`` weights."""
-        grams = np.array([(design.T * own) @ design for design, own in zip(self._designs, weights, strict=True)])
+        scaled = (
+            design[own > 0] * np.sqrt(own[own > 0, None]) for design, own in zip(self._designs, weights, strict=True)
+        )
+        grams = np.array([each.T @ each for each in scaled])
         pairs = np.tensordot(self.tie[:, :, None] * self.tie[:, None], grams, (0, 0)).swapaxes(1, 2)
         size = self.tie.shape[1] * self.basis.shape[1]
         return pairs.reshape(size, size) + np.eye(size)
@@ -102,7 +116,7 @@ class Regression:
         the levels have designs of their own, their features stand side by side, and are not summed.
         """
         posterior = (self.root @ self.root.T).reshape(self.tie.shape[1], -1, len(self.root))
-        middle, modes = self.precision(self.row_weights**2 * noise), sums @ self.tie
+        middle, modes = self._precision(self.row_weights**2 * noise), sums @ self.tie
         if self._designs[0] is not self._designs[-1]:
             influence = self.basis @ np.tensordot(self.tie, posterior, 1)
             influence = (sums[:, :, None, None] * influence).reshape(len(sums), -1, len(self.root))

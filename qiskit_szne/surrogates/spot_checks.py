@@ -61,6 +61,16 @@ class SpotChecks:
     def call_for_one(self) -> None:
         self.since = _LONGEST
 
+    def postpone(self, samples: int) -> None:
+        """Hold the checks back for as many points as an earlier run with so many samples can have answered."""
+        self.since -= _PROBE_EVERY * samples
+        self.since_probe -= _PROBE_EVERY * samples
+
+    def resume(self) -> None:
+        """End any postponement with a check, as the device may have changed since that earlier run."""
+        if self.since < 0:
+            self.since, self.since_probe = _LONGEST, 0
+
     def reset(self) -> None:
         self.sums, self.interval = (0.0, 0.0), _SHORTEST
 

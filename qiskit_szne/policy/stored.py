@@ -1,0 +1,40 @@
+"""Handing the samples that an earlier release has stored to the surrogates, before anything is paid for again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..execution.stored import StoredRound
+from ..paulis import Term
+from ..shots.samples import Measurement
+from .call import Context
+
+
+def stored_rounds(context: Context, terms: tuple[Term, ...]) -> Iterator[StoredRound]:
+    """Yield the unused rounds that have all of the terms, oldest first."""
+    stored = context.prices and context.prices.stored(context.family.key, context.family.circuit)
+    return (each for each in stored or () if set(terms) <= set(each.samples.terms))
+
+
+def take(context: Context, stored: StoredRound) -> Measurement:
+    """Return the samples of one of the :func:`stored_rounds`, and count them as used."""
+    rounds = context.device.stored(context.family.key, context.family.circuit)
+    return stored.samples if rounds is None else rounds.take(stored, context.account)
+
+
+def measured_before(context: Context, terms: tuple[Term, ...], points: np.ndarray, shots: int) -> Measurement | None:
+    """Take the round that a call measured at every level of just these points, at this precision, if there is one."""
+    for each in stored_rounds(context, terms):
+        samples = each.samples
+        same = samples.terms == terms and np.array_equal(samples.points, points) and each.reference_shots == shots
+        if same and not each.chosen and samples.complete.all():
+            return take(context, each)
+    return None
+
+
+def stored_training(context: Context, terms: tuple[Term, ...]) -> list[StoredRound]:
+    """Return the unused rounds of training for just these terms. A search's rounds differ by leaving levels out."""
+    rounds = stored_rounds(context, terms)
+    return [each for each in rounds if each.chosen and each.samples.terms == terms and each.samples.complete.all()]
