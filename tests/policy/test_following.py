@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.surrogates import local
+from qiskit_szne.surrogates import memory
 
 from ..fakes import Damped, Spy, totals
 from ..problems import ask, chain, exact, ising, labels, rmse, uniform
@@ -138,11 +138,11 @@ def test_spending_never_passes_twice_conventional_zne(problem, distort, calls):
 
 
 def test_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(local, "MAX_POINTS", 20)
+    monkeypatch.setattr(memory, "MAX_POINTS", 20)
     estimator = SurrogateEstimator(Damped(0.005), {"seed": 0})
     ask(estimator, *DEEP, around(60, 0.3))
     ((track,),) = (family.local.by_observable.values() for family in estimator._engine.registry.all())
-    assert len(track.lowest) == 20
+    assert 20 <= len(track.samples) <= 20 + len(track.full_rows) < 60
 
 
 def test_an_observable_asked_twice_at_a_point_is_remembered_once():
