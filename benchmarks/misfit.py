@@ -13,7 +13,7 @@ from qiskit.quantum_info import SparsePauliOp
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.paulis import Term, letters, support
-from qiskit_szne.surrogates.trained import GlobalSurrogate
+from qiskit_szne.surrogates.prediction import RidgePredictor
 from qiskit_szne.testing import GlobalDepolarizingEstimator
 
 from .common import Outcome, Settings, coverage, run_all, show
@@ -76,7 +76,7 @@ def with_and_without(name: str, shape: str, size: float, seed: int) -> tuple[Out
         data = twin.run([(circuit, observable, points)]).result()[0].data
         return Outcome(data.evs - truth, data.stds, twin.usage.shots)
 
-    with mock.patch.object(GlobalSurrogate, "residual", None):
+    with mock.patch.object(RidgePredictor, "misfit", property(lambda predictor: predictor.floor)):
         without = answers(copy.deepcopy(estimator))
     return answers(estimator), without
 

@@ -95,7 +95,7 @@ class Exploration:
         pace: Pace,
         rng: np.random.Generator,
     ) -> Exploration:
-        landscape = Landscape(features, objective.coeffs, decay)
+        landscape = Landscape.unknown(features, objective.coeffs, decay)
         rivals = scattered(objective.space, objective.reach.typical, x, _FIRST_TARGETS, rng)
         return cls(objective, landscape, x, Iterate(x), pace, x[None], rivals, np.zeros((2, len(x))))
 

@@ -25,6 +25,8 @@ _MOST_ENTRIES = 1 << 22
 """The terms' matrices may have this many entries together. A round then takes a few seconds at most."""
 _LEAST_VARIANCE = 0.12
 """A term near ±1 is taken to keep this share of its single-shot variance. It allows for what the features leave out."""
+_LINEAR = 0.1
+"""A decay that differs from the prior's by up to this exponent is linear in the difference, to half a percent."""
 _PRIOR_PATHS = 4.0
 """The prior on how much the rates differ counts for this many paths, beside the paths that show their rates."""
 
@@ -69,6 +71,7 @@ class Posterior(NamedTuple):
 
     Attributes:
         modes: The ``(2, features)`` weights at the lowest level, and their change from there with the path's own rate.
+        rate: The term's rate of decay, from which those of its paths deviate.
         precision: The precision matrix of the weights at the lowest level, if the rates were known.
         shown: How many of the paths' rates the samples show.
     """
@@ -76,6 +79,7 @@ class Posterior(NamedTuple):
     weights: np.ndarray
     root: np.ndarray
     modes: np.ndarray
+    rate: float
     precision: np.ndarray
     shown: float
 
@@ -86,17 +90,22 @@ class Landscape:
 
     Attributes:
         design: The ``(rows, monomials)`` features of the samples.
-        weights_of_rows: The ``(rows, levels, terms)`` inverse variances that were expected of them.
+        row_weights: The ``(rows, levels, terms)`` inverse variances that were expected of them.
         variety: The standard deviation of a term's rates over their mean.
     """
 
     features: SearchFeatures
     coeffs: np.ndarray
     decay: TwoLevelDecay
-    samples: Samples | None = None
-    design: np.ndarray | None = None
-    weights_of_rows: np.ndarray | None = None
+    samples: Samples
+    design: np.ndarray
+    row_weights: np.ndarray
     variety: float = PATH_SPREAD
+
+    @classmethod
+    def unknown(cls, features: SearchFeatures, coeffs: np.ndarray, decay: TwoLevelDecay) -> Landscape:
+        samples = Samples.empty(features.monomials.slopes.shape[1], len(decay.factors), len(coeffs))
+        return cls(features, coeffs, decay, samples, np.zeros((0, features.size)), samples.shots)
 
     @cached_property
     def _prior(self) -> LevelPrior:
@@ -104,24 +113,21 @@ class Landscape:
         spreads = self.variety * np.maximum(decay.rates, decay.rate)
         return LevelPrior(decay.factors, decay.rates, np.hypot(spreads, decay.rate_stds), np.zeros(len(spreads)))
 
-    def _tie(self, term: int, factors: np.ndarray) -> np.ndarray:
-        """Return the ``(factors, 2)`` weights of a term's modes, with its decay."""
-        decay = np.exp(-self._prior.rates[term] * (factors - self._prior.factors[0]))
+    def _tie(self, term: int, rate: float, factors: np.ndarray) -> np.ndarray:
+        """Return the ``(factors, 2)`` weights of a term's modes, with its decay at this rate."""
+        decay = np.exp(-rate * (factors - self._prior.factors[0]))
         return decay[:, None] * self._prior.modes(np.array([term]), factors, 2)
 
     def values(self, design: np.ndarray, factor: float) -> np.ndarray:
         """Return the ``(points, terms)`` values at a noise factor, for a ``(points, monomials)`` design."""
-        pairs = enumerate(zip(self.features.columns, self.posteriors, strict=True))
-        return np.array(
-            [design[:, own] @ (self._tie(t, np.array([factor]))[0] @ each.modes) for t, (own, each) in pairs]
-        ).T
+        values = np.empty((len(design), len(self.coeffs)))
+        for term, (own, each) in enumerate(zip(self.features.columns, self.posteriors, strict=True)):
+            values[:, term] = design[:, own] @ (self._tie(term, each.rate, np.array([factor]))[0] @ each.modes)
+        return values
 
     def shot_variances(self, design: np.ndarray, level: int) -> np.ndarray:
         """Return the ``(points, terms)`` single-shot variances to expect."""
-        values = self.values(design, self.decay.factors[level])
-        return (
-            np.ones(values.shape) if self.samples is None else self.samples.expected_variances(values, _LEAST_VARIANCE)
-        )
+        return self.samples.expected_variances(self.values(design, self.decay.factors[level]), _LEAST_VARIANCE)
 
     def plus(self, samples: Samples) -> Landscape:
         samples = samples.take(np.flatnonzero(samples.shots.any(axis=(1, 2))))
@@ -129,28 +135,35 @@ class Landscape:
         weights = samples.shots / np.stack([self.shot_variances(design, level) for level in levels], axis=1)
         squares = sum(each.modes[1] @ each.modes[1] for each in self.posteriors) * self.variety**2
         count = sum(each.shown for each in self.posteriors)
-        variety = min(np.sqrt((squares + _PRIOR_PATHS * PATH_SPREAD**2) / (count + _PRIOR_PATHS)), 1.5)
-        now = replace(self, decay=self.decay.plus(samples), variety=variety)
-        if self.samples is None or self.design is None or self.weights_of_rows is None:
-            return replace(now, samples=samples, design=design, weights_of_rows=weights)
-        design, weights = np.vstack([self.design, design]), np.vstack([self.weights_of_rows, weights])
-        return replace(now, samples=self.samples.extended(samples), design=design, weights_of_rows=weights)
+        return replace(
+            self,
+            decay=self.decay.plus(samples),
+            samples=self.samples.extended(samples),
+            design=np.vstack([self.design, design]),
+            row_weights=np.vstack([self.row_weights, weights]),
+            variety=min(np.sqrt((squares + _PRIOR_PATHS * PATH_SPREAD**2) / (count + _PRIOR_PATHS)), 1.5),
+        )
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
         return [self._posterior(term, own) for term, own in enumerate(self.features.columns)]
 
     def _posterior(self, term: int, own: np.ndarray) -> Posterior:
-        factors, size = self.decay.factors, len(own)
-        design, weights, values = np.zeros((0, size)), np.zeros((len(factors), 0)), np.zeros((len(factors), 0))
-        if self.samples is not None and self.design is not None and self.weights_of_rows is not None:
-            (rows,) = np.nonzero(self.weights_of_rows[:, :, term].any(axis=1))
-            design, weights = self.design[np.ix_(rows, own)], self.weights_of_rows[rows, :, term].T
-            values = np.nan_to_num(self.samples.means[rows, :, term].T)
-        fit = Regression([design], values[:, :, None], weights, self._tie(term, factors), np.ones(size), whole=True)
-        zero, modes = self._tie(term, np.zeros(1))[0], fit.modes[:, :, 0]
+        """Fit one term. The prior is linear about a rate, so a fit that finds another is repeated about that."""
+        (rows,) = np.nonzero(self.row_weights[:, :, term].any(axis=1))
+        design, weights = self.design[np.ix_(rows, own)], self.row_weights[rows, :, term].T
+        values, size = np.nan_to_num(self.samples.means[rows, :, term].T)[:, :, None], len(own)
+        factors, rate = self.decay.factors, float(self._prior.rates[term])
+        for last in (False, False, True):
+            fit = Regression([design], values, weights, self._tie(term, rate, factors), np.ones(size), whole=True)
+            lowest, tilt = modes = fit.modes[:, :, 0]
+            change = -self._prior.spreads[term] * (lowest @ tilt) / (lowest @ lowest + (fit.root[:size] ** 2).sum())
+            if last or abs(change) * self.decay.span < _LINEAR:
+                break
+            rate = max(rate + change, 0.0)
+        zero = self._tie(term, rate, np.zeros(1))[0]
         root, shown = zero[0] * fit.root[:size] + zero[1] * fit.root[size:], size - (fit.root[size:] ** 2).sum()
-        return Posterior(zero @ modes, root, modes, fit.precision[:size, :size].copy(), max(shown, 0))
+        return Posterior(zero @ modes, root, modes, rate, fit.precision[:size, :size].copy(), max(shown, 0))
 
     def weights(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """Return the sum's ``(monomials, 1 + draws)`` zero-noise weights: the likeliest, and then posterior draws."""

@@ -103,7 +103,10 @@ class Forecasts:
         self, observable: Observable, memory: Memory, blocks: list[Block], readout: np.ndarray
     ) -> RidgePredictor | None:
         family, samples, shots = self.family, memory.samples, self.call.query.shots
-        fit = family.extrapolation_of(self.call.options.extrapolator, observable.terms, samples, shots)
+        if memory.is_warm:
+            fit = family.extrapolation_of(self.call.options.extrapolator, observable.terms, samples, shots)
+        else:  # The family's recent decay also holds what a related circuit has shown.
+            fit = family.extrapolation(self.call.options.extrapolator, observable.terms)
         prior = LevelPrior.of(family.factors, fit.rates, fit.rate_stds, samples.pooled_decay)
         features = Features(
             [

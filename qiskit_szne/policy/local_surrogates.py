@@ -74,6 +74,5 @@ def _new_surrogate(circuit: FoldedCircuit, observable: Observable, parameters: i
         mean[numbers] += share * values
         most[numbers] = np.maximum(most[numbers], values)
     most = np.maximum(most, 1)
-    nothing = np.zeros((3, 0, len(circuit.factors), len(coeffs)))
-    samples = Samples(np.zeros((0, parameters)), *nothing)
+    samples = Samples.empty(parameters, len(circuit.factors), len(coeffs))
     return Memory(np.maximum(0.5 * mean / most, _LEAST_REACH), most.astype(int), samples, np.zeros((0, len(most))))

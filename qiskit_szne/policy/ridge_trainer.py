@@ -165,14 +165,14 @@ class RidgeTrainer(Trainer):
             yield from self._grow(schedule.first, None)
             if schedule.grows and self._changes_factors():
                 return  # the run is void, and whoever asked for it starts again
-        checks, last_misfit = 0, math.inf
-        earlier: Validation | None = None
+        checks, held_out, last_misfit, checked = 0, 0, math.inf, list[tuple[Monomial, ...]]()
         while True:
             draft, fit = self._fit()
             check = adapted_check(schedule.check, draft) if schedule.grows else schedule.check
             rows, predictors = len(draft.data), self._predictors(draft, fit) if schedule.grows else []
-            # A misfit is searched for while it falls; at first there may be too few points to tell.
-            misfit = max((each.misfit[-1] / self._allowed(each) for each in predictors), default=0.0)
+            # A misfit is searched for while it falls. Until a check has failed, only a clear one counts.
+            misfits = [(each.misfit if checks else each.floor)[-1] / self._allowed(each) for each in predictors]
+            misfit = max(misfits, default=0.0)
             falling, last_misfit = misfit < _STILL_FALLING * last_misfit or rows < 4 * schedule.first.rows, misfit
             # With a given threshold the first round may do, whatever the precision asks.
             postponed = self.options.validation.threshold is not None and not checks
@@ -183,7 +183,7 @@ class RidgeTrainer(Trainer):
                 if not fits(allowance, step, check):
                     return
                 yield from self._grow(step, predictors[0])
-                earlier = None
+                held_out = 0
                 continue
             if not fits(allowance, check):
                 return
@@ -191,7 +191,9 @@ class RidgeTrainer(Trainer):
                 break
             checks += 1
             fresh, readout = yield from self.measure(self.draw(check.points, self.rng("check")), check)
-            surrogate, earlier = self.conclude(draft, fresh, readout, earlier)
+            # Checks of the same features are pooled, or by trying again anything would pass in the end.
+            held_out, checked = len(fresh) + held_out * (checked == _features(draft)), _features(draft)
+            surrogate = self.conclude(draft, fresh, readout, held_out)
             # A surrogate that fails with no sign of a misfit in its samples may have been unlucky.
             hopeful = postponed or misfit < 2 * _WORTH_SEARCHING
             if not (schedule.grows and hopeful and checks < _MAX_CHECKS) or self._holds(surrogate):
@@ -221,7 +223,7 @@ class RidgeTrainer(Trainer):
         for stored in rounds:
             samples = take(self.context, stored)
             if stored is check:
-                self.conclude(self._fit()[0], samples.take(slice(None)), samples.readout, None)
+                self.conclude(self._fit()[0], samples.take(slice(None)), samples.readout, len(samples))
                 self.run.finished_at = self.precision
                 return True
             self._keep(samples.take(slice(None)), samples.readout)
@@ -270,8 +272,8 @@ class RidgeTrainer(Trainer):
         if calls <= 0:
             return None
         # The next draft places its points better, and may have other features, so a round at most triples the data.
-        calls, room = min(calls, 2 * have), self.schedule.most_rows - rows - check.rows
-        points = round(min(np.clip(rows * calls / have, 8, rows), max(room, 1)))
+        calls, room = float(np.clip(calls, have / _TYPICAL_MOST_ROUNDS, 2 * have)), self.schedule.most_rows - rows - check.rows
+        points = round(min(np.clip(rows * calls / have, min(self.schedule.first.points, rows), rows), max(room, 1)))
         return round_of(calls, points, draft, self.shots, self.options.training.shots)
 
     def _changes_factors(self) -> bool:
@@ -351,21 +353,13 @@ class RidgeTrainer(Trainer):
         run.rounds += 1
         return run.readout
 
-    def conclude(
-        self, draft: RidgeModel, fresh: Samples, readout: np.ndarray, earlier: Validation | None
-    ) -> tuple[GlobalSurrogate, Validation]:
-        """Judge the draft on fresh samples. Its features are then fixed, so those samples can sharpen its weights.
-
-        A repeated check of the same features is pooled with the ``earlier`` ones, or by trying again
-        anything would pass in the end.
-        """
+    def conclude(self, draft: RidgeModel, fresh: Samples, readout: np.ndarray, rows: int) -> GlobalSurrogate:
+        """Add fresh samples, and judge the draft's features on the last so many ``rows``, which did not choose them."""
         readout = self._keep(fresh, readout)
         model, fit = self._fit(draft.features)
-        model = draft if self.classes is None else model
-        held_out = validate(draft, fresh, model)
-        if earlier is not None and self.run.surrogate and _features(self.run.surrogate.model) == _features(model):
-            held_out = earlier.extended(held_out)
-        return self.adopt(model, held_out, fit, readout), held_out
+        if self.classes is None:  # The paper's surrogate does not learn from its check.
+            return self.adopt(draft, validate(draft, fresh), fit, readout)
+        return self.adopt(model, validate(model, model.data.take(slice(-rows, None)), fitted=True), fit, readout)
 
 
 def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
@@ -374,5 +368,5 @@ def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
     return surrogate.model
 
 
-def _features(model: object) -> list[tuple[Monomial, ...]]:
-    return [block.monomials for block in model.features.blocks] if isinstance(model, RidgeModel) else []
+def _features(model: RidgeModel) -> list[tuple[Monomial, ...]]:
+    return [block.monomials for block in model.features.blocks]

@@ -39,6 +39,10 @@ class Samples:
     shots: np.ndarray
     correlations: np.ndarray | None = field(default=None, kw_only=True)
 
+    @classmethod
+    def empty(cls, parameters: int, levels: int, terms: int) -> Samples:
+        return Samples(np.zeros((0, parameters)), *np.zeros((3, 0, levels, terms)))
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -125,7 +129,7 @@ class Samples:
         """The ``(terms,)`` single-shot variance at the value 0, and by how much it falls at ±1."""
         seen = self.shots > 0
         squares, single = np.minimum(np.nan_to_num(self.means) ** 2, 1), np.nan_to_num(self.shot_variances)
-        centred = squares[seen] - squares[seen].mean()
+        centred = squares[seen] - squares.sum() / max(seen.sum(), 1)
         slope = float(np.clip((1e-3 - centred @ single[seen]) / (centred @ centred + 1e-3), 0, 1))
         totals, count = (single + slope * squares).sum(axis=(0, 1)), seen.sum(axis=(0, 1))
         return np.where(count > 0, totals / np.maximum(count, 1), 1.0), slope

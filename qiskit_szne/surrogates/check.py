@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 
 from ..shots.samples import Samples
 from .ridge import RidgeModel
@@ -17,15 +17,24 @@ ALARM = 4.0
 """A surprise of this many deviations refutes a surrogate. That is dear, so chance does it under once in 10,000."""
 SUSPECT = 2.5
 """A surprise of this many deviations calls for another look. Chance gives it once in 80 checks, which is cheap."""
-_MOST_LOOKS = 4
+MOST_LOOKS = 4
 """At most this many terms count as independent, as terms share their shots."""
 _CORRELATION = 1.5
 """Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
 
 
-def surprise(chi_square: float, freedom: float = 1, tests: int = 1) -> float:
-    """Return how many standard deviations are as unlikely as this χ², if it is the largest of so many ``tests``."""
-    return float(-ndtri(min(tests * chdtrc(freedom, chi_square), 1) / 2))
+def surprise(chi_square: float, freedom: float = 1, tests: int = 1, looks: float | None = None) -> float:
+    """Return how many standard deviations are as unlikely as this χ², if it is the largest of so many ``tests``.
+
+    If the noise was itself estimated from so many ``looks``, the F distribution allows for that.
+    """
+    tail = chdtrc(freedom, chi_square) if looks is None else fdtrc(freedom, looks, chi_square / freedom)
+    return float(-ndtri(min(tests * tail, 1) / 2))
+
+
+def by_chance(freedom: np.ndarray, deviations: float, tests: int = 1) -> np.ndarray:
+    """Return the share by which a χ² passes its mean at a surprise of so many deviations, in any of some ``tests``."""
+    return chdtri(freedom, ndtr(-deviations) / tests) / freedom - 1
 
 
 def rescaling(
@@ -67,9 +76,6 @@ class Validation:
             predictions, uncertainty, halves.mean(axis=1) - predictions, (halves[:, 0] - halves[:, 1]) / 2, noise
         )
 
-    def extended(self, other: Validation) -> Validation:
-        return Validation(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
-
     def select(self, columns: np.ndarray) -> Validation:
         return Validation(*(getattr(self, item.name)[:, :, columns] for item in fields(self)))
 
@@ -91,10 +97,11 @@ class Validation:
         """
         seen, claimed = ((each @ coeffs**2).mean(axis=0) for each in (self.residuals**2 - self.noise, self.uncertainty))
         expected = (self.noise + self.uncertainty).mean(axis=0) * coeffs**2
-        looks = np.minimum(expected.sum(axis=1) ** 2 / (expected**2).sum(axis=1), _MOST_LOOKS)
-        chance = expected.sum(axis=1) * np.sqrt(2 / (looks * len(self.noise)))
+        looks = np.minimum(expected.sum(axis=1) ** 2 / (expected**2).sum(axis=1), MOST_LOOKS)
+        freedom = np.maximum(looks / self._correlation(coeffs), 1) * len(self.noise)
+        chance = expected.sum(axis=1) * by_chance(freedom, SUSPECT, len(looks))
         clear = self.level_misfits(coeffs) / self._correlation(coeffs)
-        return np.max([np.clip(seen, 0, claimed), seen - SUSPECT * chance, clear], axis=0)
+        return np.max([np.clip(seen, 0, claimed), seen - chance, clear], axis=0)
 
     def level_misfits(self, coeffs: np.ndarray) -> np.ndarray:
         """Return :meth:`misfit` for the sum at each level alone."""
@@ -106,12 +113,12 @@ class Validation:
         expected = np.einsum("plt,lt->t", self.noise + self.uncertainty, weights**2) / points + 1e-300
         whole = self._correlation(weights[np.argmax(np.abs(weights).sum(axis=1))]) * expected.sum()
         seen, worst = (errors**2).mean(axis=0), ((errors**2).mean(axis=0) / expected).argmax()
-        for found, claimed, tests in (
-            ((errors.sum(axis=1) ** 2).mean(), whole, 1),
-            (seen.sum(), expected.sum(), 1),
-            (seen[worst], expected[worst], len(seen)),
+        for found, claimed, tests, looks in (
+            ((errors.sum(axis=1) ** 2).mean(), whole, 1, points * len(weights)),
+            (seen.sum(), expected.sum(), 1, None),
+            (seen[worst], expected[worst], len(seen), None),
         ):
-            if surprise(points * found / claimed, points, tests) > ALARM:
+            if surprise(points * found / claimed, points, tests, looks) > ALARM:
                 return float(found - claimed)
         return 0.0
 
@@ -127,18 +134,20 @@ class Validation:
         return np.abs(gain) * size, np.sqrt(_CORRELATION * self._correlation(coeffs) * variance) * size
 
 
-def validate(model: RidgeModel, fresh: Samples, refitted: RidgeModel | None = None) -> Validation:
+def validate(model: RidgeModel, fresh: Samples, *, fitted: bool = False) -> Validation:
     """Return how the model does on ``fresh`` samples, in which every point was measured twice.
 
-    If the model was then ``refitted`` to those too, the variance that this removes no longer counts as error. Nor does
-    what a level has beyond the best one, as its fewer shots were meant to leave it less certain.
+    If the model was ``fitted`` to them too, as its last rows, each point is predicted from all the others. The variance
+    that a level has beyond the best one does not count as error, as its fewer shots were meant to leave it less certain.
     """
     points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
-    final, claimed = refitted or model, model.variances(points)
-    jitter = np.maximum(final.data.jitter, fresh.jitter)
+    if fitted:
+        values, claimed = model.cross_validated(np.arange(len(model.data))[-len(fresh) :].reshape(-1, 2))
+    else:
+        values, claimed = model.values(points), model.variances(points)
+    jitter = np.maximum(model.data.jitter, fresh.jitter)
     noise = fresh.variances.reshape(halves.shape).sum(axis=1) / 4 + jitter / 2
     if jitter.any():
         noise = np.maximum(noise, ((halves[:, 0] - halves[:, 1]) ** 2).mean(axis=0) / 4)
-    best = ((claimed if refitted is None else refitted.variances(points)) - final.floor).min(axis=1, keepdims=True)
-    remaining = np.minimum(best + model.floor, claimed)
-    return Validation.of(model.values(points), remaining, halves, noise + claimed - remaining)
+    best = (claimed - model.floor).min(axis=1, keepdims=True) + model.floor
+    return Validation.of(values, best, halves, noise + claimed - best)

@@ -27,10 +27,10 @@ _MAX_ENTRIES = 1 << 25
 """The design matrices together have at most this many entries, which keeps a fit under about 1.5 GB."""
 LEAST_ROOM = 256
 """This many rows must fit in memory for training to be worth starting."""
-_MARGIN = 0.8
-"""Training aims for this share of the allowed variance, as its errors are the same at every call that meets them."""
 _OPEN_TO_OPTIMISERS, _ON_A_PATH = 0.7, 0.35
-"""The aim is lower by these factors where an optimiser may seek out the errors, and where one is known to."""
+"""Training aims for these shares of the allowed variance where an optimiser may seek out the errors, and where one is known to."""
+_WORST_OVER_MEAN = 1.4
+"""A plan expects the least certain points to have this multiple of the mean variance."""
 _LEAST_SHOTS = 16
 """A circuit takes at least this many shots, as with fewer its variance cannot be estimated from them."""
 _REPEATS = 6
@@ -86,7 +86,7 @@ class Demand(NamedTuple):
         """Return the share of the allowed variance to train for."""
         if self.variance is not None:
             return _ON_A_PATH * self.variance
-        return _MARGIN * (_OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1)
+        return _OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1.0
 
     def share(self, parameters: int) -> float:
         """Return the share of the domain to be sure of. With many parameters, the worst is cheaper to measure."""
@@ -169,7 +169,7 @@ def make_schedule(
     margin, few = demand.margin(parameters), parameters <= FEW_PARAMETERS
     calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else 1)
     # Selected features take shots to find, and long monomials are poorly seen at most points.
-    needed = size * (2 if few and parameters > 2 else 1) * (6 if once else 1.15 / margin)
+    needed = size * (2 if few and parameters > 2 else 1) * (6 if once else _WORST_OVER_MEAN / margin)
     if training.points is not None:
         each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
         first = RoundSize(training.points, 0, training.shots or each)

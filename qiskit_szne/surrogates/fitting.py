@@ -6,6 +6,7 @@ import numpy as np
 
 from ..shots.samples import Samples
 from .candidates import Structure
+from .check import ALARM
 from .features import Angle
 from .least_squares import LeastSquares
 from .offsets import offset_step
@@ -14,6 +15,8 @@ from .selection import select
 
 Classes = dict[Structure, np.ndarray]
 """The positions of the terms that have each structure."""
+_WORTH_A_LOOK = 1.0
+"""Residuals this many deviations above their noise start a search for features, which has a stricter test of its own."""
 
 
 def choose_features(data: Samples, classes: Classes) -> Features:
@@ -23,7 +26,7 @@ def choose_features(data: Samples, classes: Classes) -> Features:
     fits = [LeastSquares(data, columns, kind.kept, {}) for kind, columns in kinds]
     shifts: dict[Angle, np.ndarray] = {}
     dense = [i for i, (kind, _) in enumerate(kinds) if kind.dense]
-    if any(fits[i].excess(1.0).any() for i in dense):
+    if any(fits[i].excess(_WORTH_A_LOOK).any() for i in dense):
         step = offset_step([fits[i] for i in dense], {})
         for _ in range(3 if step is not None and step.significant else 0):
             shifts = step.shifts if step is not None else shifts
@@ -32,7 +35,7 @@ def choose_features(data: Samples, classes: Classes) -> Features:
             step = offset_step([fits[i] for i in dense], shifts)
     for i, ((kind, _), fit) in enumerate(zip(kinds, fits, strict=True)):
         for wide in (True, True) if kind.dense else (False, True, True):
-            if wide and not fit.excess(1.0).any():
+            if wide and not fit.excess(_WORTH_A_LOOK).any():
                 break
             added = select(fit, kind.optional(fit.monomials, wide=wide))
             if added:
@@ -57,5 +60,5 @@ def _with_floor(data: Samples, fits: list[LeastSquares], shifts: dict[Angle, np.
         fits = [LeastSquares(data, fit.columns, fit.monomials, shifts) for fit in fits]
     for fit in fits:
         # Jitter is known too roughly to tell misfit from it; there the held-out points decide.
-        floor[:, fit.columns] += fit.excess(3.0) * ~data.jitter.any(axis=1, keepdims=True)
+        floor[:, fit.columns] += fit.excess(ALARM) * ~data.jitter.any(axis=1, keepdims=True)
     return Features([Block(fit.columns, fit.monomials) for fit in fits], shifts, floor)

@@ -7,7 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..shots.samples import Samples
+from .check import MOST_LOOKS, by_chance
 from .features import FeatureSet, Monomial, Shifts, path_count
+
+_WIDE_PRIOR = 2.0
+"""A weight's prior deviation is this many times its paths' largest sum, so that shrinkage leaves no residual."""
 
 
 class LeastSquares:
@@ -33,9 +37,10 @@ class LeastSquares:
         root, scale = np.sqrt(self.row_weights), np.array([path_count(monomial) for monomial in monomials])
         # An SVD, because features may depend on each other exactly (cos² + sin²) and weights reach 1e12.
         left, values, right = np.linalg.svd(self.design * root[:, :, None] * scale, full_matrices=False)
-        scaled = right.mT * (values / (values**2 + 1 / 4))[:, None, :]
+        inverses = values / (values**2 + _WIDE_PRIOR**-2)
+        scaled = right.mT * inverses[:, None, :]
         self.gain = scale[:, None] * scaled @ (left.mT * root[:, None, :])
-        self.leverage = np.einsum("lrk,lk->lr", left**2, values**2 / (values**2 + 1 / 4))
+        self.leverage = np.einsum("lrk,lk->lr", left**2, values * inverses)
         measured = data.means[:, :, columns].transpose(1, 0, 2)
         self.weights = self.gain @ measured
         self.residuals = measured - self.design @ self.weights
@@ -46,10 +51,10 @@ class LeastSquares:
         weights = self.row_weights
         noise = self.data.noise[:, :, self.columns].transpose(1, 0, 2) * (weights * free)[:, :, None]
         surplus = np.einsum("lrt,lr->lt", self.residuals**2, weights) - noise.sum(axis=1)
-        spread = np.sqrt(2 * (noise**2).sum(axis=1))
-        # Terms of one basis are correlated, so many of them count as a few.
-        pooled = surplus.mean(axis=1, keepdims=True)
-        pooled_spread = spread.mean(axis=1, keepdims=True) / min(np.sqrt(len(self.columns)), 2)
-        alone = surplus > (significance + np.sqrt(2 * np.log(len(self.columns)))) * spread
-        clear = np.where(alone, surplus, pooled * (pooled > significance * pooled_spread))
+        expected, terms = noise.sum(axis=1), len(self.columns)
+        freedom = np.maximum(expected**2 / np.maximum((noise**2).sum(axis=1), 1e-300), 1)
+        alone = surplus > expected * by_chance(freedom, significance, terms)
+        pooled, usual, each = (array.mean(axis=1, keepdims=True) for array in (surplus, expected, freedom))
+        together = pooled > usual * by_chance(each * min(terms, MOST_LOOKS), significance)
+        clear = np.where(alone, surplus, pooled * together)
         return clear / np.maximum((weights * free).sum(axis=1, keepdims=True), 1e-300)

@@ -48,7 +48,12 @@ class Memory:
 
     @property
     def can_forecast(self) -> bool:
-        return len(self.full_rows) >= (1 if self.warm_started else _WARM_UP)
+        return self.is_warm or (self.warm_started and len(self.full_rows) > 0)
+
+    @property
+    def is_warm(self) -> bool:
+        """Whether its own samples fix the decay."""
+        return len(self.full_rows) >= _WARM_UP
 
     def take(self, rows: np.ndarray) -> Memory:
         return replace(self, samples=self.samples.take(rows), angles=self.angles[rows])

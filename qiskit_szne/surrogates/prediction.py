@@ -42,7 +42,7 @@ class Prediction(NamedTuple):
     level_variances: np.ndarray
 
 
-class Part(NamedTuple):
+class BlockPart(NamedTuple):
     """One block's part of an observable.
 
     Attributes:
@@ -61,7 +61,8 @@ class RidgePredictor:
 
     ``extrapolation`` is for the observable's own terms, and ``readout`` holds the variances of the calibration behind
     the samples. With a ``domain`` the error bars hold the residual. Its sums are the observable at each level, and
-    then at zero noise, and ``held_out`` is the misfit that validation has found in each.
+    then at zero noise, and ``held_out`` is the misfit that validation has found in each. The ``floor`` of
+    each sum's variance is the misfit that is clear from those or from the samples.
     """
 
     def __init__(
@@ -82,7 +83,7 @@ class RidgePredictor:
         self._sums[:-1] = np.eye(count)[:, :, None] * self._coeffs
         self._sums[-1][:, self.columns] = levels[:, None] * observable.coeffs * extrapolation.weights
         self._blocks = [each for each in enumerate(model.features.blocks) if self._coeffs[each[1].columns].any()]
-        self._floor = (self._sums**2 * model.floor).sum(axis=(1, 2)) + held_out
+        self.floor = (self._sums**2 * model.floor).sum(axis=(1, 2)) + held_out
         self.correlation, within = self._correlations()
         self._assemble(within)
         scaled_up = np.zeros(len(model.terms))
@@ -115,7 +116,7 @@ class RidgePredictor:
         model, number, levels = self.model, dict[Monomial, int](), len(self._sums) - 1
         place = np.full(len(model.terms), -1)
         place[self.columns] = np.arange(len(self.columns))
-        total, self.parts = (self._sums[-1] ** 2).sum(), list[Part]()
+        total, self.parts = (self._sums[-1] ** 2).sum(), list[BlockPart]()
         means, covariances, by_term = [], [], []
         for (index, block), correlation in zip(self._blocks, correlations, strict=True):
             fit, decays, sets = model.regressions[index], model.decays[:, block.columns], model.monomials_of(block)
@@ -124,7 +125,7 @@ class RidgePredictor:
             means.append((np.tile(own, (levels // len(own), 1)), np.einsum("slt,lkt->slk", sums, weights)))
             covariances.append(self._covariances(index, block, sums, correlation))
             size = (self._sums[-1][:, block.columns] ** 2).sum() / max(total, 1e-300)
-            self.parts.append(Part(own.ravel(), covariances[-1][-1], size))
+            self.parts.append(BlockPart(own.ravel(), covariances[-1][-1], size))
             asked = place[block.columns] >= 0
             by_term.append((_cells(own[0], place[block.columns[asked]]), weights[0][:, asked].ravel()))
         self.features, size = FeatureSet(list(number)), len(number)
@@ -145,7 +146,7 @@ class RidgePredictor:
         noise = model.data.noise[:, :, block.columns] / model.decays[:, block.columns] ** 2 @ squares / squares.sum()
         mix = sums @ self._coeffs[block.columns]
         mix *= np.sqrt((sums**2).sum(axis=(1, 2)) / np.maximum((mix**2).sum(axis=1), 1e-300))[:, None]
-        return model.regressions[index].covariances((noise * correlation).T, mix)
+        return model.regressions[index].covariances((noise * correlation).T, mix, min(correlation.mean(), 1))
 
     @staticmethod
     def _compact(matrix: sparse.sparray) -> np.ndarray | sparse.csr_array:
@@ -164,12 +165,12 @@ class RidgePredictor:
     def misfit(self) -> np.ndarray:
         """The variance that each sum gets from what the features leave out."""
         if self._domain is None:
-            return self._floor
+            return self.floor
         points, mixes = self.model.data.points, self._sums @ self._coeffs / (self._coeffs @ self._coeffs)
         variance = self._variances(self.features.at(points[:: max(1, len(points) // _PROBES)]))[:, -1].mean()
         rate = float(np.average(self.extrapolation.rates, weights=self.observable.coeffs**2))
         residual = residual_covariance(self.model, self._domain, self._coeffs, rate, mixes[-1], variance)
-        return np.maximum(self._floor, np.einsum("sl,lm,sm->s", mixes, residual, mixes))
+        return np.maximum(self.floor, np.einsum("sl,lm,sm->s", mixes, residual, mixes))
 
     def predict(self, points: np.ndarray) -> Prediction:
         design = self.features.at(points)

@@ -26,6 +26,8 @@ _VARIANCES = 2.0 ** np.arange(5, 25)
 """These variances of g are tried, over that of the mean of all data. A smaller one is lost in the ridge's error."""
 _LEAST_SHARE = 0.1
 """A row is weighted as if its shots kept this share of their variance, as fitted values near ±1 are uncertain."""
+_LEAST_FREEDOM = 8
+"""The residuals need this many degrees of freedom, which fix their own noise to within a half."""
 WIDENING = 0.22
 """The prior adds this share to the ridge's variance when the residuals are just as large as their noise.
 
@@ -51,7 +53,7 @@ def residual_covariance(
     """
     factors, rows = model.prior.factors, model.data.complete
     blocks = [block for block in model.features.blocks if coeffs[block.columns].any()]
-    if rows.sum() <= min(len(block.monomials) for block in blocks) or not variance:
+    if rows.sum() < _LEAST_FREEDOM or not variance:
         return np.zeros((len(factors), len(factors)))
     points, seen = model.data.points[rows], model.residuals[rows]
     single = model.data.expected_variances(model.data.means[rows] - seen, _LEAST_SHARE)
@@ -69,7 +71,7 @@ def residual_covariance(
         residuals += left - left @ known @ known.T
         free -= (coordinates(known.T) ** 2).sum(axis=0) * (own @ own) / (coeffs @ coeffs)
     free_rows = free[-len(points) :]
-    if free_rows.sum() < 1 or not residuals.any(axis=1).all():
+    if free_rows.sum() < _LEAST_FREEDOM or not residuals.any(axis=1).all():
         return np.zeros((len(factors), len(factors)))
     # The residuals show each level's noise with the correlation between terms, which training does not measure.
     noise = np.sqrt((residuals**2).sum(axis=1) / free_rows.sum())

@@ -27,9 +27,10 @@ class Block:
         return FeatureSet(self.monomials)
 
     @cached_property
-    def scales(self) -> np.ndarray:
-        """The prior deviation of each feature's weight. One path adds at most 1 to it."""
-        return np.array([path_count(monomial) for monomial in self.monomials])
+    def scales(self) -> list[np.ndarray]:
+        """The prior deviations of the weights, if a feature's paths add up with random signs, and if in step."""
+        counts = np.array([path_count(monomial) for monomial in self.monomials])
+        return [np.sqrt(counts), counts] if counts.max() > 1 else [counts]
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Regression:
             features it spans only what the rows have seen, and the other directions keep their prior.
         root: R such that R Rᵀ is the posterior covariance of the ``modes × directions`` coordinates.
         modes: The ``(modes, features, terms)`` posterior mean.
+        evidence: The logarithm of the values' likelihood under this prior, less a constant.
     """
 
     def __init__(
@@ -87,8 +89,9 @@ class Regression:
             self._designs = [design * scales for design in designs] * (len(tie) // len(designs))
         self.root = inverse_root(self.precision)
         by_level = [(design.T * own) @ seen for design, own, seen in zip(self._designs, weights, values, strict=True)]
-        coordinates = self.root @ (self.root.T @ np.tensordot(tie.T, by_level, 1).reshape(len(self.root), -1))
-        self.modes = self.basis @ coordinates.reshape(tie.shape[1], self.basis.shape[1], -1)
+        scores = self.root.T @ np.tensordot(tie.T, by_level, 1).reshape(len(self.root), -1)
+        self.modes = self.basis @ (self.root @ scores).reshape(tie.shape[1], self.basis.shape[1], -1)
+        self.evidence = (scores**2).sum() / 2 + values.shape[2] * np.log(self.root.diagonal()).sum()
 
     @property
     def precision(self) -> np.ndarray:
@@ -109,14 +112,30 @@ class Regression:
         """The ``(levels, features, terms)`` posterior mean of the weights."""
         return np.tensordot(self.tie, self.modes, 1)
 
-    def covariances(self, noise: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    def left_out(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what becomes of the fit at a point if both of its rows, given as ``(points, 2)``, are left out.
+
+        Returns:
+            The ``(points, levels, levels)`` matrices that take its residuals to those of the fit without it, and the
+            ``(points, levels)`` factors by which its variances grow.
+        """
+        root = np.tensordot(self.tie, self.root.reshape(self.tie.shape[1], -1, len(self.root)), 1)
+        spread = (np.array([design[pairs[:, 0]] for design in self._designs]) @ root).swapaxes(0, 1)
+        covariance, weights = spread @ spread.mT, self.row_weights[:, pairs].sum(axis=2).T
+        undo = np.linalg.inv(np.eye(len(self.tie)) - covariance * weights[:, None])
+        before, after = (np.einsum("pll->pl", each) for each in (covariance, undo @ covariance))
+        return undo, np.maximum(after / np.maximum(before, 1e-300), 1)
+
+    def covariances(self, noise: np.ndarray, sums: np.ndarray, correlation: float = 1.0) -> np.ndarray:
         """Return the ``(sums, features, features)`` covariances of the weights' errors, in ``(sums, levels)`` sums.
 
         ``noise`` is the rows' true ``(levels, rows)`` variance, which their weights in the fit only approximate. If
-        the levels have designs of their own, their features stand side by side, and are not summed.
+        the levels have designs of their own, their features stand side by side, and are not summed. The terms'
+        ``correlation`` scales what the prior leaves open of the decay, as terms that share their noise share paths.
         """
         posterior = (self.root @ self.root.T).reshape(self.tie.shape[1], -1, len(self.root))
         middle, modes = self._precision(self.row_weights**2 * noise), sums @ self.tie
+        middle += np.diag((correlation - 1) * (np.arange(len(middle)) >= self.basis.shape[1]))
         if self._designs[0] is not self._designs[-1]:
             influence = self.basis @ np.tensordot(self.tie, posterior, 1)
             influence = (sums[:, :, None, None] * influence).reshape(len(sums), -1, len(self.root))
@@ -177,7 +196,8 @@ class RidgeModel:
         designs, weights = self.designs(block, data.points), data.weights(columns, 1 / decays)
         if self.penalty is None:
             weights /= 1 + weights * (self.floor[:, columns] / decays**2).mean(axis=1, keepdims=True)
-            return Regression(designs, values, weights, self.prior.root(columns), block.scales)
+            fits = (Regression(designs, values, weights, self.prior.root(columns), each) for each in block.scales)
+            return max(fits, key=lambda fit: fit.evidence)
         weight = weights.mean(axis=1, keepdims=True)
         tie = np.diag((len(data) * max(self.penalty, 1e-12) * weight[:, 0]) ** -0.5)
         return Regression(designs, values, np.broadcast_to(weight, weights.shape), tie, np.ones(len(block.monomials)))
@@ -200,6 +220,16 @@ class RidgeModel:
     def residuals(self) -> np.ndarray:
         """The ``(rows, levels, terms)`` measured values less the fitted ones; 0 where nothing was measured."""
         return np.nan_to_num(self.data.means - self.values(self.data.points))
+
+    def cross_validated(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return :meth:`values` and :meth:`variances` at ``(points, 2)`` repeated rows, each without its own two."""
+        points, means = self.data.points[pairs[:, 0]], self.data.means[pairs].mean(axis=1)
+        residuals, variances = (means - self.values(points)) / self.decays, self.variances(points) - self.floor
+        for block, fit in zip(self.features.blocks, self.regressions, strict=True):
+            undo, growth = fit.left_out(pairs)
+            residuals[:, :, block.columns] = undo @ residuals[:, :, block.columns]
+            variances[:, :, block.columns] *= growth[:, :, None]
+        return means - residuals * self.decays, variances + self.floor
 
     def variances(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, levels, terms)`` variances of :meth:`values`, averaged within each block."""

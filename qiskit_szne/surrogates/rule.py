@@ -17,7 +17,7 @@ AIM = 1.08
 TOLERANCE = 1.35
 """Once they are in, this multiple is accepted, as the aim rests on estimated variances and a top-up costs a job."""
 
-_EFFORTS = 2.0 ** np.arange(-12, 6.1, 0.125)
+_EFFORTS = 2.0 ** np.arange(-12, 6.01, 1 / 16)
 """These efforts per point are tried. They are coarse enough that a rerun's rounding errors do not change the shots."""
 _LEADING_PARTS = 12
 """A purchase is sized by this many of the largest blocks of terms, as each takes an eigendecomposition."""
