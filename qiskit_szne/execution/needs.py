@@ -14,7 +14,7 @@ from ..devices.base import Device
 from ..devices.requests import Record, Request, Run
 from ..paulis import Group, Term, group_terms, make_term
 from ..shots.grouping import Grouping, usual_grouping
-from ..shots.samples import Measurement
+from ..shots.measurement import Measurement
 from ..worker import Sequel
 from .splitting import join_units
 

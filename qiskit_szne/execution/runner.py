@@ -123,7 +123,7 @@ class Runner:
             order.account.calibration = order.account.calibration.plus(cost)
 
     def readout_variances(self, request: Request, calibration: Calibration) -> np.ndarray:
-        """Return the ``(2, qubits)`` variances of the readout's scale and offset, after whichever correction applies."""
+        """Return the ``(2, qubits)`` variances of the readout's scale and offset, after any correction."""
         readout = np.zeros((2, len(request.layout)))
         own = self.device.calibrates and calibration.qubits
         readout[:, request.measured] = (

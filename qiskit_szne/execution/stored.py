@@ -15,7 +15,7 @@ from ..devices.requests import Record, Request, Run
 from ..paulis import Group, make_term
 from ..seeding import digest
 from ..shots.grouping import Grouping
-from ..shots.samples import Measurement
+from ..shots.measurement import Measurement
 from ..storage.store import Description
 from .ledger import Account
 from .needs import Expectations

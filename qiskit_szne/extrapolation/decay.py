@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 USUAL_RATE = 0.1
-"""This rate of decay is assumed where none is known. The best shares of shots change little from 0 to three times it."""
+"""This rate is assumed where none is known. The best shares of shots change little from 0 to three times it."""
 _VARIANCE_FLOOR = 1e-12
 """Exact values are given this variance, which is well above rounding error and below any shot noise."""
 _STEEPEST = 3.5
@@ -69,13 +69,19 @@ class DecayData:
             self.profile + share * (new.profile - self.profile),
         )
 
-    def unit_shapes(self, factors: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """Return ``(cases, terms, levels)`` weights that project the levels on decays at ``(cases, terms)`` rates.
+    def explained(self, factors: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """Return the ``(cases, terms)`` χ² that decays at ``(cases, terms or 1)`` rates explain, at any amplitudes."""
+        shapes, precisions = np.exp(-rates[..., None] * factors), 1 / self.profile
+        gram = self.gram * precisions[:, :, None] * precisions[:, None]  # A level counts by its shots.
+        if rates.shape[1] == 1:
+            pairs = (shapes.mT @ shapes).reshape(len(rates), -1)
+            return pairs @ gram.reshape(len(gram), -1).T / (shapes[:, 0] ** 2 @ precisions.T)
+        return np.einsum("rtl,tlm,rtm->rt", shapes, gram, shapes) / (shapes**2 * precisions).sum(axis=2)
 
-        With ``gram`` on both sides they give the χ² that each decay explains, whatever the points' amplitudes.
-        """
-        shapes = np.exp(-rates[..., None] * factors)
-        return shapes / (self.profile * np.sqrt((shapes**2 / self.profile).sum(axis=2, keepdims=True)))
+    @property
+    def total(self) -> np.ndarray:
+        """The ``(terms,)`` χ² that there is to explain."""
+        return np.einsum("tll,tl->t", self.gram, 1 / self.profile)
 
     @property
     def noise(self) -> np.ndarray:
@@ -88,25 +94,19 @@ class DecayData:
         return np.where(self.count > 0, self.count / np.maximum(self.weight, 1e-300), 1.0)
 
 
-def pooled_rates(
-    factors: np.ndarray, data: DecayData, expected: float = 0.0, *, steepest: float = 0.0, steps: int = _STEPS
-) -> tuple[np.ndarray, np.ndarray]:
+def pooled_rates(factors: np.ndarray, data: DecayData, expected: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Return each term's decay rate, shrunk to the rate of all terms together, and its uncertainty.
 
-    Where the data say little, that is the ``expected`` one. Rates are sought on ``steps`` points up to ``steepest``.
+    Where the data say little, that is the ``expected`` one.
     """
-    steepest = steepest or min(_STEEPEST / factors[0], 4 / (factors[1] - factors[0]))
-    grid = steepest * np.linspace(0, 1, steps) ** 2
-    shapes = np.exp(-grid[:, None] * factors)
-    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
-    gram = data.gram / (data.profile[:, :, None] * data.profile[:, None])  # a level counts by its shots
-    explained = gram.reshape(len(gram), -1) @ (shapes[:, :, None] * shapes[:, None]).reshape(len(grid), -1).T
-    explained /= (1 / data.profile) @ shapes.T**2
-    best, total = explained.max(axis=1), np.einsum("tll,tl->t", gram, data.profile)
+    steepest = min(_STEEPEST / factors[0], 4 / (factors[1] - factors[0]))
+    grid = steepest * np.linspace(0, 1, _STEPS) ** 2
+    explained = data.explained(factors, grid[:, None]).T
+    best = explained.max(axis=1)
     noise = data.count + 2 * np.sqrt(2 * data.count)
     # Every point brings an amplitude of its own, which soaks up noise: weak signals say little about k.
     trust = np.clip(1 - noise / np.maximum(best, 1e-300), 0, 1)
-    decays = total - best <= _MISFIT * best + 3 * len(factors) * noise
+    decays = data.total - best <= _MISFIT * best + 3 * len(factors) * noise
     score = 0.5 * (trust * decays)[:, None] * (explained - best[:, None])
     leeway = 0.5 * expected + 0.1 / factors[-1] if expected else 1.5 / factors[-1]
     family = score.sum(axis=0, keepdims=True) - 0.5 * ((grid - expected) / leeway) ** 2

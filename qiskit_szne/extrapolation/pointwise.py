@@ -48,11 +48,11 @@ def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, size
 
 def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
     """Return the pooled rates times the one ratio that fits these points best, and their uncertainty."""
-    shapes = data.unit_shapes(factors, np.exp(_LOG_RATIOS)[:, None] * pooled.rates)
+    explained = data.explained(factors, np.exp(_LOG_RATIOS)[:, None] * pooled.rates)
     # Near a zero of the term any rate can appear, as paths cancel. Those must not steer the fit.
     cancelling = _CANCELLING * pooled.size * np.exp(-pooled.rates * factors[0])
     trust = 1 / (1 + cancelling**2 * data.weight)
-    score = np.einsum("rtl,tlm,rtm,t->r", shapes, data.gram, shapes, trust) / 2 - (_LOG_RATIOS / _RATIO_PRIOR) ** 2 / 2
+    score = explained @ trust / 2 - (_LOG_RATIOS / _RATIO_PRIOR) ** 2 / 2
     odds = softmax(score)
     mean = odds @ _LOG_RATIOS
     rates = pooled.rates * np.exp(mean)

@@ -108,7 +108,7 @@ class Descent:
         """Return the upper level's share of the shots: large only where extrapolating gains more than the noise."""
         stiffness, decay = walker.stiffness(self.objective), self.decay
         harm = decay.lever**2 * (walker.gap_priors(self.objective, decay).sum(axis=1) / stiffness).sum()
-        noise = needs.sum() ** 2 / left
+        noise = needs.sum() / left
         return max(decay.upper_share * harm / (harm + 4 * noise), _LEAST_UPPER) if decay.span else 0.0
 
     def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal:

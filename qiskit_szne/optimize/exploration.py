@@ -9,13 +9,14 @@ from functools import partial
 
 import numpy as np
 
+from ..shots.allocation import rounded_at_random
 from ..shots.samples import Samples
 from ..surrogates.check import ALARM, surprise
 from .descent import Descent, least_descent
 from .design import best_shares, peaks
 from .landscape import Landscape, SearchFeatures
 from .multistart import descend, polish, scattered
-from .probes import Iterate, Objective, Pace, Probe, Proposal, Search, rounded
+from .probes import Iterate, Objective, Pace, Probe, Proposal, Search
 from .stencil import Stencil
 from .two_level_decay import TwoLevelDecay
 
@@ -240,5 +241,5 @@ class Exploration:
 
 def _counts(wanted: np.ndarray, upper: float, rng: np.random.Generator) -> np.ndarray:
     """Return ``(points, 2, bases)`` circuits. The upper level goes only with the lowest, so that their ratio shows."""
-    lowest = rounded(((1 - upper) * wanted).T, rng).T
-    return np.stack([lowest, rounded((lowest * upper / (1 - upper)).T, rng).T], axis=1)
+    lowest = rounded_at_random(((1 - upper) * wanted).T, rng).T
+    return np.stack([lowest, rounded_at_random((lowest * upper / (1 - upper)).T, rng).T], axis=1)

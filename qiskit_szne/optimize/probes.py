@@ -140,12 +140,3 @@ class Search(Protocol):
 class Proposal(NamedTuple):
     probe: Probe
     learn: Callable[[Samples], Search]
-
-
-def rounded(wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Round at random to whole numbers that have the ``wanted`` means and no larger a sum."""
-    edges = np.floor(np.append(0, np.cumsum(wanted)) * (1 - 1e-12) + rng.random())
-    counts = np.diff(edges).astype(int)
-    if counts.sum() > wanted.sum():
-        counts[counts.argmax()] -= 1
-    return counts.reshape(wanted.shape)

@@ -26,6 +26,7 @@ from ..policy.noise_factors import may_tune, tune_to_rate
 from ..policy.stored import stored_rounds, take
 from ..seeding import derive_seed
 from ..shots.samples import Samples
+from ..surrogates.check import ALARM
 from ..worker import to_the_end
 from .exploration import Exploration
 from .fresh import FreshEstimate
@@ -39,8 +40,6 @@ Exclusive = Callable[[], AbstractContextManager[None]]
 
 _RATE_KNOWN = 3
 """After this many rounds the decay is known well enough to choose the final estimate's noise factors."""
-_SURPRISE = 4.0
-"""If the fresh estimate is this many deviations from a trained surrogate, the device is taken to have changed."""
 _TRIES = 8
 """Sizing a round takes up to this many tries: the device may add shots, and a small round may hold no circuit."""
 
@@ -172,7 +171,7 @@ class Minimization:
         elif any(not each.samples.complete.all() for each in stored):
             warnings.warn(
                 "The store holds a search by an earlier qiskit-szne that a descent cannot use, and new shots are about "
-                "to be paid for. To have that search's result for free, run the program under the release that made it.",
+                "to be paid for. If this is a rerun, stop it, and run it under the release that made it, for free.",
                 SurrogateWarning,
                 stacklevel=2,
             )
@@ -246,7 +245,7 @@ class Minimization:
         if self.progress.ended != _KNOWN or self._left < 3 * self.setup.reserve(self._context()):
             return False
         missed = abs(found.data.evs - problem.observable.constant - best.value)
-        return bool(missed > _SURPRISE * math.hypot(found.data.stds, best.std))
+        return bool(missed > ALARM * math.hypot(found.data.stds, best.std))
 
     def _point(self, x: np.ndarray) -> np.ndarray:
         return self.setup.objective.space.wrapped(x)[np.argsort(self.setup.problem.order)]

@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..shots.allocation import neyman_shares
 from .probes import Objective
 
 _SLOTS = 4
@@ -79,7 +80,7 @@ class Stencil:
         return objective.grouping.sums(np.einsum("ps,pst->pt", weights, values[self.rows]) * objective.reach.terms)
 
     def needs(self, objective: Objective, variances: np.ndarray, importance: np.ndarray) -> np.ndarray:
-        """Return the best ``(points, bases)`` shots, up to scale, for ``(parameters, bases)`` single-shot variances."""
+        """Return the ``(points, bases)`` shots for a unit of variance, given ``(parameters, bases)`` single shots'."""
         squares = np.zeros((len(self.points), variances.shape[1]))
         np.add.at(squares, self.rows, (self.slope**2 * importance[:, None])[..., None] * variances[:, None])
-        return np.sqrt(squares)
+        return neyman_shares(squares.ravel()).reshape(squares.shape)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..extrapolation.decay import USUAL_RATE, DecayData, pooled_rates
 from ..extrapolation.noise_factors import GENTLE
+from ..shots.allocation import neyman_shares
 from ..shots.samples import Samples
 
 _REACH = 1.3
@@ -92,5 +93,5 @@ class TwoLevelDecay:
     @property
     def upper_share(self) -> float:
         """The upper level's share of the shots, up to half, that gives a full extrapolation the least variance."""
-        weight = self.lever * np.exp(self.rate * self.span)
-        return float(min(weight / (1 + self.lever + weight), 0.5))
+        shares = neyman_shares(np.array([1 + self.lever, self.lever * np.exp(self.rate * self.span)]) ** 2)
+        return float(min(shares[1] / shares.sum(), 0.5))

@@ -13,7 +13,7 @@ from ..execution.ledger import Cost
 from ..execution.needs import Expectations
 from ..execution.packing import LEAST_UNIT
 from ..paulis import Observable, all_terms, term_sizes, unit_coefficients
-from ..shots.allocation import ShotTarget, Unit, basis_shares
+from ..shots.allocation import ShotTarget, Unit, neyman_shares
 from ..shots.grouping import Grouping, grouping_by_size
 from ..shots.variances import ShotVariances
 from .call import Context
@@ -75,7 +75,7 @@ class Allocator:
 
     def _best_grouping(self) -> Grouping:
         both = self.grouping, grouping_by_size(self.terms, self.sizes.tolist())
-        usual, own = (basis_shares(each.sums(self.coeffs**2)).sum() for each in both)
+        usual, own = (neyman_shares(each.sums(self.coeffs**2)).sum() for each in both)
         return both[bool(own < _WORTH_REGROUPING * usual)]
 
     @cached_property
@@ -86,7 +86,7 @@ class Allocator:
     def gain(self) -> float:
         """The factor by which the allocation cuts conventional ZNE's shots, if outcomes are random."""
         usual = self.grouping.usual or self.grouping
-        return len(usual.groups) / basis_shares(self._random).sum() if self.shared_out else 1.0
+        return len(usual.groups) / neyman_shares(self._random).sum() if self.shared_out else 1.0
 
     def prior_variances(self) -> ShotVariances:
         return ShotVariances.unknown(self._random, len(self.family.factors))
@@ -104,7 +104,7 @@ class Allocator:
             return even, None
         reference = self.shot_variances.reference[asked, level, None]
         loads = self.shot_variances.own[asked, level] / reference
-        shares = basis_shares(loads + _HEDGE * self._random[asked] / reference)
+        shares = neyman_shares(loads + _HEDGE * self._random[asked] / reference)
         shares *= (loads @ (even / np.maximum(shares, 1e-300))).max()
         return (even if self.grouping.usual is None and even.sum() < shares.sum() else shares), loads
 

@@ -107,8 +107,8 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
         return
 
     checks, complete = call.family.local.checks, full | checked
-    holds = checks.conclude(forecasts.surprise(sampled), int((complete | wanted.all(axis=1)).sum()))
-    if not holds or checks.has_drifted(forecasts.decay_misses(sampled)):
+    surprise, misses = forecasts.check(sampled)
+    if not checks.conclude(surprise, int((complete | wanted.all(axis=1)).sum())) or checks.has_drifted(misses):
         forecasts.forget()
         unsure = np.ones_like(unsure)  # the forecasts that were written are void
     forecasts.remember(sampled, complete)
@@ -140,7 +140,7 @@ def _first_purchase(call: Call, forecasts: Forecasts, unsure: np.ndarray) -> tup
     shares[full] = 0
     if len(wanting) > _FULL_PER_JOB and not call.device.in_batch:
         others = wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB) > 0]
-        waits = len(others) > _FULL_PER_JOB and all(forecasts.blocks(item.observable) for item in forecasts.items)
+        waits = len(others) > _FULL_PER_JOB and all(part.blocks for part in forecasts.parts)
         full[others], shares[others, 0] = False, 0 if waits else _MOST_SHARE
     return shares, full
 

@@ -14,8 +14,8 @@ from ..extrapolation.curves import BOUNDED, Extrapolation
 from ..extrapolation.pointwise import fit_pointwise, rates_vary
 from ..extrapolation.uncertainty import uncertainty_of
 from ..paulis import Term, group_terms, positions
+from ..shots.measurement import Measurement
 from ..shots.readout_error import readout_variance
-from ..shots.samples import Measurement
 from ..surrogates.lookup import surrogates_for
 from ..worker import Sequel
 from .call import Call, Pending

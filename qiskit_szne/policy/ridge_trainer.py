@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from ..execution.ledger import Cost
-from ..execution.needs import Expectations, Steps
+from ..execution.needs import Steps
 from ..execution.stored import StoredRound
 from ..extrapolation.curves import Extrapolation
 from ..extrapolation.level_prior import LevelPrior
 from ..paulis import Observable, positions
 from ..seeding import derive_seed
-from ..shots.recent_decay import DecayPool
 from ..shots.samples import Samples
 from ..surrogates.check import Validation, validate
 from ..surrogates.design import (
@@ -37,15 +35,13 @@ from ..surrogates.paper.regression import truncated_monomials
 from ..surrogates.prediction import RidgePredictor
 from ..surrogates.residual import WIDENING
 from ..surrogates.ridge import Block, Features, RidgeModel
-from ..surrogates.rule import AIM, is_sure, least_effort, tied_shares
+from ..surrogates.rule import AIM, is_sure, least_effort
 from ..surrogates.trained import GlobalSurrogate, Predictor
-from .allocator import Allocator
 from .noise_factors import may_tune, tune_to_data
-from .stored import stored_training, take
+from .stored import ends_in_a_check, stored_training, take
 from .structure import angle_counts
 from .trainer import Trainer
-
-logger = logging.getLogger(__name__)
+from .training_rounds import TrainingRounds
 
 _MAX_CHECKS = 4
 """Training takes at most this many checks. They are pooled, so a level that has failed so many is not just unlucky."""
@@ -59,14 +55,8 @@ _WORTH_SEARCHING = 0.4
 """A misfit above this share of what the precision allows starts a search, as it would use up training's margin."""
 _STILL_FALLING = 0.75
 """Doubling the data must cut a misfit to this share, or no feature in reach explains it."""
-_LEAST_LEVEL = 0.4
-"""A level's share of the shots counts as at least this, as with fewer the level could not be validated."""
-_WORTH_SHARING = 0.9
-"""Uneven shots take more circuits, so they must cut a round's shots to this share."""
 _RECHECK = 0.7
 """A recheck takes this share of a full check's shots: enough to see a change that matters, and less than training."""
-_WORTH_UNEVEN_BASES = 1.12
-"""Bases take uneven shots only if that gains this factor, as a smaller gain is lost in rounding to whole circuits."""
 _WATCHED = 12
 """Up to this many observables are each trained for. More are trained for together, as one sum of their terms."""
 _POOL = 8192
@@ -91,50 +81,15 @@ class RidgeTrainer(Trainer):
         return self.run.data is None or (not self.schedule.grows and self.run.surrogate is not None)
 
     @cached_property
-    def _allocator(self) -> Allocator:
-        """The shot allocation, which assumes random outcomes because training points lie anywhere."""
-        allocator = Allocator(self.context, self.run.observables, self.shots)
-        worth = allocator.grouping.usual is not None or allocator.gain > _WORTH_UNEVEN_BASES
-        allocator.shot_variances = allocator.prior_variances() if worth else None
-        return allocator
-
-    @cached_property
-    def _level_shares(self) -> np.ndarray | None:
-        """Each level's share of the shots; None if all stay equal, as when the user sets the shots or a threshold."""
-        options, family = self.options, self.family
-        if self.classes is None or options.training.shots or options.validation.threshold or not self._allocator.uneven:
-            return None
-        if not family.shares_out_levels(options.extrapolator):
-            return np.ones(len(family.factors))
-        nothing = DecayPool().data(self.terms, len(family.factors))  # a run keeps its shares, whatever is measured
-        choice = family.level_choice(options.extrapolator, self.terms, self._allocator.sizes, self.shots, nothing)
-        shares, (squares, _), _ = choice.by_weights()
-        circuits = np.round(np.maximum(shares / max(shares.min(), _LEAST_LEVEL), 1))  # whole ones waste nothing
-        return circuits * (squares / circuits).sum() / squares.sum()
-
-    def _need(self, points: np.ndarray, shots: int, shares: np.ndarray | None = None) -> tuple[Expectations, Cost]:
-        """Return a round's request and cost. The levels take the usual ``shares`` of the shots unless given others."""
-        circuit, levels = self.family.circuit, len(self.family.factors)
-        runs = self.prices.circuits(self.terms, len(points) * levels)
-        even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
-        found = [(even, self.prices.cost(circuit, runs, levels, shots, self.shots, training=True))]
-        if self._level_shares is not None:
-            asked = np.ones((len(points), len(self.run.observables)), dtype=bool)
-            shares = self._level_shares if shares is None else shares
-            need = self._allocator.need(points, asked, np.tile(shots * shares, (len(points), 1)))
-            need = replace(need, training=True)
-            found.append((need, self._allocator.cost(need)))
-        return found[-1] if found[-1][1].shots < _WORTH_SHARING * found[0][1].shots else found[0]
-
-    def cost(self, step: RoundSize) -> Cost:
-        return self._need(np.zeros((step.rows, 0)), step.shots)[1]
+    def rounds(self) -> TrainingRounds:
+        return TrainingRounds(self.context, self.run.observables, self.shots, as_printed=self.classes is None)
 
     def costs(self) -> tuple[Cost, Cost, Cost]:
         """Return the least, the expected and the most that is still to be spent."""
         schedule, data = self.schedule, self.run.data
         if self.is_stored:
             return Cost(), Cost(), Cost()
-        least = self.cost(schedule.check).plus(self.cost(schedule.first), int(self._needs_first_round))
+        least = self.rounds.cost(schedule.check).plus(self.rounds.cost(schedule.first), int(self._needs_first_round))
         done = schedule.check.rows * schedule.check.shots
         done += (
             schedule.first.rows * schedule.first.shots
@@ -145,7 +100,7 @@ class RidgeTrainer(Trainer):
         for total, rounds in ((schedule.expected, 1), (schedule.most, _TYPICAL_MOST_ROUNDS)):
             each = max(total - done, 0) / rounds
             rows = min(math.ceil(each / schedule.first.shots), schedule.most_rows // rounds)
-            more = self.cost(RoundSize(rows, 0, math.ceil(each / rows))) if rows else Cost()
+            more = self.rounds.cost(RoundSize(rows, 0, math.ceil(each / rows))) if rows else Cost()
             totals.append(least.plus(more, rounds))
         return least, totals[0], totals[1]
 
@@ -157,7 +112,7 @@ class RidgeTrainer(Trainer):
         start, most = account.charged, self.costs()[2].shots
 
         def fits(limit: float, *steps: RoundSize) -> bool:
-            return account.charged - start + sum(self.cost(step).shots for step in steps) <= limit
+            return account.charged - start + sum(self.rounds.cost(step).shots for step in steps) <= limit
 
         if self._needs_first_round:
             if not fits(allowance, schedule.first, schedule.check):
@@ -190,7 +145,7 @@ class RidgeTrainer(Trainer):
             if checks and not fits(most, check):
                 break
             checks += 1
-            fresh, readout = yield from self.measure(self.draw(check.points, self.rng("check")), check)
+            fresh, readout = yield from self.rounds.measure(self.draw(check.points, self.rng("check")), check)
             # Checks of the same features are pooled, or by trying again anything would pass in the end.
             held_out, checked = len(fresh) + held_out * (checked == _features(draft)), _features(draft)
             surrogate = self.conclude(draft, fresh, readout, held_out)
@@ -206,15 +161,9 @@ class RidgeTrainer(Trainer):
         return self.run.data is None and self._finishes(stored_training(self.context, self.terms))
 
     def _finishes(self, rounds: list[StoredRound]) -> bool:
-        """Return whether the rounds end in a check, at this precision or a finer one, and fill the domain."""
-        if len(rounds) < 2 or not rounds[-1].samples.repeats[1::2].all() or rounds[-1].reference_shots < self.shots:
-            return False
-        points, domain = np.vstack([each.samples.points for each in rounds]), self.run.domain
-        fills = (
-            callable(self.options.training.distribution)
-            or (2 * np.ptp(points, axis=0) >= domain.highs - domain.lows).all()
+        return ends_in_a_check(
+            rounds, self.shots, None if callable(self.options.training.distribution) else self.run.domain
         )
-        return bool(fills and len(rounds[-1].samples) % 2 == 0)
 
     def _recall(self) -> bool:
         """Start from an earlier release's stored training, and return whether nothing is left to do here."""
@@ -234,7 +183,7 @@ class RidgeTrainer(Trainer):
     @cached_property
     def _watched(self) -> list[Observable]:
         observables = self.run.observables
-        return observables if len(observables) <= _WATCHED else [Observable(self.terms, self._allocator.sizes)]
+        return observables if len(observables) <= _WATCHED else [Observable(self.terms, self.rounds.allocator.sizes)]
 
     @cached_property
     def _probes(self) -> np.ndarray:
@@ -272,7 +221,10 @@ class RidgeTrainer(Trainer):
         if calls <= 0:
             return None
         # The next draft places its points better, and may have other features, so a round at most triples the data.
-        calls, room = float(np.clip(calls, have / _TYPICAL_MOST_ROUNDS, 2 * have)), self.schedule.most_rows - rows - check.rows
+        calls, room = (
+            float(np.clip(calls, have / _TYPICAL_MOST_ROUNDS, 2 * have)),
+            self.schedule.most_rows - rows - check.rows,
+        )
         points = round(min(np.clip(rows * calls / have, min(self.schedule.first.points, rows), rows), max(room, 1)))
         return round_of(calls, points, draft, self.shots, self.options.training.shots)
 
@@ -283,8 +235,7 @@ class RidgeTrainer(Trainer):
         return tune_to_data(self.context, self.terms, data.pooled_decay)
 
     def check_cost(self, old: GlobalSurrogate) -> Cost:
-        step = self._recheck_round(old)
-        return self._need(np.zeros((step.rows, 0)), step.shots, np.ones(len(old.factors)))[1]
+        return self.rounds.cost(self._recheck_round(old), np.ones(len(old.factors)))
 
     def _recheck_round(self, old: GlobalSurrogate) -> RoundSize:
         return adapted_check(
@@ -295,7 +246,7 @@ class RidgeTrainer(Trainer):
         """Validate ``old`` on fresh points, with the readout calibrated anew."""
         step, model = self._recheck_round(old), _ridge(old)
         even = np.ones(len(old.factors))  # drift shows most at the highest level
-        fresh, _ = yield from self.measure(self.draw(step.points, rng), step, even, recalibrate=True)
+        fresh, _ = yield from self.rounds.measure(self.draw(step.points, rng), step, even, recalibrate=True)
         return validate(model, fresh)
 
     def _fit(self, features: Features | None = None) -> tuple[RidgeModel, Extrapolation]:
@@ -333,18 +284,9 @@ class RidgeTrainer(Trainer):
     def _grow(self, step: RoundSize, predictor: RidgePredictor | None) -> Steps[None]:
         shares = None
         if predictor is not None and self.family.shares_out_levels(self.options.extrapolator):
-            shares = tied_shares(predictor, self.shots)
+            shares = predictor.level_shares(self.shots)
         points = self._points(step.points, None if predictor is None else predictor.model)
-        self._keep(*(yield from self.measure(points, step, shares)))
-
-    def measure(
-        self, points: np.ndarray, step: RoundSize, shares: np.ndarray | None = None, *, recalibrate: bool = False
-    ) -> Steps[tuple[Samples, np.ndarray]]:
-        """Measure one round, and return its samples and the variances of its readout calibration."""
-        logger.info("Training: %d points with %d shots per circuit.", step.rows, step.shots)
-        index = np.sort(np.concatenate([np.arange(step.points), np.arange(step.repeats)]))
-        samples = yield replace(self._need(points[index], step.shots, shares)[0], recalibrate=recalibrate)
-        return Samples(samples.points, samples.means, samples.variances, samples.shots), samples.readout
+        self._keep(*(yield from self.rounds.measure(points, step, shares)))
 
     def _keep(self, data: Samples, readout: np.ndarray) -> np.ndarray:
         run = self.run

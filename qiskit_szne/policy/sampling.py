@@ -15,7 +15,7 @@ from ..execution.ledger import MAX_SHOTS_PER_CALL, Cost
 from ..execution.needs import Expectations, Steps
 from ..paulis import Observable, Term, unit_coefficients
 from ..shots.levels import LevelChoice, LevelShares
-from ..shots.samples import Measurement
+from ..shots.measurement import Measurement
 from ..shots.variances import ShotVariances
 from ..surrogates.rule import AIM, TOLERANCE
 from ..worker import Sequel

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..execution.stored import StoredRound
 from ..paulis import Term
-from ..shots.samples import Measurement
+from ..shots.measurement import Measurement
+from ..surrogates.domain import Domain
 from .call import Context
 
 
@@ -38,3 +39,12 @@ def stored_training(context: Context, terms: tuple[Term, ...]) -> list[StoredRou
     """Return the unused rounds of training for just these terms. A search's rounds differ by leaving levels out."""
     rounds = stored_rounds(context, terms)
     return [each for each in rounds if each.chosen and each.samples.terms == terms and each.samples.complete.all()]
+
+
+def ends_in_a_check(rounds: list[StoredRound], shots: int, domain: Domain | None) -> bool:
+    """Return whether rounds of training end in a check for at least so many ``shots``, and fill any ``domain``."""
+    if len(rounds) < 2 or rounds[-1].reference_shots < shots:
+        return False
+    check, points = rounds[-1].samples, np.vstack([each.samples.points for each in rounds])
+    fills = domain is None or (2 * np.ptp(points, axis=0) >= domain.highs - domain.lows).all()
+    return bool(fills and len(check) % 2 == 0 and check.repeats[1::2].all())

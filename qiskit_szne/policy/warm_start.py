@@ -16,6 +16,7 @@ from ..circuits.outline import Outline
 from ..execution.needs import Steps
 from ..extrapolation.decay import DecayData, pooled_rates
 from ..paulis import Observable, Term, support
+from ..surrogates.check import ALARM, SUSPECT, surprise
 from .call import Call, Pending
 from .family import Family
 from .noise_factors import may_tune
@@ -27,8 +28,6 @@ _LEAST_OVERLAP = 1 / 3
 """Related circuits share this much of the larger one's two-qubit gates. An ansatz that just doubled shares more."""
 _BORROWED_POINTS = 2.0
 """Borrowed data count as at most this many points, as only one point of the family's own has confirmed them."""
-_MISFIT = 6.0
-"""A borrowed rate is refused if another fits better by this much in χ². Chance gives that once in fifty."""
 _RATIOS = np.geomspace(1 / 8, 8, 49)
 """These ratios of the family's rates to the borrowed ones are tried. The middle one is 1."""
 
@@ -149,8 +148,7 @@ def _confirms(own: DecayData, factors: np.ndarray, rates: np.ndarray) -> bool:
 
     They must refute a decay eight times as fast or one eight times as slow, but not both: a weak one looks like none.
     """
-    shapes = own.unit_shapes(factors, _RATIOS[:, None] * rates)
-    explained = np.einsum("rtl,tlm,rtm->r", shapes, own.gram, shapes)
+    explained = own.explained(factors, _RATIOS[:, None] * rates).sum(axis=1)
     misfit, freedom = explained.max() - explained, own.count.sum() * (len(factors) - 1)
-    left = np.einsum("tll,tl->", own.gram, 1 / own.profile) - explained.max()
-    return bool(misfit[len(misfit) // 2] < _MISFIT < misfit.max() and left < freedom + 4 * np.sqrt(2 * freedom))
+    decays = surprise(own.total.sum() - explained.max(), freedom) <= ALARM
+    return bool(decays and misfit[len(misfit) // 2] < SUSPECT**2 < misfit.max())

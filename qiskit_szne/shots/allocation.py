@@ -1,4 +1,4 @@
-"""How many shots each basis takes, in whole circuits.
+"""The shot allocation, and its rounding to whole circuits. Bases, noise levels and a gradient's points all use it.
 
 Accuracy is stated in *equivalent shots*: those per circuit with which conventional ZNE, in its own bases, would give
 an observable the same variance at that level. A *load* is a basis's variance per shot over that of conventional ZNE,
@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+EFFORTS = 2.0 ** np.arange(-12, 6.01, 1 / 16)
+"""These multiples of a measurement's shots are tried. A rerun's rounding errors are too small to change the choice."""
 _STEPS = 24
 """The search among several observables takes this many steps. It is then within 1 or 2% of the least total."""
 _SCALES = np.geomspace(0.4, 1.3, 32)
@@ -19,14 +21,27 @@ _SLACK = 1.02
 """A variance may exceed its target by this factor, so that a hair's breadth does not cost a further circuit."""
 
 
-def basis_shares(loads: np.ndarray) -> np.ndarray:
-    """Return the fewest ``(bases,)`` shots per equivalent shot that serve all ``(observables, bases)`` loads."""
+def neyman_shares(loads: np.ndarray) -> np.ndarray:
+    """Return the fewest ``(parts,)`` shots that bring ``sum(loads / shots)`` to 1, for ``(sums, parts)`` loads.
+
+    For one sum that is Neyman's allocation, in which each part takes shots in proportion to its standard deviation.
+    """
+    loads = np.atleast_2d(loads)
     pull = np.ones(len(loads))
     for _ in range(1 if len(loads) == 1 else _STEPS):
         shares = np.sqrt(pull @ loads)
         variances = loads @ _inverse(shares)
         pull *= (variances / variances.max()) ** 1.5 + 1e-9
     return shares * variances.max()
+
+
+def rounded_at_random(wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Round at random to whole numbers that have the ``wanted`` means and no larger a sum."""
+    edges = np.floor(np.append(0, np.cumsum(wanted)) * (1 - 1e-12) + rng.random())
+    counts = np.diff(edges).astype(int)
+    if counts.sum() > wanted.sum():
+        counts[counts.argmax()] -= 1
+    return counts.reshape(wanted.shape)
 
 
 def _inverse(shots: np.ndarray) -> np.ndarray:
@@ -47,7 +62,7 @@ class ShotTarget(NamedTuple):
     Attributes:
         equivalents: ``(runs,)`` the equivalent shots to reach.
         have: ``(runs, bases)`` the shots that were taken already.
-        shares: ``(bases,)`` the shots per equivalent shot, from :func:`basis_shares`.
+        shares: ``(bases,)`` the shots per equivalent shot, from :func:`neyman_shares`.
         loads: ``(observables, bases)`` the loads to be served. With None every basis must have its share.
     """
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..extrapolation.curves import Extrapolation, curve_weights
+from .allocation import EFFORTS, neyman_shares
 
 _LEAST_SHARE = 0.15
 """A level keeps at least this share of conventional ZNE's shots, which still shows a curve that is far off."""
@@ -15,6 +17,8 @@ _MORE_BIAS = 0.08
 """Cheaper weights may add a squared bias of at most this share of ZNE's whole squared error."""
 _COMMON = 0.5
 """This share of the terms' biases, in variance, is taken to add up in their sum."""
+_UPPER_SHARES = 2.0 ** np.arange(-3, 0.1, 0.5)
+"""Tied upper levels are tried at these shares of the lowest's shots. The least still shows drift and a misfit."""
 
 
 class Errors(NamedTuple):
@@ -46,7 +50,7 @@ class LevelShares(NamedTuple):
 
 
 def _shares(loads: np.ndarray, variance: float) -> np.ndarray:
-    shares = np.maximum(np.sqrt(loads) * np.sqrt(loads).sum() / variance, _LEAST_SHARE)
+    shares = np.maximum(neyman_shares(loads / variance), _LEAST_SHARE)
     return np.maximum(shares * (loads / shares).sum() / variance, _LEAST_SHARE)
 
 
@@ -94,3 +98,22 @@ class LevelChoice:
         harmless = own.bias - self.zne.bias <= _MORE_BIAS * self.zne.total(np.full(len(shares), 1 / self._shots))
         cheaper = _shares(own.squares, self.zne.squares.sum()).sum() < kept.shares.sum()
         return LevelShares(shares, own, self.zne) if harmless and cheaper else kept
+
+
+def tied_shares(root: np.ndarray, precisions: np.ndarray, weights: np.ndarray, variance: float) -> np.ndarray:
+    """Return the cheapest ``(levels,)`` shares of ZNE's shots that fix a sum of levels to within a ``variance``.
+
+    The better the prior knows the upper levels from the lowest, beside the precision, the fewer shots they take.
+
+    Args:
+        root: R such that R Rᵀ is the prior covariance of the levels.
+        precisions: The inverse variance that ZNE's shots give each level.
+        weights: Each level's weight in the sum.
+    """
+    inner = len(weights) - 2
+    patterns = np.array([[1, *[middle] * inner, last] for middle, last in product(_UPPER_SHARES, repeat=2)])
+    spectra, vectors = np.linalg.eigh(root.T * (patterns * precisions)[:, None] @ root)
+    left = ((weights @ root @ vectors) ** 2 / (1 + EFFORTS[:, None, None] * spectra.clip(0))).sum(axis=2)
+    costs = np.where(left <= variance, EFFORTS[:, None] * patterns.sum(axis=1), np.inf)
+    effort, pattern = np.unravel_index(costs.argmin(), costs.shape)
+    return EFFORTS[effort] * patterns[pattern] if np.isfinite(costs.min()) else np.ones(len(weights))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .samples import Measurement
+from .measurement import Measurement
 
 _UNSEEN = 2.0
 """Every basis counts this many more shots at the largest variance, as agreeing shots do not prove a variance of 0."""

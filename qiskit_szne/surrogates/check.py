@@ -19,7 +19,7 @@ SUSPECT = 2.5
 """A surprise of this many deviations calls for another look. Chance gives it once in 80 checks, which is cheap."""
 MOST_LOOKS = 4
 """At most this many terms count as independent, as terms share their shots."""
-_CORRELATION = 1.5
+CORRELATION = 1.5
 """Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
 
 
@@ -47,7 +47,7 @@ def rescaling(
     """
     information = np.maximum(((predictions**2 - own) / variances).sum(axis=-1), 1e-9)
     # Predictions that are all zero show no change, so its variance must then be large and not zero.
-    variance = _CORRELATION * np.maximum((predictions**2 / variances).sum(axis=-1), information) / information**2
+    variance = CORRELATION * np.maximum((predictions**2 / variances).sum(axis=-1), information) / information**2
     return ((predictions * residuals + own) / variances).sum(axis=-1) / information, variance
 
 
@@ -131,14 +131,14 @@ class Validation:
         gain, variance = rescaling(*flat)
         size = np.sqrt(((self.predictions @ coeffs) ** 2).mean(axis=0))
         # Half of the error is the surrogate's own, which is common to the points and so counts as correlation does.
-        return np.abs(gain) * size, np.sqrt(_CORRELATION * self._correlation(coeffs) * variance) * size
+        return np.abs(gain) * size, np.sqrt(CORRELATION * self._correlation(coeffs) * variance) * size
 
 
 def validate(model: RidgeModel, fresh: Samples, *, fitted: bool = False) -> Validation:
     """Return how the model does on ``fresh`` samples, in which every point was measured twice.
 
     If the model was ``fitted`` to them too, as its last rows, each point is predicted from all the others. The variance
-    that a level has beyond the best one does not count as error, as its fewer shots were meant to leave it less certain.
+    that a level has beyond the best one is no error, as its fewer shots were meant to leave it less certain.
     """
     points, halves = fresh.points[::2], fresh.means.reshape(-1, 2, *fresh.means.shape[1:])
     if fitted:

@@ -16,7 +16,7 @@ from .selection import select
 Classes = dict[Structure, np.ndarray]
 """The positions of the terms that have each structure."""
 _WORTH_A_LOOK = 1.0
-"""Residuals this many deviations above their noise start a search for features, which has a stricter test of its own."""
+"""Residuals this many deviations above their noise start a search for features, whose own test is stricter."""
 
 
 def choose_features(data: Samples, classes: Classes) -> Features:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..extrapolation.curves import Extrapolation
 from ..paulis import Observable, positions
+from ..shots.levels import tied_shares
 from ..shots.readout_error import offset_variance, scale_errors
 from .domain import Domain
 from .features import FeatureSet, Monomial
@@ -197,6 +198,15 @@ class RidgePredictor:
         recent = known[~np.isnan(known)][-_PROBES:]
         correlation = recent.mean() if len(recent) else self.correlation
         return correlation * (single * self._sums[-1] ** 2).sum(axis=(1, 2))
+
+    def level_shares(self, shots: int) -> np.ndarray:
+        """Return the cheapest ``(levels,)`` shares of ZNE's ``shots`` that fix one point as well as ZNE does."""
+        prior, weights, sizes = self.model.prior, self.extrapolation.weights, self.observable.coeffs**2
+        decays, sizes = prior.decays(self.columns), sizes / sizes.sum()
+        variance = (weights**2).sum(axis=0) @ sizes / shots
+        return tied_shares(
+            prior.root(self.columns), shots * (decays @ sizes) ** 2, (weights * decays) @ sizes, variance
+        )
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, parameters)`` derivatives of the zero-noise value."""

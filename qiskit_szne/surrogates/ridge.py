@@ -26,6 +26,9 @@ class Block:
     def features(self) -> FeatureSet:
         return FeatureSet(self.monomials)
 
+    def restricted(self, columns: np.ndarray) -> Block:
+        return self if len(columns) == len(self.columns) else Block(columns, self.monomials)
+
     @cached_property
     def scales(self) -> list[np.ndarray]:
         """The prior deviations of the weights, if a feature's paths add up with random signs, and if in step."""

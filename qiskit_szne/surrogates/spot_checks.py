@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..shots.samples import Samples
-from .check import ALARM, SUSPECT, rescaling
+from .check import ALARM, CORRELATION, SUSPECT, rescaling
 
 logger = logging.getLogger(__name__)
 
@@ -106,5 +106,5 @@ def decay_misses(known: Samples, fresh: Samples, decay: np.ndarray) -> np.ndarra
 
     (past, noise), (gain, variance) = gains(known), gains(fresh)
     usual = np.average(past, weights=1 / noise)
-    spread = max(np.average((past - usual) ** 2 - noise / 1.5, weights=1 / noise), 0)
+    spread = max(np.average((past - usual) ** 2 - noise / CORRELATION, weights=1 / noise), 0)
     return (gain - usual) / np.sqrt(variance + spread * (1 + 3 / len(past)) + 1 / (1 / noise).sum())

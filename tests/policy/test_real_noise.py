@@ -172,10 +172,7 @@ def test_a_polynomials_bias_is_in_its_error_bar(name):
 
 @pytest.mark.parametrize("width", [0.0, 0.3], ids=["local", "conditioned"])
 @pytest.mark.parametrize("steady", [45, 50, 55])
-def test_doubled_noise_is_corrected_within_a_dozen_points(width, steady, request):
-    if (width, steady) == (0.3, 55):
-        reason = "The brief looks at the highest level miss the change by chance, and it is found after 24 points."
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_doubled_noise_is_corrected_within_a_dozen_points(width, steady):
     device = Damped(0.012, seed=steady)
     estimator = SurrogateEstimator(device, {"seed": 0})
     one_by_one(estimator, DEEP, around(steady, width))

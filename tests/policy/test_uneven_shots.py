@@ -15,7 +15,7 @@ from qiskit_szne import SurrogateEstimator
 from qiskit_szne.inputs.observables import read_observables
 from qiskit_szne.paulis import make_term
 from qiskit_szne.policy.allocator import Allocator
-from qiskit_szne.shots.allocation import ShotTarget, Unit, basis_shares
+from qiskit_szne.shots.allocation import ShotTarget, Unit, neyman_shares
 from qiskit_szne.shots.grouping import grouping_by_size
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
@@ -47,7 +47,7 @@ def first_calls(strategy, pub, count, **noise):
 @given(st.lists(st.floats(0.01, 1), min_size=1, max_size=12))
 def test_one_observable_gets_shots_in_proportion_to_the_deviations(deviations):
     deviations = np.array(deviations)
-    np.testing.assert_allclose(basis_shares(deviations[None] ** 2), deviations * deviations.sum())
+    np.testing.assert_allclose(neyman_shares(deviations[None] ** 2), deviations * deviations.sum())
 
 
 @given(st.integers(0, 1000), st.sampled_from([Unit(32), Unit(100, 2), Unit(64, 4, 4)]))
@@ -55,7 +55,7 @@ def test_whole_circuits_serve_every_observable(seed, unit):
     rng = np.random.default_rng(seed)
     loads = rng.random((3, 6)) ** 6 * (rng.random((3, 6)) < 0.7) + np.eye(3, 6)
     loads /= loads.sum(axis=1, keepdims=True)
-    shares, have = basis_shares(loads), 50.0 * rng.integers(3, size=(2, 6))
+    shares, have = neyman_shares(loads), 50.0 * rng.integers(3, size=(2, 6))
     circuits = ShotTarget(np.array([4000.0, 700.0]), have, shares, loads).circuits(unit)
     shots = np.maximum(circuits * unit.shots + have, 1e-9)
     assert ((1 / shots) @ loads.T <= 1.03 / np.array([[4000], [700]])).all()

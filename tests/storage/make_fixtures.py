@@ -8,6 +8,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 
@@ -32,6 +33,12 @@ def pubs():
 def answers(estimator, kind):
     results = estimator.run(pubs()[kind]).result()
     return [value for result in results for array in (result.data.evs, result.data.stds) for value in array.ravel()]
+
+
+def assert_within_error_bars(evs, stds, old_evs, old_stds):
+    """A migrated model is fitted anew to its samples, so it need not give the same digits."""
+    assert np.all(abs(np.subtract(evs, old_evs)) < np.divide(old_stds, 2))
+    np.testing.assert_allclose(stds, old_stds, rtol=0.25)
 
 
 def stored_call(folder):

@@ -1,8 +1,10 @@
 """Programs whose files released versions wrote, through public names alone. Their fixtures are never rewritten."""
 
+import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import SparsePauliOp
 from qiskit_ibm_runtime import EstimatorV2, SamplerV2, Session
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
@@ -65,3 +67,44 @@ def programs_of_0_2_0(folder, **options):
     ):
         estimator = SurrogateEstimator(mode, {"store": folder, "seed": 1} | own | options)
         yield [float(ask(estimator, *pub).data.evs) for pub in calls], estimator.usage
+
+
+SHALLOW = real_amplitudes(2, reps=1), chain(2, ZZ=-1, X=-1)
+UNEVEN = SparsePauliOp(["ZZI", "IZZ", "XXX", "YXY", "XYZ"], [5, 4, 0.1, 0.1, 0.05])
+PROGRAMS_OF_0_2_1 = {
+    "training": ({}, [(*ising(2), uniform(5))]),
+    "a call that trains": ({}, [(pair(), "XX", uniform(60, 1))]),
+    "a path with features": ({}, [(*SHALLOW, x) for x in np.cumsum(uniform(14, 4, radius=0.2), axis=0)]),
+    "a path with none": ({}, [(*PATH[:2], point) for point in PATH[2][:10]]),
+    "a call with a top-up": ({}, [(PATH[0], UNEVEN, np.zeros(15))]),
+    "conventional ZNE": ({"strategy": "zne"}, [(pair(), "ZI", [0.4])]),
+}
+
+
+def program_of_0_2_1(name, folder, noise=0.02, **options):
+    """Into ``store-3-mixed.sqlite``, by 0.2.1. Returns the values, their error bars and the usage."""
+    own, calls = PROGRAMS_OF_0_2_1[name]
+    mode = noisy_simulator(depolarizing=(0.001, noise), readout=0.02)
+    estimator = SurrogateEstimator(mode, {"store": folder, "seed": 1} | own | options)
+    if name == "training":
+        estimator.train(*calls[0][:2])
+    results = [ask(estimator, *pub).data for pub in calls]
+    return *(np.hstack([each[field] for each in results]) for field in ("evs", "stds")), estimator.usage
+
+
+def search_of_0_2_1(folder, circuit=SHALLOW[0], **options):
+    """Into ``store-3-mixed.sqlite``, by 0.2.1."""
+    estimator = SurrogateEstimator(noisy_simulator(), {"store": folder, "seed": 2} | options)
+    return estimator.minimize(circuit, SHALLOW[1], shots=40_000, precision=0.05)
+
+
+def pickled_program():
+    """Into ``estimator-2.pickle``, by 0.2.0: one circuit that is trained, and one that is followed."""
+    estimator = SurrogateEstimator(noisy_simulator(), {"seed": 0})
+    estimator.train(pair(), "XX")
+    for point in PATH[2][:8]:
+        ask(estimator, *PATH[:2], point)
+    return estimator
+
+
+PICKLED_CALLS = [(pair(), "XX", uniform(3, 1)), (*PATH[:2], PATH[2][5:8])]

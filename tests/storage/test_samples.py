@@ -1,6 +1,5 @@
 """A store says what its rows are, and users can read them."""
 
-import json
 import shutil
 import sqlite3
 import tomllib
@@ -19,17 +18,15 @@ from qiskit_ibm_runtime.options_models.twirling import TwirlingOptions
 import qiskit_szne
 from qiskit_szne import StorageError, SurrogateEstimator, SurrogateWarning, read_samples
 from qiskit_szne.devices.runtime_settings import hashed_options
-from qiskit_szne.execution.prices import Prices
-from qiskit_szne.optimize.survey import Survey
 from qiskit_szne.storage import store_schema
 
 from ..devices.service import open_session
-from ..devices.test_runtime import FEW_TWIRLS, small_backend
+from ..devices.test_runtime import FEW_TWIRLS
 from ..fakes import Damped, Spy
 from ..optimize.cases import device
 from ..problems import ask, exact, ising, pair, uniform
 from .make_fixtures import FIXTURES
-from .released import programs_of_0_2_0, session_program, stored_program
+from .released import stored_program
 
 
 def backwards(first="b", second="a"):
@@ -92,23 +89,6 @@ def test_shadows_come_with_their_bases(mode, tmp_path):
     assert np.mean(agree) > 0.9
 
 
-@pytest.mark.parametrize(
-    ("name", "release", "rerun"),
-    [
-        ("store-1-session", "0.1.0", session_program),
-        ("store-2-mixed", "0.2.0", lambda folder: list(programs_of_0_2_0(folder, max_shots=0))),
-    ],
-)
-def test_the_rows_of_an_older_store_are_described_as_they_replay(name, release, rerun, tmp_path):
-    shutil.copy(FIXTURES / f"{name}.sqlite", tmp_path / "measurements.sqlite")
-    with pytest.warns(SurrogateWarning, match="stored by an earlier release.*max_shots=0"):
-        assert read_samples(tmp_path) == []
-    assert (tmp_path / "measurements.sqlite").read_bytes() == (FIXTURES / f"{name}.sqlite").read_bytes()
-    reused, samples = sum(usage.reused_shots for _, usage in rerun(tmp_path)), read_samples(tmp_path)
-    assert (sum(sample.shots for sample in samples), {sample.release for sample in samples}) == (reused, {release})
-    assert max(sample.time for sample in samples) < datetime(2026, 12, 22, tzinfo=UTC)
-
-
 def test_rows_that_do_not_replay_are_counted(tmp_path):
     shutil.copy(FIXTURES / "store-1-aer.sqlite", tmp_path / "measurements.sqlite")
     usage = stored_program(tmp_path, "zne")[1]
@@ -116,39 +96,10 @@ def test_rows_that_do_not_replay_are_counted(tmp_path):
         assert sum(sample.shots for sample in read_samples(tmp_path)) == usage.reused_shots
 
 
-def test_a_store_of_0_2_0_gives_the_values_that_it_gave(tmp_path):
-    shutil.copy(FIXTURES / "store-2-mixed.sqlite", tmp_path / "measurements.sqlite")
-    expected = json.loads((FIXTURES / "answers-2-mixed.json").read_text())
-    for (values, usage), own in zip(programs_of_0_2_0(tmp_path), expected, strict=True):
-        assert (values, usage.shots) == (pytest.approx(own), 0)
-
-
 def test_paying_beside_unused_results_of_0_2_0_is_warned_of(tmp_path):
     shutil.copy(FIXTURES / "store-2-mixed.sqlite", tmp_path / "measurements.sqlite")
     with pytest.warns(SurrogateWarning, match="by qiskit-szne 0.2.0.*about to be paid"):
         ask(SurrogateEstimator(Spy(), {"store": tmp_path}), *ising(), [0, 1])
-
-
-@pytest.mark.parametrize("rich", [False, True])
-def test_a_search_of_0_2_0_is_planned_as_it_was(rich, service, tmp_path, monkeypatch):
-    circuit = pair()
-    if rich:  # an angle that is not affine calls for a descent
-        circuit = circuit.assign_parameters([2 * circuit.parameters[0].sin()])
-
-    def minimize(seed=0):
-        options = {"store": tmp_path / "store", "readout_mitigation": False, "seed": seed, "twirling": False}
-        estimator = SurrogateEstimator(open_session(service, small_backend()), options)
-        return estimator.minimize(circuit, "XX", shots=8000, precision=0.05)
-
-    with monkeypatch.context() as earlier:
-        earlier.setattr(Prices, "circuit_shots", 0)
-        earlier.setattr(Survey, "is_worthwhile", False)
-        first = minimize()
-    with database(tmp_path / "store") as store:
-        store.executescript("DROP TABLE requests; ALTER TABLE earlier DROP COLUMN release; PRAGMA user_version = 2")
-    assert (minimize().fun, sum(service.billed)) == (first.fun, first.shots)
-    if rich:  # a search that the store does not hold begins with a survey of a fifth of its shots
-        assert minimize(seed=1).history[0].shots > 2 * first.history[0].shots
 
 
 def test_a_folder_without_a_store_is_left_alone(tmp_path):

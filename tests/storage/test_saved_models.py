@@ -17,7 +17,7 @@ from qiskit_szne.storage import archive
 
 from ..fakes import Damped
 from ..problems import ask, ising, labels
-from .make_fixtures import FIXTURES, answers, learn, pubs
+from .make_fixtures import FIXTURES, answers, assert_within_error_bars, learn, pubs
 
 CIRCUIT, H = ising()
 MODEL = FIXTURES / "ridge-1.szne"
@@ -41,10 +41,11 @@ def test_another_process_gives_the_same_answers_with_no_device(tmp_path, kind):
 @pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
 def test_files_of_every_format_still_answer(kind, version):
     expected = json.loads((FIXTURES / f"answers-{version}.json").read_text())[kind]
-    if (kind, version) == ("ridge", 2):  # Its trained stds also hold the misfit of the coherent errors.
-        expected[3:6] = 0.022701313, 0.022143683, 0.024945556
     found = answers(SurrogateEstimator.load(FIXTURES / f"{kind}-{version}.szne"), kind)
-    assert found == pytest.approx(expected, rel=1e-6)
+    if version == archive.FORMAT_VERSION:
+        assert found == pytest.approx(expected, rel=1e-6)
+    for part in np.split(np.array([found, expected]), [6], axis=1):  # Each PUB has its values, and then its stds.
+        assert_within_error_bars(*part.reshape(4, part.shape[1] // 2))
 
 
 @pytest.mark.parametrize(

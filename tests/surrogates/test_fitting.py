@@ -1,5 +1,6 @@
 """The fast code against slow, obvious versions."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -7,14 +8,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_szne.paulis import group_terms, make_term
+from qiskit_szne.extrapolation.curves import fit_extrapolation
+from qiskit_szne.extrapolation.level_prior import LevelPrior
+from qiskit_szne.paulis import Observable, group_terms, make_term
+from qiskit_szne.shots.samples import Samples
 from qiskit_szne.surrogates.candidates import Structure
+from qiskit_szne.surrogates.check import surprise
 from qiskit_szne.surrogates.features import FeatureSet
-from qiskit_szne.surrogates.fitting import fit_structured
+from qiskit_szne.surrogates.fitting import choose_features
 from qiskit_szne.surrogates.gaussian_process import krige, product_kernel
 from qiskit_szne.surrogates.paper.kernel import truncated_kernel
-from qiskit_szne.surrogates.paper.regression import fit_plain, truncated_monomials
-from qiskit_szne.surrogates.training_samples import TrainingSamples
+from qiskit_szne.surrogates.paper.regression import truncated_monomials
+from qiskit_szne.surrogates.prediction import RidgePredictor
+from qiskit_szne.surrogates.ridge import Block, Features, RidgeModel
+from qiskit_szne.surrogates.rule import least_effort
 
 from ..problems import paulis, uniform
 
@@ -26,10 +33,12 @@ TERM = (make_term("Z", [0]),)
 def dataset(points, values, shots, seed=0):
     means = values[:, None, None] * np.array([0.9, 0.7, 0.5])[:, None]
     means = means + np.random.default_rng(seed).normal(0, shots**-0.5, means.shape)
-    rows = len(points)
-    return TrainingSamples.of(
-        points, means, np.full(means.shape, 1 / shots), np.full(rows, shots), np.zeros(rows, bool)
-    )
+    return Samples(points, means, np.full(means.shape, 1 / shots), np.full(means.shape, shots))
+
+
+def ridge(data, monomials=MONOMIALS, penalty=None):
+    prior = LevelPrior(np.array([1.0, 3, 5]), np.array([0.14]), np.array([0.05]), np.zeros(1))
+    return RidgeModel(TERM, data, Features([Block(np.array([0]), tuple(monomials))]), prior, penalty)
 
 
 def test_features_and_their_derivatives():
@@ -47,15 +56,14 @@ def test_plain_ridge_solves_the_papers_objective():
     data = dataset(points, np.cos(points[:, 0]), 100)
     design = FeatureSet(MONOMIALS).at(points)
     expected = np.linalg.solve(design.T @ design / 30 + 0.1 * np.eye(3), design.T @ data.means[:, 1] / 30)
-    np.testing.assert_allclose(fit_plain(TERM, data, MONOMIALS, 0.1).blocks[0].weights[1], expected)
+    np.testing.assert_allclose(ridge(data, penalty=0.1).regressions[0].weights[1], expected)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_selection_finds_one_frequency_among_two_hundred(seed):
     points = uniform(24, 1, seed)
-    model = fit_structured(
-        TERM, dataset(points, np.cos(100 * points[:, 0]), 4000, seed), {Structure(None, ((X, 100),)): np.array([0])}
-    )
+    data = dataset(points, np.cos(100 * points[:, 0]), 4000, seed)
+    model = choose_features(data, {Structure(None, ((X, 100),)): np.array([0])})
     assert model.blocks[0].monomials == ((), (((((0, 100.0),), 0.0), False),))
 
 
@@ -105,6 +113,58 @@ def test_monomials_that_many_paths_share_may_have_large_weights():
     paths = tuple(((X, False),) * (10 - sines) + ((X, True),) * sines for sines in range(0, 11, 2))
     points = uniform(60, 1)
     data = dataset(points, np.cos(10 * points[:, 0]), 400)
-    model = fit_structured(TERM, data, {Structure(paths, ((X, 10), (Y, 1))): np.array([0])})
-    np.testing.assert_allclose(model.predict_terms(points)[0][:, 0, 0], 0.9 * np.cos(10 * points[:, 0]), atol=0.06)
-    assert len(model.blocks[0].monomials) == 7
+    (block,) = choose_features(data, {Structure(paths, ((X, 10), (Y, 1))): np.array([0])}).blocks
+    values = ridge(data, block.monomials).values(points)
+    np.testing.assert_allclose(values[:, 0, 0], 0.9 * np.cos(10 * points[:, 0]), atol=0.06)
+    assert len(block.monomials) == 7
+
+
+@given(st.integers(1, 8), st.integers(0, 99))
+def test_tied_levels_are_one_gaussian_process_over_points_and_factors(rows, seed):
+    """Some levels are left out, and there may be fewer rows than features."""
+    points, asked, rng = uniform(rows, seed=seed), uniform(4, seed=100), np.random.default_rng(seed)
+    full, taken = dataset(points, np.cos(points[:, 0]), 100, seed), rng.random((rows, 3, 1)) < [[1], [0.5], [0.5]]
+    model = ridge(Samples(points, *np.where(taken, [full.means, full.variances], np.nan), full.shots * taken))
+    span, design = np.array([0, 2, 4]), FeatureSet(MONOMIALS).at(np.vstack([points, asked]))
+    tilt = 0.05**2 * np.outer(span, span)
+    kernel = np.kron(design @ design.T, (1 + tilt + tilt**2 / 2) * np.exp(-0.14 * (span + span[:, None])))
+    seen, new = np.flatnonzero(taken), np.arange(3 * rows, len(kernel))
+    gain = np.linalg.solve(kernel[np.ix_(seen, seen)] + np.eye(len(seen)) / 100, kernel[np.ix_(seen, new)]).T
+    np.testing.assert_allclose(model.values(asked).ravel(), gain @ full.means[taken], atol=1e-9)
+    expected = (kernel[np.ix_(new, new)] - gain @ kernel[np.ix_(seen, new)]).diagonal()
+    np.testing.assert_allclose(model.variances(asked).ravel(), expected, atol=1e-9)
+
+
+def test_cross_validation_equals_fitting_without_each_point():
+    points = uniform(6).repeat(2, axis=0)
+    data, pairs = dataset(points, np.cos(points[:, 0]), 100), np.arange(12).reshape(-1, 2)
+    for pair, values, variances in zip(pairs, *ridge(data).cross_validated(pairs), strict=True):
+        without = ridge(data.take(np.delete(np.arange(12), pair)))
+        np.testing.assert_allclose(
+            [values, variances], [without.values(points[pair])[0], without.variances(points[pair])[0]]
+        )
+
+
+@pytest.mark.parametrize("looks", [None, 10])
+def test_chance_is_as_surprising_as_the_check_says(looks):
+    rng = np.random.default_rng(0)
+    squares = rng.chisquare(6, (4000, 3)) / (1 if looks is None else rng.chisquare(looks, (4000, 3)) / looks)
+    surprises = np.array([surprise(largest, 6, 3, looks) for largest in squares.max(axis=1)])
+    assert np.mean(surprises > 2) == pytest.approx(0.0455, abs=0.01)
+
+
+def test_the_least_effort_is_what_measuring_then_achieves():
+    points, design, targets = uniform(5), uniform(20, seed=1), uniform(30, seed=2)
+    observable, levels = Observable(TERM, np.ones(1)), np.ones(3, dtype=bool)
+
+    def predictor(data):
+        fit = fit_extrapolation("linear", np.array([1.0, 3, 5]), data.decay())
+        known = replace(data, correlations=np.ones((len(data), 3, 2)))
+        return RidgePredictor(ridge(known), observable, fit, levels, np.zeros((2, 1)), None)
+
+    before = predictor(dataset(points, np.cos(points[:, 0]), 4000))
+    zne = before.random_variance / 4000
+    effort = least_effort(before, design, zne, targets, 0.1 * zne / before.predict(targets).variances)
+    bought = dataset(design, np.cos(design[:, 0]), 4000 * effort)
+    after = predictor(before.model.data.extended(bought)).predict(targets).variances
+    assert 0.06 < after.max() / zne < 0.11

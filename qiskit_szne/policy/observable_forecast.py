@@ -1,0 +1,185 @@
+"""One observable's surrogate at a call's points: what it predicts, what it lacks, and how fresh samples compare."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..circuits.angles import evaluate
+from ..execution.packing import LEAST_UNIT
+from ..extrapolation.level_prior import LevelPrior
+from ..extrapolation.uncertainty import uncertainty_of
+from ..paulis import hash_terms, positions
+from ..shots.samples import Samples
+from ..surrogates.check import MOST_LOOKS
+from ..surrogates.domain import Domain
+from ..surrogates.gaussian_process import KrigingPredictor
+from ..surrogates.memory import Memory
+from ..surrogates.prediction import Prediction, RidgePredictor
+from ..surrogates.ridge import Block, Features, RidgeModel
+from ..surrogates.rule import AIM, is_sure, least_effort
+from ..surrogates.spot_checks import decay_misses
+from .call import Call
+from .query import Item, Method, terms_of
+from .sampling import level_shares
+from .structure import classify, path_blocks
+
+_LEAST_SHARE = 1 / 8
+"""A job buys at least this share of one measurement. Less would cost the job and teach hardly anything."""
+_STEPS = 32
+"""Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
+_VAGUE = 4.0
+"""A forecast with this many times a sample's variance is not checked by it, as it claims too little to be refuted."""
+
+
+class ObservableForecast:
+    """The forecast of one ``item`` among a call's ``items``. Its points index ``points``, and masks go by its values.
+
+    Attributes:
+        predictor: The surrogate; None while there are too few samples for one.
+        prediction, zne: If there is one, what it predicts, and conventional ZNE's variance at each value.
+    """
+
+    prediction: Prediction
+    zne: np.ndarray
+
+    def __init__(self, call: Call, points: np.ndarray, item: Item, items: list[Item]) -> None:
+        self.call, self.family, self.item, self.observable = call, call.family, item, item.observable
+        self.points, self._items = points[item.points], items
+        self.predictor: RidgePredictor | KrigingPredictor | None = None
+        self._remembered: Samples | None = None
+
+    def _angles(self, points: np.ndarray) -> np.ndarray:
+        angles = self.family.local.angles
+        return evaluate(self.family.circuit.form.angles if angles is None else angles, points)
+
+    @property
+    def memory(self) -> Memory:
+        found = self.family.local.find(self.observable, self.family.preparation.circuit, self.family.num_parameters)
+        if found is None:
+            raise RuntimeError("The observable has no samples, and there is no device.")
+        return found
+
+    @memory.setter
+    def memory(self, memory: Memory) -> None:
+        self.family.local.by_observable[self.observable.key] = memory
+
+    @property
+    def blocks(self) -> list[Block] | None:
+        """The observable's features, which are kept with its samples so that a saved model has them."""
+        circuit, terms, notes = self.family.preparation.circuit, self.observable.terms, self.family.training.notes
+        if self.memory.blocks is None and circuit is not None and circuit.form.is_trigonometric:
+            classes = notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=False))
+            if (blocks := notes.get(("paths", hash_terms(terms)), lambda: path_blocks(classes))) is not None:
+                self.memory = replace(self.memory, blocks=blocks)
+        return self.memory.blocks
+
+    def update(self) -> None:
+        """Forecast all values from all that is known now."""
+        self.predictor = self._predictor() if self.memory.can_forecast else None
+        if self.predictor is not None:
+            self.prediction = self.predictor.predict(self.points)
+            self.zne = self.predictor.zne_variances(self.points) / self.call.query.shots
+
+    def _predictor(self) -> RidgePredictor | KrigingPredictor:
+        """Return the ridge's predictor or, if there are no features or they miss too much, the Gaussian process's."""
+        call, family, observable, blocks = self.call, self.family, self.observable, self.blocks
+        readout = np.zeros((2, 0)) if family.local.readout is None else family.local.readout
+        if blocks and (ridge := self.memory.fits.get(call.query.shots, lambda: self._ridge(blocks, readout))):
+            return ridge
+        terms = terms_of(self._items)
+        fit = family.extrapolation(call.options.extrapolator, terms).select(positions(observable.terms, terms))
+        scaled = observable.coeffs * np.exp(fit.rates * family.factors[0])
+        usual = np.outer(level_shares(call, self._items, terms).zne.squares, scaled**2)
+        return KrigingPredictor(self.memory, self._angles, observable, fit, family.factors, usual, readout)
+
+    def _ridge(self, blocks: list[Block], readout: np.ndarray) -> RidgePredictor | None:
+        """Fit the samples. Return None if the misfit takes more than half of the variance that a value may have."""
+        family, memory, terms, shots = self.family, self.memory, self.observable.terms, self.call.query.shots
+        samples, name = memory.samples, self.call.options.extrapolator
+        if memory.is_warm:
+            fit = family.extrapolation_of(name, terms, samples, shots)
+        else:  # The family's recent decay also holds what a related circuit has shown.
+            fit = family.extrapolation(name, terms)
+        prior = LevelPrior.of(family.factors, fit.rates, fit.rate_stds, samples.pooled_decay)
+        features = Features([each.restricted(part) for each in blocks for part in samples.by_shots(each.columns)])
+        model, levels = RidgeModel(terms, samples, features, prior), np.ones(len(family.factors), dtype=bool)
+        domain = Domain.of(family.local.angles or (), family.num_parameters)
+        ridge = RidgePredictor(model, self.observable, fit, levels, readout, domain)
+        zne = ridge.zne_variances(samples.points[memory.full_rows]).mean() / shots
+        return ridge if is_sure(ridge.misfit[-1], zne / 2) else None
+
+    def sure(self, tolerance: float) -> np.ndarray:
+        """Return a mask of the values that may be answered."""
+        if self.predictor is None:
+            return np.zeros(len(self.points), dtype=bool)
+        return is_sure(self.prediction.variances, self.zne, tolerance)
+
+    def shortfall(self, where: np.ndarray) -> np.ndarray:
+        """Return the ``(values, levels)`` shares of ZNE's shots that make the marked values sure.
+
+        They are infinite at a value that has no forecast, or that nothing short of a full measurement will fix.
+        """
+        shares, rows = np.zeros((len(where), len(self.family.factors))), where & ~self.sure(AIM)
+        if self.predictor is None or not rows.any():
+            shares[rows] = np.inf
+        elif isinstance(self.predictor, RidgePredictor):
+            shares[rows] = self._joint_shares(self.predictor, rows)
+        else:
+            shots = self.predictor.lowest_shots(self.points[rows], AIM * self.zne[rows])
+            lowest = np.ceil(_STEPS * shots / self.call.query.shots) / _STEPS
+            shares[rows, 0] = np.where(lowest <= 1, np.maximum(lowest, _LEAST_SHARE), np.inf)
+        return shares
+
+    def _joint_shares(self, ridge: RidgePredictor, rows: np.ndarray) -> np.ndarray:
+        """Return the shares for points that tell about each other. Where a few would fix all, only those take shots."""
+        call, points, zne, misfit = self.call, self.points[rows], self.zne[rows], ridge.misfit[-1]
+        wanted = (AIM * zne - misfit) / (self.prediction.variances[rows] - misfit)
+        levels, chosen = np.ones(len(self.family.factors)), np.arange(len(points))
+        if self.family.shares_out_levels(call.options.extrapolator):
+            levels = ridge.level_shares(call.query.shots)
+        effort, least = least_effort(ridge, points, zne, points, wanted), LEAST_UNIT / (call.query.shots * levels.min())
+        if 2 * effort < least:
+            some = np.unique(np.linspace(0, len(points) - 1, math.ceil(2 * len(points) * effort / least)).astype(int))
+            if (more := least_effort(ridge, points[some], zne[some], points, wanted)) * len(some) < least * len(points):
+                chosen, effort = some, more
+        each = call.price.shots / len(call.query.points) * levels.mean()
+        floor = min(max(_LEAST_SHARE, call.device.job_shots / each), 1) / len(chosen)
+        shares = np.zeros((len(points), len(levels)))
+        shares[chosen] = max(effort, floor) * levels if effort * levels.mean() < 1 else np.inf
+        return shares
+
+    def squared_misses(self, rows: np.ndarray, seen: Samples) -> np.ndarray:
+        """Return the χ² by which the lowest level of each sample ``seen`` at these values misses its forecast."""
+        if self.predictor is None:
+            return np.zeros(0)
+        coeffs, claimed = self.observable.coeffs, self.prediction.level_variances[rows, 0]
+        noise = seen.variances[:, 0] @ coeffs**2 * seen.known_correlations[:, 0, 0]
+        missed = seen.means[:, 0] @ coeffs - self.prediction.levels[rows, 0]
+        return (missed**2 / (claimed + noise))[claimed < _VAGUE * noise]
+
+    def decay_miss(self, seen: Samples) -> float | None:
+        """Return the :func:`decay_misses` of one job's samples as one; None if none has the highest level."""
+        if self.predictor is None or not len(upper := np.flatnonzero(seen.shots[:, -1].all(axis=1))):
+            return None
+        decay = np.exp(-self.predictor.extrapolation.rates * np.ptp(self.family.factors))
+        misses = decay_misses(self.memory.samples.take(self.memory.full_rows), seen.take(upper), decay)
+        return float(misses.mean()) * math.sqrt(min(len(misses), MOST_LOOKS))
+
+    def remember(self, seen: Samples) -> None:
+        """Keep this call's samples, instead of its earlier ones that were pooled into them."""
+        self.memory, self._remembered = self.memory.plus(seen, self._angles(seen.points), self._remembered), seen
+
+    def recall(self, seen: Samples) -> None:
+        """Keep an earlier run's samples, which stand in for the warm-up."""
+        self.memory = replace(self.memory, warm_started=True).plus(seen, self._angles(seen.points))
+
+    def write(self, where: np.ndarray, method: Method) -> None:
+        """Answer the marked values by their forecasts."""
+        if self.predictor is not None and where.any():
+            fit, own = self.predictor.extrapolation, Prediction._make(array[where] for array in self.prediction)
+            uncertainty = uncertainty_of(fit, self.observable.coeffs, self.family.factors[0])
+            self.call.answers.predicted(self.item.rows[where], own, method, uncertainty)
+            self.call.answers.forms.update(fit.forms.tolist())
