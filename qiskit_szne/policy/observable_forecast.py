@@ -96,7 +96,7 @@ class ObservableForecast:
         return KrigingPredictor(self.memory, self._angles, observable, fit, family.factors, usual, readout)
 
     def _ridge(self, blocks: list[Block], readout: np.ndarray) -> RidgePredictor | None:
-        """Fit the samples. Return None if the misfit takes more than half of the variance that a value may have."""
+        """Fit the samples. Return None once many show a misfit of over half the variance that a value may have."""
         family, memory, terms, shots = self.family, self.memory, self.observable.terms, self.call.query.shots
         samples, name = memory.samples, self.call.options.extrapolator
         if memory.is_warm:
@@ -109,7 +109,7 @@ class ObservableForecast:
         domain = Domain.of(family.local.angles or (), family.num_parameters)
         ridge = RidgePredictor(model, self.observable, fit, levels, readout, domain)
         zne = ridge.zne_variances(samples.points[memory.full_rows]).mean() / shots
-        return ridge if is_sure(ridge.misfit[-1], zne / 2) else None
+        return None if memory.is_full and not is_sure(ridge.misfit[-1], zne / 2) else ridge
 
     def sure(self, tolerance: float) -> np.ndarray:
         """Return a mask of the values that may be answered."""

@@ -214,7 +214,7 @@ class RidgeTrainer(Trainer):
         design = self._points(min(rows, 2 * _PROBES), draft)
         for each in predictors:
             variances = (each.predict(self._probes).variances - each.misfit[-1]) * (1 + WIDENING)
-            wanted = AIM * self.demand.margin(parameters) * self._allowed(each) / np.maximum(variances, 1e-300)
+            wanted = AIM * self.demand.margin * self._allowed(each) / np.maximum(variances, 1e-300)
             efforts.append(least_effort(each, design, self._allowed(each), self._probes, wanted, share))
         have = sum(worth(RoundSize(1, 0, each), draft, self.shots) for each in draft.data.shots[:, 0].max(axis=1))
         calls = max(max(efforts) * len(design) - worth(check, draft, self.shots), search * have)

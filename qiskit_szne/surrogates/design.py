@@ -28,7 +28,10 @@ _MAX_ENTRIES = 1 << 25
 LEAST_ROOM = 256
 """This many rows must fit in memory for training to be worth starting."""
 _OPEN_TO_OPTIMISERS, _ON_A_PATH = 0.7, 0.35
-"""Training aims for these shares of the allowed variance if an optimiser may seek out the errors, and if one does."""
+"""Training aims for these shares of the allowed variance if an optimiser may seek out the errors, and if one does.
+
+The second also holds where features are unforeseen, as they take more shots to find than to fit.
+"""
 _WORST_OVER_MEAN = 1.4
 """A plan expects the least certain points to have this multiple of the mean variance."""
 _LEAST_SHOTS = 16
@@ -77,16 +80,19 @@ class Demand(NamedTuple):
     Attributes:
         points: How many points they have; infinite if they are still to come.
         variance: The single-shot variance on an optimiser's path, over the largest possible; None if there is no path.
+        unforeseen: Whether the device lists untwirled errors that bring features which the circuit does not foretell.
     """
 
     points: float = math.inf
     variance: float | None = None
+    unforeseen: bool = False
 
-    def margin(self, parameters: int) -> float:
-        """Return the share of the allowed variance to train for."""
-        if self.variance is not None:
-            return _ON_A_PATH * self.variance
-        return _OPEN_TO_OPTIMISERS if self.points == math.inf and parameters > FEW_PARAMETERS else 1.0
+    @property
+    def margin(self) -> float:
+        """The share of the allowed variance to train for."""
+        if self.variance is not None or self.unforeseen:
+            return _ON_A_PATH * (self.variance or 1)
+        return _OPEN_TO_OPTIMISERS if self.points == math.inf else 1.0
 
     def share(self, parameters: int) -> float:
         """Return the share of the domain to be sure of. With many parameters, the worst is cheaper to measure."""
@@ -166,7 +172,7 @@ def make_schedule(
     counts = [len(columns) for columns in classes.values()]
     kept = float(np.average([len(kind.kept) for kind in classes], weights=counts))
     size = float(np.average([kind.size for kind in classes], weights=counts))
-    margin, few = demand.margin(parameters), parameters <= FEW_PARAMETERS
+    margin, few = demand.margin, parameters <= FEW_PARAMETERS
     calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else 1)
     # Selected features take shots to find, and long monomials are poorly seen at most points.
     needed = size * (2 if few and parameters > 2 else 1) * (6 if once else _WORST_OVER_MEAN / margin)

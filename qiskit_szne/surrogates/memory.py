@@ -55,6 +55,11 @@ class Memory:
         """Whether its own samples fix the decay."""
         return len(self.full_rows) >= _WARM_UP
 
+    @property
+    def is_full(self) -> bool:
+        """Whether it has as many samples of all levels as it always keeps."""
+        return len(self.full_rows) == _FULL_POINTS
+
     def take(self, rows: np.ndarray) -> Memory:
         return replace(self, samples=self.samples.take(rows), angles=self.angles[rows])
 

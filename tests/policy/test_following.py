@@ -99,11 +99,19 @@ def test_a_large_request_trains_at_once():
     assert estimator.usage.saving > 5
 
 
-def test_many_small_requests_come_to_train():
-    estimator = SurrogateEstimator(Damped(), {"seed": 0})
+def test_many_small_requests_come_to_train_where_they_cannot_be_followed(inference):
+    estimator = SurrogateEstimator(Damped(), {"seed": 0, "extrapolator": inference.LinearFactory([1, 3, 5])})
     methods = one_by_one(estimator, ising(), uniform(80))[2]
     assert methods[0] == "zne"
     assert set(methods[-20:]) == {"global"}
+
+
+def test_far_points_teach_the_features_for_less_than_training_and_measuring_would():
+    estimator, points = SurrogateEstimator(Damped(), {"seed": 0}), uniform(80)
+    evs, stds, methods = one_by_one(estimator, ising(), points)
+    assert methods[-40:].count("local") + methods[-40:].count("global") > 30
+    assert estimator.usage.shots < 2 * SurrogateEstimator(Damped()).plan(*ising()).shots.expected
+    assert rmse(evs, exact(*ising(), points)) < min(1.3 * rmse(stds, 0), 0.025)
 
 
 def unlearnable(values, points, gates):

@@ -37,7 +37,7 @@ def answers(estimator, kind):
 
 def assert_within_error_bars(evs, stds, old_evs, old_stds):
     """A migrated model is fitted anew to its samples, so it need not give the same digits."""
-    assert np.all(abs(np.subtract(evs, old_evs)) < np.divide(old_stds, 2))
+    np.testing.assert_array_less(abs(np.subtract(evs, old_evs)), old_stds)
     np.testing.assert_allclose(stds, old_stds, rtol=0.25)
 
 

@@ -165,7 +165,8 @@ def test_a_store_of_format_1_still_answers(tmp_path):
     shutil.copy(FIXTURES / "store-1.sqlite", tmp_path / "measurements.sqlite")
     values, usage = stored_call(tmp_path)
     assert usage.shots == 0
-    assert values == pytest.approx(json.loads((FIXTURES / "answers-1.json").read_text())["store"])
+    # Today's curves weigh the levels a little otherwise. The error bars are 0.02.
+    assert values == pytest.approx(json.loads((FIXTURES / "answers-1.json").read_text())["store"], abs=0.002)
 
 
 def test_a_calibration_inside_a_request_never_meets_its_lock(tmp_path, monkeypatch):
