@@ -211,10 +211,11 @@ class RidgeTrainer(Trainer):
         """Return the round that makes the domain sure; None if the check will. A ``search`` doubles the samples."""
         draft, parameters = predictors[0].model, self.family.num_parameters
         rows, share, efforts = len(draft.data), self.demand.share(parameters), []
+        margin = self.demand.margin(miscalibrated=bool(draft.features.shifts))
         design = self._points(min(rows, 2 * _PROBES), draft)
         for each in predictors:
             variances = (each.predict(self._probes).variances - each.misfit[-1]) * (1 + WIDENING)
-            wanted = AIM * self.demand.margin * self._allowed(each) / np.maximum(variances, 1e-300)
+            wanted = AIM * margin * self._allowed(each) / np.maximum(variances, 1e-300)
             efforts.append(least_effort(each, design, self._allowed(each), self._probes, wanted, share))
         have = sum(worth(RoundSize(1, 0, each), draft, self.shots) for each in draft.data.shots[:, 0].max(axis=1))
         calls = max(max(efforts) * len(design) - worth(check, draft, self.shots), search * have)

@@ -124,8 +124,7 @@ def find_trainer(
     classes = family.training.notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=insist))
     if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
         return "the circuit is too rich for a global surrogate"
-    unforeseen = circuit.error_budget.gains_from_twirling and not circuit.twirled
-    return RidgeTrainer(context, run, precision, classes, (demand or Demand())._replace(unforeseen=unforeseen))
+    return RidgeTrainer(context, run, precision, classes, demand or Demand())
 
 
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:

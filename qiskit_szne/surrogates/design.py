@@ -28,10 +28,7 @@ _MAX_ENTRIES = 1 << 25
 LEAST_ROOM = 256
 """This many rows must fit in memory for training to be worth starting."""
 _OPEN_TO_OPTIMISERS, _ON_A_PATH = 0.7, 0.35
-"""Training aims for these shares of the allowed variance if an optimiser may seek out the errors, and if one does.
-
-The second also holds where features are unforeseen, as they take more shots to find than to fit.
-"""
+"""Training aims for these shares of the allowed variance if an optimiser may seek out the errors, and if one does."""
 _WORST_OVER_MEAN = 1.4
 """A plan expects the least certain points to have this multiple of the mean variance."""
 _LEAST_SHOTS = 16
@@ -80,17 +77,17 @@ class Demand(NamedTuple):
     Attributes:
         points: How many points they have; infinite if they are still to come.
         variance: The single-shot variance on an optimiser's path, over the largest possible; None if there is no path.
-        unforeseen: Whether the device lists untwirled errors that bring features which the circuit does not foretell.
     """
 
     points: float = math.inf
     variance: float | None = None
-    unforeseen: bool = False
 
-    @property
-    def margin(self) -> float:
-        """The share of the allowed variance to train for."""
-        if self.variance is not None or self.unforeseen:
+    def margin(self, *, miscalibrated: bool = False) -> float:
+        """Return the share of the allowed variance to train for.
+
+        A ``miscalibrated`` device brings further features, which take more shots to find than to fit.
+        """
+        if self.variance is not None or miscalibrated:
             return _ON_A_PATH * (self.variance or 1)
         return _OPEN_TO_OPTIMISERS if self.points == math.inf else 1.0
 
@@ -172,7 +169,7 @@ def make_schedule(
     counts = [len(columns) for columns in classes.values()]
     kept = float(np.average([len(kind.kept) for kind in classes], weights=counts))
     size = float(np.average([kind.size for kind in classes], weights=counts))
-    margin, few = demand.margin, parameters <= FEW_PARAMETERS
+    margin, few = demand.margin(), parameters <= FEW_PARAMETERS
     calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else 1)
     # Selected features take shots to find, and long monomials are poorly seen at most points.
     needed = size * (2 if few and parameters > 2 else 1) * (6 if once else _WORST_OVER_MEAN / margin)

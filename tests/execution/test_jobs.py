@@ -162,8 +162,8 @@ def test_a_bad_cap_on_seconds(value):
 def test_where_jobs_are_billed_training_comes_sooner(monkeypatch):
     def usage():
         estimator = SurrogateEstimator(Provider([*ZSX, CZGate()]), {"seed": 0, "twirling": False})
-        for point in uniform(30, 2):
-            ask(estimator, ising(2)[0], "IX", point, precision=1 / 32)
+        for point in uniform(60, 2):
+            ask(estimator, ising(2)[0], "ZZ", point, precision=1 / 32)
         return estimator.usage
 
     weighed = usage()
