@@ -44,7 +44,7 @@ def snapshot(engine: Engine) -> bytes:
         "requests": dict(engine.dispatcher.journal.finished),
         "calibration": {q: astuple(entry) for q, entry in readout.items()},
         "counters": [{name: getattr(*find(family)) for name, find in _COUNTERS.items()} for family in families],
-        "demands": [{key: (c.spent, c.points, c.rate) for key, c in f.spending.by_terms.items()} for f in families],
+        "demands": [{key: (c.spent, c.points) for key, c in f.spending.by_terms.items()} for f in families],
     }
     return archive.pack(content_of(engine, families) | {"progress": progress}, to_record)
 
@@ -66,7 +66,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
         for name, value in counters.items():
             setattr(*_COUNTERS[name](family), value)
         for key, past in calls.items():
-            family.spending.by_terms.get(key, partial(MeasuredCalls, *past))
+            family.spending.by_terms.get(key, partial(MeasuredCalls, *past[:2]))
         engine.registry.families[family.key] = family
     engine.branch()
     return engine, Calibration({qubit: QubitReadout(*entry) for qubit, entry in progress["calibration"].items()})

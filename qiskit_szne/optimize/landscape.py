@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..extrapolation.level_prior import PATH_SPREAD, LevelPrior
-from ..shots.samples import Samples
+from ..shots.samples import CAUTIOUS_VARIANCE, Samples
 from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
 from ..surrogates.features import Monomial
 from ..surrogates.fitting import Classes
@@ -23,8 +23,6 @@ from .two_level_decay import TwoLevelDecay
 
 _MOST_ENTRIES = 1 << 22
 """The terms' matrices may have this many entries together. A round then takes a few seconds at most."""
-_LEAST_VARIANCE = 0.12
-"""A term near ±1 is taken to keep this share of its single-shot variance. It allows for what the features leave out."""
 _LINEAR = 0.1
 """A decay that differs from the prior's by up to this exponent is linear in the difference, to half a percent."""
 _PRIOR_PATHS = 4.0
@@ -127,7 +125,7 @@ class Landscape:
 
     def shot_variances(self, design: np.ndarray, level: int) -> np.ndarray:
         """Return the ``(points, terms)`` single-shot variances to expect."""
-        return self.samples.expected_variances(self.values(design, self.decay.factors[level]), _LEAST_VARIANCE)
+        return self.samples.expected_variances(self.values(design, self.decay.factors[level]), CAUTIOUS_VARIANCE)
 
     def plus(self, samples: Samples) -> Landscape:
         samples = samples.take(np.flatnonzero(samples.shots.any(axis=(1, 2))))

@@ -17,9 +17,8 @@ from ..shots.allocation import ShotTarget, Unit, neyman_shares
 from ..shots.grouping import Grouping, grouping_by_size
 from ..shots.variances import ShotVariances
 from .call import Context
+from .local_surrogates import MAX_OBSERVABLES
 
-MOST_OBSERVABLES = 64
-"""Shots are allocated for at most this many observables. More need every basis in full, and are slow to track."""
 _LEAST_SHOTS = 256
 """Shots stay equal if ZNE takes fewer than this per circuit, as too little is left to share out above the floor."""
 _MOST_SHOTS = 10**15
@@ -57,7 +56,7 @@ class Allocator:
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
         self.uneven = _LEAST_SHOTS <= shots <= _MOST_SHOTS and not (twirls and twirls.number)
-        self.shared_out = self.uneven and len(observables) <= MOST_OBSERVABLES
+        self.shared_out = self.uneven and len(observables) <= MAX_OBSERVABLES
         self.key = " ".join(observable.key for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)
         if self.shared_out and len(usual.groups) > 2 and self.prices.groups_terms:

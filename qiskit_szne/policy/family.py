@@ -20,20 +20,14 @@ from ..shots.recent_decay import DecayPool
 from ..shots.samples import Samples
 from ..shots.variances import ShotVariances
 from ..surrogates.training_runs import TrainingRuns
-from .local_surrogates import LocalSurrogates
+from .local_surrogates import MAX_OBSERVABLES, LocalSurrogates
 
-_RECENT_POINTS = 16
-"""The recent cost per point is averaged over about this many points, so that it spans a few spot checks."""
-_TERM_SETS = 64
-"""Spending is recorded for this many sets of terms, which is as many as a family may have local surrogates."""
 _ALIKE = 0.55
 """Weights are reused while a level's variance changes by at most this log ratio, which costs a few percent."""
 _TELLING_TERMS = 16
 """The levels' shots are chosen by this many of the largest terms."""
 _INDEPENDENT = 1 / 4
 """This share of many terms counts as independent evidence on the curve, where samples lie at many points."""
-_OBSERVABLE_SETS = 64
-"""Single-shot variances are kept for this many sets of observables, as many as may have local surrogates."""
 
 
 @dataclass
@@ -43,18 +37,14 @@ class MeasuredCalls:
     Attributes:
         spent: The calls' shots since the last training.
         points: The number of points in the calls.
-        rate: Recent shots per point.
     """
 
     spent: int = 0
     points: int = 0
-    rate: float = 0.0
 
     def record(self, shots: int, points: int) -> None:
         self.spent += shots
         self.points += points
-        fresh = max(1 - (1 - 1 / _RECENT_POINTS) ** points, points / self.points)
-        self.rate += fresh * (shots / points - self.rate)
 
 
 @dataclass
@@ -67,7 +57,7 @@ class Spending:
     spent: int = 0
     baseline: int = 0
     open_calls: int = 0
-    by_terms: Cache[MeasuredCalls] = field(default_factory=lambda: Cache(_TERM_SETS))
+    by_terms: Cache[MeasuredCalls] = field(default_factory=lambda: Cache(MAX_OBSERVABLES))
 
     def measured_calls(self, terms: tuple[Term, ...]) -> MeasuredCalls:
         return self.by_terms.get(hash_terms(terms), MeasuredCalls)
@@ -192,7 +182,7 @@ class Family:
     def keep_shot_variances(self, key: str, shot_variances: ShotVariances) -> None:
         self.shot_variances.pop(key, None)
         self.shot_variances[key] = shot_variances
-        if len(self.shot_variances) > _OBSERVABLE_SETS:
+        if len(self.shot_variances) > MAX_OBSERVABLES:
             del self.shot_variances[next(iter(self.shot_variances))]
 
     def forget_recent(self) -> None:

@@ -15,7 +15,7 @@ from ..surrogates.memory import Memory
 from ..surrogates.spot_checks import SpotChecks
 
 MAX_OBSERVABLES = 64
-"""A family keeps at most this many local surrogates. Each forecasts every point, so with more, measuring is quicker."""
+"""A family follows at most this many observables, and shares out shots for as many. More are quicker to measure."""
 _CONE_WORK = 300_000
 """Light cones are listed up to this product of terms and rotations, which takes about a second."""
 _LEAST_REACH = 0.01

@@ -7,12 +7,9 @@ import numpy as np
 from ..execution.needs import Steps
 from ..surrogates.lookup import SurrogateSet, surrogates_for
 from ..surrogates.prediction import Prediction
-from ..surrogates.rule import is_sure
+from ..surrogates.rule import TRIAL_POINTS, is_sure
 from .call import Call, Pending
 from .query import Item, Method
-
-_SAMPLE = 64
-"""ZNE's own variance is worked out at up to this many points. Fewer could all fall on the crests of a fringe."""
 
 
 def predict(call: Call, pending: Pending) -> Steps[Pending]:
@@ -57,7 +54,7 @@ def _keeps_up(call: Call, found: SurrogateSet, estimate: Prediction, points: np.
     if training.requested or not (training.unasked and call.online and found.levels.all()):
         return True
     (rows,) = np.nonzero(good)
-    rows = rows[:: -(-len(rows) // _SAMPLE)]
+    rows = rows[:: -(-len(rows) // TRIAL_POINTS)]
     at, (relative, absolute, _) = call.query.points[points[rows]], found.uncertainty
     usual = sum(each.zne_variances(at).mean() / call.query.shots + each.jitter for each in found.predictors)
     common = np.mean(relative * estimate.values[rows] ** 2 + estimate.readout[rows]) + absolute

@@ -35,7 +35,7 @@ from ..surrogates.paper.regression import truncated_monomials
 from ..surrogates.prediction import RidgePredictor
 from ..surrogates.residual import WIDENING
 from ..surrogates.ridge import Block, Features, RidgeModel
-from ..surrogates.rule import AIM, is_sure, least_effort
+from ..surrogates.rule import AIM, TRIAL_POINTS, is_sure, least_effort
 from ..surrogates.trained import GlobalSurrogate, Predictor
 from .noise_factors import may_tune, tune_to_data
 from .stored import ends_in_a_check, stored_training, take
@@ -47,8 +47,6 @@ _MAX_CHECKS = 4
 """Training takes at most this many checks. They are pooled, so a level that has failed so many is not just unlucky."""
 _TYPICAL_MOST_ROUNDS = 8
 """The plan's upper figure assumes this many rounds, as the data at least double in a round that searches."""
-_PROBES = 256
-"""A draft's variance is judged at this many points, which is enough to see its worst percent."""
 _DESIGNED_CLASSES = 64
 """Training points are placed for at most this many kinds of term, as each costs a matrix inversion."""
 _WORTH_SEARCHING = 0.4
@@ -187,7 +185,7 @@ class RidgeTrainer(Trainer):
 
     @cached_property
     def _probes(self) -> np.ndarray:
-        return self.draw(_PROBES, self.rng("probes"))
+        return self.draw(TRIAL_POINTS, self.rng("probes"))
 
     def _predictors(self, draft: RidgeModel, fit: Extrapolation) -> list[RidgePredictor]:
         levels, exact = np.ones(len(self.family.factors), dtype=bool), np.zeros((2, len(self.family.circuit.layout)))
@@ -212,7 +210,7 @@ class RidgeTrainer(Trainer):
         draft, parameters = predictors[0].model, self.family.num_parameters
         rows, share, efforts = len(draft.data), self.demand.share(parameters), []
         margin = self.demand.margin(miscalibrated=bool(draft.features.shifts))
-        design = self._points(min(rows, 2 * _PROBES), draft)
+        design = self._points(min(rows, 2 * TRIAL_POINTS), draft)
         for each in predictors:
             variances = (each.predict(self._probes).variances - each.misfit[-1]) * (1 + WIDENING)
             wanted = AIM * margin * self._allowed(each) / np.maximum(variances, 1e-300)

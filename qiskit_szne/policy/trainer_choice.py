@@ -14,7 +14,7 @@ from ..surrogates.design import LEAST_ROOM, Demand, most_rows
 from ..surrogates.domain import Domain
 from ..surrogates.paper.kernel import MAX_WEIGHT
 from ..surrogates.ridge import RidgeModel
-from ..surrogates.rule import is_sure
+from ..surrogates.rule import TRIAL_POINTS, is_sure
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun, TrainingRuns
 from .call import Context
@@ -24,8 +24,6 @@ from .structure import classify, domain_of
 
 AnyTrainer = RidgeTrainer | ShadowTrainer
 
-_PROBES = 64
-"""A surrogate is tried at this many points to see whether it serves a new observable."""
 _MOSTLY = 0.05
 """Training goes on if more than this share of the trial points would have to be measured."""
 
@@ -63,7 +61,7 @@ def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable
 
     def judge() -> bool:
         points, levels = (
-            surrogate.domain.uniform(_PROBES, np.random.default_rng(0)),
+            surrogate.domain.uniform(TRIAL_POINTS, np.random.default_rng(0)),
             surrogate.verdict(precision).passed,
         )
         predictor = surrogate.predictor(observable, levels)

@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import PointsRefused
 from ..execution.ledger import Cost
 from ..execution.needs import Steps
+from ..shots.samples import EIGENSTATE_VARIANCE
 from ..surrogates.design import LEAST_CALLS, Demand
 from .allocator import Allocator
 from .call import Call, Pending
@@ -17,20 +18,15 @@ from .deep_circuits import suit_to_decay
 from .family import MeasuredCalls
 from .predicting import predict
 from .query import Item, Method, price_of, terms_of
-from .ridge_trainer import RidgeTrainer
 from .stored import stored_training
 from .trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
 
 _WITHOUT_TRAINING = 2.5
 """The other routes undercut conventional ZNE by about this factor, beside what uneven bases save."""
-_SHARED_LEVELS = 1.3
-"""Training saves at most this factor by giving each level shots according to its weight."""
 _FEW_LARGE_TERMS = 2.0
 """If uneven bases save this factor, few terms rule the variance, which then falls far if those are near ±1."""
 _NEAR, _NEAR_AN_EIGENSTATE = 0.5, 0.1
 """Points are near each other within this deviation in radians, and this variance is expected there until it is seen."""
-_LEAST_VARIANCE = 0.02
-"""A single-shot variance counts as at least this. Even an eigenstate scatters so much under noise worth mitigating."""
 
 
 def train(call: Call, pending: Pending) -> Steps[Pending]:
@@ -75,7 +71,7 @@ def _demand(call: Call, items: list[Item], allocator: Allocator, past: MeasuredC
         return Demand(len(points) + past.points)
     shot_variances = call.family.shot_variances.get(allocator.key)
     variance = _NEAR_AN_EIGENSTATE if shot_variances is None else shot_variances.reference[:, 0].mean()
-    return Demand(variance=float(np.clip(variance if allocator.shared_out else 1, _LEAST_VARIANCE, 1)))
+    return Demand(variance=float(np.clip(variance if allocator.shared_out else 1, EIGENSTATE_VARIANCE, 1)))
 
 
 def _was_paid_for(trainer: AnyTrainer) -> bool:
@@ -98,7 +94,6 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     price, least = prices.weight(usual), LEAST_CALLS * prices.circuits(terms) * levels * query.shots / allocator.gain
     if allocator.uneven:
         price -= usual.shots * (1 - 1 / (allocator.gain * _WITHOUT_TRAINING))
-        least /= _SHARED_LEVELS
     if auto and max(price, past.spent) < least and not stored_training(call, terms):
         return "the calls so far have cost less than any training would"
     demand = _demand(call, items, allocator, past, price) if auto else Demand()
@@ -112,13 +107,9 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
             raise
         return str(error)
     if auto:
-        spent: float = past.spent
-        if isinstance(trainer, RidgeTrainer) and not trainer.schedule.reliable:
-            # A gamble is taken only if as many calls again, at today's rate, would repay it.
-            spent = min(spent, past.rate * past.points)
         if cost.shots and call.shots_left < math.inf and not _was_paid_for(trainer):
             allowance = min(allowance, call.shots_left - trainer.calibration_cost().shots) * call.account.affords(cost)
-        if prices.weight(cost) > max(price, spent) or cost.shots > max(allowance, 0):
+        if prices.weight(cost) > max(price, past.spent) or cost.shots > max(allowance, 0):
             return f"training would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
     try:
         with call.account.reserving(cost.shots):

@@ -21,10 +21,6 @@ logger = logging.getLogger(__name__)
 
 _LEAST_LEVEL = 0.4
 """A level's share of the shots counts as at least this, as with fewer the level could not be validated."""
-_WORTH_SHARING = 0.9
-"""Uneven shots take more circuits, so they must cut a round's shots to this share."""
-_WORTH_UNEVEN_BASES = 1.12
-"""Bases take uneven shots only if that gains this factor, as a smaller gain is lost in rounding to whole circuits."""
 
 
 class TrainingRounds:
@@ -46,8 +42,7 @@ class TrainingRounds:
     def allocator(self) -> Allocator:
         """The shot allocation, which assumes random outcomes because training points lie anywhere."""
         allocator = Allocator(self.context, self.observables, self.shots)
-        worth = allocator.grouping.usual is not None or allocator.gain > _WORTH_UNEVEN_BASES
-        allocator.shot_variances = allocator.prior_variances() if worth else None
+        allocator.shot_variances = allocator.prior_variances()
         return allocator
 
     @cached_property
@@ -66,17 +61,15 @@ class TrainingRounds:
 
     def _need(self, points: np.ndarray, shots: int, shares: np.ndarray | None = None) -> tuple[Expectations, Cost]:
         """Return a round's request and cost. The levels take the usual ``shares`` of the shots unless given others."""
-        circuit, levels = self.family.circuit, len(self.family.factors)
-        runs = self.prices.circuits(self.terms, len(points) * levels)
-        even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
-        found = [(even, self.prices.cost(circuit, runs, levels, shots, self.shots, training=True))]
-        if self._level_shares is not None:
-            asked = np.ones((len(points), len(self.observables)), dtype=bool)
-            shares = self._level_shares if shares is None else shares
-            need = self.allocator.need(points, asked, np.tile(shots * shares, (len(points), 1)))
-            need = replace(need, training=True)
-            found.append((need, self.allocator.cost(need)))
-        return found[-1] if found[-1][1].shots < _WORTH_SHARING * found[0][1].shots else found[0]
+        if self._level_shares is None:
+            circuit, levels = self.family.circuit, len(self.family.factors)
+            runs = self.prices.circuits(self.terms, len(points) * levels)
+            even = Expectations(circuit, self.terms, points, shots, self.shots, training=True)
+            return even, self.prices.cost(circuit, runs, levels, shots, self.shots, training=True)
+        asked = np.ones((len(points), len(self.observables)), dtype=bool)
+        wanted = np.tile(shots * (self._level_shares if shares is None else shares), (len(points), 1))
+        need = replace(self.allocator.need(points, asked, wanted), training=True)
+        return need, self.allocator.cost(need)
 
     def cost(self, step: RoundSize, shares: np.ndarray | None = None) -> Cost:
         return self._need(np.zeros((step.rows, 0)), step.shots, shares)[1]

@@ -9,6 +9,10 @@ import numpy as np
 
 from ..extrapolation.decay import DecayData
 
+EIGENSTATE_VARIANCE = 0.02
+"""A shot is expected to keep this share of its variance. Even an eigenstate does, under noise worth mitigating."""
+CAUTIOUS_VARIANCE = 0.1
+"""A row is weighted as if its shots kept this share of their variance, as fitted values near ±1 are uncertain."""
 _CLEAR_ALONE = 6
 """A level has jitter if its repeats scatter this many times the shot noise, which six do not reach by chance."""
 _CLEAR_TOGETHER = 3.5

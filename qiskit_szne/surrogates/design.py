@@ -17,8 +17,8 @@ from ..paulis import Observable, all_terms
 from .fitting import Classes
 from .ridge import RidgeModel
 
-LEAST_CALLS = 6
-"""No default training run takes fewer calls than this, before its shots are shared out."""
+LEAST_CALLS = 4.5
+"""No default training run takes fewer calls than this, if its bases have equal shots."""
 FEW_PARAMETERS = 4
 """Up to this many parameters, a few hundred random points come near every point, so the worst can be trained for."""
 _MAX_ROWS = 4096
@@ -103,7 +103,6 @@ class Schedule:
     Attributes:
         expected, most: Shots per basis and level over the whole run: a guess, and a limit.
         most_rows: How many measured points it may grow to.
-        reliable: Whether ``expected`` is more than a guess.
         grows: Whether further rounds may follow the first.
     """
 
@@ -113,7 +112,6 @@ class Schedule:
     most: int
     grows: bool
     most_rows: int = 0
-    reliable: bool = True
 
 
 def most_rows(classes: Classes | None, options: SurrogateOptions, terms: int, levels: int) -> int:
@@ -188,10 +186,7 @@ def make_schedule(
     if training.points is not None:
         return Schedule(first, check, least, least, grows=False)
     expected = max(least, math.ceil(needed * shots))
-    reliable = few and all(kind.dense for kind in classes)
-    return Schedule(
-        first, check, expected, _MOST_OVER_EXPECTED * expected, grows=True, most_rows=room, reliable=reliable
-    )
+    return Schedule(first, check, expected, _MOST_OVER_EXPECTED * expected, grows=True, most_rows=room)
 
 
 def _noise(model: RidgeModel) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from ..extrapolation.curves import Extrapolation
 from ..paulis import Observable, positions
 from ..shots.levels import tied_shares
 from ..shots.readout_error import offset_variance, scale_errors
+from ..shots.samples import EIGENSTATE_VARIANCE
 from .domain import Domain
 from .features import FeatureSet, Monomial
 from .residual import residual_covariance
@@ -23,8 +24,6 @@ _CHUNK_ENTRIES = 1 << 18
 """This many feature values are computed at once. They take 2 MB, which stays in the cache."""
 _PROBES = 24
 """A mean variance is taken over about this many of the measured points."""
-_LEAST_VARIANCE = 0.02
-"""A shot is expected to keep this share of its variance. Even an eigenstate does, under noise worth mitigating."""
 
 
 class Prediction(NamedTuple):
@@ -193,7 +192,7 @@ class RidgePredictor:
         """Return the variance that one shot per circuit gives conventional ZNE at each of the points."""
         data, values = self.model.data, np.zeros((len(points), *self.model.floor.shape))
         values[:, :, self.columns] = (self.features.at(points) @ self._terms)[:, None]
-        single = data.expected_variances(values * self.model.prior.decays(), _LEAST_VARIANCE)
+        single = data.expected_variances(values * self.model.prior.decays(), EIGENSTATE_VARIANCE)
         known = data.known_correlations[:, 0, 1]
         recent = known[~np.isnan(known)][-_PROBES:]
         correlation = recent.mean() if len(recent) else self.correlation

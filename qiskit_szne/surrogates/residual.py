@@ -14,6 +14,7 @@ from itertools import combinations_with_replacement, count, islice, product
 import numpy as np
 from scipy.special import softmax
 
+from ..shots.samples import CAUTIOUS_VARIANCE
 from .domain import Domain
 from .features import span
 from .ridge import RidgeModel
@@ -24,8 +25,6 @@ _BANDWIDTHS = (2.0, 4.0, 8.0)
 """The smooth kernels have these bandwidths, in harmonics of the domain. They are averaged, so doubling will do."""
 _VARIANCES = 2.0 ** np.arange(5, 25)
 """These variances of g are tried, over that of the mean of all data. A smaller one is lost in the ridge's error."""
-_LEAST_SHARE = 0.1
-"""A row is weighted as if its shots kept this share of their variance, as fitted values near ±1 are uncertain."""
 _LEAST_FREEDOM = 8
 """The residuals need this many degrees of freedom, which fix their own noise to within a half."""
 WIDENING = 0.22
@@ -56,7 +55,7 @@ def residual_covariance(
     if rows.sum() < _LEAST_FREEDOM or not variance:
         return np.zeros((len(factors), len(factors)))
     points, seen = model.data.points[rows], model.residuals[rows]
-    single = model.data.expected_variances(model.data.means[rows] - seen, _LEAST_SHARE)
+    single = model.data.expected_variances(model.data.means[rows] - seen, CAUTIOUS_VARIANCE)
     precisions = (1 / ((single / model.data.shots[rows] + model.data.jitter) @ coeffs**2)).sum(axis=1)
     scales = np.sqrt(precisions / precisions.sum())
     modes, spectra = _kernels(points, scales, domain)

@@ -15,7 +15,8 @@ AIM = 1.08
 """Shots are bought for this multiple of ZNE's variance, which is 4% more in the standard deviation."""
 TOLERANCE = 1.35
 """Once they are in, this multiple is accepted, as the aim rests on estimated variances and a top-up costs a job."""
-
+TRIAL_POINTS = 256
+"""A surrogate's variance over many points is judged at this many, which is enough to see its worst percent."""
 _LEADING_PARTS = 12
 """A purchase is sized by this many of the largest blocks of terms, as each takes an eigendecomposition."""
 
