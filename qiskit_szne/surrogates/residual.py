@@ -27,11 +27,14 @@ _VARIANCES = 2.0 ** np.arange(5, 25)
 """These variances of g are tried, over that of the mean of all data. A smaller one is lost in the ridge's error."""
 _LEAST_FREEDOM = 8
 """The residuals need this many degrees of freedom, which fix their own noise to within a half."""
-WIDENING = 0.22
+WIDENING = 0.14
 """The prior adds this share to the ridge's variance when the residuals are just as large as their noise.
 
 Chance adds some more, so error bars grow by up to a quarter where the features are right.
 """
+_UNSEEN = 1.5
+"""The residual's variance counts this many times. It is larger away from the samples, as features were chosen to fit
+them, and a narrow bump needs this much for two deviations to cover nine points in ten."""
 _ODDS_OF_GROWTH = 0.05
 """These are the prior odds of a residual that grows with λ, as a gate's error does, to one from a missing feature.
 
@@ -58,7 +61,7 @@ def residual_covariance(
     single = model.data.expected_variances(model.data.means[rows] - seen, CAUTIOUS_VARIANCE)
     precisions = (1 / ((single / model.data.shots[rows] + model.data.jitter) @ coeffs**2)).sum(axis=1)
     scales = np.sqrt(precisions / precisions.sum())
-    modes, spectra = _kernels(points, scales, domain)
+    modes, spectra, priors = _kernels(points, scales, domain)
 
     def coordinates(functions: np.ndarray) -> np.ndarray:
         return np.hstack([functions @ modes, functions])
@@ -78,6 +81,7 @@ def residual_covariance(
     shapes /= np.linalg.norm(shapes / noise, axis=1, keepdims=True)
     squares = np.vstack([coordinates(shapes / noise**2 @ residuals) ** 2, free])
     evidence, powers = _weigh(spectra, squares, free, free_rows.sum() * len(factors))
+    evidence += np.log(priors).repeat(len(_VARIANCES))
     # The last row holds what noise alone would give. It sets the prior odds that the features are complete.
     odds, allowed = np.exp(evidence[-1]), WIDENING * variance / max((weights @ shapes[0]) ** 2, 1e-300)
     complete = max(odds @ powers[-1] / allowed - odds.sum(), 1e-300)
@@ -87,16 +91,28 @@ def residual_covariance(
     return (shapes.T * power) @ shapes / (free_rows @ scales**2)
 
 
-def _kernels(points: np.ndarray, scales: np.ndarray, domain: Domain) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the ``(rows, modes)`` modes of the smooth kernels side by side, and the spectrum of every kernel."""
-    harmonics = np.array(list(islice(_harmonics(points.shape[1]), _WAVES)))
+def _kernels(points: np.ndarray, scales: np.ndarray, domain: Domain) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """Return the ``(rows, modes)`` modes of the smooth kernels side by side, and each kernel's spectrum and odds.
+
+    There are kernels on all parameters, one on each alone, as the error of one gate would be, and white noise.
+    """
+    parameters = points.shape[1]
     # A bounded parameter spans half a period, so that the values at its two ends are free to differ.
     slowest = np.where(domain.periodic, 2, 1) * np.pi / np.maximum(domain.highs - domain.lows, 1e-9)
-    waves = np.exp(1j * points @ (harmonics * slowest).T) * scales[:, None]
-    sizes = (np.sqrt(softmax(-((np.abs(harmonics).sum(axis=1) / width) ** 2) / 2)) for width in _BANDWIDTHS)
-    smooth = [np.linalg.svd((waves * each).view(float), full_matrices=False) for each in sizes]
+
+    def modes(harmonics: np.ndarray, bandwidth: float) -> tuple[np.ndarray, np.ndarray]:
+        sizes = np.sqrt(softmax(-((np.abs(harmonics).sum(axis=1) / bandwidth) ** 2) / 2))
+        waves = np.exp(1j * points @ (harmonics * slowest).T) * scales[:, None] * sizes
+        left, values, _ = np.linalg.svd(waves.view(float), full_matrices=False)
+        return left, values**2
+
+    joint, middle = np.array(list(islice(_harmonics(parameters), _WAVES))), _BANDWIDTHS[1]
+    axes = np.eye(parameters) if 1 < parameters <= _WAVES else np.zeros((0, parameters))
+    smooth = [modes(joint, each) for each in _BANDWIDTHS]
+    smooth += [modes(np.outer(np.arange(1, 2 * middle), axis), middle) for axis in axes]
+    odds = np.array([*[1] * len(_BANDWIDTHS), *[len(_BANDWIDTHS) / parameters] * len(axes), 1])
     # White noise has a mode for each row.
-    return np.hstack([each.U for each in smooth]), [*(each.S**2 for each in smooth), scales**2]
+    return np.hstack([each for each, _ in smooth]), [*(each for _, each in smooth), scales**2], odds
 
 
 def _weigh(
@@ -117,7 +133,7 @@ def _weigh(
         scale = np.maximum(1 - seen @ gain.T / freedom, 1e-12)
         evidence.append(-(np.log1p(signal) @ kept + freedom * np.log(scale)) / 2)
         powers.append(seen @ gain.T**2 + scale * (gain @ kept))
-    return np.hstack(evidence), np.hstack(powers)
+    return np.hstack(evidence), _UNSEEN * np.hstack(powers)
 
 
 def _harmonics(parameters: int) -> Iterator[np.ndarray]:
