@@ -27,7 +27,7 @@ _MAX_ENTRIES = 1 << 25
 """The design matrices together have at most this many entries, which keeps a fit under about 1.5 GB."""
 LEAST_ROOM = 256
 """This many rows must fit in memory for training to be worth starting."""
-_OPEN_TO_OPTIMISERS, _ON_A_PATH = 0.7, 0.35
+_OPEN_TO_OPTIMISERS, _ON_A_PATH = 0.55, 0.35
 """Training aims for these shares of the allowed variance if an optimiser may seek out the errors, and if one does."""
 _WORST_OVER_MEAN = 1.4
 """A plan expects the least certain points to have this multiple of the mean variance."""
