@@ -21,18 +21,19 @@ _UNEXPLAINED = 0.05
 """One rate may leave this share of the levels' squared curvature unexplained, as a term's qubits differ."""
 
 
-def fit_limit(factors: np.ndarray, data: DecayData, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_limit(factors: np.ndarray, data: DecayData, expected: np.ndarray) -> tuple[np.ndarray, ...]:
     """Fit ``a + b exp(-k λ)`` to each term, with one k for all points.
 
     Returns:
         Whether that explains the levels, and the k nearest to ``expected`` that is within two deviations of the best.
         Where none is expected the levels' slope stands in, since a relaxing term is about 1 away from its limit.
+        Last comes the k to judge errors by, which lies halfway to the best one if that is faster.
     """
     centred = factors - factors.mean()
     slopes = np.sqrt(np.einsum("l,tlm,m->t", centred, data.gram, centred).clip(0) / np.maximum(data.weight, 1e-300))
     expected = np.where(expected > 0, expected, slopes / (centred @ centred))
     if (spare := len(factors) - 2) < 1:
-        return np.ones(len(expected), dtype=bool), expected
+        return np.ones(len(expected), dtype=bool), expected, expected
     rates = _RATES / factors[0]
     design = np.stack(np.broadcast_arrays(1.0, np.expm1(-np.outer(rates, centred))), axis=2)
     contrasts = np.linalg.qr(design, mode="complete")[0][:, :, 2:]
@@ -43,7 +44,8 @@ def fit_limit(factors: np.ndarray, data: DecayData, expected: np.ndarray) -> tup
     fits = best <= chance + 4 * np.sqrt(2 * chance) + _UNEXPLAINED * misfits[:, 0]
     allowed = misfits <= best[:, None] + 4
     lowest, highest = rates[allowed.argmax(axis=1)], rates[::-1][allowed[:, ::-1].argmax(axis=1)]
-    return fits, np.where(fits, np.clip(expected, lowest, highest), expected)
+    found = np.where(fits, np.clip(expected, lowest, highest), expected)
+    return fits, found, (found + np.clip(rates[misfits.argmin(axis=1)], found, _PARTS[-1] * found)) / 2
 
 
 def _decays(factors: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -101,14 +101,15 @@ class RidgePredictor:
         data, parts = self.model.data, self.model.residuals * self._coeffs
         known, weights = data.known_correlations[:, :, 0], data.weights(self.columns).T
         unknown = np.isnan(known) * weights
-        together = np.array(
-            [(unknown * parts[:, :, block.columns].sum(axis=2) ** 2).sum() for _, block in self._blocks]
-        )
-        apart = np.array([(unknown * (parts[:, :, block.columns] ** 2).sum(axis=2)).sum() for _, block in self._blocks])
+        blocks = [parts[:, :, block.columns] for _, block in self._blocks]
+        together = np.array([(unknown * each.sum(axis=2) ** 2).sum(axis=0) for each in blocks])
+        apart = np.array([(unknown * (each**2).sum(axis=2)).sum(axis=0) for each in blocks])
         across = max((unknown * parts.sum(axis=2) ** 2).sum() / max(together.sum(), 1e-300), 1)
-        ratios = np.maximum(np.divide(together, apart, out=np.ones(len(apart)), where=apart > 0), 0.05) * across
+        # Noise weakens correlations, so each level has its own. Few rows show that, so it is drawn to their mean.
+        together, apart = (each + each.mean(axis=1, keepdims=True) for each in (together, apart))
+        ratios = np.maximum(np.divide(together, apart, out=np.ones(apart.shape), where=apart > 0), 0.05) * across
         known = np.maximum(known, float(len(self._blocks) > 1))
-        whole = np.where(np.isnan(known), np.average(ratios, weights=apart + 1e-300), known)
+        whole = np.where(np.isnan(known), np.average(ratios, axis=0, weights=apart + 1e-300), known)
         return float(np.average(whole, weights=weights)), [np.where(np.isnan(known), each, known) for each in ratios]
 
     def _assemble(self, correlations: list[np.ndarray]) -> None:
