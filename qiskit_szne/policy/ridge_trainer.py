@@ -159,23 +159,26 @@ class RidgeTrainer(Trainer):
         return self.run.data is None and self._finishes(stored_training(self.context, self.terms))
 
     def _finishes(self, rounds: list[StoredRound]) -> bool:
-        return ends_in_a_check(
-            rounds, self.shots, None if callable(self.options.training.distribution) else self.run.domain
-        )
+        domain = None if callable(self.options.training.distribution) else self.run.domain
+        return ends_in_a_check(rounds, self.shots, domain)
 
     def _recall(self) -> bool:
-        """Start from an earlier release's stored training, and return whether nothing is left to do here."""
+        """Start from an earlier release's stored training, and return whether nothing is left to do here.
+
+        It ends at the first check that holds. Later ones were taken to look for drift, and may be of other noise.
+        """
         rounds = [] if self.run.data is not None else stored_training(self.context, self.terms)
-        check = rounds[-1] if self._finishes(rounds) else None
-        for stored in rounds:
+        for number, stored in enumerate(rounds, 1):
             samples = take(self.context, stored)
-            if stored is check:
-                self.conclude(self._fit()[0], samples.take(slice(None)), samples.readout, len(samples))
-                self.run.finished_at = self.precision
-                return True
-            self._keep(samples.take(slice(None)), samples.readout)
-            if stored is rounds[0] and self.schedule.grows and self._changes_factors():
-                return True
+            if self._finishes(rounds[:number]):
+                surrogate = self.conclude(self._fit()[0], samples.take(slice(None)), samples.readout, len(samples))
+                if number == len(rounds) or self._holds(surrogate):
+                    self.run.finished_at = self.precision
+                    return True
+            else:
+                self._keep(samples.take(slice(None)), samples.readout)
+                if number == 1 and self.schedule.grows and self._changes_factors():
+                    return True
         return False
 
     @cached_property
@@ -220,10 +223,8 @@ class RidgeTrainer(Trainer):
         if calls <= 0:
             return None
         # The next draft places its points better, and may have other features, so a round at most triples the data.
-        calls, room = (
-            float(np.clip(calls, have / _TYPICAL_MOST_ROUNDS, 2 * have)),
-            self.schedule.most_rows - rows - check.rows,
-        )
+        calls = float(np.clip(calls, have / _TYPICAL_MOST_ROUNDS, 2 * have))
+        room = self.schedule.most_rows - rows - check.rows
         points = round(min(np.clip(rows * calls / have, min(self.schedule.first.points, rows), rows), max(room, 1)))
         return round_of(calls, points, draft, self.shots, self.options.training.shots)
 

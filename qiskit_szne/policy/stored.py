@@ -36,15 +36,25 @@ def measured_before(context: Context, terms: tuple[Term, ...], points: np.ndarra
 
 
 def stored_training(context: Context, terms: tuple[Term, ...]) -> list[StoredRound]:
-    """Return the unused rounds of training for just these terms. A search's rounds differ by leaving levels out."""
+    """Return the rounds of the oldest unused training for just these terms.
+
+    A search's rounds differ by leaving levels out. Only a training's first round repeats some points and not all.
+    """
     rounds = stored_rounds(context, terms)
-    return [each for each in rounds if each.chosen and each.samples.terms == terms and each.samples.complete.all()]
+    own = [each for each in rounds if each.chosen and each.samples.terms == terms and each.samples.complete.all()]
+    firsts = [i for i, each in enumerate(own) if each.samples.repeats.any() and not _is_check(each.samples)]
+    start, end, *_ = (*(firsts or [0]), len(own))
+    return own[start:end]
+
+
+def _is_check(samples: Measurement) -> bool:
+    return len(samples) % 2 == 0 and bool(samples.repeats[1::2].all())
 
 
 def ends_in_a_check(rounds: list[StoredRound], shots: int, domain: Domain | None) -> bool:
     """Return whether rounds of training end in a check for at least so many ``shots``, and fill any ``domain``."""
     if len(rounds) < 2 or rounds[-1].reference_shots < shots:
         return False
-    check, points = rounds[-1].samples, np.vstack([each.samples.points for each in rounds])
+    points = np.vstack([each.samples.points for each in rounds])
     fills = domain is None or (2 * np.ptp(points, axis=0) >= domain.highs - domain.lows).all()
-    return bool(fills and len(check) % 2 == 0 and check.repeats[1::2].all())
+    return bool(fills) and _is_check(rounds[-1].samples)

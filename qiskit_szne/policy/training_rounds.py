@@ -31,12 +31,8 @@ class TrainingRounds:
 
     def __init__(self, context: Context, observables: list[Observable], shots: int, *, as_printed: bool) -> None:
         self.context, self.family, self.options, self.prices = context, context.family, context.options, context.device
-        self.observables, self.terms, self.shots, self._as_printed = (
-            observables,
-            all_terms(observables),
-            shots,
-            as_printed,
-        )
+        self.observables, self.terms = observables, all_terms(observables)
+        self.shots, self._as_printed = shots, as_printed
 
     @cached_property
     def allocator(self) -> Allocator:

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator, SurrogateWarning, read_samples
+from qiskit_szne.storage import store_schema
 
-from ..fakes import Spy
+from ..fakes import Damped, Spy
 from ..problems import ask, exact, ising, uniform
 from .make_fixtures import FIXTURES
 from .released import (
@@ -64,6 +65,23 @@ def test_a_search_of_0_2_1_is_not_paid_for_again(folder):
 def test_samples_of_other_noise_or_other_folds_never_mix_in(name, other, folder):
     with pytest.raises(ShotLimitError):
         program_of_0_2_1(name, folder, max_shots=0, **other)
+
+
+def test_a_stored_training_leaves_out_what_was_measured_after_the_device_had_drifted(tmp_path, monkeypatch):
+    """The noise of a wrapped estimator is not in its signature, just as that of hardware is not."""
+    options, points = {"store": tmp_path, "seed": 0}, uniform(20)
+    with monkeypatch.context() as earlier:
+        earlier.setattr(store_schema, "RELEASE", "0.2.1")
+        first = SurrogateEstimator(device := Damped(0.02), options)
+        paid = first.train(*ising()).shots
+        device.decay = 0.08
+        assert not first.validate(ising()[0]).passed
+        assert first.train(*ising()).shots
+    again = SurrogateEstimator(Damped(0.02), options | {"max_shots": 0})
+    assert again.train(*ising()).passed
+    assert again.usage.reused_shots == paid
+    levels = ask(again, *ising(), points).data.evs_noise_factors
+    np.testing.assert_allclose(levels[:, -1], Damped(0.02).left_after(10) * exact(*ising(), points), atol=0.05)
 
 
 def test_a_run_goes_on_beyond_its_stored_samples_and_is_then_replayed(folder, monkeypatch):
