@@ -30,7 +30,7 @@ _LEAST_FREEDOM = 8
 WIDENING = 0.14
 """The prior adds this share to the ridge's variance when the residuals are just as large as their noise.
 
-Chance adds some more, so error bars grow by up to a quarter where the features are right.
+Chance adds some more, so error bars grow by 10 to 30% where the features are right.
 """
 _UNSEEN = 1.5
 """The residual's variance counts this many times. It is larger away from the samples, as features were chosen to fit
