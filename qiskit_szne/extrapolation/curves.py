@@ -181,13 +181,13 @@ def _with_relaxation(
 
     A listed term whose levels follow no curve at all keeps its fit, and gets the error that relaxation could bring.
     """
-    fits, rates, judged = fit_limit(factors, data, listed)
+    fits, rates, error_rates = fit_limit(factors, data, listed)
     rates = np.maximum(rates, listed)  # a sum of faster decays can pass for one slow decay
     relaxes = (listed > 0) | (suspect & fits & (rates > NEGLIGIBLE_RELAXATION))
     refit, weights = relaxes & (fits | (fit.scattered < 0.5)), fit.weights
     if name in BOUNDED:
         weights = np.where(refit, relaxing_weights(factors, rates, noise).T, weights)
-    errors = relaxing_errors(factors, np.where(listed > 0, rates, judged), weights.T)
+    errors = relaxing_errors(factors, np.where(listed > 0, rates, error_rates), weights.T)
     squares = np.einsum("lt,tlm,mt->t", weights, data.gram, weights) / np.maximum(data.weight, 1e-300)
     return replace(
         fit,

@@ -80,7 +80,10 @@ class Stencil:
         return objective.grouping.sums(np.einsum("ps,pst->pt", weights, values[self.rows]) * objective.reach.terms)
 
     def needs(self, objective: Objective, variances: np.ndarray, importance: np.ndarray) -> np.ndarray:
-        """Return the ``(points, bases)`` shots for a unit of variance, given ``(parameters, bases)`` single shots'."""
+        """Return the fewest ``(points, bases)`` shots that give the slopes, weighted by importance, a variance of 1.
+
+        ``variances`` are the ``(parameters, bases)`` single-shot variances.
+        """
         squares = np.zeros((len(self.points), variances.shape[1]))
         np.add.at(squares, self.rows, (self.slope**2 * importance[:, None])[..., None] * variances[:, None])
         return neyman_shares(squares.ravel()).reshape(squares.shape)

@@ -27,7 +27,7 @@ class Forecasts:
 
     def __init__(self, call: Call, points: np.ndarray, items: list[Item]) -> None:
         self.call, self.family, self.points, self.items, self.terms = call, call.family, points, items, terms_of(items)
-        self.parts = [ObservableForecast(call, points, item, items) for item in items]
+        self.parts = [ObservableForecast(call, points, item, items, self.terms) for item in items]
         call.answers.factors = call.family.factors
         self.update()
 

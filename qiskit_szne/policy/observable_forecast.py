@@ -11,9 +11,9 @@ from ..circuits.angles import evaluate
 from ..execution.packing import LEAST_UNIT
 from ..extrapolation.level_prior import LevelPrior
 from ..extrapolation.uncertainty import uncertainty_of
-from ..paulis import hash_terms, positions
+from ..paulis import Term, hash_terms, positions
 from ..shots.samples import Samples
-from ..surrogates.check import MOST_LOOKS
+from ..surrogates.check import MOST_INDEPENDENT
 from ..surrogates.domain import Domain
 from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.memory import Memory
@@ -22,7 +22,7 @@ from ..surrogates.ridge import Block, Features, RidgeModel
 from ..surrogates.rule import AIM, is_sure, least_effort
 from ..surrogates.spot_checks import decay_misses
 from .call import Call
-from .query import Item, Method, terms_of
+from .query import Item, Method
 from .sampling import level_shares
 from .structure import classify, path_blocks
 
@@ -35,7 +35,9 @@ _VAGUE = 4.0
 
 
 class ObservableForecast:
-    """The forecast of one ``item`` among a call's ``items``. Its points index ``points``, and masks go by its values.
+    """The forecast of one ``item`` among a call's ``items``, which have the ``terms`` between them.
+
+    The item's points index the call's ``points``. A mask has one entry for each of the item's values.
 
     Attributes:
         predictor: The surrogate; None while there are too few samples for one.
@@ -45,9 +47,9 @@ class ObservableForecast:
     prediction: Prediction
     zne: np.ndarray
 
-    def __init__(self, call: Call, points: np.ndarray, item: Item, items: list[Item]) -> None:
+    def __init__(self, call: Call, points: np.ndarray, item: Item, items: list[Item], terms: tuple[Term, ...]) -> None:
         self.call, self.family, self.item, self.observable = call, call.family, item, item.observable
-        self.points, self._items = points[item.points], items
+        self.points, self._items, self._terms = points[item.points], items, terms
         self.predictor: RidgePredictor | KrigingPredictor | None = None
         self._remembered: Samples | None = None
 
@@ -89,7 +91,7 @@ class ObservableForecast:
         readout = np.zeros((2, 0)) if family.local.readout is None else family.local.readout
         if blocks and (ridge := self.memory.fits.get(call.query.shots, lambda: self._ridge(blocks, readout))):
             return ridge
-        terms = terms_of(self._items)
+        terms = self._terms
         fit = family.extrapolation(call.options.extrapolator, terms).select(positions(observable.terms, terms))
         scaled = observable.coeffs * np.exp(fit.rates * family.factors[0])
         usual = np.outer(level_shares(call, self._items, terms).zne.squares, scaled**2)
@@ -99,7 +101,7 @@ class ObservableForecast:
         """Fit the samples. Return None once many show a misfit of over half the variance that a value may have."""
         family, memory, terms, shots = self.family, self.memory, self.observable.terms, self.call.query.shots
         samples, name = memory.samples, self.call.options.extrapolator
-        if memory.is_warm:
+        if memory.shows_decay:
             fit = family.extrapolation_of(name, terms, samples, shots)
         else:  # The family's recent decay also holds what a related circuit has shown.
             fit = family.extrapolation(name, terms)
@@ -108,8 +110,10 @@ class ObservableForecast:
         model, levels = RidgeModel(terms, samples, features, prior), np.ones(len(family.factors), dtype=bool)
         domain = Domain.of(family.local.angles or (), family.num_parameters)
         ridge = RidgePredictor(model, self.observable, fit, levels, readout, domain)
+        if not memory.can_judge_features:
+            return ridge
         zne = ridge.zne_variances(samples.points[memory.full_rows]).mean() / shots
-        return None if memory.is_full and not is_sure(ridge.misfit[-1], zne / 2) else ridge
+        return ridge if is_sure(ridge.misfit[-1], zne / 2) else None
 
     def sure(self, tolerance: float) -> np.ndarray:
         """Return a mask of the values that may be answered."""
@@ -166,7 +170,7 @@ class ObservableForecast:
             return None
         decay = np.exp(-self.predictor.extrapolation.rates * np.ptp(self.family.factors))
         misses = decay_misses(self.memory.samples.take(self.memory.full_rows), seen.take(upper), decay)
-        return float(misses.mean()) * math.sqrt(min(len(misses), MOST_LOOKS))
+        return float(misses.mean()) * math.sqrt(min(len(misses), MOST_INDEPENDENT))
 
     def remember(self, seen: Samples) -> None:
         """Keep this call's samples, instead of its earlier ones that were pooled into them."""

@@ -118,7 +118,8 @@ class RidgeTrainer(Trainer):
             yield from self._grow(schedule.first, None)
             if schedule.grows and self._changes_factors():
                 return  # the run is void, and whoever asked for it starts again
-        checks, held_out, last_misfit, checked = 0, 0, math.inf, list[tuple[Monomial, ...]]()
+        checks, check_rows, last_misfit = 0, 0, math.inf
+        checked_features: list[tuple[Monomial, ...]] = []
         while True:
             draft, fit = self._fit()
             check = adapted_check(schedule.check, draft) if schedule.grows else schedule.check
@@ -136,7 +137,7 @@ class RidgeTrainer(Trainer):
                 if not fits(allowance, step, check):
                     return
                 yield from self._grow(step, predictors[0])
-                held_out = 0
+                check_rows = 0
                 continue
             if not fits(allowance, check):
                 return
@@ -145,8 +146,10 @@ class RidgeTrainer(Trainer):
             checks += 1
             fresh, readout = yield from self.rounds.measure(self.draw(check.points, self.rng("check")), check)
             # Checks of the same features are pooled, or by trying again anything would pass in the end.
-            held_out, checked = len(fresh) + held_out * (checked == _features(draft)), _features(draft)
-            surrogate = self.conclude(draft, fresh, readout, held_out)
+            if (features := _features(draft)) != checked_features:
+                check_rows, checked_features = 0, features
+            check_rows += len(fresh)
+            surrogate = self.conclude(draft, fresh, readout, check_rows)
             # A surrogate that fails with no sign of a misfit in its samples may have been unlucky.
             hopeful = postponed or misfit < 2 * _WORTH_SEARCHING
             if not (schedule.grows and hopeful and checks < _MAX_CHECKS) or self._holds(surrogate):

@@ -43,11 +43,12 @@ def stored_training(context: Context, terms: tuple[Term, ...]) -> list[StoredRou
     rounds = stored_rounds(context, terms)
     own = [each for each in rounds if each.chosen and each.samples.terms == terms and each.samples.complete.all()]
     firsts = [i for i, each in enumerate(own) if each.samples.repeats.any() and not _is_check(each.samples)]
-    start, end, *_ = (*(firsts or [0]), len(own))
-    return own[start:end]
+    start = firsts[0] if firsts else 0
+    return own[start : firsts[1]] if len(firsts) > 1 else own[start:]
 
 
 def _is_check(samples: Measurement) -> bool:
+    """Return whether every point was measured twice, as only a check does."""
     return len(samples) % 2 == 0 and bool(samples.repeats[1::2].all())
 
 

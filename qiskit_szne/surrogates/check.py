@@ -17,23 +17,26 @@ ALARM = 4.0
 """A surprise of this many deviations refutes a surrogate. That is dear, so chance does it under once in 10,000."""
 SUSPECT = 2.5
 """A surprise of this many deviations calls for another look. Chance gives it once in 80 checks, which is cheap."""
-MOST_LOOKS = 4
+MOST_INDEPENDENT = 4
 """At most this many terms count as independent, as terms share their shots."""
 CORRELATION = 1.5
 """Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
 
 
-def surprise(chi_square: float, freedom: float = 1, tests: int = 1, looks: float | None = None) -> float:
+def surprise(chi_square: float, freedom: float = 1, tests: int = 1, noise_freedom: float | None = None) -> float:
     """Return how many standard deviations are as unlikely as this χ², if it is the largest of so many ``tests``.
 
-    If the noise was itself estimated from so many ``looks``, the F distribution allows for that.
+    If the noise was itself estimated with ``noise_freedom`` degrees of freedom, the F distribution allows for that.
     """
-    tail = chdtrc(freedom, chi_square) if looks is None else fdtrc(freedom, looks, chi_square / freedom)
+    tail = chdtrc(freedom, chi_square) if noise_freedom is None else fdtrc(freedom, noise_freedom, chi_square / freedom)
     return float(-ndtri(min(tests * tail, 1) / 2))
 
 
 def by_chance(freedom: np.ndarray, deviations: float, tests: int = 1) -> np.ndarray:
-    """Return the share by which a χ² passes its mean at a surprise of so many deviations, in any of some ``tests``."""
+    """Return the largest excess of a χ² over its mean, as a share of that, which is put down to chance.
+
+    In any of so many ``tests``, a larger one is as rare as a normal value that lies so many ``deviations`` too high.
+    """
     return chdtri(freedom, ndtr(-deviations) / tests) / freedom - 1
 
 
@@ -97,10 +100,11 @@ class Validation:
         """
         seen, claimed = ((each @ coeffs**2).mean(axis=0) for each in (self.residuals**2 - self.noise, self.uncertainty))
         expected = (self.noise + self.uncertainty).mean(axis=0) * coeffs**2
-        looks = np.minimum(expected.sum(axis=1) ** 2 / (expected**2).sum(axis=1), MOST_LOOKS)
-        freedom = np.maximum(looks / self._correlation(coeffs), 1) * len(self.noise)
-        chance = expected.sum(axis=1) * by_chance(freedom, SUSPECT, len(looks))
-        clear = self.level_misfits(coeffs) / self._correlation(coeffs)
+        independent = np.minimum(expected.sum(axis=1) ** 2 / (expected**2).sum(axis=1), MOST_INDEPENDENT)
+        correlation = self._correlation(coeffs)
+        freedom = np.maximum(independent / correlation, 1) * len(self.noise)
+        chance = expected.sum(axis=1) * by_chance(freedom, SUSPECT, len(freedom))
+        clear = self.level_misfits(coeffs) / correlation
         return np.max([np.clip(seen, 0, claimed), seen - chance, clear], axis=0)
 
     def level_misfits(self, coeffs: np.ndarray) -> np.ndarray:
@@ -113,12 +117,12 @@ class Validation:
         expected = np.einsum("plt,lt->t", self.noise + self.uncertainty, weights**2) / points + 1e-300
         whole = self._correlation(weights[np.argmax(np.abs(weights).sum(axis=1))]) * expected.sum()
         seen, worst = (errors**2).mean(axis=0), ((errors**2).mean(axis=0) / expected).argmax()
-        for found, claimed, tests, looks in (
+        for found, claimed, tests, noise_freedom in (
             ((errors.sum(axis=1) ** 2).mean(), whole, 1, points * len(weights)),
             (seen.sum(), expected.sum(), 1, None),
             (seen[worst], expected[worst], len(seen), None),
         ):
-            if surprise(points * found / claimed, points, tests, looks) > ALARM:
+            if surprise(points * found / claimed, points, tests, noise_freedom) > ALARM:
                 return float(found - claimed)
         return 0.0
 

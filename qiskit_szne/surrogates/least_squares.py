@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ..shots.samples import Samples
-from .check import MOST_LOOKS, by_chance
+from .check import MOST_INDEPENDENT, by_chance
 from .features import FeatureSet, Monomial, Shifts, path_count
 
 _WIDE_PRIOR = 2.0
@@ -45,12 +46,12 @@ class LeastSquares:
         self.weights = self.gain @ measured
         self.residuals = measured - self.design @ self.weights
 
-    @property
-    def _looks(self) -> float:
+    @cached_property
+    def _independent_terms(self) -> float:
         """The number of independent terms that would fix a mean square as well as these do."""
-        some = (self.residuals * np.sqrt(self.row_weights)[:, :, None])[:, :, : MOST_LOOKS**2]
+        some = (self.residuals * np.sqrt(self.row_weights)[:, :, None])[:, :, : MOST_INDEPENDENT**2]
         products = (some.mT @ some).sum(axis=0)
-        return float(np.clip(np.trace(products) ** 2 / max((products**2).sum(), 1e-300), 1, MOST_LOOKS))
+        return float(np.clip(np.trace(products) ** 2 / max((products**2).sum(), 1e-300), 1, MOST_INDEPENDENT))
 
     def excess(self, significance: float) -> np.ndarray:
         """Return the ``(levels, terms)`` mean squared misfit where it passes the noise by so many deviations, or 0."""
@@ -62,6 +63,6 @@ class LeastSquares:
         freedom = np.maximum(expected**2 / np.maximum((noise**2).sum(axis=1), 1e-300), 1)
         alone = surplus > expected * by_chance(freedom, significance, terms)
         pooled, usual, each = (array.mean(axis=1, keepdims=True) for array in (surplus, expected, freedom))
-        together = pooled > usual * by_chance(each * self._looks, significance)
+        together = pooled > usual * by_chance(each * self._independent_terms, significance)
         clear = np.where(alone, surplus, pooled * together)
         return clear / np.maximum((weights * free).sum(axis=1, keepdims=True), 1e-300)

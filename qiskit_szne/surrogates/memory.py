@@ -48,16 +48,16 @@ class Memory:
 
     @property
     def can_forecast(self) -> bool:
-        return self.is_warm or (self.warm_started and len(self.full_rows) > 0)
+        return self.shows_decay or (self.warm_started and len(self.full_rows) > 0)
 
     @property
-    def is_warm(self) -> bool:
+    def shows_decay(self) -> bool:
         """Whether its own samples fix the decay."""
         return len(self.full_rows) >= _WARM_UP
 
     @property
-    def is_full(self) -> bool:
-        """Whether it has as many samples of all levels as it always keeps."""
+    def can_judge_features(self) -> bool:
+        """Whether it has enough samples of all levels to tell a misfit of the features from chance."""
         return len(self.full_rows) == _FULL_POINTS
 
     def take(self, rows: np.ndarray) -> Memory:

@@ -105,7 +105,7 @@ class RidgePredictor:
         together = np.array([(unknown * each.sum(axis=2) ** 2).sum(axis=0) for each in blocks])
         apart = np.array([(unknown * (each**2).sum(axis=2)).sum(axis=0) for each in blocks])
         across = max((unknown * parts.sum(axis=2) ** 2).sum() / max(together.sum(), 1e-300), 1)
-        # Noise weakens correlations, so each level has its own. Few rows show that, so it is drawn to their mean.
+        # Noise weakens correlations, so each level has its own. That is noisy, so it is averaged with the levels' mean.
         together, apart = (each + each.mean(axis=1, keepdims=True) for each in (together, apart))
         ratios = np.maximum(np.divide(together, apart, out=np.ones(apart.shape), where=apart > 0), 0.05) * across
         known = np.maximum(known, float(len(self._blocks) > 1))

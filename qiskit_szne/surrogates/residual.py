@@ -32,9 +32,9 @@ WIDENING = 0.14
 
 Chance adds some more, so error bars grow by 10 to 30% where the features are right.
 """
-_UNSEEN = 1.5
+_OUT_OF_SAMPLE = 1.5
 """The residual's variance counts this many times. It is larger away from the samples, as features were chosen to fit
-them, and a narrow bump needs this much for two deviations to cover nine points in ten."""
+them, and two deviations cover less of a narrow bump than of a wave."""
 _ODDS_OF_GROWTH = 0.05
 """These are the prior odds of a residual that grows with λ, as a gate's error does, to one from a missing feature.
 
@@ -133,7 +133,7 @@ def _weigh(
         scale = np.maximum(1 - seen @ gain.T / freedom, 1e-12)
         evidence.append(-(np.log1p(signal) @ kept + freedom * np.log(scale)) / 2)
         powers.append(seen @ gain.T**2 + scale * (gain @ kept))
-    return np.hstack(evidence), _UNSEEN * np.hstack(powers)
+    return np.hstack(evidence), _OUT_OF_SAMPLE * np.hstack(powers)
 
 
 def _harmonics(parameters: int) -> Iterator[np.ndarray]:

@@ -27,6 +27,7 @@ class Block:
         return FeatureSet(self.monomials)
 
     def restricted(self, columns: np.ndarray) -> Block:
+        """Return the block of only these of its terms."""
         return self if len(columns) == len(self.columns) else Block(columns, self.monomials)
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .candidates import MAX_PATH_FEATURES
-from .check import MOST_LOOKS
+from .check import MOST_INDEPENDENT
 from .features import FeatureSet, Monomial, span
 from .least_squares import LeastSquares
 
@@ -35,7 +35,7 @@ def select(fit: LeastSquares, candidates: Sequence[Monomial]) -> list[Monomial]:
     targets = (fit.residuals.transpose(1, 0, 2) * root[:, :, None] / np.sqrt(noise)).reshape(rows, -1)
     # Noise is partly common to the terms of a basis, so no more than a few count as independent.
     levels, terms = noise.shape
-    freedom = levels * min(terms, MOST_LOOKS)
+    freedom = levels * min(terms, MOST_INDEPENDENT)
     threshold = chdtri(freedom, _FALSE_PICK / len(candidates)) * levels * terms / freedom
     margin = _JITTER_MARGIN if data.jitter.any() else 1
     threshold *= margin

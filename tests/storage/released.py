@@ -92,10 +92,10 @@ def program_of_0_2_1(name, folder, noise=0.02, **options):
     return *(np.hstack([each[field] for each in results]) for field in ("evs", "stds")), estimator.usage
 
 
-def search_of_0_2_1(folder, circuit=SHALLOW[0], **options):
+def search_of_0_2_1(folder):
     """Into ``store-3-mixed.sqlite``, by 0.2.1."""
-    estimator = SurrogateEstimator(noisy_simulator(), {"store": folder, "seed": 2} | options)
-    return estimator.minimize(circuit, SHALLOW[1], shots=40_000, precision=0.05)
+    estimator = SurrogateEstimator(noisy_simulator(), {"store": folder, "seed": 2})
+    return estimator.minimize(*SHALLOW, shots=40_000, precision=0.05)
 
 
 def pickled_program():

@@ -4,6 +4,7 @@ import json
 import lzma
 import shutil
 import warnings
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -115,7 +116,8 @@ def test_the_way_from_an_older_store(name, release, rerun, tmp_path):
         for query in ("PRAGMA user_version", "SELECT sql FROM sqlite_master", "SELECT * FROM earlier ORDER BY 1"):
             assert left.execute(query).fetchall() == written.execute(query).fetchall()
     assert {sample.release for sample in read_samples(carried)} == {release}
-    assert [(usage.shots, usage.reused_shots > 0) for _, usage in rerun(carried)] == [(0, True)] * len(rerun(carried))
+    assert max(sample.time for sample in read_samples(carried)) < datetime(2026, 12, 22, tzinfo=UTC)
+    assert {(usage.shots, usage.reused_shots > 0) for _, usage in rerun(carried)} == {(0, True)}
 
 
 def test_a_carried_store_of_0_2_0_gives_the_values_that_it_gave(tmp_path):
