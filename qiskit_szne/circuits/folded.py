@@ -207,14 +207,14 @@ class FoldedCircuit:
             terms, lambda: related_pairs(terms, lambda t: None if self.form.opaque else self.cone(t))
         )
 
-    def _allows(self, points: np.ndarray) -> np.ndarray:
+    def allows(self, points: np.ndarray) -> np.ndarray:
         """Return a mask of the points that keep every ``rzz`` angle in the device's range."""
         angles = evaluate(self.rzz_angles, points)
         return np.all((angles >= 0) & (angles <= RZZ_LIMIT + 1e-10), axis=1)
 
     def check(self, points: np.ndarray) -> None:
         """Raise unless the device can run the circuit at all of ``points``."""
-        if self.rzz_angles and not (allowed := self._allows(points)).all():
+        if self.rzz_angles and not (allowed := self.allows(points)).all():
             angles = evaluate(self.rzz_angles, points[~allowed][:1])[0]
             worst = angles[np.argmax(np.abs(angles - RZZ_LIMIT / 2))]
             raise ValueError(

@@ -137,8 +137,8 @@ class Device(ABC):
 
     @property
     def bills_jobs(self) -> bool:
-        """Whether a job has a price of its own. Runtime's local mode is taken as a rehearsal for its service."""
-        return self.remote or self._runtime_options is not None
+        """Whether a job has a price of its own. A fake backend and Runtime's local mode stand for a device."""
+        return self.remote or self._runtime_options is not None or self.gates.has_topology
 
     @property
     def in_batch(self) -> bool:
@@ -163,7 +163,7 @@ class Device(ABC):
         options = self._runtime_options or {}
         limit = options.get("max_execution_time") or options.get("environment", {}).get("max_execution_time")
         timing = Timing.of(self.backend, options.get("execution", {}).get("rep_delay"), limit)
-        return timing if self.bills_jobs or self.gates.has_topology else replace(timing, time_limit=math.inf)
+        return timing if self.bills_jobs else replace(timing, time_limit=math.inf)
 
     @cached_property
     def signature(self) -> str:

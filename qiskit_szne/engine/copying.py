@@ -21,6 +21,8 @@ _COUNTERS = {
     "check_interval": lambda family: (family.local.checks, "interval"),
     "since_probe": lambda family: (family.local.checks, "since_probe"),
     "drift_sums": lambda family: (family.local.checks, "sums"),
+    "trail": lambda family: (family.local.trail, "points"),
+    "asked": lambda family: (family.local.trail, "count"),
     "factor_changes": lambda family: (family.preparation, "changes"),
     "since_validation": lambda family: (family.training, "since_validation"),
     "asked_to_train": lambda family: (family.training, "requested"),

@@ -49,6 +49,10 @@ class Need(Protocol):
         """Whether its points were chosen here, for a global surrogate."""
 
     @property
+    def ahead(self) -> bool:
+        """Whether some of its points were chosen here, for the sake of later calls."""
+
+    @property
     def optional(self) -> bool:
         """Whether the call can do without it. Its result is then None if the caps have no room."""
 
@@ -85,6 +89,7 @@ class Expectations:
         light: Whether half the usual readout calibration will do for now.
         covariances: Whether the covariances between terms are wanted, outside training.
         optional: Whether the result may be None, if the caps have no room for it.
+        ahead: Whether some of its points were chosen for the sake of later calls.
     """
 
     circuit: FoldedCircuit
@@ -101,6 +106,7 @@ class Expectations:
     light: bool = False
     covariances: bool = True
     optional: bool = False
+    ahead: bool = False
 
     @property
     def runs(self) -> int:
@@ -191,7 +197,7 @@ class Snapshots:
     reference_shots: int
     recalibrate: bool = False
     sequel: Sequel = Sequel.SURE
-    light = optional = False
+    light = optional = ahead = False
     training = True
 
     def requests(self, device: Device) -> list[Request]:

@@ -52,9 +52,14 @@ class Prices:
         return self._device.in_batch
 
     @property
+    def job_worth(self) -> float:
+        """The shots that take as long as a job's overhead."""
+        return self._device.timing.shots_in(JOB_OVERHEAD)
+
+    @property
     def job_shots(self) -> float:
-        """The shots that take as long as a job's overhead; 0 on a simulator, where jobs are free."""
-        return self._device.timing.shots_in(JOB_OVERHEAD) if self._device.bills_jobs else 0.0
+        """The :attr:`job_worth` where jobs are billed, and 0 on a simulator that stands for no device."""
+        return self.job_worth if self._device.bills_jobs else 0.0
 
     @property
     def circuit_shots(self) -> float:

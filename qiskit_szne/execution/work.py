@@ -97,12 +97,13 @@ class Work(Generic[T]):
 
 
 def _replies(ask: Ask, measurer: Measurer | None) -> Pausable[list[Any]]:
-    """Run one round and return its replies. If the device refuses it, training is told and other needs are retried."""
+    """Run one round and return its replies. If the device refuses it, those that chose points of their own are told."""
     if measurer is None:
         raise RuntimeError("A route asked for a measurement, but there is no device.")
     try:
         return (yield from measurer.run(ask))
     except Exception as error:
-        if not (measurer.is_refusal(error) and any(need.training for need, _ in ask.needs)):
+        chosen = [need.training or need.ahead for need, _ in ask.needs]
+        if not (measurer.is_refusal(error) and any(chosen)):
             raise
-        return [PointsRefused(error) if need.training else _AGAIN for need, _ in ask.needs]
+        return [PointsRefused(error) if each else _AGAIN for each in chosen]

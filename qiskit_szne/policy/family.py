@@ -37,10 +37,12 @@ class MeasuredCalls:
     Attributes:
         spent: The calls' shots since the last training.
         points: The number of points in the calls.
+        too_dear: The price of a call and the ``spent`` that training was last found to cost more than.
     """
 
     spent: int = 0
     points: int = 0
+    too_dear: tuple[float, int] | None = None
 
     def record(self, shots: int, points: int) -> None:
         self.spent += shots

@@ -1,24 +1,28 @@
 """The route that follows an optimiser's path: predict where enough is known, else measure as little as will do.
 
 A point is answered by the local surrogate alone, by measuring its lowest level (with just the shots that
-bring it to ZNE's accuracy), or in full.
+bring it to ZNE's accuracy), or in full. A job also looks ahead to the next calls, where that pays.
 """
 
 from __future__ import annotations
 
 import logging
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..execution.needs import Steps
+from ..surrogates.memory import WARM_UP
 from ..surrogates.rule import TOLERANCE
 from ..worker import Sequel
 from .call import Call, Pending
 from .forecasts import Forecasts
 from .local_surrogates import MAX_OBSERVABLES
+from .look_ahead import look_ahead
 from .measuring import chunks, points_from
 from .query import Method
 from .sampling import AdaptiveSampler, Sampled, expecting
@@ -39,6 +43,18 @@ _PROBE_SHARE = 1 / 16
 """A probe of the highest level takes this share of ZNE's shots. A doubled decay of 0.1 then shows at about 3σ."""
 
 
+class _Order(NamedTuple):
+    """What a round measures for the ``unsure`` points: ``(points, levels)`` ``shares``, and some points in ``full``.
+
+    ``checks`` are those of the shares that test the forecasts. They are None in a round that must not look ahead.
+    """
+
+    unsure: np.ndarray
+    shares: np.ndarray
+    full: np.ndarray
+    checks: np.ndarray | None
+
+
 def follow(call: Call, pending: Pending) -> Steps[Pending]:
     # A forecast that fails has the point measured twice over.
     if not _applies(call, len(pending.unknown)) or not call.can_afford_twice(pending):
@@ -50,6 +66,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
         if not call.online and any(item.observable.key not in family.local.by_observable for item in items):
             return pending
         forecasts = Forecasts(call, call.query.points[points], items)
+        forecasts.update()
         sure = forecasts.recall() if call.prices else forecasts.sure(TOLERANCE)
         forecasts.write(sure, Method.LOCAL)
         if call.online:
@@ -57,6 +74,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
             yield from _measure(call, forecasts, ~sure, left, pending.sequel if last else Sequel.SURE)
         elif not sure.all():
             return pending
+    family.local.trail.add(call.query.points)
     return pending._replace(unknown=[])
 
 
@@ -85,33 +103,34 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
     checks = replace(call.family.local.checks)  # a round that is refused leaves no trace
     if unsure.any():
         checks.resume()
-    checked = checks.due(full | wanted.all(axis=1))
-    probed = checks.probes_due(full | wanted.all(axis=1) | checked)
+    covered = full | wanted.all(axis=1) | (unsure & ~wanted.any(axis=1))  # the last get all levels in the next round
+    checked = checks.due(covered)
+    probed = checks.probes_due(covered | checked, unsure)
     if call.device.in_batch or not (unsure | checked | probed).any():  # the later calls of a batch go by these counts
         call.family.local.checks = checks
     if not (unsure | checked | probed).any():
         return
     sampler = AdaptiveSampler(call, forecasts.points, forecasts.items)
-    wanted[checked] = np.maximum(wanted[checked], _CHECK_SHARE * sampler.full())
-    for level in (0, -1):
-        wanted[probed, level] = np.maximum(wanted[probed, level], _PROBE_SHARE)
+    tests = np.outer(checked, _CHECK_SHARE * sampler.full())
+    tests[probed, 0] = tests[probed, -1] = _PROBE_SHARE
+    order = _Order(unsure, np.maximum(wanted, tests), full, tests)
     more = max(sequel, Sequel.NONE if full.all() else Sequel.MAYBE)
-    if unsure.any():  # the caps must hold the points with no forecast in full, in case less will not do
-        with expecting(call, partial(sampler.cost, wanted, ~forecasts.sure(math.inf) | full, points)):
-            sampled: Sampled | None = yield from sampler.measure(wanted, full, more)
-    else:
-        sampled = yield from sampler.check(wanted, more)
+    # The caps must hold the points with no forecast in full, in case less will not do.
+    expected = partial(sampler.cost, order.shares, ~forecasts.sure(math.inf) | full, points)
+    with expecting(call, expected) if unsure.any() else nullcontext():
+        (_, wanted, full, _), sampled, ahead = yield from _buy(forecasts, sampler, order, more)
     if not call.device.in_batch:
         call.family.local.checks = checks
     if sampled is None:
         return
 
     checks, complete = call.family.local.checks, full | checked
-    surprise, misses = forecasts.check(sampled)
-    if not checks.conclude(surprise, int((complete | wanted.all(axis=1)).sum())) or checks.has_drifted(misses):
+    surprise, misses = forecasts.check(sampled, ahead)
+    whole = int((complete | wanted.all(axis=1)).sum()) + (len(ahead.samples) if ahead else 0)
+    if not checks.conclude(surprise, whole) or checks.has_drifted(misses):
         forecasts.forget()
         unsure = np.ones_like(unsure)  # the forecasts that were written are void
-    forecasts.remember(sampled, complete)
+    forecasts.remember(sampled, complete, ahead)
     left = (unsure | checked | probed) & ~full
     for last in (False, True):
         if not (left := _answer(forecasts, left, sampled)).any():
@@ -119,13 +138,31 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
         logger.info("The shots so far do not determine %d point(s) well enough; measuring more.", left.sum())
         lacking = np.full(wanted.shape, np.inf) if last else forecasts.shortfall(left)
         missing = left & (np.isinf(lacking) | (wanted + lacking > 1)).any(axis=1)
-        wanted = np.where(missing[:, None] | ~left[:, None], 0, wanted + lacking)
-        sampled = yield from sampler.measure(wanted, missing, sequel if last else more, sampled)
-        forecasts.remember(sampled, missing & ~complete)
+        order = _Order(
+            left, np.where(missing[:, None] | ~left[:, None], 0, wanted + lacking), missing, None if last else 0 * tests
+        )
+        (_, wanted, missing, _), found, ahead = yield from _buy(
+            forecasts, sampler, order, sequel if last else more, sampled
+        )
+        forecasts.remember(sampled := found or sampled, missing & ~complete, ahead)
         full, left = full | missing, left & ~missing
     for item in forecasts.items:
         call.answers.measured[item.rows] = sampled.samples.basis_shots[item.points].any(axis=2)
     forecasts.write_measured(full, sampled.samples)
+
+
+def _buy(
+    forecasts: Forecasts, sampler: AdaptiveSampler, order: _Order, sequel: Sequel, earlier: Sampled | None = None
+) -> Steps[tuple[_Order, Sampled | None, Sampled | None]]:
+    """Return the order as it was carried out, its samples, and those of any points that were measured ahead."""
+    unsure, shares, full, checks = order
+    own = np.maximum(shares, np.outer(full, sampler.full()))
+    plan = None if checks is None else look_ahead(forecasts, sampler, unsure, own, checks)
+    if plan is not None and (both := (yield from sampler.measure_ahead(plan, earlier))) is not None:
+        return order._replace(shares=plan.own, full=full & (plan.own is own)), *both
+    if unsure.any():
+        return order, (yield from sampler.measure(shares, full, sequel, earlier)), None
+    return order, (yield from sampler.check(shares, sequel)), None
 
 
 def _first_purchase(call: Call, forecasts: Forecasts, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,8 +176,8 @@ def _first_purchase(call: Call, forecasts: Forecasts, unsure: np.ndarray) -> tup
     (wanting,) = np.nonzero(full)
     shares[full] = 0
     if len(wanting) > _FULL_PER_JOB and not call.device.in_batch:
-        others = wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / _FULL_PER_JOB) > 0]
-        waits = len(others) > _FULL_PER_JOB and all(part.blocks for part in forecasts.parts)
+        waits = len(wanting) > 2 * _FULL_PER_JOB and all(part.blocks for part in forecasts.parts)
+        others = wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / (WARM_UP if waits else _FULL_PER_JOB)) > 0]
         full[others], shares[others, 0] = False, 0 if waits else _MOST_SHARE
     return shares, full
 

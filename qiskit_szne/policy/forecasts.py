@@ -29,7 +29,11 @@ class Forecasts:
         self.call, self.family, self.points, self.items, self.terms = call, call.family, points, items, terms_of(items)
         self.parts = [ObservableForecast(call, points, item, items, self.terms) for item in items]
         call.answers.factors = call.family.factors
-        self.update()
+
+    def _at(self, points: np.ndarray) -> Forecasts:
+        """Return the forecasts of the same observables at points that nobody has asked for, before any update."""
+        rows = np.arange(len(points))
+        return Forecasts(self.call, points, [Item(item.observable, rows, rows) for item in self.items])
 
     def update(self) -> None:
         """Forecast all points from all that is known now."""
@@ -60,11 +64,15 @@ class Forecasts:
             found.append((part, rows[taken], seen))
         return found
 
-    def check(self, sampled: Sampled) -> tuple[float, list[float]]:
+    def check(self, sampled: Sampled, ahead: Sampled | None) -> tuple[float, list[float]]:
         """Return the worst surprise of the lowest levels, and the miss of the highest level if that was measured."""
-        observed = self._observed(sampled)
-        squares = np.concatenate([part.squared_misses(rows, seen) for part, rows, seen in observed])
-        misses = [miss for part, _, seen in observed if (miss := part.decay_miss(seen)) is not None]
+        own, more = self._observed(sampled), []
+        if ahead is not None:
+            (further := self._at(ahead.samples.points)).update()
+            more = further._observed(ahead)
+        squares = np.concatenate([part.squared_misses(rows, seen) for part, rows, seen in own + more])
+        jobs = [(part, seen.extended(more[i][2]) if more else seen) for i, (part, _, seen) in enumerate(own)]
+        misses = [miss for part, seen in jobs if (miss := part.decay_miss(seen)) is not None]
         worst = surprise(squares.max(), tests=len(squares)) if len(squares) else 0.0
         return worst, [float(np.mean(misses))] if misses else []
 
@@ -82,8 +90,10 @@ class Forecasts:
         local.readout = np.where(samples.readout, samples.readout * (1 - samples.own_readout_share), earlier)
         local.provenance = local.provenance or self.call.device.provenance()
 
-    def remember(self, sampled: Sampled, full: np.ndarray) -> None:
+    def remember(self, sampled: Sampled, full: np.ndarray, ahead: Sampled | None) -> None:
         """Keep the samples, instead of any that were pooled into them. The points in ``full`` also show the decay."""
+        for part, _, seen in self._at(ahead.samples.points)._observed(ahead) if ahead else ():
+            part.remember(seen)
         self._note(sampled.samples, full)
         for part, _, seen in self._observed(sampled):
             part.remember(seen)

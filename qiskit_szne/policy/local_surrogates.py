@@ -13,6 +13,7 @@ from ..shots.samples import Provenance, Samples
 from ..surrogates.features import Angle
 from ..surrogates.memory import Memory
 from ..surrogates.spot_checks import SpotChecks
+from ..surrogates.trail import Trail
 
 MAX_OBSERVABLES = 64
 """A family follows at most this many observables, and shares out shots for as many. More are quicker to measure."""
@@ -32,6 +33,7 @@ class LocalSurrogates:
         readout: Variances of the readout calibration behind their data.
         provenance: The device that their data came from.
         recalled: The shots and the point of each sample that was taken from an earlier release's store.
+        trail: The points that the caller has asked for lately.
     """
 
     angles: list[Angle] | None = None
@@ -40,6 +42,7 @@ class LocalSurrogates:
     provenance: Provenance | None = None
     recalled: set[tuple[int, bytes]] = field(default_factory=set)
     checks: SpotChecks = field(default_factory=SpotChecks)
+    trail: Trail = field(default_factory=Trail)
 
     @property
     def can_forecast(self) -> bool:

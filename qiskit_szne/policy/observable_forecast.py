@@ -13,21 +13,19 @@ from ..extrapolation.level_prior import LevelPrior
 from ..extrapolation.uncertainty import uncertainty_of
 from ..paulis import Term, hash_terms, positions
 from ..shots.samples import Samples
-from ..surrogates.check import MOST_INDEPENDENT
+from ..surrogates.check import ALARM
 from ..surrogates.domain import Domain
 from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.memory import Memory
 from ..surrogates.prediction import Prediction, RidgePredictor
 from ..surrogates.ridge import Block, Features, RidgeModel
-from ..surrogates.rule import AIM, is_sure, least_effort
-from ..surrogates.spot_checks import decay_misses
+from ..surrogates.rule import AIM, LEAST_SHARE, is_sure, least_effort
+from ..surrogates.spot_checks import decay_miss
 from .call import Call
 from .query import Item, Method
 from .sampling import level_shares
 from .structure import classify, path_blocks
 
-_LEAST_SHARE = 1 / 8
-"""A job buys at least this share of one measurement. Less would cost the job and teach hardly anything."""
 _STEPS = 32
 """Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
 _VAGUE = 4.0
@@ -109,8 +107,8 @@ class ObservableForecast:
         features = Features([each.restricted(part) for each in blocks for part in samples.by_shots(each.columns)])
         model, levels = RidgeModel(terms, samples, features, prior), np.ones(len(family.factors), dtype=bool)
         domain = Domain.of(family.local.angles or (), family.num_parameters)
-        ridge = RidgePredictor(model, self.observable, fit, levels, readout, domain)
-        if not memory.can_judge_features:
+        ridge = RidgePredictor(model, self.observable, fit, levels, readout, domain, shots=shots)
+        if not memory.can_judge_features(shots):
             return ridge
         zne = ridge.zne_variances(samples.points[memory.full_rows]).mean() / shots
         return ridge if is_sure(ridge.misfit[-1], zne / 2) else None
@@ -134,7 +132,7 @@ class ObservableForecast:
         else:
             shots = self.predictor.lowest_shots(self.points[rows], AIM * self.zne[rows])
             lowest = np.ceil(_STEPS * shots / self.call.query.shots) / _STEPS
-            shares[rows, 0] = np.where(lowest <= 1, np.maximum(lowest, _LEAST_SHARE), np.inf)
+            shares[rows, 0] = np.where(lowest <= 1, np.maximum(lowest, LEAST_SHARE), np.inf)
         return shares
 
     def _joint_shares(self, ridge: RidgePredictor, rows: np.ndarray) -> np.ndarray:
@@ -150,7 +148,7 @@ class ObservableForecast:
             if (more := least_effort(ridge, points[some], zne[some], points, wanted)) * len(some) < least * len(points):
                 chosen, effort = some, more
         each = call.price.shots / len(call.query.points) * levels.mean()
-        floor = min(max(_LEAST_SHARE, call.device.job_shots / each), 1) / len(chosen)
+        floor = min(max(LEAST_SHARE, call.device.job_shots / each), 1) / len(chosen)
         shares = np.zeros((len(points), len(levels)))
         shares[chosen] = max(effort, floor) * levels if effort * levels.mean() < 1 else np.inf
         return shares
@@ -161,16 +159,18 @@ class ObservableForecast:
             return np.zeros(0)
         coeffs, claimed = self.observable.coeffs, self.prediction.level_variances[rows, 0]
         noise = seen.variances[:, 0] @ coeffs**2 * seen.known_correlations[:, 0, 0]
+        # Few shots may all agree by chance. Agresti and Coull's interval allows for that at the size of an alarm.
+        noise += 2 * ALARM**2 / seen.shots[:, 0] ** 2 @ coeffs**2
         missed = seen.means[:, 0] @ coeffs - self.prediction.levels[rows, 0]
         return (missed**2 / (claimed + noise))[claimed < _VAGUE * noise]
 
     def decay_miss(self, seen: Samples) -> float | None:
-        """Return the :func:`decay_misses` of one job's samples as one; None if none has the highest level."""
+        """Return the :func:`decay_miss` of one job's samples; None if none has the highest level."""
         if self.predictor is None or not len(upper := np.flatnonzero(seen.shots[:, -1].all(axis=1))):
             return None
         decay = np.exp(-self.predictor.extrapolation.rates * np.ptp(self.family.factors))
-        misses = decay_misses(self.memory.samples.take(self.memory.full_rows), seen.take(upper), decay)
-        return float(misses.mean()) * math.sqrt(min(len(misses), MOST_INDEPENDENT))
+        known = self.memory.samples
+        return decay_miss(known.take(known.complete), seen.take(upper), decay)
 
     def remember(self, seen: Samples) -> None:
         """Keep this call's samples, instead of its earlier ones that were pooled into them."""

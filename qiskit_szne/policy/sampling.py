@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import PointsRefused
 from ..execution.ledger import MAX_SHOTS_PER_CALL, Cost
 from ..execution.needs import Expectations, Steps
 from ..paulis import Observable, Term, unit_coefficients
@@ -66,6 +67,14 @@ class Sampled(NamedTuple):
     def of(cls, samples: Measurement, observables: Sequence[Observable]) -> Sampled:
         seen = ShotVariances.of(samples, unit_coefficients(observables, samples.terms))
         return cls(samples, seen.reference / seen.achieved)
+
+
+class Ahead(NamedTuple):
+    """Further ``points`` for a job, their ``(levels,)`` shares, and the shares that the call's ``own`` then take."""
+
+    points: np.ndarray
+    shares: np.ndarray
+    own: np.ndarray
 
 
 def expecting(call: Call, cost: Callable[[], Cost]) -> AbstractContextManager[None]:
@@ -177,6 +186,29 @@ class AdaptiveSampler:
         samples = yield replace(self.need(shares), sequel=sequel, optional=True)
         asked = np.asarray(shares.any(axis=1))
         return None if samples is None else self._review(samples, asked, asked & False)[0]
+
+    def measure_ahead(self, ahead: Ahead, earlier: Sampled | None) -> Steps[tuple[Sampled, Sampled] | None]:
+        """Return the samples of its own points and of those ``ahead``; None if the caps or the device refuse them."""
+        own, more = np.arange(len(self.points)), np.arange(len(ahead.points))
+        shares = np.vstack([ahead.own, np.tile(ahead.shares, (len(more), 1))]) * self.call.query.shots
+        asked = np.pad(self.asked, [(0, len(more)), (0, 0)], constant_values=True)
+        have = earlier and np.pad(earlier.samples.basis_shots, [(0, len(more)), (0, 0), (0, 0)])
+        need = self.allocator.need(np.vstack([self.points, ahead.points]), asked, shares, have)
+        try:
+            both = yield replace(need, optional=True, ahead=True)
+        except PointsRefused as error:
+            self.call.family.training.refusal = f"the device refuses points that were not asked for ({error})"
+            return None
+        if both is None:
+            return None
+        samples, now = both.rows(own), np.asarray(ahead.own.any(axis=1))
+        sampled = self._review(samples if earlier is None else earlier.samples.pooled(samples), now, now & False)[0]
+        return sampled, Sampled.of(both.rows(len(own) + more), self.allocator.observables)
+
+    def shots_for(self, shares: np.ndarray) -> int:
+        """Return the shots that give all observables these ``(levels,)`` shares at one point."""
+        asked, equivalents = np.ones_like(self.asked[:1]), shares[None] * self.call.query.shots
+        return self.allocator.cost(self.allocator.need(self.points[:1], asked, equivalents)).shots
 
     def cost(self, shares: np.ndarray, full: np.ndarray, points: int) -> Cost:
         """Return the cost of :meth:`measure` before any top-up, scaled from its own points to so many ``points``."""

@@ -53,10 +53,10 @@ def classify(circuit: FoldedCircuit, terms: tuple[Term, ...], *, insist: bool) -
 
 
 def path_blocks(classes: Classes | None) -> list[Block] | None:
-    """Return the terms' paths as features; None if a term's features have to be selected, or all are too many."""
-    if classes is None or not all(kind.dense for kind in classes):
+    """Return the terms' paths as features; None if they are too many, or are high powers of a single angle."""
+    if classes is None or not all(kind.dense or (kind.paths is not None and len(kind.cone) > 1) for kind in classes):
         return None
-    blocks = [Block(columns, kind.kept) for kind, columns in classes.items()]
+    blocks = [Block(columns, tuple(dict.fromkeys([(), *(kind.paths or ())]))) for kind, columns in classes.items()]
     return blocks if sum(len(block.monomials) ** 2 for block in blocks) <= _MOST_ENTRIES else None
 
 

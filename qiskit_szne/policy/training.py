@@ -96,6 +96,8 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
         price -= usual.shots * (1 - 1 / (allocator.gain * _WITHOUT_TRAINING))
     if auto and max(price, past.spent) < least and not stored_training(call, terms):
         return "the calls so far have cost less than any training would"
+    if auto and past.too_dear == (price, past.spent):  # to price a training takes longer than to answer a call
+        return "training would take more than it would save so far"
     demand = _demand(call, items, allocator, past, price) if auto else Demand()
     try:
         trainer = find_trainer(call, [item.observable for item in items], query.precision, demand=demand)
@@ -109,7 +111,9 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     if auto:
         if cost.shots and call.shots_left < math.inf and not _was_paid_for(trainer):
             allowance = min(allowance, call.shots_left - trainer.calibration_cost().shots) * call.account.affords(cost)
-        if prices.weight(cost) > max(price, past.spent) or cost.shots > max(allowance, 0):
+        if dear := prices.weight(cost) > max(price, past.spent):
+            past.too_dear = price, past.spent
+        if dear or cost.shots > max(allowance, 0):
             return f"training would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
     try:
         with call.account.reserving(cost.shots):

@@ -16,7 +16,7 @@ MAX_POINTS = 1024
 """At most this many points are remembered per observable, which is more than a usual optimisation visits."""
 _MAX_ENTRIES = 1 << 18
 """About this many means, or 2 MB, are remembered per level, so an observable with many terms keeps fewer points."""
-_WARM_UP = 3
+WARM_UP = 3
 """The first forecast waits for this many samples of all levels, the fewest that show how the decay varies."""
 _FULL_POINTS = 32
 """The latest so many samples of all levels are always kept. They fix the decay, and older ones would hide drift."""
@@ -53,12 +53,12 @@ class Memory:
     @property
     def shows_decay(self) -> bool:
         """Whether its own samples fix the decay."""
-        return len(self.full_rows) >= _WARM_UP
+        return len(self.full_rows) >= WARM_UP
 
-    @property
-    def can_judge_features(self) -> bool:
-        """Whether it has enough samples of all levels to tell a misfit of the features from chance."""
-        return len(self.full_rows) == _FULL_POINTS
+    def can_judge_features(self, shots: int) -> bool:
+        """Return whether its samples of all levels can tell a misfit from chance, where ZNE takes so many ``shots``."""
+        lowest = self.samples.shots[self.samples.complete, 0].max(axis=1).sum()
+        return len(self.full_rows) == _FULL_POINTS and lowest >= _FULL_POINTS * shots / 2
 
     def take(self, rows: np.ndarray) -> Memory:
         return replace(self, samples=self.samples.take(rows), angles=self.angles[rows])

@@ -62,7 +62,8 @@ class RidgePredictor:
     ``extrapolation`` is for the observable's own terms, and ``readout`` holds the variances of the calibration behind
     the samples. With a ``domain`` the error bars hold the residual. Its sums are the observable at each level, and
     then at zero noise, and ``held_out`` is the misfit that validation has found in each. The ``floor`` of
-    each sum's variance is the misfit that is clear from those or from the samples.
+    each sum's variance is the misfit that is clear from those or from the samples. If ``shots`` are given, it answers
+    only where it is as sure as conventional ZNE with so many.
     """
 
     def __init__(
@@ -74,7 +75,9 @@ class RidgePredictor:
         readout: np.ndarray,
         domain: Domain | None,
         held_out: np.ndarray | float = 0.0,
+        shots: int = 0,
     ) -> None:
+        self._shots = shots
         self.model, self.observable, self.extrapolation, self._domain = model, observable, extrapolation, domain
         self.columns, count = positions(observable.terms, model.terms), len(levels)
         self._coeffs = np.zeros(len(model.terms))
@@ -168,7 +171,10 @@ class RidgePredictor:
         if self._domain is None:
             return self.floor
         points, mixes = self.model.data.points, self._sums @ self._coeffs / (self._coeffs @ self._coeffs)
-        variance = self._variances(self.features.at(points[:: max(1, len(points) // _PROBES)]))[:, -1].mean()
+        probes = points[:: max(1, len(points) // _PROBES)]
+        variance = self._variances(self.features.at(probes))[:, -1].mean()
+        if self._shots:  # The prior is a share of an answer's variance, and a sample of few shots leaves far more.
+            variance = min(variance, self.zne_variances(probes).mean() / self._shots)
         rate = float(np.average(self.extrapolation.rates, weights=self.observable.coeffs**2))
         residual = residual_covariance(self.model, self._domain, self._coeffs, rate, mixes[-1], variance)
         return np.maximum(self.floor, np.einsum("sl,lm,sm->s", mixes, residual, mixes))

@@ -15,6 +15,8 @@ AIM = 1.08
 """Shots are bought for this multiple of ZNE's variance, which is 4% more in the standard deviation."""
 TOLERANCE = 1.35
 """Once they are in, this multiple is accepted, as the aim rests on estimated variances and a top-up costs a job."""
+LEAST_SHARE = 1 / 8
+"""A job buys at least this share of one measurement. Less would cost the job and teach hardly anything."""
 TRIAL_POINTS = 256
 """A surrogate's variance over many points is judged at this many, which is enough to see its worst percent."""
 _LEADING_PARTS = 12
@@ -43,14 +45,36 @@ def least_effort(
         wanted: The ``(targets,)`` share of its present variance that each may keep.
         share: The share of the targets that must get there.
     """
-    rows = predictor.features.at(design) / np.reshape(np.sqrt(noise), (-1, 1))
-    asked, before, gained = predictor.features.at(targets), np.zeros(len(targets)), np.zeros((len(EFFORTS), 1))
-    for places, covariance, size in sorted(predictor.parts, key=lambda part: -part.size)[:_LEADING_PARTS]:
-        own = rows[:, places] / np.sqrt(size + 1e-300)
-        own = np.asarray(np.linalg.qr(own, mode="r")) if len(own) > len(places) else own
-        spectrum, vectors = np.linalg.eigh(own @ covariance @ own.T)
-        spread = asked[:, places] @ covariance
-        before += (spread * asked[:, places]).sum(axis=1)
-        gained = gained + 1 / (1 / EFFORTS[:, None] + spectrum.clip(0)) @ (spread @ own.T @ vectors).T ** 2
-    enough = (before - gained <= wanted * before).mean(axis=1) >= share
+    enough = (variance_left(predictor, design, noise, targets) <= wanted).mean(axis=1) >= share
     return float(EFFORTS[enough.argmax()]) if enough.any() else np.inf
+
+
+def variance_left(
+    predictor: RidgePredictor,
+    design: np.ndarray,
+    noise: np.ndarray | float,
+    targets: np.ndarray,
+    given: tuple[np.ndarray, np.ndarray] | None = None,
+) -> np.ndarray:
+    """Return the ``(efforts, targets)`` share of its variance that each target keeps at each of the ``EFFORTS``.
+
+    The arguments are those of :func:`least_effort`. ``given`` has points that are measured anyway, and their noise.
+    """
+
+    def whitened(points: np.ndarray, variances: np.ndarray | float) -> np.ndarray:
+        return predictor.features.at(points) / np.reshape(np.sqrt(variances), (-1, 1))
+
+    rows, asked, known = whitened(design, noise), predictor.features.at(targets), given and whitened(*given)
+    before, after = np.full(len(targets), 1e-300), np.zeros((len(EFFORTS), len(targets)))
+    for places, covariance, size in sorted(predictor.parts, key=lambda part: -part.size)[:_LEADING_PARTS]:
+        own, at = rows[:, places] / np.sqrt(size + 1e-300), asked[:, places]
+        own = np.asarray(np.linalg.qr(own, mode="r")) if len(own) > len(places) else own
+        before += (at @ covariance * at).sum(axis=1)
+        if known is not None:
+            seen = known[:, places] @ covariance
+            total = seen @ known[:, places].T + (size + 1e-300) * np.eye(len(seen))
+            covariance = covariance - seen.T @ np.linalg.solve(total, seen)
+        spectrum, vectors = np.linalg.eigh(own @ covariance @ own.T)
+        spread, gains = at @ covariance, 1 / (1 / EFFORTS[:, None] + spectrum.clip(0))
+        after += (spread * at).sum(axis=1) - gains @ (spread @ own.T @ vectors).T ** 2
+    return after / before

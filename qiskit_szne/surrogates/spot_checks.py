@@ -2,7 +2,9 @@
 
 Every so often a point is measured at all levels, whatever the surrogate claims. That catches drift, and an
 optimiser that has found a spot where the surrogate is wrong. The interval grows while forecasts hold. In
-between, probes measure the highest level beside the lowest, and a cumulative sum of their misses finds drift.
+between, jobs that would measure the lowest level alone take probes of the highest, and a cumulative sum of the highest
+level's misses finds drift. Drift harms an answer only where new samples are mixed with old, so a probe takes no job of
+its own unless drift is suspected.
 """
 
 from __future__ import annotations
@@ -13,13 +15,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..shots.samples import Samples
-from .check import ALARM, CORRELATION, SUSPECT, rescaling
+from .check import ALARM, CORRELATION, MOST_INDEPENDENT, SUSPECT, rescaling
 
 logger = logging.getLogger(__name__)
 
 _SHORTEST = 4
 """Checks are this many points apart while forecasts are uncertain. Any closer would save next to nothing."""
-_LONGEST = 32
+LONGEST = 32
 """Checks are at most this many points apart. At half the shots, they then cost under 2% of conventional ZNE."""
 _PROBE_EVERY = 8
 """The highest level is probed once in this many points, so a change in the noise is mended within about a dozen."""
@@ -40,12 +42,12 @@ class SpotChecks:
     since_probe: int = 0
     sums: tuple[float, float] = (0.0, 0.0)
 
-    def probes_due(self, complete: np.ndarray) -> np.ndarray:
-        """Return a mask of the points to probe, beside the ``complete`` ones that are measured at all levels."""
-        probes = np.zeros_like(complete)
+    def probes_due(self, complete: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """Return a mask of the points to probe. The ``complete`` ones have all levels, and the ``measured`` some."""
+        probes, suspect = np.zeros_like(complete), max(self.sums) > SUSPECT - _SLACK
         for point, is_complete in enumerate(complete):
             self.since_probe += 1
-            if is_complete or self.since_probe >= (1 if max(self.sums) > SUSPECT - _SLACK else _PROBE_EVERY):
+            if is_complete or suspect or (measured[point] and self.since_probe >= _PROBE_EVERY):
                 probes[point], self.since_probe = not is_complete, 0
         # The points of one job see the device at one time.
         return probes & (np.cumsum(probes) <= (0 if complete.any() else _SHORTEST))
@@ -59,7 +61,7 @@ class SpotChecks:
         return drifted
 
     def call_for_one(self) -> None:
-        self.since = _LONGEST
+        self.since = LONGEST
 
     def postpone(self, samples: int) -> None:
         """Hold the checks back for as many points as an earlier run with so many samples can have answered."""
@@ -69,7 +71,7 @@ class SpotChecks:
     def resume(self) -> None:
         """End any postponement with a check, as the device may have changed since that earlier run."""
         if self.since < 0:
-            self.since, self.since_probe = _LONGEST, 0
+            self.since, self.since_probe = LONGEST, 0
 
     def reset(self) -> None:
         self.sums, self.interval = (0.0, 0.0), _SHORTEST
@@ -81,19 +83,19 @@ class SpotChecks:
             self.since += 1
             if is_full or self.since >= max(self.interval, _SHORTEST):
                 checks[point], self.since = not is_full, 0
-        return checks & (np.cumsum(checks) <= len(full) // _LONGEST + 1)
+        return checks & (np.cumsum(checks) <= len(full) // LONGEST + 1)
 
     def conclude(self, surprise: float, full_points: int) -> bool:
         """Set the interval to the next check, and say whether the forecasts held."""
-        grown = min(max(self.interval * 2 ** min(full_points, 3), _SHORTEST), _LONGEST)
+        grown = min(max(self.interval * 2 ** min(full_points, 3), _SHORTEST), LONGEST)
         self.interval = _SHORTEST if surprise > SUSPECT else grown
         if surprise > ALARM:
             logger.info("A measurement is %.1f deviations from its forecast; starting afresh.", surprise)
         return surprise <= ALARM
 
 
-def decay_misses(known: Samples, fresh: Samples, decay: np.ndarray) -> np.ndarray:
-    """Return by how many standard deviations each fresh row decays less than the ``known`` ones do.
+def decay_miss(known: Samples, fresh: Samples, decay: np.ndarray) -> float:
+    """Return by how many standard deviations the fresh rows decay less than the ``known`` ones do.
 
     ``decay`` is the ``(terms,)`` share of the lowest level that is expected to be left at the highest.
     """
@@ -107,4 +109,8 @@ def decay_misses(known: Samples, fresh: Samples, decay: np.ndarray) -> np.ndarra
     (past, noise), (gain, variance) = gains(known), gains(fresh)
     usual = np.average(past, weights=1 / noise)
     spread = max(np.average((past - usual) ** 2 - noise / CORRELATION, weights=1 / noise), 0)
-    return (gain - usual) / np.sqrt(variance + spread * (1 + 3 / len(past)) + 1 / (1 / noise).sum())
+    # Shot noise averages out over the rows. Nearby points differ from the usual decay in the same way.
+    weights = 1 / (variance + spread)
+    weights /= weights.sum()
+    apart = spread * (1 + 3 / len(past)) * max(weights @ weights, 1 / MOST_INDEPENDENT)
+    return float((weights @ gain - usual) / np.sqrt(weights**2 @ variance + apart + 1 / (1 / noise).sum()))
