@@ -235,6 +235,7 @@ class SurrogateOptions:
     Attributes:
         default_precision: Precision p asks for the accuracy of ZNE with ceil(1/p²) shots per circuit.
         noise_factors: Two or more increasing factors, from 1 up. If none are given, deep circuits get smaller ones.
+            ``(1,)`` means no folding and no extrapolation: the mode's own values, mitigated or not, are learnt.
         extrapolator: ``"auto"``, ``"linear"``, ``"quadratic"``, ``"richardson"``, ``"exponential"`` or a
             Mitiq factory.
         strategy: ``"auto"`` learns when that pays, ``"surrogate"`` trains at first sight, and ``"zne"``
@@ -297,6 +298,8 @@ class SurrogateOptions:
             zero = isinstance(seconds, Real) and not isinstance(seconds, bool) and seconds == 0
             object.__setattr__(self, "max_qpu_seconds", 0.0 if zero else check_positive("max_qpu_seconds", seconds))
         _check_choice("amplifier", self.amplifier, ("folding", "pea"))
+        if self.amplifier == "pea" and len(self.noise_factors) == 1:
+            raise ValueError("amplifier='pea' needs two or more noise_factors, got (1,). Leave one of the two out.")
         if self.amplifier != "pea" and self.pea != PeaOptions():
             raise ValueError("The pea options apply to amplifier='pea', got amplifier='folding'. Set that as well.")
         for name, kinds, wanted in (
@@ -362,8 +365,9 @@ def _check_factors(value: Any) -> tuple[float, ...]:
     if isinstance(value, str) or not isinstance(value, Collection):
         raise TypeError(f"noise_factors must be a sequence of numbers such as (1, 3, 5), got {value!r}.")
     factors = tuple(check_positive("Each of noise_factors", factor) for factor in value)
-    if len(factors) < 2 or factors[0] < 1 or factors[-1] > 1000 or np.any(np.diff(factors) <= 0):
+    if factors != (1,) and (len(factors) < 2 or factors[0] < 1 or factors[-1] > 1000 or min(np.diff(factors)) <= 0):
         raise ValueError(
-            f"noise_factors must be two or more increasing numbers from 1 to 1000, such as (1, 3, 5), got {value!r}."
+            f"noise_factors must be two or more increasing numbers from 1 to 1000, such as (1, 3, 5), got {value!r}. "
+            "For no folding and no extrapolation, pass (1,)."
         )
     return factors

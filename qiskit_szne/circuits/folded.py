@@ -15,6 +15,7 @@ from ..extrapolation.noise_factors import GENTLE
 from ..options import SurrogateOptions
 from ..paulis import Term, support
 from ..seeding import digest
+from ..shots.mitigation import Mitigation
 from ..surrogates.features import Angle
 from .angles import affine, evaluate
 from .correlation import related_pairs
@@ -70,12 +71,15 @@ class Amplification:
 
 def method_for(circuit: QuantumCircuit, gates: NativeGates, options: SurrogateOptions) -> str:
     """Return the method that amplifies the noise of a prepared circuit at whole factors."""
-    is_open = options.amplifier == "folding" and not options.has_folding_method
+    is_open = len(options.noise_factors) > 1 and options.amplifier == "folding" and not options.has_folding_method
     return "local" if is_open and needs_local_folds(circuit, gates) else str(options.amplification)
 
 
 class FoldedCircuit:
-    """A prepared circuit at each noise level. Folding happens once, with parameters unbound."""
+    """A prepared circuit at each noise level. Folding happens once, with parameters unbound.
+
+    ``mitigation`` is set if nothing is folded, and the device's primitive may mitigate by itself.
+    """
 
     def __init__(
         self, prepared: Prepared, gates: NativeGates, amplification: Amplification, seed: int, *, sampled: bool = False
@@ -91,8 +95,11 @@ class FoldedCircuit:
         self.twirled, self.rotated = (sampled and on for on in (amplification.twirled, amplification.rotated))
         if gates.twirls is not None:  # one template per level, twirled by the service
             self.twirled, self.rotated = gates.twirls.gates, False
+        self.mitigation: Mitigation | None = None
         self.injected: tuple[float, ...] = ()
-        if amplification.method == "pea":
+        if len(amplification.factors) == 1:
+            folds = [([prepared.circuit], np.ones(1))]
+        elif amplification.method == "pea":
             factors = np.array(amplification.factors) ** any(map(entangles, prepared.circuit.data))
             folds, self.injected = [([prepared.circuit] * len(factors), factors)], tuple((factors - 1).tolist())
         else:
@@ -168,6 +175,12 @@ class FoldedCircuit:
     def fewest_copies(self) -> tuple[int, int]:
         """The fewest copies for one run among many whose scatters add up, and the step in which that number grows."""
         return (_LEAST_COPIES, _LEAST_COPIES) if self.rotated else (1 + self.twirls, 1)
+
+    def fixed_unit(self, reference_shots: int) -> int | None:
+        """Return the shots that every run must have, if the user's twirling or the primitive's mitigation sets them."""
+        if self.mitigation:
+            return self.mitigation.unit(reference_shots)
+        return self.gates.twirls.each if self.gates.twirls and self.twirls else None
 
     def copies(self, shots: int, reference_shots: int) -> int:
         """Return how many copies of the circuit share ``shots``: a number that divides them, if one is near.

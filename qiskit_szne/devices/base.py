@@ -53,6 +53,8 @@ class Device(ABC):
     """Whether each run becomes a circuit of its own in this process."""
     has_noise_maps = False
     """Whether the user has given the noise of layers on particular qubits."""
+    forecasts_overhead = True
+    """Whether the shots that its primitive's mitigation adds are known before it has run."""
     price_changes = 0
     """This counter goes up whenever :meth:`job_cost` changes its estimates, so that cached prices are not reused."""
 
@@ -82,6 +84,11 @@ class Device(ABC):
 
     def draws_bases(self, circuit: QuantumCircuit, twirled: bool) -> bool:
         """Return whether one run of ``circuit`` can be measured in a different basis in each shot."""
+        return False
+
+    @property
+    def may_mitigate(self) -> bool:
+        """Whether its primitive may mitigate by itself, so that its values scatter by more than their shot noise."""
         return False
 
     @property
@@ -213,7 +220,13 @@ class Device(ABC):
     def job_cost(self, runs: int, shots: int, reference_shots: int, training: bool) -> tuple[int, int]:
         """Return the shots and circuits that one job really takes. A runner that once overran is expected to again."""
         guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
+        if len(self._overruns) > 1 and len(fixed := set(self._overruns.values())) == 1:  # it ignores the precision
+            return runs * max(*fixed, shots), runs
         return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
+
+    def overhead(self, part: Slice) -> float:
+        """Return the factor by which these circuits' mitigation multiplies the shots of :meth:`job_cost`."""
+        return self.slice_cost(part)[0] / Device.slice_cost(self, part)[0]
 
     def slice_cost(self, part: Slice) -> tuple[int, int]:
         """Return the shots and circuits that ``part`` adds to the cost of a job."""
@@ -221,7 +234,7 @@ class Device(ABC):
         (shots, circuits), (fixed, own) = self.job_cost(len(part.runs), *size), self.job_cost(0, *size)
         return shots - fixed, circuits - own
 
-    def _overrun(self, asked: int, ran: float) -> Record:
+    def note_run(self, asked: int, ran: float) -> Record:
         """Note that a run took ``ran`` shots, and return that as a record entry if runs of ``asked`` shots overrun."""
         if ran > self._overruns.get(asked, asked):
             self._overruns[asked] = math.ceil(ran)

@@ -30,6 +30,11 @@ class EstimatorDevice(Device):
     """
 
     binds_circuits = False
+    forecasts_overhead = False
+
+    @property
+    def may_mitigate(self) -> bool:
+        return not (self._adds_gaussian_noise or is_backend_primitive(self.runner))
 
     @property
     def exact(self) -> bool:
@@ -130,7 +135,7 @@ class EstimatorDevice(Device):
             return {}
         if isinstance(getattr(self.runner, "options", None), SurrogateOptions):  # it reports the PUB's total
             shots = shots / runs
-        return self._overrun(asked, float(shots))
+        return self.note_run(asked, float(shots))
 
     def _record(
         self,

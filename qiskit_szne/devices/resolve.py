@@ -123,10 +123,10 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
             or getattr(getattr(own, "resilience", None), "zne_mitigation", None) is True
             or isinstance(own, SurrogateOptions)
         )
-    if extrapolates and not quiet:
+    if extrapolates and len(options.noise_factors) > 1 and not quiet:
         warnings.warn(
             "The wrapped estimator already does ZNE, so values would be extrapolated twice at a multiple of "
-            "the cost. Turn its ZNE off (resilience_level=1), or pass its backend as the mode.",
+            "the cost. Pass noise_factors=(1,) to use its ZNE alone, or turn that off (resilience_level=1).",
             SurrogateWarning,
             stacklevel=2,
         )

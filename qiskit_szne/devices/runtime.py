@@ -29,7 +29,7 @@ class RuntimeEstimatorDevice(EstimatorDevice):
     """A Runtime estimator. Its costs include shots rounded up for twirling, its own ZNE and its readout calibration."""
 
     exact = False
-    draws_shots = True
+    draws_shots = forecasts_overhead = True
 
     @cached_property
     def gates(self) -> NativeGates:

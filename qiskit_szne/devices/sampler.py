@@ -75,7 +75,7 @@ class _Sampling(Device):
             yield circuit
 
     def _records(self, part: Slice, found: Sequence[Outcomes]) -> list[Record]:
-        overruns = [self._overrun(part.request.shots, each.times.sum()) for each in found]
+        overruns = [self.note_run(part.request.shots, each.times.sum()) for each in found]
         return [record | overrun for record, overrun in zip(summarise(part, found), overruns, strict=True)]
 
     def _with_measurement(self, request: Request, template: QuantumCircuit, group: Group) -> QuantumCircuit:
@@ -152,9 +152,9 @@ class SamplerDevice(_Sampling):
         count, each = twirled_shots(shots, self._twirling)
         return super().job_cost(runs, count * each, reference_shots, training)
 
-    def _overrun(self, asked: int, ran: float) -> Record:
+    def note_run(self, asked: int, ran: float) -> Record:
         count, each = twirled_shots(asked, self._twirling)
-        return super()._overrun(count * each, ran)
+        return super().note_run(count * each, ran)
 
     def upload(self, part: Slice) -> float:
         if self._runtime_options is None:

@@ -26,6 +26,7 @@ from ..extrapolation.factories import check_extrapolator
 from ..options import SurrogateOptions
 from ..policy.family import Family, Preparation
 from ..seeding import derive_seed, digest
+from ..shots.mitigation import Mitigation
 from ..shots.samples import Provenance
 from ..storage.store import Store
 
@@ -158,7 +159,10 @@ class Registry:
         amplification = self._amplification(prepared, family, device)
         folded = FoldedCircuit(prepared, device.gates, amplification, seed, sampled=device.gives_bits)
         foldable = folded.factors[0] < folded.factors[-1]
-        warn_of_ineffective_folding(prepared.circuit, device.gates, amplification.method, foldable)
+        if len(folded.factors) > 1:
+            warn_of_ineffective_folding(prepared.circuit, device.gates, amplification.method, foldable)
+        elif device.may_mitigate:
+            folded.mitigation = Mitigation()
         warn_of_missing_noise(circuit, prepared.circuit, device.gates)
         if foldable:
             check_extrapolator(self.options.extrapolator, folded.factors.tolist())

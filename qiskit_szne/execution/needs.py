@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -122,21 +123,34 @@ class Expectations:
             np.repeat(np.broadcast_to(array, shape), widths, axis=1)
             for array in (True if self.wanted is None else self.wanted, self.shots)
         )
-        return grouping, wanted, shots * wanted
+        shots = (shots + -shots % (self._unit or 1)) * wanted
+        if (lacking := self._repeats_due - (shots[wanted] // max(self._unit, 1) - 1).clip(0).sum()) > 0:
+            shots.flat[np.flatnonzero(shots)[:lacking]] += self._unit
+        return grouping, wanted, shots
+
+    @cached_property
+    def _repeats_due(self) -> int:
+        return self.circuit.mitigation.repeats_due if self.circuit.mitigation else 0
+
+    @cached_property
+    def _unit(self) -> int:
+        """The shots of each run, or 0 if a circuit is run whole. A primitive that mitigates is always run in parts."""
+        mitigation = self.circuit.mitigation
+        return self.unit or (mitigation.unit(self.reference_shots) if mitigation else 0)
 
     def _places(self, wanted: np.ndarray, shots: np.ndarray) -> list[tuple[int, list[list[int]]]]:
         """Return each number of shots with the ``(point, group, copy, level)`` of the circuits that take it."""
-        if not self.unit:
+        if not self._unit:
             marks = ((each, wanted & (shots == each)) for each in np.unique(shots[wanted]).tolist())
             return [(each, np.argwhere(own[:, :, None]).tolist()) for each, own in marks]
-        counts = shots[wanted] // self.unit
+        counts = shots[wanted] // self._unit
         copies = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         places = np.insert(np.repeat(np.argwhere(wanted), counts, axis=0), 2, copies, axis=1)
-        return [(self.unit, places[np.lexsort(places.T[::-1])].tolist())]
+        return [(self._unit, places[np.lexsort(places.T[::-1])].tolist())]
 
     def requests(self, device: Device) -> list[Request]:
         grouping, *marks = self._layout(device)
-        with_pairs = device.needs_pairs and self.covariances and not self.training
+        with_pairs = device.needs_pairs and self.covariances and not (self.training or self.circuit.mitigation)
         pairs = [self.circuit.related_pairs(group.terms) for group in grouping.groups] if with_pairs else None
         requests = []
         for shots, places in self._places(*marks):
@@ -171,7 +185,15 @@ class Expectations:
             for (point, group, _, level), record in zip(places, outcome.records, strict=True):
                 pieces.setdefault((point, level, group), []).append(record)
         twirled, readout = self.circuit.twirled, np.max([outcome.readout for outcome in outcomes], axis=0)
-        records = {cell: join_units(own, self.unit, twirled) if self.unit else own[0] for cell, own in pieces.items()}
+        unit, groups = self._unit, grouping.groups
+        records = {cell: join_units(own, unit, twirled) if unit else own[0] for cell, own in pieces.items()}
+        if (mitigation := self.circuit.mitigation) and unit:
+            repeats: dict[tuple[Term, ...], list[list[Record]]] = {}
+            for (*_, group), own in pieces.items():
+                repeats.setdefault(groups[group].terms, []).append(own)
+            mitigation.learn(repeats)
+            widened = partial(mitigation.widened, covariance=self.covariances and not self.training)
+            records = {cell: widened(record, groups[cell[2]].terms) for cell, record in records.items()}
         share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
         return replace(
             Measurement.of_records(self.points, grouping, shots.mT, records, readout), own_readout_share=share

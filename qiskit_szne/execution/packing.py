@@ -200,6 +200,10 @@ def dry_run(sizes: Sequence[Size], device: Device, limit: int) -> Cost:
     for size in sizes:
         shape, owner = job_shape(device, limit, size), object()
         whole, rest = divmod(size.runs * shape.pieces, shape.capacity)
+        if size.overhead != 1:
+            fixed, plain = (device.job_cost(n, size.shots, size.reference_shots, False)[0] for n in (0, size.runs))
+            extra = round((size.overhead - 1) * (plain - fixed))
+            total = total.plus(Cost(extra, seconds=device.seconds(extra, size.shots, size.duration)))
         kind = shape.shots, shape.shots, shape.shots  # A dry run stretches no run's shots.
         for runs, times in ((shape.capacity, whole), (rest, int(rest > 0))):
             if times:  # Of several full jobs, only one is tried for room, so that a large call is as quick to price.

@@ -11,6 +11,7 @@ from ..cache import Cache
 from ..circuits.folded import FoldedCircuit
 from ..devices.backends import calibration_time
 from ..devices.base import Device
+from ..devices.requests import Slice
 from ..devices.timing import JOB_OVERHEAD, PARAMETER_SET, Timing
 from ..paulis import Term, group_terms, measured_qubits
 from ..shots.grouping import Grouping, usual_grouping
@@ -69,6 +70,19 @@ class Prices:
     def weight(self, cost: Cost) -> float:
         """Return what the policy tries to keep low: the shots, plus the circuits and jobs at their worth in shots."""
         return cost.shots + cost.circuits * self.circuit_shots + cost.jobs * self.job_shots
+
+    @property
+    def forecasts_overhead(self) -> bool:
+        return self._device.forecasts_overhead
+
+    def overhead(self, need: Need) -> float:
+        """Return the factor by which the primitive's mitigation multiplies the shots that it is priced at."""
+        (request,) = need.requests(self._device)
+        return self._device.overhead(Slice(request, request.runs))
+
+    def note_run(self, asked: int, ran: float) -> None:
+        """Note what a run has taken. If it came from the store, the device has not seen that."""
+        self._device.note_run(asked, ran)
 
     def expecting(self, account: Account, cost: Cost) -> AbstractContextManager[None]:
         """Return :meth:`Account.expecting`, after checking that ``cost`` is within the limit on the size of a call."""
@@ -154,9 +168,8 @@ class Prices:
         self, folded: FoldedCircuit, circuits: int, shots: int, reference_shots: int, training: bool = False
     ) -> Cost:
         """Return the cost of circuits of ``folded``, in sets of its noise levels, that each run as a single copy."""
-        return self.of_sizes(
-            Size(circuits, len(folded.factors), shots, reference_shots, training, 1, _mean_duration(folded))
-        )
+        size = work_size(folded, circuits, len(folded.factors), shots, reference_shots)
+        return self.of_sizes(size._replace(training=training, copies=1))
 
     def noise_learning(self, circuit: FoldedCircuit) -> Cost:
         """Return the cost of learning the noise that is to be injected into ``circuit``."""
@@ -177,7 +190,8 @@ class Prices:
 def work_size(folded: FoldedCircuit | None, circuits: int, levels: int, shots: int, reference_shots: int) -> Size:
     """Return the size of circuits in sets of ``levels``, each run in as many copies as ``folded`` takes."""
     copies = 0 if folded is None else folded.copies(shots, reference_shots)
-    return Size(circuits, levels, shots, reference_shots, False, copies, _mean_duration(folded))
+    overhead = folded.mitigation.overhead if folded and folded.mitigation else 1.0
+    return Size(circuits, levels, shots, reference_shots, False, copies, _mean_duration(folded), overhead)
 
 
 def price(prices: Prices | None, *sizes: Size) -> Cost:

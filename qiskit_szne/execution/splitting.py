@@ -29,7 +29,10 @@ _UNSEEN_FLIPS = 2
 
 
 class Size(NamedTuple):
-    """The size of some work: ``runs`` circuits in sets of ``levels``, whose gates average ``duration`` seconds."""
+    """The size of some work: ``runs`` circuits in sets of ``levels``, whose gates average ``duration`` seconds.
+
+    ``overhead`` is the factor by which their mitigation multiplies the shots that the device prices them at.
+    """
 
     runs: int
     levels: int
@@ -38,6 +41,7 @@ class Size(NamedTuple):
     training: bool
     copies: int
     duration: float
+    overhead: float = 1.0
 
     @classmethod
     def of(cls, request: Request) -> Size:

@@ -111,7 +111,7 @@ class StoredSamples:
         shots = np.zeros((len(points), len(self._circuit.factors), len(request.groups)))
         for cell, own in pieces.items():
             shots[cell] = request.shots * len(own)
-        terms = tuple(sorted(term for group in request.groups for term in group.terms))
+        terms = tuple(sorted({term for group in request.groups for term in group.terms}))
         joined = {cell: join_units(own, request.shots, request.twirled) for cell, own in pieces.items()}
         known = not calibration.lacks(request.qubits, 0)
         readout = self._runner.readout_variances(request, calibration if known else Calibration())
@@ -122,7 +122,7 @@ class StoredSamples:
         last = self._rounds[-1] if self._rounds and not request.training else None
         if last and not samples.shots[:, 0].all() and last.samples.terms == samples.terms:
             rows = last.samples.rows_at(samples.points)
-            if rows is not None and np.array_equal(last.samples.grouping.basis, samples.grouping.basis):
+            if rows is not None and np.array_equal(last.samples.grouping.term_of, samples.grouping.term_of):
                 spread = np.full(len(last.samples), -1)
                 spread[rows] = np.arange(len(rows))
                 last.samples = last.samples.pooled(replace(samples.rows(spread), points=last.samples.points))

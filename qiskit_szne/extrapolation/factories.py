@@ -16,9 +16,14 @@ def check_extrapolator(extrapolator: Any, factors: Sequence[float]) -> None:
     """Raise unless ``extrapolator`` is known and can work with these noise factors."""
     levels = len(factors)
     rule = f"extrapolator must be one of {', '.join(map(repr, NAMES))} or a Mitiq factory"
+    if isinstance(extrapolator, str) and extrapolator not in NAMES:
+        raise ValueError(f"{rule}, got {extrapolator!r}.")
+    if levels == 1 and extrapolator != "auto":
+        raise ValueError(
+            f"noise_factors=(1,) leaves nothing to extrapolate, got the extrapolator {name_of(extrapolator)}. "
+            "Leave it out, or give more factors."
+        )
     if isinstance(extrapolator, str):
-        if extrapolator not in NAMES:
-            raise ValueError(f"{rule}, got {extrapolator!r}.")
         if extrapolator == "quadratic" and levels < 3:
             raise ValueError(f"The quadratic extrapolator needs 3 or more noise_factors, got {levels}.")
         return

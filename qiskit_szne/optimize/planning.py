@@ -71,16 +71,16 @@ class Setup:
         )
         if may_tune(context):
             tune_to_errors(context, observable.terms)
-        circuit, twirls = family.circuit, family.circuit.gates.twirls
+        circuit = family.circuit
         space = Space.of(
             circuit, problem.limits, np.zeros(len(problem.limits)) if problem.start is None else problem.start
         )
         start = space.random_start(rng) if problem.start is None else problem.start
         reach, grouping = (
             Reach.of(circuit, observable.terms, space, start),
-            Allocator(context, [observable], shots).grouping,
+            Allocator(context, [observable], shots, overlap=False).grouping,
         )
-        unit = twirls and twirls.each
+        unit = circuit.fixed_unit(shots)
         objective = Objective(observable.coeffs, grouping, circuit.factors, space, reach, unit, prices.circuit_shots)
         trained = trained_minimum(context, problem, objective, start, rng)
         start, known = (start, None) if trained is None else (trained[0].x, trained[0] if trained[1] else None)

@@ -99,7 +99,7 @@ class Probe(NamedTuple):
         arrays = (
             np.nan_to_num(each[:rows, [0, self.upper]]) for each in (samples.means, samples.variances, samples.shots)
         )
-        return Samples(samples.points[:rows], *arrays)
+        return Samples(samples.points[:rows], *(each * [[1], [self.upper > 0]] for each in arrays))
 
 
 def cautious_variances(samples: Samples) -> np.ndarray:

@@ -23,6 +23,7 @@ from ..execution.work import Work, side_by_side
 from ..options import shots_for
 from ..policy.call import Context
 from ..policy.noise_factors import may_tune, tune_to_rate
+from ..policy.overhead import find_overhead
 from ..policy.stored import stored_rounds, take
 from ..seeding import derive_seed
 from ..shots.samples import Samples
@@ -87,6 +88,9 @@ class Minimization:
         seed = derive_seed(context.family.seed, "minimize", problem.observable.key, engine.minimizations)
         if engine.dispatcher.seed != engine.registry.seed:  # a copy with no seed draws its own starts
             seed = derive_seed(engine.dispatcher.seed, seed)
+        point = np.clip(0, *problem.limits.T) if problem.start is None else problem.start
+        pricing = find_overhead(context, problem.observable.terms, point, shots_for(problem.precision))
+        to_the_end(Work(side_by_side([(pricing, context.account)])).advance(engine.runner))
         setup = Setup.of(context, problem, np.random.default_rng(seed))
         ended = _KNOWN if setup.known else "" if setup.objective.reach.band.any() else _FLAT
         return cls(engine, setup, context.account, seed, Progress(setup.known or Iterate(setup.start), ended=ended))
@@ -205,7 +209,8 @@ class Minimization:
     def _steps(self, probe: Probe, learn: Callable[[Samples], Search]) -> Steps[None]:
         setup, (used,) = self.setup, np.nonzero(probe.counts.any(axis=(1, 2)))
         shots = np.zeros((len(used), probe.counts.shape[2], len(setup.circuit.factors)), dtype=int)
-        shots[:, :, [0, probe.upper]] = probe.counts[used].mT * probe.unit
+        for level, counts in zip((0, probe.upper), probe.counts[used].swapaxes(0, 1), strict=True):
+            shots[:, :, level] += counts * probe.unit
         points, problem = setup.objective.space.wrapped(probe.points[used]), setup.problem
         setup.circuit.check(points)
         need = Expectations(

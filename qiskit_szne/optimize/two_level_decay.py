@@ -33,6 +33,8 @@ class TwoLevelDecay:
 
     def plus(self, samples: Samples) -> TwoLevelDecay:
         """Add samples. Those of another upper level replace the data so far, which then serve as the prior."""
+        if len(self.factors) == 1:
+            return self
         upper = 1 + int(samples.shots[:, 1:].sum(axis=(0, 2)).argmax())
         # A row of few shots counts by them alone, as the variances that it shows would favour values near ±1.
         shots = (samples.shots / samples.unit_variance)[:, [0, upper]]
@@ -72,7 +74,9 @@ class TwoLevelDecay:
 
     @cached_property
     def upper(self) -> int:
-        """The level to measure beside the lowest."""
+        """The level to measure beside the lowest, or 0 if there is no other."""
+        if len(self.factors) == 1:
+            return 0
         spans = self.factors[1:] - self.factors[0]
         return 1 + int(np.argmin(np.abs(np.log(np.maximum(spans, 1e-9) * max(self.rate, 1e-3) / _REACH))))
 

@@ -12,9 +12,9 @@ import numpy as np
 from ..execution.ledger import Cost
 from ..execution.needs import Expectations
 from ..execution.packing import LEAST_UNIT
-from ..paulis import Observable, all_terms, term_sizes, unit_coefficients
+from ..paulis import Observable, all_terms, positions, term_sizes, unit_coefficients
 from ..shots.allocation import ShotTarget, Unit, neyman_shares
-from ..shots.grouping import Grouping, grouping_by_size
+from ..shots.grouping import Grouping, grouping_by_size, overlapping
 from ..shots.variances import ShotVariances
 from .call import Context
 from .local_surrogates import MAX_OBSERVABLES
@@ -46,12 +46,16 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Allocator:
     """The shot allocation for some observables of one family. ``shots`` are conventional ZNE's per circuit.
 
+    With ``overlap`` a term may be read in several bases.
+
     Attributes:
         shared_out: False if every basis takes the same shots.
         shot_variances: The single-shot variances to allocate by; None to give all needed bases the same shots.
     """
 
-    def __init__(self, context: Context, observables: Sequence[Observable], shots: int) -> None:
+    def __init__(
+        self, context: Context, observables: Sequence[Observable], shots: int, *, overlap: bool = True
+    ) -> None:
         self.context, self.observables, self.shots = context, observables, shots
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
@@ -60,7 +64,7 @@ class Allocator:
         self.key = " ".join(observable.key for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)
         if self.shared_out and len(usual.groups) > 2 and self.prices.groups_terms:
-            self.grouping = self.family.training.notes.get(("grouping", self.key), self._best_grouping)
+            self.grouping = self.family.training.notes.get(("grouping", self.key, overlap), lambda: self._best(overlap))
         self.shot_variances: ShotVariances | None = None
 
     @cached_property
@@ -72,14 +76,15 @@ class Allocator:
         """The ``(terms,)`` weight of each term in the observables together, each scaled to unit norm."""
         return term_sizes(self.observables, self.terms)
 
-    def _best_grouping(self) -> Grouping:
-        both = self.grouping, grouping_by_size(self.terms, self.sizes.tolist())
-        usual, own = (neyman_shares(each.sums(self.coeffs**2)).sum() for each in both)
+    def _best(self, overlap: bool) -> Grouping:
+        by_size = grouping_by_size(self.terms, self.sizes.tolist())
+        both = self.grouping, overlapping(by_size, self.sizes) if overlap else by_size
+        usual, own = (neyman_shares(each.loads(self.coeffs**2)).sum() for each in both)
         return both[bool(own < _WORTH_REGROUPING * usual)]
 
     @cached_property
     def _random(self) -> np.ndarray:
-        return self.grouping.sums(self.coeffs**2)
+        return self.grouping.loads(self.coeffs**2)
 
     @property
     def gain(self) -> float:
@@ -88,12 +93,12 @@ class Allocator:
         return len(usual.groups) / neyman_shares(self._random).sum() if self.shared_out else 1.0
 
     def prior_variances(self) -> ShotVariances:
-        return ShotVariances.unknown(self._random, len(self.family.factors))
+        return ShotVariances.unknown(self.grouping, self.coeffs, len(self.family.factors))
 
     @cached_property
     def _bases(self) -> list[np.ndarray]:
-        basis = dict(zip(self.terms, self.grouping.basis.tolist(), strict=True))
-        return [np.unique([basis[term] for term in observable.terms]) for observable in self.observables]
+        asked = (np.isin(self.grouping.term_of, positions(each.terms, self.terms)) for each in self.observables)
+        return [np.unique(self.grouping.basis_of[each]) for each in asked]
 
     def _shares(self, asked: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the shares and loads of a :class:`ShotTarget` for the ``asked`` observables at one level."""
@@ -167,10 +172,10 @@ class Allocator:
 
     def _units(self, largest: float) -> list[Unit]:
         """Return the circuit sizes to try, largest first. A shared job takes powers of two, which divide each other."""
-        circuit, twirls = self.family.circuit, self.family.circuit.gates.twirls
+        circuit = self.family.circuit
         least, step = circuit.fewest_copies
-        if twirls and twirls.each and circuit.twirls:
-            return [Unit(twirls.each, least, step)]
+        if fixed := circuit.fixed_unit(self.shots):
+            return [Unit(fixed, least, step)]
         most = max(largest / least, LEAST_UNIT)
         if circuit.twirls:  # no more than ZNE's, or the scatter between twirls would weigh more than it does there
             most = min(most, self.shots / circuit.copies(self.shots, self.shots))

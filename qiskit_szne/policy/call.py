@@ -73,6 +73,7 @@ class Call(Context):
         price: What conventional ZNE would cost for the query.
         limit: The most shots that the call may spend, which under ``"auto"`` keeps the family within twice ZNE's.
         reason: Why the call takes the route that it does, for the log.
+        invests: Whether its shots go to a ridge surrogate that looks ahead, which is a training of its own.
         afterwards: Callbacks to run once all values are answered.
     """
 
@@ -81,6 +82,7 @@ class Call(Context):
     price: Cost
     limit: float = math.inf
     reason: str = ""
+    invests: bool = False
     afterwards: list[Callable[[], None]] = field(default_factory=list)
 
     @property

@@ -35,7 +35,7 @@ class MeasuredCalls:
     """The calls for one set of terms that no global surrogate answered.
 
     Attributes:
-        spent: The calls' shots since the last training.
+        spent: The calls' shots since the last training, apart from those that were a training of their own.
         points: The number of points in the calls.
         too_dear: The price of a call and the ``spent`` that training was last found to cost more than.
     """
@@ -166,6 +166,8 @@ class Family:
         A Mitiq factory weighs them its own way, and a deep or relaxing circuit needs them all to find its curvature.
         """
         how, circuit = self.preparation.amplification, self.preparation.circuit
+        if len(self.factors) == 1:
+            return False
         return isinstance(extrapolator, str) and not (is_deep(how.factors, how.rate) or (circuit and circuit.relaxes))
 
     def level_choice(

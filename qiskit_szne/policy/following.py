@@ -44,7 +44,7 @@ _PROBE_SHARE = 1 / 16
 
 
 class _Order(NamedTuple):
-    """What a round measures for the ``unsure`` points: ``(points, levels)`` ``shares``, and some points in ``full``.
+    """What a round measures for the ``unsure`` points: further ``shares`` by point and level, and some in ``full``.
 
     ``checks`` are those of the shares that test the forecasts. They are None in a round that must not look ahead.
     """
@@ -57,7 +57,7 @@ class _Order(NamedTuple):
 
 def follow(call: Call, pending: Pending) -> Steps[Pending]:
     # A forecast that fails has the point measured twice over.
-    if not _applies(call, len(pending.unknown)) or not call.can_afford_twice(pending):
+    if not applies(call, len(pending.unknown)) or not call.can_afford_twice(pending):
         return pending
     family, shots = call.family, call.query.shots
     copies = family.circuit.copies(shots, shots) if call.online else 1
@@ -78,7 +78,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
     return pending._replace(unknown=[])
 
 
-def _applies(call: Call, observables: int) -> bool:
+def applies(call: Call, observables: int) -> bool:
     """Return whether local surrogates can serve the call. A Mitiq factory is not linear, so it needs every level."""
     family = call.family
     if not isinstance(call.options.extrapolator, str) or not family.num_parameters:
@@ -91,7 +91,7 @@ def _applies(call: Call, observables: int) -> bool:
     if family.local.angles is None and form.is_trigonometric:
         family.local.angles = list(form.angles)
     smooth = form.is_trigonometric or not (form.opaque or family.training.requested)
-    return smooth and bool(form.angles) and family.factors[0] < family.factors[-1]
+    return smooth and bool(form.angles) and (len(family.factors) == 1 or family.factors[0] < family.factors[-1])
 
 
 def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, sequel: Sequel) -> Steps[None]:
@@ -132,18 +132,14 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
         unsure = np.ones_like(unsure)  # the forecasts that were written are void
     forecasts.remember(sampled, complete, ahead)
     left = (unsure | checked | probed) & ~full
-    for last in (False, True):
+    for last in (False, False, True):
         if not (left := _answer(forecasts, left, sampled)).any():
             break
         logger.info("The shots so far do not determine %d point(s) well enough; measuring more.", left.sum())
-        lacking = np.full(wanted.shape, np.inf) if last else forecasts.shortfall(left)
-        missing = left & (np.isinf(lacking) | (wanted + lacking > 1)).any(axis=1)
-        order = _Order(
-            left, np.where(missing[:, None] | ~left[:, None], 0, wanted + lacking), missing, None if last else 0 * tests
-        )
-        (_, wanted, missing, _), found, ahead = yield from _buy(
-            forecasts, sampler, order, sequel if last else more, sampled
-        )
+        lacking, had = np.full(wanted.shape, np.inf) if last else forecasts.shortfall(left), sampler.shares_of(sampled)
+        missing = left & (np.isinf(lacking).any(axis=1) | ((had + lacking > 1).any(axis=1) & (left.sum() == 1)))
+        order = _Order(left, np.where(missing[:, None], 0, lacking), missing, None if last else np.zeros(wanted.shape))
+        (_, _, missing, _), found, ahead = yield from _buy(forecasts, sampler, order, sequel if last else more, sampled)
         forecasts.remember(sampled := found or sampled, missing & ~complete, ahead)
         full, left = full | missing, left & ~missing
     for item in forecasts.items:
@@ -156,12 +152,17 @@ def _buy(
 ) -> Steps[tuple[_Order, Sampled | None, Sampled | None]]:
     """Return the order as it was carried out, its samples, and those of any points that were measured ahead."""
     unsure, shares, full, checks = order
-    own = np.maximum(shares, np.outer(full, sampler.full()))
+    had = np.zeros(shares.shape) if earlier is None else sampler.shares_of(earlier)
+    own = np.maximum(shares, np.outer(full, sampler.full()) - had)
+
+    def total(more: np.ndarray) -> np.ndarray:
+        return np.where(more > 0, had + more, 0)
+
     plan = None if checks is None else look_ahead(forecasts, sampler, unsure, own, checks)
-    if plan is not None and (both := (yield from sampler.measure_ahead(plan, earlier))) is not None:
+    if plan and (both := (yield from sampler.measure_ahead(plan._replace(own=total(plan.own)), earlier))):
         return order._replace(shares=plan.own, full=full & (plan.own is own)), *both
     if unsure.any():
-        return order, (yield from sampler.measure(shares, full, sequel, earlier)), None
+        return order, (yield from sampler.measure(total(shares), full, sequel, earlier)), None
     return order, (yield from sampler.check(shares, sequel)), None
 
 

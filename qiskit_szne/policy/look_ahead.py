@@ -15,7 +15,7 @@ from ..execution.packing import LEAST_UNIT
 from ..seeding import derive_seed
 from ..shots.allocation import EFFORTS
 from ..surrogates.prediction import RidgePredictor
-from ..surrogates.rule import AIM, LEAST_SHARE, variance_left
+from ..surrogates.rule import AIM, LEAST_SHARE, evened, variance_left
 from ..surrogates.spot_checks import LONGEST
 from .forecasts import Forecasts
 from .sampling import AdaptiveSampler, Ahead
@@ -62,6 +62,9 @@ def look_ahead(
         return None
     if call.device.in_batch or call.family.training.refusal:  # a batch's next calls do not wait for this one
         return None
+    if call.family.local.trail.count + len(unsure) < 2:  # one point shows no step
+        return None
+    call.invests |= bool(unsure.any())
     planner = _Planner(forecasts.points, unsure, sampler, ridges)
     options = [planner.best(own, design) for design in planner.designs if planner.horizon]
     if planner.shots(own - checks) > call.device.job_worth:
@@ -104,14 +107,15 @@ class _Planner:
         if family.shares_out_levels(call.options.extrapolator):
             self.levels = np.max([each.ridge.level_shares(shots) for each in self._outlooks], axis=0)
         self._each, circuits = sampler.shots_for(self.levels), len(self.levels) * len(sampler.allocator.grouping.groups)
-        fewest = LEAST_UNIT * family.circuit.fewest_copies[0]
+        fewest = (family.circuit.fixed_unit(shots) or LEAST_UNIT) * family.circuit.fewest_copies[0]
         self.least = fewest * max(1 / (shots * self.levels.min()), circuits / self._each)
 
     def _zne(self, ridge: RidgePredictor, points: np.ndarray) -> np.ndarray:
         return ridge.zne_variances(points) / self._call.query.shots
 
     def _outlook(self, ridge: RidgePredictor) -> _Outlook:
-        limit, misfit = AIM * self._zne(ridge, self._targets), ridge.misfit[-1]
+        later, now = np.split(self._zne(ridge, self._targets), [_TARGETS])
+        limit, misfit = AIM * np.append(later, evened(now)), ridge.misfit[-1]
         return _Outlook(ridge, (ridge.predict(self._targets).variances - misfit) / limit, misfit / limit)
 
     def shots(self, shares: np.ndarray) -> float:

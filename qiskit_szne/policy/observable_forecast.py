@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -19,12 +18,12 @@ from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.memory import Memory
 from ..surrogates.prediction import Prediction, RidgePredictor
 from ..surrogates.ridge import Block, Features, RidgeModel
-from ..surrogates.rule import AIM, LEAST_SHARE, is_sure, least_effort
+from ..surrogates.rule import AIM, LEAST_SHARE, evened, is_sure, least_efforts
 from ..surrogates.spot_checks import decay_miss
 from .call import Call
 from .query import Item, Method
 from .sampling import level_shares
-from .structure import classify, path_blocks
+from .structure import known_classes, whole_blocks
 
 _STEPS = 32
 """Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
@@ -71,8 +70,8 @@ class ObservableForecast:
         """The observable's features, which are kept with its samples so that a saved model has them."""
         circuit, terms, notes = self.family.preparation.circuit, self.observable.terms, self.family.training.notes
         if self.memory.blocks is None and circuit is not None and circuit.form.is_trigonometric:
-            classes = notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=False))
-            if (blocks := notes.get(("paths", hash_terms(terms)), lambda: path_blocks(classes))) is not None:
+            classes = known_classes(self.family, terms)
+            if (blocks := notes.get(("paths", hash_terms(terms)), lambda: whole_blocks(classes))) is not None:
                 self.memory = replace(self.memory, blocks=blocks)
         return self.memory.blocks
 
@@ -117,7 +116,7 @@ class ObservableForecast:
         """Return a mask of the values that may be answered."""
         if self.predictor is None:
             return np.zeros(len(self.points), dtype=bool)
-        return is_sure(self.prediction.variances, self.zne, tolerance)
+        return is_sure(self.prediction.variances, evened(self.zne), tolerance)
 
     def shortfall(self, where: np.ndarray) -> np.ndarray:
         """Return the ``(values, levels)`` shares of ZNE's shots that make the marked values sure.
@@ -130,7 +129,7 @@ class ObservableForecast:
         elif isinstance(self.predictor, RidgePredictor):
             shares[rows] = self._joint_shares(self.predictor, rows)
         else:
-            shots = self.predictor.lowest_shots(self.points[rows], AIM * self.zne[rows])
+            shots = self.predictor.lowest_shots(self.points[rows], AIM * evened(self.zne)[rows])
             lowest = np.ceil(_STEPS * shots / self.call.query.shots) / _STEPS
             shares[rows, 0] = np.where(lowest <= 1, np.maximum(lowest, LEAST_SHARE), np.inf)
         return shares
@@ -138,20 +137,16 @@ class ObservableForecast:
     def _joint_shares(self, ridge: RidgePredictor, rows: np.ndarray) -> np.ndarray:
         """Return the shares for points that tell about each other. Where a few would fix all, only those take shots."""
         call, points, zne, misfit = self.call, self.points[rows], self.zne[rows], ridge.misfit[-1]
-        wanted = (AIM * zne - misfit) / (self.prediction.variances[rows] - misfit)
-        levels, chosen = np.ones(len(self.family.factors)), np.arange(len(points))
+        wanted = (AIM * evened(self.zne)[rows] - misfit) / (self.prediction.variances[rows] - misfit)
+        levels = np.ones(len(self.family.factors))
         if self.family.shares_out_levels(call.options.extrapolator):
             levels = ridge.level_shares(call.query.shots)
-        effort, least = least_effort(ridge, points, zne, points, wanted), LEAST_UNIT / (call.query.shots * levels.min())
-        if 2 * effort < least:
-            some = np.unique(np.linspace(0, len(points) - 1, math.ceil(2 * len(points) * effort / least)).astype(int))
-            if (more := least_effort(ridge, points[some], zne[some], points, wanted)) * len(some) < least * len(points):
-                chosen, effort = some, more
-        each = call.price.shots / len(call.query.points) * levels.mean()
-        floor = min(max(LEAST_SHARE, call.device.job_shots / each), 1) / len(chosen)
-        shares = np.zeros((len(points), len(levels)))
-        shares[chosen] = max(effort, floor) * levels if effort * levels.mean() < 1 else np.inf
-        return shares
+        least = (self.family.circuit.fixed_unit(call.query.shots) or LEAST_UNIT) / (call.query.shots * levels.min())
+        efforts, each = least_efforts(ridge, points, zne, wanted, least), call.price.shots / len(call.query.points)
+        if efforts.mean() * levels.mean() >= 1:
+            return np.full((len(points), len(levels)), np.inf)
+        floor = min(max(LEAST_SHARE, call.device.job_shots / each / levels.mean()), 1)
+        return np.outer(efforts * max(floor / efforts.sum(), 1), levels)
 
     def squared_misses(self, rows: np.ndarray, seen: Samples) -> np.ndarray:
         """Return the χ² by which the lowest level of each sample ``seen`` at these values misses its forecast."""
@@ -166,7 +161,8 @@ class ObservableForecast:
 
     def decay_miss(self, seen: Samples) -> float | None:
         """Return the :func:`decay_miss` of one job's samples; None if none has the highest level."""
-        if self.predictor is None or not len(upper := np.flatnonzero(seen.shots[:, -1].all(axis=1))):
+        upper = np.flatnonzero(seen.shots[:, -1].all(axis=1))
+        if self.predictor is None or len(self.family.factors) == 1 or not len(upper):
             return None
         decay = np.exp(-self.predictor.extrapolation.rates * np.ptp(self.family.factors))
         known = self.memory.samples

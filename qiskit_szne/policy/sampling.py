@@ -205,6 +205,10 @@ class AdaptiveSampler:
         sampled = self._review(samples if earlier is None else earlier.samples.pooled(samples), now, now & False)[0]
         return sampled, Sampled.of(both.rows(len(own) + more), self.allocator.observables)
 
+    def shares_of(self, sampled: Sampled) -> np.ndarray:
+        """Return the ``(points, levels)`` shares that these samples have come to."""
+        return sampled.equivalents.max(axis=1) / self.call.query.shots
+
     def shots_for(self, shares: np.ndarray) -> int:
         """Return the shots that give all observables these ``(levels,)`` shares at one point."""
         asked, equivalents = np.ones_like(self.asked[:1]), shares[None] * self.call.query.shots

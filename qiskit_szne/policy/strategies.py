@@ -10,7 +10,8 @@ from ..execution.needs import Steps
 from ..execution.prices import price
 from . import deep_circuits, following, measuring, predicting, revalidation, training, warm_start
 from .call import Call, Context, Pending, Route
-from .query import METHOD_NAMES, Answers, Query, zne_size
+from .overhead import find_overhead
+from .query import METHOD_NAMES, Answers, Query, terms_of, zne_size
 
 logger = logging.getLogger(__name__)
 
@@ -35,6 +36,9 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
     answers, pending = Answers(query.size, len(family.factors)), Pending(query.wanted, [], [])
     if not pending.unknown:
         return answers
+    if context.prices is not None and not context.prices.closed:
+        yield from find_overhead(context, terms_of(pending.unknown), query.points[0], query.shots)
+    before = account.charged  # the two small runs that price a mitigation come on top of the limit
     answers.baseline = zne_size(query, pending.unknown, family, context.prices)
     zne_cost, spending = price(context.prices, answers.baseline), family.spending
     limit = _MOST_OVER_ZNE * (spending.baseline + zne_cost.shots) - spending.spent if strategy == "auto" else math.inf
@@ -46,10 +50,9 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         query,
         answers,
         zne_cost,
-        limit,
+        limit + before,
         shares_jobs=context.shares_jobs,
     )
-    before = account.charged
     try:
         for route in ROUTES[strategy]:
             if any(pending):

@@ -9,15 +9,21 @@ import numpy as np
 
 from ..circuits.folded import RZZ_LIMIT, FoldedCircuit
 from ..circuits.light_cone import Cone, pauli_paths
-from ..paulis import Term
+from ..paulis import Term, hash_terms
 from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
 from ..surrogates.domain import Domain
-from ..surrogates.features import Angle
+from ..surrogates.features import Angle, FeatureSet
 from ..surrogates.fitting import Classes
 from ..surrogates.ridge import Block
+from ..surrogates.rule import TRIAL_POINTS
+from .family import Family
 
 _MOST_ENTRIES = 1 << 20
 """Calls use features if their squared counts sum to at most this. A fit after each job then takes about a second."""
+_SHORT_SWEEP = 32
+"""A short sweep spans at most this many directions of its features. Each costs a call, and a training about eight."""
+_FAINT = 0.02
+"""A direction counts if it moves a term by this much, which is about the usual precision."""
 _FEW_ANGLES = 8
 """Up to this many angles, those outside a light cone are candidates too. More would swamp the selection."""
 
@@ -52,12 +58,30 @@ def classify(circuit: FoldedCircuit, terms: tuple[Term, ...], *, insist: bool) -
     return {structure: np.array(members) for structure, members in columns.items()}
 
 
-def path_blocks(classes: Classes | None) -> list[Block] | None:
-    """Return the terms' paths as features; None if they are too many, or are high powers of a single angle."""
-    if classes is None or not all(kind.dense or (kind.paths is not None and len(kind.cone) > 1) for kind in classes):
+def known_classes(family: Family, terms: tuple[Term, ...], *, insist: bool = False) -> Classes | None:
+    """Return :func:`classify` for the family's circuit, which is worked out once."""
+    key = "classes", hash_terms(terms)
+    return family.training.notes.get(key, lambda: classify(family.circuit, terms, insist=insist))
+
+
+def whole_blocks(classes: Classes | None) -> list[Block] | None:
+    """Return features that hold the terms whole, with nothing to select; None if there are none, or too many."""
+    if classes is None or any(kind.whole is None for kind in classes):
         return None
-    blocks = [Block(columns, tuple(dict.fromkeys([(), *(kind.paths or ())]))) for kind, columns in classes.items()]
+    blocks = [Block(columns, ((), *(m for m in kind.whole or () if m))) for kind, columns in classes.items()]
     return blocks if sum(len(block.monomials) ** 2 for block in blocks) <= _MOST_ENTRIES else None
+
+
+def is_short_sweep(classes: Classes | None, points: np.ndarray) -> bool:
+    """Return whether the points need so few of the terms' frequencies that it is better to keep all than to select.
+
+    Selection leaves out many small ones, which add up where the value turns sharply, as Trotter steps do near 0.
+    """
+    if whole_blocks(classes) is None or not (swept := [k.whole or () for k in classes or () if k.is_swept]):
+        return False
+    design = FeatureSet(max(swept, key=len)).at(points[:: len(points) // TRIAL_POINTS + 1])
+    directions = (np.linalg.svd(design, compute_uv=False) > _FAINT * np.sqrt(len(design))).sum()
+    return bool(directions <= min(_SHORT_SWEEP, 0.75 * design.shape[1]))
 
 
 def domain_of(circuit: FoldedCircuit, count: int, bounds: np.ndarray | None) -> Domain:

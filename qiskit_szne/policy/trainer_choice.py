@@ -9,7 +9,7 @@ import numpy as np
 
 from ..execution.needs import Steps
 from ..execution.progress import progress_bar
-from ..paulis import Observable, all_terms, hash_terms
+from ..paulis import Observable, all_terms
 from ..surrogates.design import LEAST_ROOM, Demand, most_rows
 from ..surrogates.domain import Domain
 from ..surrogates.paper.kernel import MAX_WEIGHT
@@ -18,9 +18,10 @@ from ..surrogates.rule import TRIAL_POINTS, is_sure
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun, TrainingRuns
 from .call import Context
+from .overhead import find_overhead
 from .ridge_trainer import RidgeTrainer
 from .shadow_trainer import ShadowTrainer
-from .structure import classify, domain_of
+from .structure import domain_of, known_classes
 
 AnyTrainer = RidgeTrainer | ShadowTrainer
 
@@ -119,7 +120,7 @@ def find_trainer(
     if options.surrogate.kind == "regression":
         return RidgeTrainer(context, run, precision)
     insist = options.validation.threshold is not None
-    classes = family.training.notes.get(("classes", hash_terms(terms)), lambda: classify(circuit, terms, insist=insist))
+    classes = known_classes(family, terms, insist=insist)
     if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
         return "the circuit is too rich for a global surrogate"
     return RidgeTrainer(context, run, precision, classes, demand or Demand())
@@ -128,6 +129,8 @@ def find_trainer(
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:
     """Run the trainer with a progress bar, within ``allowance`` shots, and record its run in the family."""
     training, account = trainer.family.training, trainer.context.account
+    middle = (trainer.run.domain.lows + trainer.run.domain.highs) / 2
+    yield from find_overhead(trainer.context, trainer.terms, middle, trainer.shots)
     least, expected, _ = trainer.costs()
     training.begin(trainer.run)
     before = account.charged

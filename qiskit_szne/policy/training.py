@@ -16,9 +16,11 @@ from .allocator import Allocator
 from .call import Call, Pending
 from .deep_circuits import suit_to_decay
 from .family import MeasuredCalls
+from .following import applies
 from .predicting import predict
 from .query import Item, Method, price_of, terms_of
 from .stored import stored_training
+from .structure import is_short_sweep, known_classes
 from .trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
 
 _WITHOUT_TRAINING = 2.5
@@ -54,7 +56,7 @@ def train(call: Call, pending: Pending) -> Steps[Pending]:
             pending = yield from predict(call, Pending([item for item in left if len(item.rows)], [], []))
     start, points = _spent(call), len(np.unique(np.concatenate([item.points for item in items])))
     past = call.family.spending.measured_calls(terms_of(items))
-    call.afterwards.append(lambda: past.record(_spent(call) - start, points))
+    call.afterwards.append(lambda: past.record(0 if call.invests else _spent(call) - start, points))
     return pending
 
 
@@ -83,6 +85,16 @@ def _was_paid_for(trainer: AnyTrainer) -> bool:
     return first is not None and trainer.prices.is_stored(first)
 
 
+def _is_better_followed(call: Call, items: list[Item]) -> bool:
+    family = call.family
+    if call.options.surrogate.kind != "auto" or not (
+        applies(call, len(items)) and family.circuit.form.is_trigonometric
+    ):
+        return False
+    points = np.vstack([family.local.trail.points.reshape(-1, family.num_parameters), call.query.points])
+    return all(is_short_sweep(known_classes(family, item.observable.terms), points) for item in items)
+
+
 def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     """Train within the call's allowance, or return the reason not to."""
     query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
@@ -98,6 +110,8 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
         return "the calls so far have cost less than any training would"
     if auto and past.too_dear == (price, past.spent):  # to price a training takes longer than to answer a call
         return "training would take more than it would save so far"
+    if auto and not stored_training(call, terms) and _is_better_followed(call, items):
+        return "the points lie in a short sweep, which is learnt by itself"
     demand = _demand(call, items, allocator, past, price) if auto else Demand()
     try:
         trainer = find_trainer(call, [item.observable for item in items], query.precision, demand=demand)

@@ -1,4 +1,4 @@
-"""Which basis each term is read in."""
+"""Which bases each term is read in."""
 
 from __future__ import annotations
 
@@ -10,40 +10,89 @@ import numpy as np
 
 from ..paulis import Group, Term, first_fit, group_terms, positions
 
+_STEPS = 30
+"""The bases' shots are iterated so many times, after which the error of a molecule falls by under 1%."""
+_LEAST_WEIGHT = 0.1
+"""A further basis reads a term only if it counts for this share of the term's best one. For water, the readings left
+out are three quarters of all, and would lower the error by 1%."""
+
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """A division of ``terms`` into ``groups`` that share a basis. ``usual`` is conventional ZNE's, if that differs."""
+    """The ``groups`` of ``terms`` that share a basis. ``usual`` is conventional ZNE's grouping, if that differs.
+
+    A *reading* is a term in one basis, and readings are numbered basis by basis. A term may have several, and its value
+    is then their mean, weighted by the bases' ``efforts``. These are fixed before any shot, so the mean is unbiased.
+    """
 
     terms: tuple[Term, ...]
     groups: tuple[Group, ...]
     usual: Grouping | None = None
+    efforts: np.ndarray | None = None
 
     @cached_property
-    def columns(self) -> list[np.ndarray]:
-        """For each basis, the positions of its terms."""
-        flat = positions((term for group in self.groups for term in group.terms), self.terms)
-        return np.split(flat, np.cumsum([len(group.terms) for group in self.groups])[:-1])
+    def term_of(self) -> np.ndarray:
+        """For each reading, the position of its term."""
+        return positions((term for group in self.groups for term in group.terms), self.terms)
+
+    @cached_property
+    def basis_of(self) -> np.ndarray:
+        """For each reading, the number of its basis."""
+        return np.repeat(np.arange(len(self.groups)), [len(group.terms) for group in self.groups])
+
+    @cached_property
+    def readings(self) -> list[slice]:
+        """For each basis, its readings."""
+        return [slice(start, start + len(group.terms)) for start, group in zip(self._starts, self.groups, strict=True)]
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """For each term, its first reading."""
+        return np.unique(self.term_of, return_index=True)[1]
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """For each term, the number of its group."""
-        found = np.empty(len(self.terms), dtype=int)
-        for number, columns in enumerate(self.columns):
-            found[columns] = number
-        return found
-
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """Return the ``(..., bases)`` sums of ``(..., terms)`` values."""
-        return np.add.reduceat(values[..., self._order], self._starts, axis=-1)
+        """For each term, the number of its first basis."""
+        return self.basis_of[self.first]
 
     @cached_property
-    def _order(self) -> np.ndarray:
-        return np.concatenate(self.columns)
+    def is_first(self) -> np.ndarray:
+        """A mask of the readings that are their term's first."""
+        return np.asarray(self.basis[self.term_of] == self.basis_of)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Each reading's weight in its term's value."""
+        return self.normalised(np.ones(len(self.term_of)) if self.efforts is None else self.efforts[self.basis_of])
+
+    def normalised(self, weights: np.ndarray) -> np.ndarray:
+        """Return ``(..., readings)`` weights scaled to a sum of 1 for each term that has any."""
+        return weights / np.maximum(self.by_term(weights), 1e-300)[..., self.term_of]
+
+    def by_term(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``(..., terms)`` sums of ``(..., readings)`` values."""
+        return np.add.reduceat(values[..., self._sorted[0]], self._sorted[1], axis=-1)
+
+    def by_basis(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``(..., bases)`` sums of ``(..., readings)`` values."""
+        return np.add.reduceat(values, self._starts, axis=-1)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``(..., bases)`` sums of ``(..., terms)`` values, with each term in its first basis."""
+        return self.by_basis(values[..., self.term_of] * self.is_first)
+
+    def loads(self, variances: np.ndarray) -> np.ndarray:
+        """Return the ``(..., bases)`` variances of one shot, if the terms are independent and have these variances."""
+        return self.by_basis(variances[..., self.term_of] * self.weights**2)
 
     @cached_property
     def _starts(self) -> np.ndarray:
-        return np.cumsum([0, *map(len, self.columns[:-1])])
+        return np.searchsorted(self.basis_of, np.arange(len(self.groups)))
+
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.term_of, kind="stable")
+        return order, np.searchsorted(self.term_of[order], np.arange(len(self.terms)))
 
 
 @lru_cache(maxsize=256)
@@ -57,3 +106,25 @@ def grouping_by_size(terms: tuple[Term, ...], sizes: Sequence[float]) -> Groupin
     """Group the largest terms first, so that they share few bases and the many small ones have bases to themselves."""
     order = np.argsort(-np.round(np.divide(sizes, max(sizes)), 9), kind="stable")
     return Grouping(terms, first_fit(terms[i] for i in order), usual_grouping(terms))
+
+
+def overlapping(grouping: Grouping, sizes: np.ndarray) -> Grouping:
+    """Return the same bases, each of which also reads the other terms that it measures.
+
+    The weights are best for random outcomes: in proportion to the bases' shots, which in turn follow Neyman's rule.
+    """
+    terms, groups, owner = grouping.terms, [], dict(zip(grouping.terms, grouping.basis.tolist(), strict=True))
+    for number, group in enumerate(grouping.groups):
+        bx, bz = group.basis
+        others = ((x, z) for x, z in terms if not ((x ^ bx) | (z ^ bz)) & (x | z) and owner[x, z] != number)
+        groups.append(Group(group.basis, (*group.terms, *others)))
+    every, efforts = Grouping(terms, tuple(groups)), np.ones(len(groups))
+    for _ in range(_STEPS):
+        weights = every.normalised(efforts[every.basis_of])
+        efforts = np.sqrt(every.by_basis((sizes[every.term_of] * weights) ** 2)) + 1e-9
+    best = np.zeros(len(terms))
+    np.maximum.at(best, every.term_of, efforts[every.basis_of])
+    kept = every.is_first | (efforts[every.basis_of] >= _LEAST_WEIGHT * best[every.term_of])
+    read = ([terms[i] for i in every.term_of[own][kept[own]]] for own in every.readings)
+    fewer = tuple(Group(group.basis, tuple(own)) for group, own in zip(groups, read, strict=True))
+    return Grouping(terms, fewer, grouping.usual, efforts)

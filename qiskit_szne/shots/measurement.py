@@ -16,7 +16,10 @@ from .samples import Samples
 class Measurement(Samples):
     """The samples of one round, with their bases, the covariances within those, and the readout calibration.
 
+    The terms' values follow from their readings. A term that has several counts with the shots that give its variance.
+
     Attributes:
+        readings, reading_variances: The ``(rows, levels, readings)`` means and their variances; NaN if not measured.
         basis_shots: The ``(rows, levels, bases)`` shots.
         covariances: By ``(row, level, basis)``. None stands for one that is not known, and a basis with no entry has
             independent terms.
@@ -25,7 +28,11 @@ class Measurement(Samples):
             calibration of its own. The rest is common to other points, and never averages out.
     """
 
+    means: np.ndarray = field(init=False)
+    variances: np.ndarray = field(init=False)
     shots: np.ndarray = field(init=False)
+    readings: np.ndarray
+    reading_variances: np.ndarray
     grouping: Grouping
     basis_shots: np.ndarray
     covariances: dict[tuple[int, int, int], np.ndarray | None]
@@ -33,7 +40,21 @@ class Measurement(Samples):
     own_readout_share: float = 0.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "shots", self.basis_shots[:, :, self.grouping.basis])
+        grouping, shots = self.grouping, self.basis_shots[:, :, self.grouping.basis_of]
+        if grouping.is_first.all():
+            found = [each[:, :, grouping.first] for each in (self.readings, self.reading_variances, shots)]
+        else:
+            weights = self._weights(slice(None))
+            parts = weights * self.readings, weights**2 * self.reading_variances, weights**2 / np.maximum(shots, 1)
+            means, variances, inverse = (grouping.by_term(np.nan_to_num(each)) for each in parts)
+            found = [*np.where(inverse > 0, [means, variances], np.nan), (inverse > 0) / np.maximum(inverse, 1e-300)]
+        for name, value in zip(("means", "variances", "shots"), found, strict=True):
+            object.__setattr__(self, name, value)
+
+    def _weights(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the ``(rows, levels, readings)`` weights. A basis without shots leaves its part to the others."""
+        grouping = self.grouping
+        return grouping.normalised(grouping.weights * (self.basis_shots[rows] > 0)[:, :, grouping.basis_of])
 
     @classmethod
     def of_records(
@@ -45,11 +66,11 @@ class Measurement(Samples):
         readout: np.ndarray,
     ) -> Measurement:
         """Build it from the device's records, which like the ``shots`` go by row, level and basis."""
-        means, variances = np.full((2, *shots.shape[:2], len(grouping.terms)), np.nan)
+        means, variances = np.full((2, *shots.shape[:2], len(grouping.term_of)), np.nan)
         covariances: dict[tuple[int, int, int], np.ndarray | None] = {}
         for (row, level, basis), record in records.items():
-            means[row, level, grouping.columns[basis]] = record["means"]
-            variances[row, level, grouping.columns[basis]] = record["variances"]
+            means[row, level, grouping.readings[basis]] = record["means"]
+            variances[row, level, grouping.readings[basis]] = record["variances"]
             if "covariance" in record or "unknown_covariance" in record:
                 covariances[row, level, basis] = record.get("covariance")
         return cls(points, means, variances, grouping, shots.astype(float), covariances, readout)
@@ -68,8 +89,8 @@ class Measurement(Samples):
         return replace(
             self,
             points=self.points[rows],
-            means=np.where(there, self.means[rows], np.nan),
-            variances=np.where(there, self.variances[rows], np.nan),
+            readings=np.where(there, self.readings[rows], np.nan),
+            reading_variances=np.where(there, self.reading_variances[rows], np.nan),
             basis_shots=there * self.basis_shots[rows],
             covariances={(place[r], lv, b): each for (r, lv, b), each in self.covariances.items() if r in place},
         )
@@ -85,19 +106,22 @@ class Measurement(Samples):
     def basis_variances(self, points: np.ndarray, weights: np.ndarray, apart: np.ndarray | None = None) -> np.ndarray:
         """Return the weighted sum's ``(points, levels, bases)`` variance, split by basis.
 
-        Terms with different numbers in ``apart`` count as independent.
+        With ``apart`` each term is read in its first basis alone, and those with different numbers are independent.
         """
-        own = np.nan_to_num(self.variances[points])
-        result = self.grouping.sums(own * weights**2)
+        grouping, own = self.grouping, np.nan_to_num(self.reading_variances[points])
+        shares = self._weights(points) if apart is None else grouping.is_first
+        parts = np.broadcast_to(weights[:, grouping.term_of] * shares, own.shape)
+        result = grouping.by_basis(own * parts**2)
         if not self.covariances:
             return result
-        for basis in np.flatnonzero(self.grouping.sums(weights.any(axis=0).astype(int)) > 1).tolist():
-            columns = self.grouping.columns[basis]
-            together = None if apart is None else apart[columns, None] == apart[columns]
-            for level, part in enumerate(weights[:, columns]):
+        for basis in np.flatnonzero(grouping.by_basis(parts.any(axis=(0, 1)).astype(int)) > 1).tolist():
+            columns = grouping.readings[basis]
+            together = None if apart is None else np.equal.outer(*[apart[grouping.term_of[columns]]] * 2)
+            for level in range(len(weights)):
                 for row, point in enumerate(points):
                     if (point, level, basis) not in self.covariances:
                         continue
+                    part = parts[row, level, columns]
                     if (covariance := self.covariances[point, level, basis]) is None:
                         # The largest variance that any correlation could give stands in for an unknown one.
                         total = (np.abs(part) @ np.sqrt(own[row, level, columns])) ** 2
@@ -126,7 +150,7 @@ class Measurement(Samples):
     def pooled(self, other: Measurement) -> Measurement:
         """Return this measurement combined with another of the same points in the same bases."""
         new = other.basis_shots / np.maximum(self.basis_shots + other.basis_shots, 1)
-        share = new[:, :, self.grouping.basis]
+        share = new[:, :, self.grouping.basis_of]
 
         def mixed(old: np.ndarray, more: np.ndarray, power: int) -> np.ndarray:
             both = (1 - share) ** power * np.nan_to_num(old) + share**power * np.nan_to_num(more)
@@ -139,8 +163,8 @@ class Measurement(Samples):
             covariances[key] = (1 - new[key]) ** 2 * old + new[key] ** 2 * more if known else None
         return replace(
             other,
-            means=mixed(self.means, other.means, 1),
-            variances=mixed(self.variances, other.variances, 2),
+            readings=mixed(self.readings, other.readings, 1),
+            reading_variances=mixed(self.reading_variances, other.reading_variances, 2),
             basis_shots=self.basis_shots + other.basis_shots,
             covariances=covariances,
             readout=np.maximum(self.readout, other.readout),

@@ -135,6 +135,11 @@ class Samples:
         totals, count = (single + slope * squares).sum(axis=(0, 1)), seen.sum(axis=(0, 1))
         return np.where(count > 0, totals / np.maximum(count, 1), 1.0), slope
 
+    @property
+    def widest_variances(self) -> np.ndarray:
+        """The ``(terms,)`` single-shot variance of random outcomes. A lone level has that of the mode's mitigation."""
+        return np.maximum(self._variance_law[0] * (self.means.shape[1] == 1), 1)
+
     def expected_variances(self, values: np.ndarray, least: float) -> np.ndarray:
         """Return the single-shot variances to expect at ``(..., terms)`` values, and at ``least`` that share of 0's.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .grouping import Grouping
 from .measurement import Measurement
 
 _UNSEEN = 2.0
@@ -29,10 +30,10 @@ class ShotVariances:
     shots: np.ndarray
 
     @classmethod
-    def unknown(cls, random: np.ndarray, levels: int) -> ShotVariances:
-        """Start from ``random``, the ``(observables, bases)`` variances that random outcomes give."""
-        own = np.repeat(random[:, None], levels, axis=1)
-        return cls(own, own, np.zeros(own.shape[1:]))
+    def unknown(cls, grouping: Grouping, coeffs: np.ndarray, levels: int) -> ShotVariances:
+        """Start from the variances that random outcomes give, for ``(observables, terms)`` coefficients."""
+        squares = np.repeat(coeffs[:, None] ** 2, levels, axis=1)
+        return cls(grouping.loads(squares), grouping.sums(squares), np.zeros((levels, len(grouping.groups))))
 
     @classmethod
     def of(cls, samples: Measurement, coeffs: np.ndarray) -> ShotVariances:
@@ -45,7 +46,8 @@ class ShotVariances:
         def spread(apart: np.ndarray | None) -> np.ndarray:
             each = [known.basis_variances(points, np.tile(row, (levels, 1)), apart) for row in coeffs]
             seen = np.stack(each, axis=1) * shots[:, None] ** 2
-            return (seen + _UNSEEN * grouping.sums(coeffs**2)[:, None]) / (shots[:, None] + _UNSEEN)
+            random = grouping.loads(coeffs**2) if apart is None else grouping.sums(coeffs**2)
+            return (seen + _UNSEEN * random[:, None]) / (shots[:, None] + _UNSEEN)
 
         own = spread(None)
         return cls(own, own if grouping.usual is None else spread(grouping.usual.basis), shots)

@@ -63,6 +63,16 @@ class Structure:
         return len(self.paths) <= few or repeats <= 2 or self.fourier is None
 
     @property
+    def is_swept(self) -> bool:
+        """Whether it has high powers of one parameter's angles, which its frequencies hold better than its paths."""
+        return not self.dense and len({index for (slopes, _), _ in self.cone for index, _ in slopes}) == 1
+
+    @property
+    def whole(self) -> tuple[Monomial, ...] | None:
+        """Features that hold the whole term, if there are any."""
+        return self.fourier if self.is_swept else self.paths
+
+    @property
     def learnable(self) -> bool:
         return self.dense or self.fourier is not None
 

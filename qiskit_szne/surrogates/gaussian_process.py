@@ -147,7 +147,9 @@ class KrigingPredictor:
         rate_errors = np.vstack([means[:, 0], terms]) * self._rate_error
         fixed = 2 * rate_errors @ rate_errors.T + np.outer(rate_errors.sum(axis=1), rate_errors.sum(axis=1))
         amplitudes = max(np.linalg.norm(first - coeffs) / 2, 2 * np.sqrt(np.mean(gaps**2))) * _GAP_AMPLITUDES
-        gap_weights, gap_variance = krige(self._kernels(full, angles), amplitudes, fixed, gap_noise, gaps)
+        gap_weights, gap_variance = np.zeros(len(full)), 0.0
+        if len(self._gap) > 1:  # a single level is its own zero-noise value
+            gap_weights, gap_variance = krige(self._kernels(full, angles), amplitudes, fixed, gap_noise, gaps)
 
         first_unit = float(np.average(self._units[near, 0] @ first**2, weights=weights**2 + 1e-300))
         nearest = full[np.argsort(distances[full], kind="stable")[:4]]

@@ -193,7 +193,7 @@ class RidgePredictor:
     @cached_property
     def random_variance(self) -> float:
         """The variance that one shot per circuit gives conventional ZNE, if outcomes are random."""
-        return float((self._sums[-1] ** 2).sum()) * max(self.correlation, 1)
+        return float((self._sums[-1] ** 2 * self.model.data.widest_variances).sum()) * max(self.correlation, 1)
 
     def zne_variances(self, points: np.ndarray) -> np.ndarray:
         """Return the variance that one shot per circuit gives conventional ZNE at each of the points."""

@@ -19,6 +19,10 @@ LEAST_SHARE = 1 / 8
 """A job buys at least this share of one measurement. Less would cost the job and teach hardly anything."""
 TRIAL_POINTS = 256
 """A surrogate's variance over many points is judged at this many, which is enough to see its worst percent."""
+_SHIFTS = 5
+"""Effort is moved between the points so many times, after which a sweep's shots fall by under a tenth."""
+_GRID = 64
+"""The points' efforts are rounded to this many steps of their mean, so that a rerun's rounding does not change them."""
 _LEADING_PARTS = 12
 """A purchase is sized by this many of the largest blocks of terms, as each takes an eigendecomposition."""
 
@@ -26,6 +30,14 @@ _LEADING_PARTS = 12
 def is_sure(variances: np.ndarray | float, zne: np.ndarray | float, tolerance: float = TOLERANCE) -> np.ndarray:
     """Return whether values with these variances may be answered, where conventional ZNE has the variances ``zne``."""
     return np.less_equal(variances, tolerance * zne)
+
+
+def evened(zne: np.ndarray) -> np.ndarray:
+    """Return the variances to aim for in one call, where conventional ZNE has these.
+
+    None is under half their mean. The few values near an eigenstate would otherwise take most of a sweep's shots.
+    """
+    return np.maximum(zne, zne.sum() / max(2 * len(zne), 1))
 
 
 def least_effort(
@@ -47,6 +59,37 @@ def least_effort(
     """
     enough = (variance_left(predictor, design, noise, targets) <= wanted).mean(axis=1) >= share
     return float(EFFORTS[enough.argmax()]) if enough.any() else np.inf
+
+
+def least_efforts(
+    predictor: RidgePredictor, points: np.ndarray, noise: np.ndarray, wanted: np.ndarray, least: float
+) -> np.ndarray:
+    """Return efforts at some of the points that make all sure, for about the least in all; infinite if none do.
+
+    The arguments are those of :func:`least_effort`, and an effort is 0 or about ``least`` or more. Effort moves to the
+    points that stay least sure, which leads to Kiefer and Wolfowitz's design. That takes a sweep's ends the most.
+    """
+
+    def scaled(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        some = weights > 0
+        lack = variance_left(predictor, points[some], noise[some] / weights[some], points) / wanted
+        if not (enough := (lack <= 1).all(axis=1)).any():
+            return np.full(len(points), np.inf), np.ones(len(points))
+        return EFFORTS[enough.argmax()] * weights, lack[enough.argmax()]
+
+    best, lack = scaled(weights := np.ones(len(points)))
+    for _ in range(_SHIFTS if len(points) > 2 and np.isfinite(best).all() and wanted.min() > 0 else 0):
+        weights = np.ceil(_GRID * weights * lack / (weights * lack).mean()) / _GRID
+        efforts, lack = scaled(weights)
+        best = min(best, efforts, key=np.sum)
+    if np.isinf(best).any() or np.maximum(best, least).sum() < 1.25 * best.sum():
+        return best
+    # Efforts below the least are gathered, each at the point where their running sum passes a multiple of it.
+    small = best < least
+    gathered = np.diff(np.round(np.append(0, best * small).cumsum() / least)) * least
+    ends = np.isin(np.arange(len(points)), [0, len(points) - 1]) * least
+    fewer = scaled(np.maximum(np.where(small, gathered, best), ends) / best.mean())[0]
+    return min(best, fewer, key=lambda each: np.maximum(each, least * (each > 0)).sum())
 
 
 def variance_left(

@@ -91,11 +91,10 @@ class GlobalSurrogate:
 
     def _judge(self, precision: float) -> Verdict:
         rows = [self._cache.get(("errors", o.key), partial(self._errors, o)) for o in self.observables]
-        errors, jitter = np.array(rows).transpose(1, 0, 2)
+        errors, jitter, widest = np.array(rows).transpose(1, 0, 2)
         thresholds = np.full_like(errors, self.threshold or 0.0)
         if self.threshold is None:
-            norms = np.array([[observable.coeffs @ observable.coeffs] for observable in self.observables])
-            thresholds = _THRESHOLD * (precision**2 * norms + jitter)
+            thresholds = _THRESHOLD * (precision**2 * widest + jitter)
         if len(rows) > 1 and self.threshold is None:
             # Of many noisy errors one is always large by chance; a clear misfit is caught when it is asked for.
             scale = thresholds.mean(axis=0) / np.maximum(thresholds, 1e-300)
@@ -104,10 +103,14 @@ class GlobalSurrogate:
         errors, thresholds = errors[worst, levels], thresholds[worst, levels]
         return Verdict(errors, thresholds, (errors <= thresholds) & (thresholds > 0) & ~self.demoted)
 
-    def _errors(self, observable: Observable) -> tuple[np.ndarray, np.ndarray]:
-        validation, _, jitter = self.evidence(observable.terms)
+    def _errors(self, observable: Observable) -> tuple[np.ndarray, ...]:
+        """Return by level the observable's held-out error, its jitter, and the variance of one random shot."""
+        (validation, _, jitter), model, squares = self.evidence(observable.terms), self.model, observable.coeffs**2
         measure = validation.error if self.threshold is None else validation.observable_error
-        return measure(observable.coeffs), jitter @ observable.coeffs**2
+        widest = np.ones(len(squares))
+        if isinstance(model, RidgeModel):
+            widest = model.data.widest_variances[positions(observable.terms, model.terms)]
+        return measure(observable.coeffs), jitter @ squares, np.full(len(jitter), widest @ squares)
 
     def predictor(self, observable: Observable, levels: np.ndarray) -> Predictor:
         """Return the predictor of the share of the observable's zero-noise value that the marked levels have."""

@@ -64,7 +64,7 @@ class ModelEstimator(BaseEstimatorV2):
 class _ModelDevice(EstimatorDevice):
     """The device for a model estimator, which draws each term independently, so no products of terms are measured."""
 
-    needs_pairs = False
+    needs_pairs = may_mitigate = False
 
 
 estimator_device.register(ModelEstimator, lambda estimator: _ModelDevice)
