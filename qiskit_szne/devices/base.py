@@ -219,10 +219,11 @@ class Device(ABC):
 
     def job_cost(self, runs: int, shots: int, reference_shots: int, training: bool) -> tuple[int, int]:
         """Return the shots and circuits that one job really takes. A runner that once overran is expected to again."""
-        guesses = (math.ceil(ran * max(shots / asked, 1)) for asked, ran in self._overruns.items())
-        if len(self._overruns) > 1 and len(fixed := set(self._overruns.values())) == 1:  # it ignores the precision
-            return runs * max(*fixed, shots), runs
-        return runs * (self._overruns.get(shots) or max(guesses, default=shots)), runs
+        nearest = sorted(self._overruns.items(), key=lambda each: abs(each[0] - shots))[:2]
+        if len(nearest) == 2:  # Its shots may grow with those asked for, or be fixed.
+            (asked, ran), (other, more) = nearest
+            return runs * max(math.ceil(ran + (shots - asked) * max((more - ran) / (other - asked), 0)), shots), runs
+        return runs * max((math.ceil(ran * max(shots / asked, 1)) for asked, ran in nearest), default=shots), runs
 
     def overhead(self, part: Slice) -> float:
         """Return the factor by which these circuits' mitigation multiplies the shots of :meth:`job_cost`."""

@@ -149,7 +149,7 @@ class EstimatorDevice(Device):
         if samples:
             variances = np.maximum(1 - means**2, 1 / samples) / samples
         if not self._adds_gaussian_noise:  # reported errors are not taken on trust: none is below what the shots allow
-            variances = np.maximum(stds**2, variances) * bool(samples)
+            variances = np.maximum(stds.clip(max=1e6) ** 2, variances) * bool(samples)
         elif request.shots:
             variances += 1 / request.shots
         record = {"means": means, "variances": variances}

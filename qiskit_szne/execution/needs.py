@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -186,14 +186,11 @@ class Expectations:
                 pieces.setdefault((point, level, group), []).append(record)
         twirled, readout = self.circuit.twirled, np.max([outcome.readout for outcome in outcomes], axis=0)
         unit, groups = self._unit, grouping.groups
-        records = {cell: join_units(own, unit, twirled) if unit else own[0] for cell, own in pieces.items()}
         if (mitigation := self.circuit.mitigation) and unit:
-            repeats: dict[tuple[Term, ...], list[list[Record]]] = {}
-            for (*_, group), own in pieces.items():
-                repeats.setdefault(groups[group].terms, []).append(own)
-            mitigation.learn(repeats)
-            widened = partial(mitigation.widened, covariance=self.covariances and not self.training)
-            records = {cell: widened(record, groups[cell[2]].terms) for cell, record in records.items()}
+            runs = {c: (groups[c[2]].terms, np.array([each["means"] for each in own])) for c, own in pieces.items()}
+            records = mitigation.records(runs, unit, covariance=self.covariances and not self.training)
+        else:
+            records = {cell: join_units(own, unit, twirled) if unit else own[0] for cell, own in pieces.items()}
         share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
         return replace(
             Measurement.of_records(self.points, grouping, shots.mT, records, readout), own_readout_share=share

@@ -36,6 +36,8 @@ _FINAL_SHARE = 0.25
 """At most this share of the budget is kept back for the final estimate, unless the least that it takes is more."""
 _RENEWAL_SHARE = 0.1
 """At most this share of the budget renews a readout calibration that has aged in a queue."""
+_SMALLER_RUNS = 8
+"""A search cuts the runs of a mode that mitigates by this factor. It needs many, and their bias hardly moves it."""
 _UNSEEN = 0.05
 """With a given budget, the tolerance is this share of one estimate's error: a gain that no use could notice."""
 
@@ -49,6 +51,7 @@ class Setup:
         spare: The shots kept back for renewing the readout calibration before the final estimate, and for noise maps.
         least: The fewest shots for the search and the final estimate, without calibrations and noise maps.
         known: The minimum of a trained surrogate, if that makes a search needless.
+        markup: The shots that the mode's own mitigation takes for each that a search asks for.
     """
 
     problem: Problem
@@ -60,6 +63,7 @@ class Setup:
     spare: int
     least: int
     known: Iterate | None
+    markup: float
 
     @classmethod
     def of(cls, context: Context, problem: Problem, rng: np.random.Generator) -> Setup:
@@ -80,7 +84,10 @@ class Setup:
             Reach.of(circuit, observable.terms, space, start),
             Allocator(context, [observable], shots, overlap=False).grouping,
         )
-        unit = circuit.fixed_unit(shots)
+        unit, markup = circuit.fixed_unit(shots), 1.0
+        if unit and circuit.mitigation:
+            unit = math.ceil(unit / _SMALLER_RUNS) if circuit.mitigation.splits else unit
+            markup = prices.in_units(circuit, _ROUNDS, unit, shots).shots / (_ROUNDS * unit)
         objective = Objective(observable.coeffs, grouping, circuit.factors, space, reach, unit, prices.circuit_shots)
         trained = trained_minimum(context, problem, objective, start, rng)
         start, known = (start, None) if trained is None else (trained[0].x, trained[0] if trained[1] else None)
@@ -102,7 +109,7 @@ class Setup:
             )
         budget = problem.shots or max(max(_CEILING, _CEILING_PER_PARAMETER * len(start)) * final, least)
         spare = learning + min(renewal, math.floor(_RENEWAL_SHARE * budget))
-        return cls(problem, circuit, objective, features, start, budget, spare, work, known)
+        return cls(problem, circuit, objective, features, start, budget, spare, work, known, markup)
 
     def reserve(self, context: Context) -> int:
         """Return the shots that a search must leave for the final estimate, calibrations and noise maps."""

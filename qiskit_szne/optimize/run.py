@@ -165,7 +165,7 @@ class Minimization:
     def _first_search(self, context: Context, left: int) -> Search:
         """Choose the search. One on a global surrogate starts from what an earlier release's searches have stored."""
         search, terms = (
-            self.setup.search(left, np.random.default_rng((self.seed, 0))),
+            self.setup.search(left / self.setup.markup, np.random.default_rng((self.seed, 0))),
             self.setup.problem.observable.terms,
         )
         stored = [each for each in stored_rounds(context, terms) if each.chosen and each.samples.terms == terms]
@@ -184,18 +184,18 @@ class Minimization:
     def _proposal(self, context: Context, search: Search, left: int) -> Proposal | None:
         """Return the search's next round, or None if none fits the shots that are ``left``."""
         setup, number = self.setup, len(self.progress.steps)
-        fewest, shots = setup.objective.fewest_shots, search.size(left)
-        shots = shots and min(max(shots, fewest), left)
+        fewest, room = setup.objective.fewest_shots, left / setup.markup
+        shots = (shots := search.size(room)) and min(max(shots, fewest), room)
         for _ in range(_TRIES):
             if shots < fewest:
                 break
-            proposal = search.propose(shots, left, np.random.default_rng((self.seed, 1 + number)))
+            proposal = search.propose(shots, room, np.random.default_rng((self.seed, 1 + number)))
             circuits, unit = int(proposal.probe.counts.sum()), proposal.probe.unit
             cost = context.device.in_units(setup.circuit, circuits, unit, shots_for(setup.problem.precision)).shots
             if cost > left:
                 shots *= 0.95 * left / cost
             elif not circuits:
-                shots = min(1.5 * shots, left)
+                shots = min(1.5 * shots, room)
             else:
                 return proposal
         return None

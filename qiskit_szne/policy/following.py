@@ -11,6 +11,7 @@ import math
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ _MOST_SHOTS = 10**9
 """The route is skipped above this many shots per circuit, where the kernel's rounding errors exceed shot noise."""
 _FULL_PER_JOB = 8
 """At most this many points are measured in full at first: enough to show if the lowest level will do for the rest."""
+_MOST_ROUNDS = 5
+"""Many points get at most this many further rounds before those still unsure are measured in full. A few get one."""
 _MOST_SHARE = 0.85
 """The lowest level takes at most this share of ZNE's shots: enough if other points fix the gap to ZNE fairly well."""
 _CHECK_SHARE = 1 / 2
@@ -132,19 +135,30 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
         unsure = np.ones_like(unsure)  # the forecasts that were written are void
     forecasts.remember(sampled, complete, ahead)
     left = (unsure | checked | probed) & ~full
-    for last in (False, False, True):
+    for number in count(1):
         if not (left := _answer(forecasts, left, sampled)).any():
             break
         logger.info("The shots so far do not determine %d point(s) well enough; measuring more.", left.sum())
-        lacking, had = np.full(wanted.shape, np.inf) if last else forecasts.shortfall(left), sampler.shares_of(sampled)
-        missing = left & (np.isinf(lacking).any(axis=1) | ((had + lacking > 1).any(axis=1) & (left.sum() == 1)))
-        order = _Order(left, np.where(missing[:, None], 0, lacking), missing, None if last else np.zeros(wanted.shape))
-        (_, _, missing, _), found, ahead = yield from _buy(forecasts, sampler, order, sequel if last else more, sampled)
-        forecasts.remember(sampled := found or sampled, missing & ~complete, ahead)
-        full, left = full | missing, left & ~missing
+        order = _next_purchase(forecasts, left, sampler.shares_of(sampled), number)
+        after = sequel if (order.full == left).all() else more
+        order, found, ahead = yield from _buy(forecasts, sampler, order, after, sampled)
+        forecasts.remember(sampled := found or sampled, order.full & ~complete, ahead)
+        full, left = full | order.full, left & ~order.full
     for item in forecasts.items:
         call.answers.measured[item.rows] = sampled.samples.basis_shots[item.points].any(axis=2)
     forecasts.write_measured(full, sampled.samples)
+
+
+def _next_purchase(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, number: int) -> _Order:
+    """Return a further round for the points ``left``, which have ``had`` some shares. In the end all are full."""
+    call, nothing = forecasts.call, np.zeros(had.shape)
+    if number <= (_MOST_ROUNDS if left.sum() > WARM_UP else 1):
+        lacking = forecasts.shortfall(left)
+        full = np.isinf(lacking).any(axis=1) | (left & (left.sum() <= WARM_UP) & (had + lacking > 1).any(axis=1))
+        lacking[full] = 0
+        if number == 1 or lacking.mean(axis=1).sum() * call.price.shots / len(call.query.points) <= call.allowance:
+            return _Order(left, lacking, full, nothing)
+    return _Order(left, nothing, left, None)
 
 
 def _buy(

@@ -15,7 +15,7 @@ from ..shots.samples import Samples
 from ..surrogates.check import ALARM
 from ..surrogates.domain import Domain
 from ..surrogates.gaussian_process import KrigingPredictor
-from ..surrogates.memory import Memory
+from ..surrogates.memory import WARM_UP, Memory
 from ..surrogates.prediction import Prediction, RidgePredictor
 from ..surrogates.ridge import Block, Features, RidgeModel
 from ..surrogates.rule import AIM, LEAST_SHARE, evened, is_sure, least_efforts
@@ -137,7 +137,10 @@ class ObservableForecast:
     def _joint_shares(self, ridge: RidgePredictor, rows: np.ndarray) -> np.ndarray:
         """Return the shares for points that tell about each other. Where a few would fix all, only those take shots."""
         call, points, zne, misfit = self.call, self.points[rows], self.zne[rows], ridge.misfit[-1]
-        wanted = (AIM * evened(self.zne)[rows] - misfit) / (self.prediction.variances[rows] - misfit)
+        limits, variances = AIM * evened(self.zne)[rows], self.prediction.variances[rows] - misfit
+        wanted = (limits - misfit) / variances
+        if len(points) > WARM_UP:  # A large misfit may be a lack of samples, so they are doubled before more is spent.
+            wanted = np.where(misfit > limits / 2, np.minimum(limits / variances, 1) / 2, wanted)
         levels = np.ones(len(self.family.factors))
         if self.family.shares_out_levels(call.options.extrapolator):
             levels = ridge.level_shares(call.query.shots)

@@ -1,6 +1,7 @@
 """What is known of a primitive that mitigates by itself, and is used as it is: its price and its scatter.
 
-Its error bars are not taken on trust. A measurement is made of several equal runs, whose scatter sets the variances.
+Its error bars are not used. Those of Runtime's ZNE are a third too small on the stand-in device, and now and then
+infinite. A measurement is instead made of several equal runs, whose scatter sets the variances.
 """
 
 from __future__ import annotations
@@ -8,22 +9,36 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
 from ..cache import Cache
 from ..paulis import Term
 
-_RUNS = 16
-"""The precision's shots are split into this many runs, whose scatter fixes an error bar to within a fifth."""
-_LEAST_SHOTS = 256
-"""A run has at least this many shots. A fit to noisy values is biased by about 1/shots, which this keeps under 1%."""
+_SHOTS_PER_ROOT = 16
+"""A run has this many times the root of the precision's shots, N. A fit to noisy values is biased: Runtime's ZNE of an
+Ising chain by 8 / shots, where its error is 2 / sqrt(N). Such runs keep the bias to a quarter of that error."""
 _LEAST_REPEATS = 8
-"""Circuits of a single run are run twice until so many runs have been repeated, as one term then shows its scatter."""
-_KEPT = 0.7
-"""Each round keeps this share of the earlier scatter, so that it follows an optimiser within a few steps."""
+"""Circuits take one more run until so many runs have been repeated, which fixes an error bar to within a quarter."""
+_KEPT = 0.9
+"""Each round keeps this share of the earlier scatter, so that it follows an optimiser."""
 
+K = TypeVar("K")
 Record = dict[str, np.ndarray]
+
+
+@dataclass
+class _Scatter:
+    """Sums over the repeated runs of one basis, scaled to a single shot.
+
+    ``products`` is the ``(terms, terms)`` sum of their deviations' products, and ``plain`` is what shot noise alone
+    would give its diagonal. ``freedom`` counts the repeats.
+    """
+
+    products: np.ndarray
+    plain: np.ndarray
+    freedom: float = 0.0
 
 
 @dataclass
@@ -33,19 +48,18 @@ class Mitigation:
     Attributes:
         priced: Whether its overhead has been found.
         overhead: The factor by which it multiplies the shots, beyond what the device's own prices hold.
-        splits: Whether smaller runs are cheaper. If not, a measurement stays one run.
+        splits: Whether smaller runs are cheaper. If not, a run has the precision's shots.
     """
 
     priced: bool = False
     overhead: float = 1.0
     splits: bool = True
     _repeats: int = 0
-    _squares: np.ndarray = field(default_factory=lambda: np.zeros(2))
-    _products: Cache[np.ndarray] = field(default_factory=lambda: Cache(4096))
+    _scatter: Cache[_Scatter] = field(default_factory=lambda: Cache(4096))
 
     def unit(self, reference_shots: int) -> int:
         """Return the shots of one run, where the precision stands for ``reference_shots``."""
-        runs = min(max(reference_shots // _LEAST_SHOTS, 2), _RUNS) if self.splits else 1
+        runs = max(math.isqrt(reference_shots) // _SHOTS_PER_ROOT, 2) if self.splits else 1
         return math.ceil(reference_shots / runs)
 
     @property
@@ -53,33 +67,44 @@ class Mitigation:
         """The number of runs that are still to be repeated."""
         return max(_LEAST_REPEATS - self._repeats, 0) * self.priced
 
-    def learn(self, repeats: Mapping[tuple[Term, ...], Sequence[Sequence[Record]]]) -> None:
-        """Take in a round's scatter. For the terms of each basis, ``repeats`` has the runs of each circuit."""
-        squares = np.zeros(2)
-        for terms, circuits in repeats.items():
-            if not (several := [runs for runs in circuits if len(runs) > 1]):
-                continue
-            means = [np.array([run["means"] for run in runs]) for runs in several]
-            centred = np.vstack([each - each.mean(axis=0) for each in means])
-            claimed = sum((len(runs) - 1) * np.mean([run["variances"].sum() for run in runs]) for runs in several)
-            squares += (centred**2).sum(), claimed
-            self._repeats += len(centred) - len(several)
-            products = self._known(terms)
-            products[:] = _KEPT * products + centred.T @ centred
-        if squares.any():
-            self._squares = _KEPT * self._squares + squares
+    def _of(self, terms: tuple[Term, ...]) -> _Scatter:
+        return self._scatter.get(terms, lambda: _Scatter(np.zeros((len(terms), len(terms))), np.zeros(len(terms))))
 
-    def _known(self, terms: tuple[Term, ...]) -> np.ndarray:
-        return self._products.get(terms, lambda: np.zeros((len(terms), len(terms))))
+    def _learn(self, terms: tuple[Term, ...], circuits: Sequence[np.ndarray], shots: int) -> None:
+        """Take in a round's ``(runs, terms)`` values of each of its circuits in one basis, of ``shots`` a run."""
+        if repeats := sum(len(runs) - 1 for runs in circuits):
+            known, centred = self._of(terms), np.vstack([runs - runs.mean(axis=0) for runs in circuits])
+            plain = sum((len(runs) - 1) * _plain(runs, shots) for runs in circuits)
+            known.products = _KEPT * known.products + shots * centred.T @ centred
+            known.plain, known.freedom = _KEPT * known.plain + plain, _KEPT * known.freedom + repeats
+            self._repeats += repeats
 
-    def widened(self, record: Record, terms: tuple[Term, ...], *, covariance: bool) -> Record:
-        """Return the record with the variances, and if asked the ``covariance``, that the scatter so far shows."""
-        seen, claimed = self._squares
-        variances = record["variances"] * max(seen / max(claimed, 1e-300), 1)
-        found = {"means": record["means"], "variances": variances}
-        if covariance:
-            products = self._known(terms)
-            scales = np.sqrt(variances) / np.sqrt(np.maximum(products.diagonal(), 1e-100))
-            found["covariance"] = products * np.outer(scales, scales)
-            np.fill_diagonal(found["covariance"], variances)
+    def records(
+        self, values: Mapping[K, tuple[tuple[Term, ...], np.ndarray]], shots: int, *, covariance: bool
+    ) -> dict[K, Record]:
+        """Learn from a round, and return a record for each circuit. ``values`` has each one's terms and runs."""
+        by_basis: dict[tuple[Term, ...], list[np.ndarray]] = {}
+        for terms, runs in values.values():
+            by_basis.setdefault(terms, []).append(runs)
+        for terms, circuits in by_basis.items():
+            self._learn(terms, circuits, shots)
+        every, found = [each for _, each in self._scatter.items()], dict[K, Record]()
+        # Student's t is about as wide as a normal with this many times the variance.
+        wider = 1 + 3 / max(sum(each.freedom for each in every), 1)
+        seen = sum(each.freedom * len(each.plain) for each in every)
+        pooled = sum(wider * each.products.trace() - each.plain.sum() for each in every) / max(seen, 1)
+        for key, (terms, runs) in values.items():
+            own = self._of(terms)
+            excess = wider * own.products.diagonal() - own.plain + _LEAST_REPEATS * pooled  # few repeats lean on all
+            single = _plain(runs, shots) + excess.clip(0) / (own.freedom + _LEAST_REPEATS)
+            record = found[key] = {"means": runs.mean(axis=0), "variances": single / (shots * len(runs))}
+            if covariance:
+                scales = np.sqrt(record["variances"]) / np.sqrt(np.maximum(own.products.diagonal(), 1e-100))
+                record["covariance"] = own.products * np.outer(scales, scales)
+                np.fill_diagonal(record["covariance"], record["variances"])
         return found
+
+
+def _plain(runs: np.ndarray, shots: int) -> np.ndarray:
+    """Return the ``(terms,)`` variance of one shot that no mitigation has scaled up."""
+    return np.maximum(1 - runs.mean(axis=0) ** 2, 1 / shots)

@@ -14,6 +14,9 @@ from ..paulis import Term
 from ..shots.samples import Samples
 from .features import Angle, FeatureSet, Monomial, Shifts, path_count, shifted
 
+_FEW_WAVES = 8
+"""More sines and cosines than this are also tried with small weights, as most must then be small."""
+
 
 @dataclass(frozen=True)
 class Block:
@@ -34,6 +37,8 @@ class Block:
     def scales(self) -> list[np.ndarray]:
         """The prior deviations of the weights, if a feature's paths add up with random signs, and if in step."""
         counts = np.array([path_count(monomial) for monomial in self.monomials])
+        if len(counts) > _FEW_WAVES and all(len(monomial) < 2 for monomial in self.monomials):
+            return [counts, counts * np.sqrt(2 / len(counts))]  # By Parseval's theorem the squares sum to at most 2.
         return [np.sqrt(counts), counts] if counts.max() > 1 else [counts]
 
 
