@@ -6,8 +6,10 @@ import argparse
 from pathlib import Path
 
 from . import (
+    bases,
     device,
     figures,
+    jobs,
     kernel,
     kim,
     ladder,
@@ -37,7 +39,9 @@ SUITES = {
     "figures": (figures, 1),
     "vqe": (vqe, 2),
     "molecules": (molecules, 2),
+    "bases": (bases, 1),
     "device": (device, 8),
+    "jobs": (jobs, 4),
     "upload": (upload, 1),
     "rehearsal": (rehearsal, 1),
     "speed": (speed, 1),

@@ -144,7 +144,7 @@ def test_a_bad_pub_stops_the_whole_call(pub, message):
         ({"training": {"size": 1}}, "Unknown option 'training.size'"),
         ({"folding": "local"}, "folding must be a dict"),
         ({"folding": {"method": "gate"}}, "folding.method must be one of"),
-        *(({"noise_factors": f}, "noise_factors") for f in [(1,), (3, 1), (1, 1), (0.5, 1), (1, np.nan), 3, "135"]),
+        *(({"noise_factors": f}, "noise_factors") for f in [(), (3,), (3, 1), (1, 1), (0.5, 1), (1, np.nan), 3, "135"]),
         ({"extrapolator": "cubic"}, "extrapolator must be one of"),
         ({"extrapolator": np.polyfit}, "Mitiq factory"),
         ({"extrapolator": "quadratic", "noise_factors": (1, 3)}, "needs 3 or more"),

@@ -35,7 +35,7 @@ class MeasuredCalls:
     """The calls for one set of terms that no global surrogate answered.
 
     Attributes:
-        spent: The calls' shots since the last training, apart from those that were a training of their own.
+        spent: The calls' shots since the last training, or the last call that was a training of its own.
         points: The number of points in the calls.
         too_dear: The price of a call and the ``spent`` that training was last found to cost more than.
     """
@@ -44,8 +44,8 @@ class MeasuredCalls:
     points: int = 0
     too_dear: tuple[float, int] | None = None
 
-    def record(self, shots: int, points: int) -> None:
-        self.spent += shots
+    def record(self, shots: int, points: int, *, anew: bool) -> None:
+        self.spent = 0 if anew else self.spent + shots
         self.points += points
 
 

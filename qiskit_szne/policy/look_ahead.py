@@ -33,11 +33,13 @@ _MOST_OBSERVABLES = 4
 
 
 class _Outlook(NamedTuple):
-    """An observable's ridge, with its ``(targets,)`` variance and misfit as multiples of what an answer may have."""
+    """An observable's ridge, and its ``(targets,)`` variances as multiples of what an answer may have.
+
+    They hold the misfit, which falls with further samples too unless it is real. A real one ends the use of the ridge.
+    """
 
     ridge: RidgePredictor
     variances: np.ndarray
-    misfit: np.ndarray
 
 
 class _Option(NamedTuple):
@@ -115,8 +117,7 @@ class _Planner:
 
     def _outlook(self, ridge: RidgePredictor) -> _Outlook:
         later, now = np.split(self._zne(ridge, self._targets), [_TARGETS])
-        limit, misfit = AIM * np.append(later, evened(now)), ridge.misfit[-1]
-        return _Outlook(ridge, (ridge.predict(self._targets).variances - misfit) / limit, misfit / limit)
+        return _Outlook(ridge, ridge.predict(self._targets).variances / (AIM * np.append(later, evened(now))))
 
     def shots(self, shares: np.ndarray) -> float:
         return float(shares.sum() / self.levels.sum() * self._each)
@@ -125,10 +126,10 @@ class _Planner:
         """Return, for each of the ``EFFORTS``, what the later points will cost and whether the call's own are sure."""
         efforts, ratios = (own / self.levels).min(axis=1), np.zeros(())
         measured = self._points[efforts > 0]
-        for ridge, variances, misfit in self._outlooks:
+        for ridge, variances in self._outlooks:
             given = measured, self._zne(ridge, measured) / efforts[efforts > 0]
             left = variance_left(ridge, design, self._zne(ridge, design), self._targets, given)
-            ratios = np.maximum(ratios, variances * left + misfit)
+            ratios = np.maximum(ratios, variances * left)
         later, now = np.hsplit(ratios, [_TARGETS])
         # A point with r times the variance that it may have lacks an effort of 1 - 1/r, and a call takes one job.
         jobs = np.minimum((later > 1).mean(axis=1), 1 / len(self._call.query.points))

@@ -194,6 +194,9 @@ class AdaptiveSampler:
         asked = np.pad(self.asked, [(0, len(more)), (0, 0)], constant_values=True)
         have = earlier and np.pad(earlier.samples.basis_shots, [(0, len(more)), (0, 0), (0, 0)])
         need = self.allocator.need(np.vstack([self.points, ahead.points]), asked, shares, have)
+        if (cost := self.allocator.cost(need).shots) > (allowance := self.call.allowance):  # rounding has added shots
+            fewer = ahead.points[: int(0.9 * len(more) * allowance / cost)]
+            return (yield from self.measure_ahead(ahead._replace(points=fewer), earlier)) if len(fewer) else None
         try:
             both = yield replace(need, optional=True, ahead=True)
         except PointsRefused as error:

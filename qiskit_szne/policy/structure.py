@@ -12,7 +12,7 @@ from ..circuits.light_cone import Cone, pauli_paths
 from ..paulis import Term, hash_terms
 from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
 from ..surrogates.domain import Domain
-from ..surrogates.features import Angle, FeatureSet
+from ..surrogates.features import Angle, FeatureSet, Monomial
 from ..surrogates.fitting import Classes
 from ..surrogates.ridge import Block
 from ..surrogates.rule import TRIAL_POINTS
@@ -72,14 +72,12 @@ def whole_blocks(classes: Classes | None) -> list[Block] | None:
     return blocks if sum(len(block.monomials) ** 2 for block in blocks) <= _MOST_ENTRIES else None
 
 
-def is_short_sweep(classes: Classes | None, points: np.ndarray) -> bool:
-    """Return whether the points need so few of the terms' frequencies that it is better to keep all than to select.
+def is_short_sweep(waves: tuple[Monomial, ...], points: np.ndarray) -> bool:
+    """Return whether the points need so few of a term's ``waves`` that it is better to keep all than to select.
 
     Selection leaves out many small ones, which add up where the value turns sharply, as Trotter steps do near 0.
     """
-    if whole_blocks(classes) is None or not (swept := [k.whole or () for k in classes or () if k.is_swept]):
-        return False
-    design = FeatureSet(max(swept, key=len)).at(points[:: len(points) // TRIAL_POINTS + 1])
+    design = FeatureSet(waves).at(points[:: len(points) // TRIAL_POINTS + 1])
     directions = (np.linalg.svd(design, compute_uv=False) > _FAINT * np.sqrt(len(design))).sum()
     return bool(directions <= min(_SHORT_SWEEP, 0.75 * design.shape[1]))
 

@@ -12,6 +12,7 @@ from ..execution.ledger import Cost
 from ..execution.needs import Steps
 from ..shots.samples import EIGENSTATE_VARIANCE
 from ..surrogates.design import LEAST_CALLS, Demand
+from ..surrogates.memory import MAX_POINTS
 from .allocator import Allocator
 from .call import Call, Pending
 from .deep_circuits import suit_to_decay
@@ -20,7 +21,7 @@ from .following import applies
 from .predicting import predict
 from .query import Item, Method, price_of, terms_of
 from .stored import stored_training
-from .structure import is_short_sweep, known_classes
+from .structure import is_short_sweep, known_classes, whole_blocks
 from .trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
 
 _WITHOUT_TRAINING = 2.5
@@ -56,7 +57,7 @@ def train(call: Call, pending: Pending) -> Steps[Pending]:
             pending = yield from predict(call, Pending([item for item in left if len(item.rows)], [], []))
     start, points = _spent(call), len(np.unique(np.concatenate([item.points for item in items])))
     past = call.family.spending.measured_calls(terms_of(items))
-    call.afterwards.append(lambda: past.record(0 if call.invests else _spent(call) - start, points))
+    call.afterwards.append(lambda: past.record(_spent(call) - start, points, anew=call.invests))
     return pending
 
 
@@ -85,14 +86,23 @@ def _was_paid_for(trainer: AnyTrainer) -> bool:
     return first is not None and trainer.prices.is_stored(first)
 
 
-def _is_better_followed(call: Call, items: list[Item]) -> bool:
-    family = call.family
-    if call.options.surrogate.kind != "auto" or not (
-        applies(call, len(items)) and family.circuit.form.is_trigonometric
-    ):
+def _is_better_followed(call: Call, items: list[Item], *, large: bool) -> bool:
+    """Return whether the points fill so little of the domain that it is better to learn just them.
+
+    That holds for a short sweep, and for a call that is ``large`` enough to pay for training and stays near one point.
+    """
+    family, points = call.family, call.query.points
+    if call.options.surrogate.kind != "auto" or not family.circuit.form.is_trigonometric:
         return False
-    points = np.vstack([family.local.trail.points.reshape(-1, family.num_parameters), call.query.points])
-    return all(is_short_sweep(known_classes(family, item.observable.terms), points) for item in items)
+    if not applies(call, len(items)) or len(points) > MAX_POINTS or stored_training(call, terms_of(items)):
+        return False
+    near = large and np.median(points.std(axis=0)) <= _NEAR
+    points = np.vstack([family.local.trail.points.reshape(-1, family.num_parameters), points])
+    for classes in (known_classes(family, item.observable.terms) for item in items):
+        swept = [kind.whole or () for kind in classes or () if kind.is_swept]
+        if whole_blocks(classes) is None or not (is_short_sweep(max(swept, key=len), points) if swept else near):
+            return False
+    return True
 
 
 def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
@@ -110,8 +120,8 @@ def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
         return "the calls so far have cost less than any training would"
     if auto and past.too_dear == (price, past.spent):  # to price a training takes longer than to answer a call
         return "training would take more than it would save so far"
-    if auto and not stored_training(call, terms) and _is_better_followed(call, items):
-        return "the points lie in a short sweep, which is learnt by itself"
+    if auto and _is_better_followed(call, items, large=price >= past.spent):
+        return "the points lie close together, and are learnt by themselves"
     demand = _demand(call, items, allocator, past, price) if auto else Demand()
     try:
         trainer = find_trainer(call, [item.observable for item in items], query.precision, demand=demand)

@@ -53,8 +53,7 @@ class Measurement(Samples):
 
     def _weights(self, rows: np.ndarray | slice) -> np.ndarray:
         """Return the ``(rows, levels, readings)`` weights. A basis without shots leaves its part to the others."""
-        grouping = self.grouping
-        return grouping.normalised(grouping.weights * (self.basis_shots[rows] > 0)[:, :, grouping.basis_of])
+        return self.grouping.normalised(self.grouping.weights * ~np.isnan(self.readings[rows]))
 
     @classmethod
     def of_records(

@@ -58,7 +58,7 @@ class Memory:
     def can_judge_features(self, shots: int) -> bool:
         """Return whether its samples of all levels can tell a misfit from chance, where ZNE takes so many ``shots``."""
         lowest = self.samples.shots[self.samples.complete, 0].max(axis=1).sum()
-        return len(self.full_rows) == _FULL_POINTS and lowest >= _FULL_POINTS * shots / 2
+        return len(self.full_rows) == _FULL_POINTS and lowest >= _FULL_POINTS * shots
 
     def take(self, rows: np.ndarray) -> Memory:
         return replace(self, samples=self.samples.take(rows), angles=self.angles[rows])

@@ -16,7 +16,7 @@ from qiskit_szne.inputs.observables import read_observables
 from qiskit_szne.paulis import make_term
 from qiskit_szne.policy.allocator import Allocator
 from qiskit_szne.shots.allocation import ShotTarget, Unit, neyman_shares
-from qiskit_szne.shots.grouping import grouping_by_size
+from qiskit_szne.shots.grouping import grouping_by_size, overlapping
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
 from ..fakes import STRONG, Damped, Spy, totals
@@ -168,11 +168,12 @@ def test_uneven_shots_are_counted_as_the_device_ran_them():
 def test_an_optimiser_on_a_molecule_saves_on_both_counts():
     circuit, observable = lithium_hydride()
     points = np.cumsum(uniform(60, 12, radius=0.03), axis=0)
-    estimator = SurrogateEstimator(device(), {"seed": 1})
-    evs, stds = np.array([(d.evs, d.stds) for d in (ask(estimator, circuit, observable, x).data for x in points)]).T
+    estimators = [SurrogateEstimator(device(), {"seed": seed}) for seed in range(4)]  # a run's values share their error
+    found = [[ask(estimator, circuit, observable, x).data for x in points] for estimator in estimators]
+    evs, stds = (np.array([[data[name] for data in run] for run in found]) for name in ("evs", "stds"))
     usual = ask(SurrogateEstimator(device(), {"strategy": "zne", "seed": 1}), circuit, observable, points).data.evs
     truth = exact(circuit, observable, points)
-    assert estimator.usage.zne_shots / estimator.usage.shots > 20
+    assert min(estimator.usage.saving for estimator in estimators) > 20
     assert rmse(evs, truth) < 1.3 * rmse(usual, truth)
     assert np.mean(np.abs(evs - truth) <= 2 * stds) > 0.85
 
@@ -200,3 +201,28 @@ def test_one_point_of_a_later_observable_is_measured_as_zne_would():
     result = ask(estimator, circuit, later, [0.4, 0.4])
     assert result.data.stds < 1.6 * np.linalg.norm(later.coeffs) / 64
     assert abs(result.data.evs - exact(circuit, later, [0.4, 0.4])) < 3 * result.data.stds
+
+
+@given(st.lists(paulis(4), min_size=1, max_size=30, unique=True), st.integers(0, 100))
+def test_overlapping_bases_read_only_what_they_measure_and_never_cost_more(names, seed):
+    terms, sizes = tuple(make_term(name, range(4)) for name in names), np.random.default_rng(seed).random(len(names))
+    plain = grouping_by_size(terms, sizes.tolist())
+    grouping = overlapping(plain, sizes)
+    np.testing.assert_allclose(grouping.by_term(grouping.weights), 1)
+    for group in grouping.groups:
+        assert all((group.basis[0] & (x | z), group.basis[1] & (x | z)) == (x, z) for x, z in group.terms)
+    assert np.sqrt(grouping.loads(sizes**2)).sum() < 1.02 * np.sqrt(plain.loads(sizes**2)).sum()
+
+
+def test_overlapping_bases_save_shots_and_their_error_bars_hold(monkeypatch):
+    """The large terms are light, so many of the bases that the heavy ones need measure them too."""
+    labels = ["XXII", "YYII", "IIXX", "IIYY", "XIIY", "IYXI", *("I" * q + "Z" + "I" * (3 - q) for q in range(4))]
+    rng = np.random.default_rng(0)
+    labels += ["".join(rng.choice(list("XYZ"), 4)) for _ in range(20)]
+    observable = SparsePauliOp(labels, np.geomspace(1, 0.3, 30)).simplify()
+    pub = (real_amplitudes(4, reps=1), observable, uniform(1, 8)[0])
+    errors, stds, shots, _ = first_calls("auto", pub, 40, depolarizing=(0, 0.01))
+    assert 0.7 < rmse(errors, 0) / rmse(stds, 0) < 1.25
+    monkeypatch.setattr("qiskit_szne.policy.allocator.overlapping", lambda grouping, sizes: grouping)
+    _, usual, more, _ = first_calls("auto", pub, 5, depolarizing=(0, 0.01))
+    assert shots * rmse(stds, 0) ** 2 < 0.85 * more * rmse(usual, 0) ** 2
