@@ -21,7 +21,7 @@ from qiskit_szne import SurrogateEstimator
 
 from .common import Settings, run_all, show
 
-METHODS = ("equal shots", "one basis a term", "default")
+METHODS = ("one basis a term", "default")
 _PRECISION = 1 / 256
 """The precision is so fine that no basis is held at its least shots, as none is in the published figures."""
 _SETTLING = 2
@@ -55,19 +55,19 @@ def run_case(name: str, method: str, seed: int, calls: int) -> tuple[float, floa
     hamiltonian = SparsePauliOp.from_list(terms.items())
     matrix = hamiltonian.to_matrix(sparse=True).real
     (energy,), state = eigsh(matrix, 1, which="SA", v0=np.random.default_rng(0).normal(size=matrix.shape[0]))
-    options = {"noise_factors": (1,), "seed": seed, "strategy": "zne" if method == METHODS[0] else "auto"}
+    options = {"noise_factors": (1,), "seed": seed}
     estimator = SurrogateEstimator(FromState(Statevector(state[:, 0]), seed), options)
     pub = (QuantumCircuit(hamiltonian.num_qubits), hamiltonian)
     disjoint = mock.patch("qiskit_szne.policy.allocator.overlapping", lambda grouping, sizes: grouping)
-    with disjoint if method == METHODS[1] else nullcontext():
+    with disjoint if method == METHODS[0] else nullcontext():
         results = [estimator.run([pub], precision=_PRECISION).result()[0] for _ in range(_SETTLING + calls)]
     evs, stds, shots = np.array([(r.data.evs, r.data.stds, r.metadata["shots"]) for r in results[_SETTLING:]]).T
     return float(np.sqrt(np.mean(stds**2 * shots) / 1000)), float(np.sqrt(np.mean(((evs - energy) / stds) ** 2)))
 
 
 def main(settings: Settings) -> None:
-    names, methods = (["LiH"], METHODS[2:]) if settings.quick else (settings.chosen(["water", "LiH"]), METHODS)
-    calls = 1 if settings.quick else 20
+    names, methods = (["LiH"], METHODS[1:]) if settings.quick else (settings.chosen(["water", "LiH"]), METHODS)
+    calls = 1 if settings.quick else 10
     results = run_all(run_case, [(name, method, 0, calls) for name in names for method in methods])
     rows = [
         [

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
+from operator import or_
 
 import numpy as np
 
@@ -106,6 +107,12 @@ class Group:
 
     basis: Term
     terms: tuple[Term, ...]
+
+    @classmethod
+    def of(cls, terms: Iterable[Term]) -> Group:
+        """Return the group of terms that commute qubit by qubit."""
+        xs, zs = zip(*(members := tuple(terms)), strict=True)
+        return cls((reduce(or_, xs), reduce(or_, zs)), members)
 
     @cached_property
     def qubits(self) -> list[int]:

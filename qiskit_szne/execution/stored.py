@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import or_
 
 import numpy as np
 
@@ -89,10 +87,7 @@ class StoredSamples:
 
     def _request(self, description: Description) -> Request:
         details, arrays = description.details, description.arrays
-        members = (tuple(make_term(*term) for term in group) for group in details["terms"])
-        groups = [
-            Group((reduce(or_, xs), reduce(or_, zs)), own) for own in members for xs, zs in [zip(*own, strict=True)]
-        ]
+        groups = [Group.of(make_term(*term) for term in group) for group in details["terms"]]
         points = np.split(arrays["points"], arrays["point_ends"][:-1])
         runs = [Run(level, group, points[point], copy) for level, group, copy, point in arrays["runs"].tolist()]
         blank = Expectations(self._circuit, (), np.zeros(0), 0, details["reference_shots"])

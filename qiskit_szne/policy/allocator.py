@@ -25,8 +25,9 @@ _MOST_SHOTS = 10**15
 """Shots stay equal above this many per circuit, as their sums would overflow. Only a model of shot noise gets here."""
 _WORTH_REGROUPING = 0.85
 """Other bases are used only if they cut the shots to this share, as ZNE's variance is known less well from them."""
-_HEDGE = 0.03
-"""This share of a basis's largest variance is added to the one seen, to allow for a step away from an eigenstate."""
+_HEDGE, _MOST_HEDGE = 0.03, 0.2
+"""This share of a basis's largest variance is added to the one seen, to allow for a step away from an eigenstate, but
+at most this share of the one seen. Core orbitals, which never scatter, would otherwise raise water's error by 25%."""
 _REPEATS, _SPARE_CIRCUITS = 2.5, 24
 """These cap the mean circuits per basis and level, and the extra ones in all, as each is built, sent and loaded."""
 _PER_CIRCUIT, _PER_JOB = 8, 4000
@@ -108,7 +109,7 @@ class Allocator:
             return even, None
         reference = self.shot_variances.reference[asked, level, None]
         loads = self.shot_variances.own[asked, level] / reference
-        shares = neyman_shares(loads + _HEDGE * self._random[asked] / reference)
+        shares = neyman_shares(loads + np.minimum(_HEDGE * self._random[asked] / reference, _MOST_HEDGE * loads))
         shares *= (loads @ (even / np.maximum(shares, 1e-300))).max()
         return (even if self.grouping.usual is None and even.sum() < shares.sum() else shares), loads
 

@@ -15,13 +15,15 @@ from ..execution.packing import LEAST_UNIT
 from ..seeding import derive_seed
 from ..shots.allocation import EFFORTS
 from ..surrogates.prediction import RidgePredictor
-from ..surrogates.rule import AIM, LEAST_SHARE, evened, variance_left
+from ..surrogates.rule import AIM, LEAST_SHARE, TOLERANCE, evened, variance_left
 from ..surrogates.spot_checks import LONGEST
 from .forecasts import Forecasts
 from .sampling import AdaptiveSampler, Ahead
 
 _TO_COME = 4
 """A caller is expected to ask for this many times the points that it has so far. A first call buys nothing ahead."""
+_SHARED = 0.5
+"""Later points would cost this share of what each lacks, as they help each other. At 1 SPSA takes a tenth longer."""
 _TARGETS = 64
 """The next calls are judged at this many points, which shows a miss in two horizons."""
 _FEWEST_POINTS, _MOST_POINTS = 4, 128
@@ -132,8 +134,10 @@ class _Planner:
             ratios = np.maximum(ratios, variances * left)
         later, now = np.hsplit(ratios, [_TARGETS])
         # A point with r times the variance that it may have lacks an effort of 1 - 1/r, and a call takes one job.
-        jobs = np.minimum((later > 1).mean(axis=1), 1 / len(self._call.query.points))
-        each = self._call.device.job_worth * jobs + self._each * (1 - 1 / later.clip(1)).mean(axis=1)
+        unsure = later > TOLERANCE / AIM
+        jobs = np.minimum(unsure.mean(axis=1), 1 / len(self._call.query.points))
+        lack = (unsure * (1 - 1 / later.clip(1))).mean(axis=1)
+        each = self._call.device.job_worth * jobs + _SHARED * self._each * lack
         return self.horizon * each, np.asarray((now <= 1).all(axis=1))
 
     def price_without(self, own: np.ndarray) -> float:

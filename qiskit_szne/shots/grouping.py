@@ -12,9 +12,9 @@ from ..paulis import Group, Term, first_fit, group_terms, positions
 
 _STEPS = 30
 """The bases' shots are iterated so many times, after which the error of a molecule falls by under 1%."""
-_LEAST_WEIGHT = 0.1
+_LEAST_WEIGHT = 0.05
 """A further basis reads a term only if it counts for this share of the term's best one. For water, the readings left
-out are three quarters of all, and would lower the error by 1%."""
+out are two thirds of all, and would lower the error by 3%."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,11 +111,12 @@ def grouping_by_size(terms: tuple[Term, ...], sizes: Sequence[float]) -> Groupin
 def overlapping(grouping: Grouping, sizes: np.ndarray) -> Grouping:
     """Return the same bases, each of which also reads the other terms that it measures.
 
-    The weights are best for random outcomes: in proportion to the bases' shots, which in turn follow Neyman's rule.
+    A qubit that a basis leaves free is read in Z. The weights are best for random outcomes: in proportion to the
+    bases' shots, which in turn follow Neyman's rule.
     """
     terms, groups, owner = grouping.terms, [], dict(zip(grouping.terms, grouping.basis.tolist(), strict=True))
     for number, group in enumerate(grouping.groups):
-        bx, bz = group.basis
+        bx, bz = group.basis[0], group.basis[1] | ~group.basis[0]
         others = ((x, z) for x, z in terms if not ((x ^ bx) | (z ^ bz)) & (x | z) and owner[x, z] != number)
         groups.append(Group(group.basis, (*group.terms, *others)))
     every, efforts = Grouping(terms, tuple(groups)), np.ones(len(groups))
@@ -124,7 +125,7 @@ def overlapping(grouping: Grouping, sizes: np.ndarray) -> Grouping:
         efforts = np.sqrt(every.by_basis((sizes[every.term_of] * weights) ** 2)) + 1e-9
     best = np.zeros(len(terms))
     np.maximum.at(best, every.term_of, efforts[every.basis_of])
-    kept = every.is_first | (efforts[every.basis_of] >= _LEAST_WEIGHT * best[every.term_of])
-    read = ([terms[i] for i in every.term_of[own][kept[own]]] for own in every.readings)
-    fewer = tuple(Group(group.basis, tuple(own)) for group, own in zip(groups, read, strict=True))
-    return Grouping(terms, fewer, grouping.usual, efforts)
+    own = grouping.basis[every.term_of] == every.basis_of
+    kept = own | (efforts[every.basis_of] >= _LEAST_WEIGHT * best[every.term_of])
+    read = ([terms[i] for i in every.term_of[each][kept[each]]] for each in every.readings)
+    return Grouping(terms, tuple(map(Group.of, read)), grouping.usual, efforts)
