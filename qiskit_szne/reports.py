@@ -36,7 +36,8 @@ class Usage(_Tabular):
     """What the device has run for one estimator, calibration and validation included.
 
     Attributes:
-        zne_shots, zne_circuits, zne_jobs: What conventional ZNE would have taken for the same calls.
+        zne_shots, zne_circuits, zne_jobs: What conventional ZNE would have taken for the same calls. With a single
+            noise factor that is a direct call of the mode.
         reused_shots: Shots found in the store, which an earlier run paid for. They are not in ``shots``.
         qpu_seconds, zne_qpu_seconds, reused_qpu_seconds: Estimates, with each job's overhead and the repetition delay.
         reported_qpu_seconds: What the service reports for the jobs that it has settled; None if it has none.

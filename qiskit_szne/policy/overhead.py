@@ -13,7 +13,10 @@ _PROPORTIONAL = 1.5
 
 
 def find_overhead(context: Context, terms: tuple[Term, ...], point: np.ndarray, shots: int) -> Steps[None]:
-    """Price the mitigation of the family's circuit, once. A primitive that gives no forecast takes two small runs."""
+    """Price the mitigation of the family's circuit, once.
+
+    A primitive that gives no forecast takes two small runs, whose price then stands for all circuits.
+    """
     circuit = context.family.preparation.circuit
     if circuit is None or circuit.mitigation is None or circuit.mitigation.priced or not shots:
         return
@@ -22,7 +25,8 @@ def find_overhead(context: Context, terms: tuple[Term, ...], point: np.ndarray, 
         run = Expectations(circuit, group_terms(terms)[0].terms, point[None], each, shots, unit=each, covariances=False)
         if prices.forecasts_overhead:
             mitigation.overhead = prices.overhead(run)
-        else:
+        elif each not in prices.tried:
+            prices.tried.add(each)
             before = account.charged
             yield run
             prices.note_run(each, (account.charged - before) / prices.circuits(run.terms))

@@ -126,6 +126,8 @@ def are_related(family: Family, other: Family, terms: Sequence[Term]) -> bool:
 def borrow_decay(family: Family, other: Family, terms: tuple[Term, ...]) -> bool:
     """Add the other's decay, scaled by the number of gates, if the family's own first points agree with it."""
     factors, levels = family.factors, len(family.factors)
+    if levels == 1:
+        return False
     if list(factors) != list(other.factors) or (theirs := other.decay.data(terms, levels)).count.min() < 0.5:
         return False
     rates = pooled_rates(factors, theirs)[0]

@@ -111,6 +111,11 @@ def test_the_overhead_of_error_cancellation_is_counted(runtime):
     estimator = SurrogateEstimator(wrapped, {"strategy": "zne"})
     ask(estimator, circuit, "ZI", precision=0.1)
     assert estimator.usage.shots == sum(service.billed) > 4 * 128
+    wrapped.run([(circuit, "ZI")], precision=1 / 64).result()
+    alone = SurrogateEstimator(wrapped, {"noise_factors": (1,)})
+    ask(alone, circuit, "ZI")
+    assert alone.usage.zne_shots == pytest.approx(service.billed[1], rel=0.1)
+    assert alone.usage.shots == sum(service.billed[2:])
 
 
 @pytest.mark.parametrize("wrap", [lambda backend: backend, lambda backend: BackendSamplerV2(backend=backend)])

@@ -15,7 +15,9 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from benchmarks.stand_in import stand_in
 from benchmarks.statevector import statevectors
 from benchmarks.workloads import ladder
-from qiskit_szne import SurrogateEstimator
+from qiskit_szne import SurrogateEstimator, SurrogateGradient
+from qiskit_szne.plotting import plot_extrapolation
+from qiskit_szne.testing import DensityMatrixSimulator
 
 from ..fakes import STRONG, Finished, Spy, entanglers
 from ..problems import ask, chain, exact, ising, pair, rmse, uniform
@@ -158,6 +160,36 @@ def test_runtimes_own_zne_is_counted_as_the_service_runs_it():
     assert estimator.usage.zne_shots == pytest.approx(300 * 3 * 4096, rel=0.01)
     assert estimator.usage.saving > 20
     assert rmse(data.evs, problem.exact(points)) < 0.02
+
+
+def test_bound_circuits_and_the_circuits_of_a_gradient_are_answered():
+    (circuit, observable), estimator = ising(), SurrogateEstimator(Mitigating(), ONE)
+    slopes = SurrogateGradient(estimator).run([circuit], [observable], [[0.3, 0.4]]).result().gradients[0]
+    steps = [0.3, 0.4] + 1e-6 * np.eye(2)
+    truth = (exact(circuit, observable, steps) - exact(circuit, observable, [0.3, 0.4])) / 1e-6
+    np.testing.assert_allclose(slopes, truth, atol=0.6)
+    for point in uniform(8, radius=0.2):
+        data = ask(estimator, circuit.assign_parameters(point), observable).data
+        assert abs(data.evs - exact(circuit, observable, point)) < 4 * data.stds
+
+
+def test_many_circuits_share_the_runs_that_find_the_price():
+    pubs = [(pair().compose(real_amplitudes(2, reps=reps)), "ZZ", np.ones(3 + 2 * reps)) for reps in range(1, 7)]
+    estimator = SurrogateEstimator(Mitigating(), ONE)
+    estimator.run(pubs).result()
+    assert estimator.usage.shots < 1.5 * estimator.usage.zne_shots
+
+
+@pytest.mark.parametrize("kind", ["auto", "regression", "kernel"])
+def test_training_validation_and_the_plots_take_one_level(kind):
+    options = {"surrogate": {"kind": kind}, "training": {"points": 100}, "validation": {"threshold": 0.05}}
+    estimator = SurrogateEstimator(DensityMatrixSimulator(), ONE | options)
+    assert estimator.train(pair(), "XX").passed
+    assert len(estimator.validate(pair()).levels) == 1
+    result = ask(estimator, pair(), "XX", [1.0])
+    assert result.metadata["shots"] == 0
+    assert abs(result.data.evs - np.sin(1.0)) < 4 * result.data.stds
+    assert plot_extrapolation(result).axes
 
 
 @pytest.mark.parametrize("options", [{"extrapolator": "linear"}, {"amplifier": "pea"}])
