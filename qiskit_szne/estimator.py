@@ -32,6 +32,7 @@ from .hints import SETTABLE, how_to_set, instead_of
 from .inputs.pubs import check_circuit, read_pub
 from .job import SurrogateJob
 from .options import SurrogateOptions, check_precision, coerce_options
+from .policy.preview import preview_followed
 from .reports import Plan, TrainingReport, Usage
 from .surrogates.lookup import Preview, preview
 from .worker import Worker
@@ -301,7 +302,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def _predict(
         self, circuit: QuantumCircuit, observable: Any, values: Any, precision: float, *, slopes: bool = False
     ) -> Preview:
-        """Return what the global surrogates give for one observable, with no shots, for gradients and plots."""
+        """Return what the surrogates give for one observable, with no shots, for gradients and plots."""
         pub = read_pub((circuit, observable, values), precision)
         if len(pub.observables) != 1:
             raise ValueError(f"One observable is needed here, got an array of shape {pub.observables_shape}.")
@@ -322,6 +323,9 @@ class SurrogateEstimator(BaseEstimatorV2):
                 slopes=slopes,
                 bounded=self.options.extrapolator in BOUNDED,
             )
+            if not slopes and np.isnan(found.values).all():
+                context = self._engine.context(family)
+                found = preview_followed(context, pub.observables[0], pub.points[:, order], precision)
         return found if found.slopes is None else found._replace(slopes=found.slopes[:, np.argsort(order)])
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -110,7 +110,7 @@ def plot_landscape(
 ) -> Figure:
     """Plot a slice of the trained zero-noise landscape, with its uncertainty.
 
-    Where the global surrogate does not hold, the slice is left blank.
+    With no global surrogate, it shows what the calls so far have learnt. Where neither holds, the slice is blank.
 
     Args:
         point: The values of the parameters that stay fixed; zeros by default.

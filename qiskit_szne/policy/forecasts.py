@@ -10,8 +10,7 @@ from ..paulis import positions
 from ..shots.measurement import Measurement
 from ..shots.samples import Samples
 from ..surrogates.check import surprise
-from ..surrogates.prediction import RidgePredictor
-from ..surrogates.rule import AIM, TOLERANCE
+from ..surrogates.rule import TOLERANCE
 from .call import Call
 from .measuring import fill_extrapolated
 from .observable_forecast import ObservableForecast
@@ -106,10 +105,8 @@ class Forecasts:
         """
         call, local = self.call, self.family.local
         while True:
-            # Shots that were bought ahead leave most points far below the limit, so the few above the aim may pass.
-            ahead = all(isinstance(part.predictor, RidgePredictor) for part in self.parts)
             paid = np.array([(call.query.shots, point.tobytes()) in local.recalled for point in self.points])
-            if (sure := self.sure(TOLERANCE if ahead else AIM) | (paid & self.sure(math.inf))).all():
+            if (sure := self.sure(TOLERANCE) | (paid & self.sure(math.inf))).all():
                 return sure
             rounds, rows = stored_rounds(call, self.terms), 0
             while rows < _RECALLED_ROWS and (stored := next(rounds, None)) is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.memory import WARM_UP, Memory
 from ..surrogates.prediction import Prediction, RidgePredictor
 from ..surrogates.ridge import Block, Features, RidgeModel
-from ..surrogates.rule import AIM, LEAST_SHARE, evened, is_sure, least_efforts
+from ..surrogates.rule import AIM, LEAST_SHARE, TOLERANCE, evened, is_sure, least_efforts
 from ..surrogates.spot_checks import decay_miss
 from .call import Call
 from .query import Item, Method
@@ -27,6 +28,9 @@ from .structure import known_classes, whole_blocks
 
 _STEPS = 32
 """Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
+_ALONE = math.sqrt(AIM * TOLERANCE)
+"""The Gaussian process aims at this multiple of ZNE's variance. It sizes each point as if no other were measured and
+as if its amplitude were in doubt, so it ends lower: SPSA on 48 parameters errs no more than on ZNE."""
 _VAGUE = 4.0
 """A forecast with this many times a sample's variance is not checked by it, as it claims too little to be refuted."""
 
@@ -129,7 +133,7 @@ class ObservableForecast:
         elif isinstance(self.predictor, RidgePredictor):
             shares[rows] = self._joint_shares(self.predictor, rows)
         else:
-            shots = self.predictor.lowest_shots(self.points[rows], AIM * evened(self.zne)[rows])
+            shots = self.predictor.lowest_shots(self.points[rows], _ALONE * evened(self.zne)[rows])
             lowest = np.ceil(_STEPS * shots / self.call.query.shots) / _STEPS
             shares[rows, 0] = np.where(lowest <= 1, np.maximum(lowest, LEAST_SHARE), np.inf)
         return shares

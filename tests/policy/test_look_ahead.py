@@ -11,6 +11,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from benchmarks.workloads import ladder
 from qiskit_szne import SurrogateEstimator, read_samples
+from qiskit_szne.plotting import plot_landscape
 from qiskit_szne.surrogates.trail import Trail
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
@@ -129,6 +130,17 @@ def test_a_trotter_sweep_from_zero_is_covered_where_it_turns_sharply(steps):
     data = [ask(each, problem.circuit, problem.observable, points).data for each in estimators]
     assert np.mean([np.abs(each.evs - problem.exact(points)) <= 2 * each.stds for each in data]) > 0.88
     assert np.median([each.usage.saving for each in estimators]) > 25
+
+
+def test_a_sweep_that_was_learnt_by_itself_can_be_plotted_where_it_holds():
+    problem, estimator = ladder(3), SurrogateEstimator(DensityMatrixSimulator(), {"seed": 0})
+    ask(estimator, problem.circuit, problem.observable, np.linspace(0.2, 1, 200)[:, None])
+    shots, figure = estimator.usage.shots, plot_landscape(estimator, problem.circuit, problem.observable, bounds=(0, 3))
+    angles, values = figure.axes[0].lines[0].get_data()
+    inside = (angles > 0.25) & (angles < 0.95)
+    np.testing.assert_allclose(values[inside], problem.exact(angles[inside, None]), atol=0.03)
+    assert np.isnan(values[(angles > 1.5) & (angles < 2.5)]).all()
+    assert estimator.usage.shots == shots
 
 
 def test_several_observables_share_what_is_bought_ahead():
