@@ -175,9 +175,11 @@ def test_a_growing_ansatz_starts_from_what_its_forerunner_learnt(monkeypatch):
     alone, following = (SurrogateEstimator(device(), {"seed": 0}) for _ in range(2))
     methods(following, *grown(2))
     before = following.usage.shots
-    assert methods(alone, *grown(3)).count("zne") >= 3
-    assert methods(following, *grown(3)).count("zne") == 1
-    assert following.usage.shots - before < 0.8 * alone.usage.shots
+    circuit, observable, points = grown(3)
+    assert methods(alone, circuit, observable, points[:3]).count("zne") == 3
+    assert methods(following, circuit, observable, points[:3]).count("zne") == 1
+    assert following.usage.shots - before < 0.8 * alone.usage.shots  # after the warm-up, calls cost both the same
+    assert "zne" not in methods(following, circuit, observable, points[3:])
 
 
 def test_a_relative_whose_decay_the_first_point_refutes_is_not_used():

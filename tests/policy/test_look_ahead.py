@@ -26,7 +26,7 @@ def device():
 
 
 def near(count, seed=0, width=0.15):
-    return uniform(1, 12, radius=1) + np.random.default_rng(seed).normal(0, width, (count, 12))
+    return uniform(1, 12, radius=0.4) + np.random.default_rng(seed).normal(0, width, (count, 12))
 
 
 def one_by_one(estimator, points, problem=PROBLEM):

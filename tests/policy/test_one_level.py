@@ -109,7 +109,8 @@ def test_a_first_values_error_bar_comes_from_the_scatter(fixed):
     data = [ask(SurrogateEstimator(Mitigating(seed, fixed), ONE), *pub).data for seed in range(40)]
     errors, stds = np.array([(each.evs - exact(*pub), each.stds) for each in data]).T
     assert rmse(errors, 0) > np.linalg.norm(pub[1].coeffs) / 64
-    assert 0.55 < rmse(errors, 0) / rmse(stds, 0) < 1.2
+    # With fixed shots there are two runs, whose scatter says so little that the error bar has to be wide.
+    assert (0.4 if fixed else 0.55) < rmse(errors, 0) / rmse(stds, 0) < 1.2
 
 
 def test_a_mode_that_ignores_the_precision_is_not_credited_with_a_saving():

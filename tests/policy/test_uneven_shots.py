@@ -219,7 +219,7 @@ def test_overlapping_bases_save_shots_and_their_error_bars_hold(monkeypatch):
     labels = ["XXII", "YYII", "IIXX", "IIYY", "XIIY", "IYXI", *("I" * q + "Z" + "I" * (3 - q) for q in range(4))]
     rng = np.random.default_rng(0)
     labels += ["".join(rng.choice(list("XYZ"), 4)) for _ in range(20)]
-    observable = SparsePauliOp(labels, np.geomspace(1, 0.3, 30)).simplify()
+    observable = SparsePauliOp(labels, np.repeat([1, 0.25], [10, 20])).simplify()
     pub = (real_amplitudes(4, reps=1), observable, uniform(1, 8)[0])
     errors, stds, shots, _ = first_calls("auto", pub, 40, depolarizing=(0, 0.01))
     assert 0.7 < rmse(errors, 0) / rmse(stds, 0) < 1.25
