@@ -37,7 +37,7 @@ class Prices:
         self._runner = runner
         self._costs: Cache[Cost] = Cache(256)
         self._stored: Cache[StoredSamples] = Cache(16)
-        self.tried: set[int] = set()
+        self.priced_runs: set[int] = set()
         """The sizes of the runs that have been made to find their price."""
         self._asked_at = self._patience = 0.0
         self._calibrated_at: float | None = None

@@ -65,7 +65,9 @@ class Allocator:
         self.key = " ".join(observable.key for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)
         if self.shared_out and len(usual.groups) > 2 and self.prices.groups_terms:
-            self.grouping = self.family.training.notes.get(("grouping", self.key, overlap), lambda: self._best(overlap))
+            self.grouping = self.family.training.notes.get(
+                ("grouping", self.key, overlap), lambda: self._best_grouping(overlap)
+            )
         self.shot_variances: ShotVariances | None = None
 
     @cached_property
@@ -77,7 +79,7 @@ class Allocator:
         """The ``(terms,)`` weight of each term in the observables together, each scaled to unit norm."""
         return term_sizes(self.observables, self.terms)
 
-    def _best(self, overlap: bool) -> Grouping:
+    def _best_grouping(self, overlap: bool) -> Grouping:
         by_size = grouping_by_size(self.terms, self.sizes.tolist())
         both = self.grouping, overlapping(by_size, self.sizes) if overlap else by_size
         usual, own = (neyman_shares(each.loads(self.coeffs**2)).sum() for each in both)

@@ -46,7 +46,7 @@ _PROBE_SHARE = 1 / 16
 """A probe of the highest level takes this share of ZNE's shots. A doubled decay of 0.1 then shows at about 3σ."""
 
 
-class _Order(NamedTuple):
+class _Purchase(NamedTuple):
     """What a round measures for the ``unsure`` points: further ``shares`` by point and level, and some in ``full``.
 
     ``checks`` are those of the shares that test the forecasts. They are None in a round that must not look ahead.
@@ -60,7 +60,7 @@ class _Order(NamedTuple):
 
 def follow(call: Call, pending: Pending) -> Steps[Pending]:
     # A forecast that fails has the point measured twice over.
-    if not applies(call, len(pending.unknown)) or not call.can_afford_twice(pending):
+    if not can_follow(call, len(pending.unknown)) or not call.can_afford_twice(pending):
         return pending
     family, shots = call.family, call.query.shots
     copies = family.circuit.copies(shots, shots) if call.online else 1
@@ -81,7 +81,7 @@ def follow(call: Call, pending: Pending) -> Steps[Pending]:
     return pending._replace(unknown=[])
 
 
-def applies(call: Call, observables: int) -> bool:
+def can_follow(call: Call, observables: int) -> bool:
     """Return whether local surrogates can serve the call. A Mitiq factory is not linear, so it needs every level."""
     family = call.family
     if not isinstance(call.options.extrapolator, str) or not family.num_parameters:
@@ -116,12 +116,12 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
     sampler = AdaptiveSampler(call, forecasts.points, forecasts.items)
     tests = np.outer(checked, _CHECK_SHARE * sampler.full())
     tests[probed, 0] = tests[probed, -1] = _PROBE_SHARE
-    order = _Order(unsure, np.maximum(wanted, tests), full, tests)
+    purchase = _Purchase(unsure, np.maximum(wanted, tests), full, tests)
     more = max(sequel, Sequel.NONE if full.all() else Sequel.MAYBE)
     # The caps must hold the points with no forecast in full, in case less will not do.
-    expected = partial(sampler.cost, order.shares, ~forecasts.sure(math.inf) | full, points)
+    expected = partial(sampler.cost, purchase.shares, ~forecasts.sure(math.inf) | full, points)
     with expecting(call, expected) if unsure.any() else nullcontext():
-        (_, wanted, full, _), sampled, ahead = yield from _buy(forecasts, sampler, order, more)
+        (_, wanted, full, _), sampled, ahead = yield from _buy(forecasts, sampler, purchase, more)
     if not call.device.in_batch:
         call.family.local.checks = checks
     if sampled is None:
@@ -139,17 +139,17 @@ def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, 
         if not (left := _answer(forecasts, left, sampled)).any():
             break
         logger.info("The shots so far do not determine %d point(s) well enough; measuring more.", left.sum())
-        order = _next_purchase(forecasts, left, sampler.shares_of(sampled), number)
-        after = sequel if (order.full == left).all() else more
-        order, found, ahead = yield from _buy(forecasts, sampler, order, after, sampled)
-        forecasts.remember(sampled := found or sampled, order.full & ~complete, ahead)
-        full, left = full | order.full, left & ~order.full
+        purchase = _next_purchase(forecasts, left, sampler.shares_of(sampled), number)
+        after = sequel if (purchase.full == left).all() else more
+        purchase, found, ahead = yield from _buy(forecasts, sampler, purchase, after, sampled)
+        forecasts.remember(sampled := found or sampled, purchase.full & ~complete, ahead)
+        full, left = full | purchase.full, left & ~purchase.full
     for item in forecasts.items:
         call.answers.measured[item.rows] = sampled.samples.basis_shots[item.points].any(axis=2)
     forecasts.write_measured(full, sampled.samples)
 
 
-def _next_purchase(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, number: int) -> _Order:
+def _next_purchase(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, number: int) -> _Purchase:
     """Return a further round for the points ``left``, which have ``had`` some shares. In the end all are full."""
     call, nothing = forecasts.call, np.zeros(had.shape)
     if number <= (_MOST_ROUNDS if left.sum() > WARM_UP else 1):
@@ -157,15 +157,15 @@ def _next_purchase(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, numb
         full = np.isinf(lacking).any(axis=1) | (left & (left.sum() <= WARM_UP) & (had + lacking > 1).any(axis=1))
         lacking[full] = 0
         if number == 1 or lacking.mean(axis=1).sum() * call.price.shots / len(call.query.points) <= call.allowance:
-            return _Order(left, lacking, full, nothing)
-    return _Order(left, nothing, left, None)
+            return _Purchase(left, lacking, full, nothing)
+    return _Purchase(left, nothing, left, None)
 
 
 def _buy(
-    forecasts: Forecasts, sampler: AdaptiveSampler, order: _Order, sequel: Sequel, earlier: Sampled | None = None
-) -> Steps[tuple[_Order, Sampled | None, Sampled | None]]:
-    """Return the order as it was carried out, its samples, and those of any points that were measured ahead."""
-    unsure, shares, full, checks = order
+    forecasts: Forecasts, sampler: AdaptiveSampler, purchase: _Purchase, sequel: Sequel, earlier: Sampled | None = None
+) -> Steps[tuple[_Purchase, Sampled | None, Sampled | None]]:
+    """Return the purchase as it was carried out, its samples, and those of any points that were measured ahead."""
+    unsure, shares, full, checks = purchase
     had = np.zeros(shares.shape) if earlier is None else sampler.shares_of(earlier)
     own = np.maximum(shares, np.outer(full, sampler.full()) - had)
 
@@ -174,10 +174,10 @@ def _buy(
 
     plan = None if checks is None else look_ahead(forecasts, sampler, unsure, own, checks)
     if plan and (both := (yield from sampler.measure_ahead(plan._replace(own=total(plan.own)), earlier))):
-        return order._replace(shares=plan.own, full=full & (plan.own is own)), *both
+        return purchase._replace(shares=plan.own, full=full & (not plan.instead)), *both
     if unsure.any():
-        return order, (yield from sampler.measure(total(shares), full, sequel, earlier)), None
-    return order, (yield from sampler.check(shares, sequel)), None
+        return purchase, (yield from sampler.measure(total(shares), full, sequel, earlier)), None
+    return purchase, (yield from sampler.check(shares, sequel)), None
 
 
 def _first_purchase(call: Call, forecasts: Forecasts, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

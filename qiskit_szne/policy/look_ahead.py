@@ -16,16 +16,16 @@ from ..seeding import derive_seed
 from ..shots.allocation import EFFORTS
 from ..surrogates.prediction import RidgePredictor
 from ..surrogates.rule import AIM, LEAST_SHARE, TOLERANCE, evened, variance_left
-from ..surrogates.spot_checks import LONGEST
+from ..surrogates.spot_checks import LONGEST_INTERVAL
 from .forecasts import Forecasts
 from .sampling import AdaptiveSampler, Ahead
 
 _TO_COME = 4
 """A caller is expected to ask for this many times the points that it has so far. A first call buys nothing ahead."""
 _SHARED = 0.5
-"""Later points would cost this share of what each lacks, as they help each other. At 1 SPSA takes a tenth longer."""
+"""Later points would cost this share of what each lacks, as they help each other. At 1 SPSA is up to 20% dearer."""
 _TARGETS = 64
-"""The next calls are judged at this many points, which shows a miss in two horizons."""
+"""The next calls are judged at this many points, twice as many as there are to the next spot check."""
 _FEWEST_POINTS, _MOST_POINTS = 4, 128
 """A job takes so many further points. With more, the memory would hold under eight jobs."""
 _WIDTHS = (1, 2, 3, 5)
@@ -45,12 +45,16 @@ class _Outlook(NamedTuple):
 
 
 class _Option(NamedTuple):
-    """The total ``price`` of a job with the call's ``own`` shares, and an ``effort`` at each point of a ``design``."""
+    """The total ``price`` of a job with the call's ``own`` shares, and an ``effort`` at each point of a ``design``.
+
+    With ``instead`` the design takes the place of most of the call's own shots.
+    """
 
     price: float
     own: np.ndarray
     design: np.ndarray
     effort: float
+    instead: bool
 
 
 def look_ahead(
@@ -80,8 +84,8 @@ def look_ahead(
     best, without = min(options, key=lambda each: each.price), planner.price_without(own)
     if best.price < without and best.effort < planner.least:
         some = best.design[: max(int(len(best.design) * best.effort / planner.least), _FEWEST_POINTS)]
-        best = planner.best(best.own, some, planner.least, instead=best.own is not own)
-    return Ahead(best.design, best.effort * planner.levels, best.own) if best.price < without else None
+        best = planner.best(best.own, some, planner.least, instead=best.instead)
+    return Ahead(best.design, best.effort * planner.levels, best.own, best.instead) if best.price < without else None
 
 
 class _Planner:
@@ -101,7 +105,7 @@ class _Planner:
         self._points = points
         family, trail, shots, size = call.family, call.family.local.trail, call.query.shots, len(call.query.points)
         rng = np.random.default_rng(derive_seed(family.seed, "ahead", trail.count, points))
-        self.horizon = min(_TO_COME * trail.count, max(LONGEST, size))
+        self.horizon = min(_TO_COME * trail.count, max(LONGEST_INTERVAL, size))
         centre, steps = trail.guess(points, max(self.horizon, size), _TARGETS + _MOST_POINTS, rng)
         self._targets = np.vstack([centre + steps[:_TARGETS], points[unsure]])
         designs = (centre + width * steps[_TARGETS:] for width in _WIDTHS)
@@ -110,9 +114,12 @@ class _Planner:
         self._outlooks, self.levels = outlooks[:_MOST_OBSERVABLES], np.ones(len(family.factors))
         if family.shares_out_levels(call.options.extrapolator):
             self.levels = np.max([each.ridge.level_shares(shots) for each in self._outlooks], axis=0)
-        self._each, circuits = sampler.shots_for(self.levels), len(self.levels) * len(sampler.allocator.grouping.groups)
+        self._effort_shots, circuits = (
+            sampler.shots_for(self.levels),
+            len(self.levels) * len(sampler.allocator.grouping.groups),
+        )
         fewest = (family.circuit.fixed_unit(shots) or LEAST_UNIT) * family.circuit.fewest_copies[0]
-        self.least = fewest * max(1 / (shots * self.levels.min()), circuits / self._each)
+        self.least = fewest * max(1 / (shots * self.levels.min()), circuits / self._effort_shots)
 
     def _zne(self, ridge: RidgePredictor, points: np.ndarray) -> np.ndarray:
         return ridge.zne_variances(points) / self._call.query.shots
@@ -122,7 +129,8 @@ class _Planner:
         return _Outlook(ridge, ridge.predict(self._targets).variances / (AIM * np.append(later, evened(now))))
 
     def shots(self, shares: np.ndarray) -> float:
-        return float(shares.sum() / self.levels.sum() * self._each)
+        """Return about how many shots these ``(points, levels)`` shares take."""
+        return float(shares.sum() / self.levels.sum() * self._effort_shots)
 
     def _after(self, own: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each of the ``EFFORTS``, what the later points will cost and whether the call's own are sure."""
@@ -137,17 +145,18 @@ class _Planner:
         unsure = later > TOLERANCE / AIM
         jobs = np.minimum(unsure.mean(axis=1), 1 / len(self._call.query.points))
         lack = (unsure * (1 - 1 / later.clip(1))).mean(axis=1)
-        each = self._call.device.job_worth * jobs + _SHARED * self._each * lack
+        each = self._call.device.job_worth * jobs + _SHARED * self._effort_shots * lack
         return self.horizon * each, np.asarray((now <= 1).all(axis=1))
 
     def price_without(self, own: np.ndarray) -> float:
+        """Return the total price if the job takes no further points."""
         return self.shots(own) + float(self._after(own, self._points[:0])[0][0])
 
     def best(self, own: np.ndarray, design: np.ndarray, least: float = 0.0, *, instead: bool = False) -> _Option:
         """Return the design's cheapest effort. ``instead`` of the call's own shots, it has to fix the call's points."""
         later, sure = self._after(own, design)
-        now = self.shots(own) + EFFORTS * len(design) * self._each
+        now = self.shots(own) + EFFORTS * len(design) * self._effort_shots
         prices = np.where(
             (now <= self._call.allowance) & (least <= EFFORTS) & (sure | (not instead)), now + later, np.inf
         )
-        return _Option(prices.min(), own, design, EFFORTS[prices.argmin()])
+        return _Option(prices.min(), own, design, EFFORTS[prices.argmin()], instead)

@@ -19,7 +19,7 @@ from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.memory import WARM_UP, Memory
 from ..surrogates.prediction import Prediction, RidgePredictor
 from ..surrogates.ridge import Block, Features, RidgeModel
-from ..surrogates.rule import AIM, LEAST_SHARE, TOLERANCE, evened, is_sure, least_efforts
+from ..surrogates.rule import AIM, LEAST_SHARE, TOLERANCE, evened, is_sure, spread_efforts
 from ..surrogates.spot_checks import decay_miss
 from .call import Call
 from .query import Item, Method
@@ -28,7 +28,7 @@ from .structure import known_classes, whole_blocks
 
 _STEPS = 32
 """Shares are rounded up to this many steps, so that a rerun's rounding errors do not change the shots."""
-_ALONE = math.sqrt(AIM * TOLERANCE)
+_KRIGING_AIM = math.sqrt(AIM * TOLERANCE)
 """The Gaussian process aims at this multiple of ZNE's variance. It sizes each point as if no other were measured and
 as if its amplitude were in doubt, so it ends lower: SPSA on 48 parameters errs no more than on ZNE."""
 _VAGUE = 4.0
@@ -133,7 +133,7 @@ class ObservableForecast:
         elif isinstance(self.predictor, RidgePredictor):
             shares[rows] = self._joint_shares(self.predictor, rows)
         else:
-            shots = self.predictor.lowest_shots(self.points[rows], _ALONE * evened(self.zne)[rows])
+            shots = self.predictor.lowest_shots(self.points[rows], _KRIGING_AIM * evened(self.zne)[rows])
             lowest = np.ceil(_STEPS * shots / self.call.query.shots) / _STEPS
             shares[rows, 0] = np.where(lowest <= 1, np.maximum(lowest, LEAST_SHARE), np.inf)
         return shares
@@ -149,7 +149,7 @@ class ObservableForecast:
         if self.family.shares_out_levels(call.options.extrapolator):
             levels = ridge.level_shares(call.query.shots)
         least = (self.family.circuit.fixed_unit(call.query.shots) or LEAST_UNIT) / (call.query.shots * levels.min())
-        efforts, each = least_efforts(ridge, points, zne, wanted, least), call.price.shots / len(call.query.points)
+        efforts, each = spread_efforts(ridge, points, zne, wanted, least), call.price.shots / len(call.query.points)
         if efforts.mean() * levels.mean() >= 1:
             return np.full((len(points), len(levels)), np.inf)
         floor = min(max(LEAST_SHARE, call.device.job_shots / each / levels.mean()), 1)

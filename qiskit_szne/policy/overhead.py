@@ -25,8 +25,8 @@ def find_overhead(context: Context, terms: tuple[Term, ...], point: np.ndarray, 
         run = Expectations(circuit, group_terms(terms)[0].terms, point[None], each, shots, unit=each, covariances=False)
         if prices.forecasts_overhead:
             mitigation.overhead = prices.overhead(run)
-        elif each not in prices.tried:
-            prices.tried.add(each)
+        elif each not in prices.priced_runs:
+            prices.priced_runs.add(each)
             before = account.charged
             yield run
             prices.note_run(each, (account.charged - before) / prices.circuits(run.terms))

@@ -70,11 +70,15 @@ class Sampled(NamedTuple):
 
 
 class Ahead(NamedTuple):
-    """Further ``points`` for a job, their ``(levels,)`` shares, and the shares that the call's ``own`` then take."""
+    """Further ``points`` for a job, their ``(levels,)`` shares, and the shares that the call's ``own`` then take.
+
+    With ``instead`` they take the place of most of the call's own shots, so none of its points is measured in full.
+    """
 
     points: np.ndarray
     shares: np.ndarray
     own: np.ndarray
+    instead: bool
 
 
 def expecting(call: Call, cost: Callable[[], Cost]) -> AbstractContextManager[None]:

@@ -17,7 +17,7 @@ from .allocator import Allocator
 from .call import Call, Pending
 from .deep_circuits import suit_to_decay
 from .family import MeasuredCalls
-from .following import applies
+from .following import can_follow
 from .predicting import predict
 from .query import Item, Method, price_of, terms_of
 from .stored import stored_training
@@ -94,10 +94,10 @@ def _is_better_followed(call: Call, items: list[Item], *, large: bool) -> bool:
     family, points = call.family, call.query.points
     if call.options.surrogate.kind != "auto" or not family.circuit.form.is_trigonometric:
         return False
-    if not applies(call, len(items)) or len(points) > MAX_POINTS or stored_training(call, terms_of(items)):
+    if not can_follow(call, len(items)) or len(points) > MAX_POINTS or stored_training(call, terms_of(items)):
         return False
     near = large and np.median(points.std(axis=0)) <= _NEAR
-    points = np.vstack([family.local.trail.points.reshape(-1, family.num_parameters), points])
+    points = family.local.trail.followed_by(points)
     for classes in (known_classes(family, item.observable.terms) for item in items):
         swept = [kind.whole or () for kind in classes or () if kind.is_swept]
         if whole_blocks(classes) is None or not (is_short_sweep(max(swept, key=len), points) if swept else near):

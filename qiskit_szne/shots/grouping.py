@@ -11,10 +11,10 @@ import numpy as np
 from ..paulis import Group, Term, first_fit, group_terms, positions
 
 _STEPS = 30
-"""The bases' shots are iterated so many times, after which the error of a molecule falls by under 1%."""
+"""The bases' shots are iterated so many times. Any weights give an unbiased mean, so they need not converge."""
 _LEAST_WEIGHT = 0.05
-"""A further basis reads a term only if it counts for this share of the term's best one. For water, the readings left
-out are two thirds of all, and would lower the error by 3%."""
+"""A further basis reads a term only if it counts for this share of the term's best one. On water, 0.03 and 0.1
+leave out three fifths and three quarters of the readings, for 1.5% and 6% more error."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,8 +62,8 @@ class RidgePredictor:
     ``extrapolation`` is for the observable's own terms, and ``readout`` holds the variances of the calibration behind
     the samples. With a ``domain`` the error bars hold the residual. Its sums are the observable at each level, and
     then at zero noise, and ``held_out`` is the misfit that validation has found in each. The ``floor`` of
-    each sum's variance is the misfit that is clear from those or from the samples. If ``shots`` are given, it answers
-    only where it is as sure as conventional ZNE with so many.
+    each sum's variance is the misfit that is clear from those or from the samples. If ``shots`` are given, the prior
+    for the residual is scaled to at most the variance of conventional ZNE with so many.
     """
 
     def __init__(

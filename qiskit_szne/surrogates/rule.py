@@ -20,7 +20,7 @@ LEAST_SHARE = 1 / 8
 TRIAL_POINTS = 256
 """A surrogate's variance over many points is judged at this many, which is enough to see its worst percent."""
 _SHIFTS = 5
-"""Effort is moved between the points so many times, after which a sweep's shots fall by under a tenth."""
+"""Effort is moved between the points so many times, as each move takes the eigendecompositions again."""
 _GRID = 64
 """The points' efforts are rounded to this many steps of their mean, so that a rerun's rounding does not change them."""
 _LEADING_PARTS = 12
@@ -61,7 +61,7 @@ def least_effort(
     return float(EFFORTS[enough.argmax()]) if enough.any() else np.inf
 
 
-def least_efforts(
+def spread_efforts(
     predictor: RidgePredictor, points: np.ndarray, noise: np.ndarray, wanted: np.ndarray, least: float
 ) -> np.ndarray:
     """Return efforts at some of the points that make all sure, for about the least in all; infinite if none do.

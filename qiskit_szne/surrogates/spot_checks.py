@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 _SHORTEST = 4
 """Checks are this many points apart while forecasts are uncertain. Any closer would save next to nothing."""
-LONGEST = 32
+LONGEST_INTERVAL = 32
 """Checks are at most this many points apart. At half the shots, they then cost under 2% of conventional ZNE."""
 _PROBE_EVERY = 8
 """The highest level is probed once in this many points, so a change in the noise is mended within about a dozen."""
@@ -61,7 +61,7 @@ class SpotChecks:
         return drifted
 
     def call_for_one(self) -> None:
-        self.since = LONGEST
+        self.since = LONGEST_INTERVAL
 
     def postpone(self, samples: int) -> None:
         """Hold the checks back for as many points as an earlier run with so many samples can have answered."""
@@ -71,7 +71,7 @@ class SpotChecks:
     def resume(self) -> None:
         """End any postponement with a check, as the device may have changed since that earlier run."""
         if self.since < 0:
-            self.since, self.since_probe = LONGEST, 0
+            self.since, self.since_probe = LONGEST_INTERVAL, 0
 
     def reset(self) -> None:
         self.sums, self.interval = (0.0, 0.0), _SHORTEST
@@ -83,11 +83,11 @@ class SpotChecks:
             self.since += 1
             if is_full or self.since >= max(self.interval, _SHORTEST):
                 checks[point], self.since = not is_full, 0
-        return checks & (np.cumsum(checks) <= len(full) // LONGEST + 1)
+        return checks & (np.cumsum(checks) <= len(full) // LONGEST_INTERVAL + 1)
 
     def conclude(self, surprise: float, full_points: int) -> bool:
         """Set the interval to the next check, and say whether the forecasts held."""
-        grown = min(max(self.interval * 2 ** min(full_points, 3), _SHORTEST), LONGEST)
+        grown = min(max(self.interval * 2 ** min(full_points, 3), _SHORTEST), LONGEST_INTERVAL)
         self.interval = _SHORTEST if surprise > SUSPECT else grown
         if surprise > ALARM:
             logger.info("A measurement is %.1f deviations from its forecast; starting afresh.", surprise)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 _KEPT = 128
-"""This many of the latest points are kept, which is a few horizons."""
+"""This many of the latest points are kept, which is four times as many as a job provides for."""
 _WINDOWS = (1, 2, 4, 8, 16, 32, 64)
 """The caller's position is the mean of one of these numbers of its latest points."""
 
@@ -19,8 +19,12 @@ class Trail:
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     count: int = 0
 
+    def followed_by(self, points: np.ndarray) -> np.ndarray:
+        """Return its own points and then these."""
+        return np.vstack([self.points.reshape(-1, points.shape[1]), points])
+
     def add(self, points: np.ndarray) -> None:
-        self.points = np.vstack([self.points.reshape(-1, points.shape[1]), points[-_KEPT:]])[-_KEPT:]
+        self.points = self.followed_by(points[-_KEPT:])[-_KEPT:]
         self.count += len(points)
 
     def guess(
@@ -32,7 +36,7 @@ class Trail:
         ahead. They keep their mean, which is the caller's heading, and the rest takes random signs. In half of them
         the parameters also trade places, as a caller that has moved one is likely to move another next.
         """
-        points = np.vstack([self.points.reshape(-1, now.shape[1]), now[-_KEPT:]])
+        points = self.followed_by(now[-_KEPT:])
         sums = np.vstack([np.zeros(points.shape[1]), points.cumsum(axis=0)])
         later = rng.integers(max(len(points) - 2 * horizon, 1), len(points), count)
         ends = np.append(later - rng.integers(0, np.minimum(later, horizon)), len(points))

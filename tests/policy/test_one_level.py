@@ -80,10 +80,10 @@ def test_a_bare_backend_runs_the_circuit_as_it_is_and_its_own_values_are_learnt(
     assert estimator.usage.zne_shots == 200 * 4096 > 20 * backend.totals[0]
 
 
-@pytest.mark.parametrize("name", ["trained", "followed"])
+@pytest.mark.parametrize("name", ["Ising line", "Trotter steps"])
 def test_a_sweep_has_the_modes_accuracy_for_a_twentieth_of_its_shots(name):
     sweep = np.linspace(0.1, 1.2, 300)[:, None]
-    problem, points = (ising(), sweep * [1, 0.5]) if name == "trained" else (vars(ladder(3)).values(), sweep)
+    problem, points = (ising(), sweep * [1, 0.5]) if name == "Ising line" else (vars(ladder(3)).values(), sweep)
     pub = (*list(problem)[:2], points)
     truth, errors, covered, savings = exact(*pub), [], [], []
     for seed in range(4):
