@@ -2,13 +2,34 @@
 
 
 class SurrogateWarning(UserWarning):
-    """Something that may make results less trustworthy than they look."""
+    """Something may make results less trustworthy than they look, or cost more than you expect.
+
+    It is given for marked values, for folding that cannot amplify the noise evenly, for delays or noise that are left
+    out, for ZNE over ZNE, for a model on another device or under other noise, for a job whose result is gone, for a
+    Mitiq factory that fails or has other factors, and for a store that is full or holds results that cannot be used.
+
+    Example:
+        >>> import warnings
+        >>> from qiskit_szne import SurrogateWarning
+        >>> with warnings.catch_warnings(action="error", category=SurrogateWarning):
+        ...     estimator.run([(QuantumCircuit(1), "Z")]).result()
+        Traceback (most recent call last):
+        qiskit_szne.errors.SurrogateWarning: Folding cannot amplify the noise...
+    """
 
 
 class ShotLimitError(RuntimeError):
-    """The next submission would pass a cap. It was not sent, and nothing learnt is lost.
+    """A call, or its next submission, would pass a cap. That was not sent, and nothing that was paid for is lost.
 
-    ``cap`` is ``"max_shots"`` or ``"max_qpu_seconds"``, and ``needed`` and ``left`` are in its unit.
+    Attributes:
+        cap: ``"max_shots"`` or ``"max_qpu_seconds"``.
+        needed, left: What the step needs and what the cap leaves, in the cap's unit.
+
+    Example:
+        >>> estimator.max_shots = 100
+        >>> estimator.run([(circuit, "XX", [0.9])]).result()
+        Traceback (most recent call last):
+        qiskit_szne.errors.ShotLimitError: max_shots would be passed: this step needs ... and 100 are left...
     """
 
     def __init__(self, needed: float, left: float, cap: str = "max_shots") -> None:
@@ -26,7 +47,14 @@ class ShotLimitError(RuntimeError):
 
 
 class NoDeviceError(RuntimeError):
-    """A value has to be measured, but the estimator is offline or its session is closed."""
+    """A value has to be measured, but the estimator is offline or its session has ended. Set its ``mode``.
+
+    Example:
+        >>> estimator.save("empty.szne")
+        >>> SurrogateEstimator.load("empty.szne").run([(circuit, "XX", [0.9])]).result()
+        Traceback (most recent call last):
+        qiskit_szne.errors.NoDeviceError: ...offline...
+    """
 
 
 class SessionExpired(NoDeviceError):
@@ -38,4 +66,11 @@ class PointsRefused(Exception):
 
 
 class StorageError(OSError):
-    """The measurement store cannot be read or written."""
+    """The measurement store cannot be read or written.
+
+    Example:
+        >>> from qiskit_szne import read_samples
+        >>> read_samples("no/such/folder")
+        Traceback (most recent call last):
+        qiskit_szne.errors.StorageError: ...
+    """

@@ -46,10 +46,23 @@ _OPTION_NAMES = SurrogateOptions.__dataclass_fields__.keys()
 class SurrogateEstimator(BaseEstimatorV2):
     """Zero-noise extrapolation that learns from its measurements, and spends shots only where it must.
 
+    It is a ``BaseEstimatorV2``, and can be pickled, copied and used after a fork.
+
     Args:
-        mode: A backend, a Runtime session or batch, a sampler or an estimator. None takes the session that
-            is open on this thread.
-        options: A :class:`SurrogateOptions`, or a dict of its fields.
+        mode: Where circuits run. An ``IBMBackend``, a ``Session`` or a ``Batch`` runs them through Runtime's
+            ``Executor``, and None takes the session or batch that is open on this thread. Any other ``BackendV2``, or
+            a ``BaseSamplerV2``, is sampled in its own gates. A ``BaseEstimatorV2`` is run as it is, with one Pauli
+            term in each observable.
+        options: A :class:`SurrogateOptions`, or a dict of its arguments.
+
+    Raises:
+        TypeError: If the mode or an option is of the wrong kind.
+        ValueError: If an option is unknown, out of range or of no use on this mode, or if there is no mode.
+        StorageError: If the ``store`` cannot be opened.
+
+    Example:
+        >>> SurrogateEstimator(backend, {"max_shots": 100_000, "folding": {"method": "local"}}).max_shots
+        100000
     """
 
     def __init__(
@@ -121,7 +134,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def options(self) -> SurrogateOptions:
-        """The options in force. They are frozen; ``default_precision`` and the two caps can be set here."""
+        """The :class:`SurrogateOptions` in force. They are frozen, but for the three that can be set here."""
         return self._engine.options
 
     @options.setter
@@ -130,6 +143,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def default_precision(self) -> float:
+        """The precision of calls that give none. It can be set."""
         return self.options.default_precision
 
     @default_precision.setter
@@ -138,7 +152,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def max_shots(self) -> int | None:
-        """The cap on ``usage.shots``."""
+        """The cap on ``usage.shots``, or None. It can be set."""
         return self.options.max_shots
 
     @max_shots.setter
@@ -148,7 +162,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def max_qpu_seconds(self) -> float | None:
-        """The cap on ``usage.qpu_seconds``."""
+        """The cap on ``usage.qpu_seconds``, or None. It can be set."""
         return self.options.max_qpu_seconds
 
     @max_qpu_seconds.setter
@@ -158,7 +172,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def mode(self) -> Any:
-        """Where circuits run; None offline. Set it to move what was learnt to a new session or backend."""
+        """Where circuits run, or None offline. Set it to move what was learnt to a new session or backend."""
         return self._mode
 
     @mode.setter
@@ -171,14 +185,32 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def usage(self) -> Usage:
-        """What the device has run so far, beside what conventional ZNE would have."""
+        """The :class:`~.Usage` so far: what the device has run, beside what conventional ZNE would have."""
         return make_usage(self._engine.ledger)
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> SurrogateJob:
-        """Estimate zero-noise expectation values. Bad input raises here, before any shot is spent.
+        """Estimate zero-noise expectation values.
 
-        Each result has ``evs``, ``stds``, ``stds_statistical``, ``evs_noise_factors`` and ``stds_noise_factors``.
-        ``stds`` covers the whole error; ``stds_statistical`` leaves out the uncertainty of the extrapolation.
+        A circuit with a gate that is defined only once it is bound, such as ``raw_feature_vector`` or a delay with a
+        parameter, is measured point by point, and nothing is learnt for it.
+
+        Args:
+            pubs: Tuples of ``(circuit, observables[, parameter values[, precision]])``, as for any estimator. They
+                share their device jobs, so one call with many points is cheaper than many calls.
+            precision: The precision of the PUBs that give none; ``default_precision`` by default. Zero asks for exact
+                values, which only ``StatevectorEstimator`` and Aer's ``EstimatorV2`` can give.
+
+        Returns:
+            A :class:`~.SurrogateJob`, whose :meth:`~.SurrogateJob.result` lists the fields of a result. Errors in
+            measuring are raised there.
+
+        Raises:
+            TypeError, ValueError: If a PUB or the precision is not valid. No shot has been spent.
+
+        Example:
+            >>> data = estimator.run([(circuit, "XX", [[0.3], [0.9]])]).result()[0].data
+            >>> data.evs.round(1)
+            array([0.3, 0.8])
         """
         fallback = self.default_precision if precision is None else check_precision(precision)
         read = [read_pub(pub, fallback) for pub in pubs]
@@ -227,7 +259,22 @@ class SurrogateEstimator(BaseEstimatorV2):
     def plan(
         self, circuit: QuantumCircuit, observables: Any, bounds: Any = None, *, precision: float | None = None
     ) -> Plan:
-        """Return what :meth:`train` would cost with these arguments. It spends nothing."""
+        """Work out what :meth:`train` would cost, without spending anything.
+
+        Args:
+            circuit, observables, bounds, precision: As for :meth:`train`.
+
+        Returns:
+            A :class:`~.Plan`.
+
+        Raises:
+            TypeError, ValueError: If an argument is not valid.
+            NoDeviceError: If the estimator is offline.
+
+        Example:
+            >>> estimator.plan(circuit, "XX").zne_shots_per_call
+            12288
+        """
         self._refresh()
         with self._exclusive():
             return explicit.Training.of(self._engine, circuit, observables, bounds, precision).plan()
@@ -235,20 +282,55 @@ class SurrogateEstimator(BaseEstimatorV2):
     def train(
         self, circuit: QuantumCircuit, observables: Any, bounds: Any = None, *, precision: float | None = None
     ) -> TrainingReport:
-        """Train global surrogates now, for the terms that have none yet.
+        """Train global surrogates now, for the terms that have none, or one that is too rough for these observables.
 
         Args:
+            circuit: The circuit, with its parameters unbound.
             observables: One observable or an array of them, as in a PUB.
-            bounds: A ``(low, high)`` pair for all parameters, a pair for each, or a dict by parameter.
-                The default is each parameter's full period. Points outside are measured.
-            precision: The default is ``default_precision``.
+            bounds: One ``(low, high)`` pair, a pair for each of ``circuit.parameters``, or a dict by parameter or
+                name. Points outside are measured. The default is each parameter's full period, which covers any value.
+                A parameter with no period gets ±4π, or two turns each way of its slowest angle if that is wider.
+            precision: The precision that the answers are to have; ``default_precision`` by default.
+
+        Returns:
+            A :class:`~.TrainingReport`. If the circuit cannot be trained, its ``note`` says why.
+
+        Raises:
+            TypeError, ValueError: If an argument is not valid. No shot has been spent.
+            ShotLimitError: If a cap is too low. The same call goes on from the rounds that have ended.
+            NoDeviceError: If the estimator is offline or its session has ended.
+
+        Example:
+            >>> estimator.train(circuit, "XX").passed
+            True
+            >>> estimator.run([(circuit, "XX", [0.9])]).result()[0].metadata["shots"]
+            0
         """
         self._refresh()
         with self._exclusive():
             return explicit.Training.of(self._engine, circuit, observables, bounds, precision).run()
 
     def validate(self, circuit: QuantumCircuit) -> TrainingReport:
-        """Measure a few fresh points, and demote the noise levels whose surrogates no longer hold."""
+        """Measure a few fresh points, and from then on measure the noise levels whose surrogates no longer hold.
+
+        It costs about 6 to 9 values of conventional ZNE, and is never replayed from a store.
+
+        Args:
+            circuit: A circuit that has been trained.
+
+        Returns:
+            A :class:`~.TrainingReport`.
+
+        Raises:
+            ValueError: If the circuit has not been trained.
+            ShotLimitError, NoDeviceError: As for :meth:`train`.
+
+        Example:
+            >>> _ = estimator.train(circuit, "XX")
+            >>> backend.set_options(noise_model=noisy_simulator(depolarizing=(0, 0.15)).options.noise_model)
+            >>> estimator.validate(circuit).note
+            'the device has drifted since training'
+        """
         try:
             self._refresh(check_circuit(circuit))
             with self._exclusive():
@@ -269,17 +351,47 @@ class SurrogateEstimator(BaseEstimatorV2):
     ) -> OptimizeResult:
         """Find the parameters with the lowest zero-noise value, with shots only where they tell about that.
 
+        The minimum may be a local one. A larger budget gives a better point, and only a finer precision gives a
+        smaller error bar.
+
         Args:
-            x0: Where to start; a random point by default. The search may leave its basin for a better one.
-            shots: A hard budget for everything. Without it, the search ends when progress is below the precision,
-                or at the cost of 100 estimates (2 per parameter if that is more).
-            bounds: As for :meth:`train`; None leaves an end open. No circuit is run outside them.
-            precision: Of the final estimate. The default is ``default_precision``.
-            callback: Is given each entry of ``history`` as it comes. It may raise ``StopIteration``.
+            circuit: The circuit, with its parameters unbound.
+            observable: One observable. For a transpiled circuit, apply its layout.
+            x0: The start, in the order of ``circuit.parameters`` or as a dict. By default it is a random point in the
+                middle third of each range. The search may leave its basin for a better one.
+            shots: A hard budget for everything, calibration included. Without it, the search ends once it expects to
+                gain less than the error of one value, or at the cost of 100 values (2 per parameter if that is more).
+            bounds: As for :meth:`train`, or SciPy's ``Bounds``. None leaves an end open, and equal ends fix a
+                parameter. No circuit is run outside them.
+            precision: The precision of the final estimate; ``default_precision`` by default.
+            callback: A function that is given each entry of ``history`` as it comes, and may use the estimator. If it
+                raises ``StopIteration``, the search ends and the final estimate is taken.
 
         Returns:
-            SciPy's result, with ``x``, ``fun``, ``std``, ``shots``, ``nit``, ``success``, ``message`` and ``history``.
-            ``fun`` is a fresh estimate at ``x``. After an error or Ctrl-C, see :attr:`last_minimum`.
+            SciPy's ``OptimizeResult``, with these fields.
+
+            ``x``
+                The best point, in the order of ``circuit.parameters``.
+            ``fun``, ``std``, ``estimate``
+                A fresh value at ``x``, from shots that took no part in the search, its error bar and its
+                ``PubResult``. The error bar does not say how far ``x`` is from the minimum.
+            ``shots``, ``reused_shots``
+                What the device ran and what the store replayed. Together they keep to the budget.
+            ``success``, ``message``
+                ``success`` is False if the default budget or the callback ended the search, or ``fun`` is marked.
+            ``nit``, ``history``
+                The number of rounds, and each round's ``x``, ``fun``, ``std``, ``shots`` and ``nit``. Those are rough
+                running estimates, so do not quote them.
+
+        Raises:
+            TypeError, ValueError: If an argument is not valid, or the budget is too small. No shot has been spent.
+            ShotLimitError, NoDeviceError: As for :meth:`train`. After any error or Ctrl-C, the error's ``result`` and
+                :attr:`last_minimum` have the best point, with a ``fun`` of NaN, and the same call goes on from there.
+
+        Example:
+            >>> result = estimator.minimize(circuit, "XX", shots=50_000)
+            >>> print(f"{result.fun:.1f} at θ = {result.x[0]:.1f}")
+            -1.0 at θ = -1.6
         """
         from .optimize.problem import Problem
         from .optimize.run import minimize
@@ -296,7 +408,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def last_minimum(self) -> OptimizeResult | None:
-        """The result of the latest :meth:`minimize`; if that was interrupted, with the best point so far."""
+        """The latest result of :meth:`minimize`, or None. After an interruption it has the best point so far."""
         return self._engine.last_minimum
 
     def _predict(
@@ -329,7 +441,17 @@ class SurrogateEstimator(BaseEstimatorV2):
         return found if found.slopes is None else found._replace(slopes=found.slopes[:, np.argsort(order)])
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything that was learnt to one file, whole or not at all."""
+        """Write everything that was learnt to one file, whole or not at all. It holds no credentials.
+
+        Args:
+            path: The file, which is replaced if it exists.
+
+        Raises:
+            OSError: If the file cannot be written.
+
+        Example:
+            >>> estimator.save("model.szne")
+        """
         with self._exclusive():
             saving.save(self._engine, path)
 
@@ -337,10 +459,27 @@ class SurrogateEstimator(BaseEstimatorV2):
     def load(
         cls, path: str | os.PathLike[str], mode: Any = None, options: Mapping[str, Any] | None = None
     ) -> SurrogateEstimator:
-        """Read an estimator from a saved file. With no ``mode`` it answers offline.
+        """Read an estimator from a file that this or an earlier release has saved.
 
         Args:
-            options: Those that a file does not hold, such as ``max_shots``, ``store`` and ``runtime``.
+            path: The file.
+            mode: Where to measure. With None, the estimator answers offline.
+            options: The options that a file does not hold: the caps, ``max_shots_per_circuit``, ``pea``, ``store``,
+                ``runtime``, ``executor``, ``readout_mitigation``, a Mitiq factory, and a function as the distribution.
+
+        Returns:
+            The estimator, with a ``usage`` of zero.
+
+        Raises:
+            ValueError: If the file is damaged, foreign, too large or newer than this release, or if ``options`` would
+                change its noise factors, amplifier, folding, kind of surrogate or extrapolator.
+            OSError: If the file cannot be read.
+
+        Example:
+            >>> _ = estimator.train(circuit, "XX"), estimator.save("model.szne")
+            >>> offline = SurrogateEstimator.load("model.szne")
+            >>> print(offline.run([(circuit, "XX", [0.9])]).result()[0].data.evs.round(1))
+            0.8
         """
         if not isinstance(options, Mapping | None):
             raise TypeError(f"options must be a dict of the options to change, got {type(options).__name__}.")

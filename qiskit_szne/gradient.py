@@ -19,9 +19,25 @@ except ImportError as error:
 
 
 class SurrogateGradient(ParamShiftEstimatorGradient):
-    """Gradients that are analytic and free where a global surrogate holds, and by parameter shift elsewhere.
+    """A gradient for qiskit-algorithms, which the ``algorithms`` extra installs.
 
-    Each result's metadata has ``method``: ``"analytic"`` or ``"parameter_shift"``.
+    It is analytic and free where a trained ridge surrogate holds at every level, and uses the parameter-shift rule
+    elsewhere. Each result's metadata has ``method``, which is ``"analytic"`` or ``"parameter_shift"``.
+
+    Args:
+        estimator: The :class:`SurrogateEstimator` that answers.
+        precision: The precision of each value; the estimator's by default.
+
+    Raises:
+        TypeError: If ``estimator`` is of another class.
+
+    Example:
+        >>> from qiskit.quantum_info import SparsePauliOp
+        >>> from qiskit_szne import SurrogateGradient
+        >>> _ = estimator.train(circuit, "XX")
+        >>> result = SurrogateGradient(estimator).run([circuit], [SparsePauliOp("XX")], [[0.0]]).result()
+        >>> result.gradients[0].round(1), result.metadata[0]["method"]
+        (array([1.]), 'analytic')
     """
 
     def __init__(self, estimator: SurrogateEstimator, precision: float | None = None) -> None:

@@ -28,7 +28,13 @@ class _Cancelled(JobError, CancelledError):
 
 
 class SurrogateJob(BasePrimitiveJob):
-    """A call that runs in the background. An estimator's jobs start, and end, in the order they were made."""
+    """A call that runs in the background. An estimator's jobs start, and end, in the order they were made.
+
+    Example:
+        >>> job = estimator.run([(circuit, "XX", [0.9])])
+        >>> print(job.result()[0].metadata["source"], job.status().name, job.cancel())
+        measured DONE False
+    """
 
     def __init__(self, steps: Pausable[PrimitiveResult], enter: Callable[[Cancellation], None], worker: Worker) -> None:
         """``enter`` is called under the estimator's lock, before each stretch of ``steps``."""
@@ -81,7 +87,45 @@ class SurrogateJob(BasePrimitiveJob):
             return True
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
-        """Wait for the result. After ``timeout`` seconds this raises, and the job goes on."""
+        """Wait for the result. Ctrl-C stops further submissions, and lets the device's jobs reach the store.
+
+        Args:
+            timeout: The most seconds to wait. The job goes on after that.
+
+        Returns:
+            A ``PrimitiveResult`` with one ``PubResult`` for each PUB. Its ``data`` has these arrays.
+
+            ``evs``, ``stds``
+                The zero-noise values and their error bars, in the PUB's shape.
+            ``stds_statistical``
+                The error bars without the uncertainty of the extrapolation.
+            ``evs_noise_factors``, ``stds_noise_factors``
+                The values before extrapolation, with a last axis over the noise factors.
+
+            Its ``metadata`` has these keys.
+
+            ``unreliable``
+                For each value, whether it is marked because the data cannot fix it.
+            ``source``, ``method``
+                For each value, ``"surrogate"``, ``"hybrid"`` or ``"measured"``, and the route that it took.
+            ``measured``
+                For each value and noise factor, whether it was measured at that point.
+            ``shots``
+                The shots spent for this PUB, with any training that it set off and any points measured ahead.
+            ``noise_factors``, ``twirled``
+                The factors that were achieved, and whether this library twirled the circuits.
+            ``extrapolator``, ``curves``
+                The option's value, and the curves that it chose.
+            ``target_precision``, ``circuit_metadata``
+                The precision that was asked for, and the circuit's own metadata.
+
+        Raises:
+            ShotLimitError: If the call would pass a cap.
+            NoDeviceError: If a value has to be measured, and the estimator is offline or its session has ended.
+            StorageError: If the store cannot be read or written. A device's own errors pass through unchanged.
+            TimeoutError: If ``timeout`` has passed. It is Qiskit's ``JobTimeoutError`` too.
+            JobError: If the job was cancelled.
+        """
         if not self._ended.is_set() and self._process != os.getpid():
             raise JobError(
                 f"Job {self.job_id()} runs in the parent process. Wait for it there, or call run again here."
@@ -101,7 +145,11 @@ class SurrogateJob(BasePrimitiveJob):
         return self._outcome
 
     def cancel(self) -> bool:
-        """Send nothing more, and cancel the device's jobs where it can. False if the job had ended."""
+        """Send nothing more, and cancel the device's jobs where that is possible.
+
+        Returns:
+            False if the job had ended already, and otherwise True.
+        """
         cancelled = self._end(JobStatus.CANCELLED, self._outcome)
         if cancelled:
             self._cancellation.request()
@@ -109,6 +157,7 @@ class SurrogateJob(BasePrimitiveJob):
         return cancelled
 
     def status(self) -> JobStatus:
+        """Return Qiskit's ``JobStatus``: queued, running, done, error or cancelled."""
         self._tell_worker(lambda worker, _: worker.poll())
         return self._status
 

@@ -106,12 +106,19 @@ def _frozen(prefix: str = "") -> Callable[[type[T]], type[T]]:
 @_frozen("folding.")
 @dataclass(frozen=True, kw_only=True)
 class FoldingOptions:
-    """How noise is amplified.
+    """The options under ``folding``, which say how gates are repeated to amplify the noise.
 
-    Attributes:
-        method: ``"global"`` folds the whole circuit, ``"local"`` each gate in place, and ``"random"``
-            each gate in place with a random choice of the gates that get an extra fold. If none is given,
-            folding is global unless Runtime's twirling calls for local folds.
+    Args:
+        method: ``"global"`` folds the whole circuit, ``"local"`` each gate in place, and ``"random"`` does that with a
+            random choice of the gates that get an extra fold. Only the last two take resets and mid-circuit
+            measurements. If you give none, a circuit whose qubits wait under Runtime's twirling is folded locally.
+
+    Raises:
+        TypeError, ValueError: If an option is of the wrong kind or out of range.
+
+    Example:
+        >>> SurrogateEstimator(backend, {"folding": {"method": "local"}}).options.folding
+        FoldingOptions(method='local')
     """
 
     method: str = _OpenMethod("global")
@@ -123,12 +130,22 @@ class FoldingOptions:
 @_frozen("pea.")
 @dataclass(frozen=True, kw_only=True)
 class PeaOptions:
-    """Where probabilistic error amplification gets the noise of each layer of gates.
+    """The options under ``pea``, which say where probabilistic error amplification gets the noise of each layer.
 
-    Attributes:
-        noise_maps: ``(layer, PauliLindbladMap)`` pairs, as Runtime's ``layer_noise_model`` takes them. Without any,
-            Runtime's learner measures the noise.
-        twirls, shots, depths: The learner's randomisations, its shots for each, and its depths in pairs of layers.
+    Args:
+        noise_maps: ``(layer, PauliLindbladMap)`` pairs for the transpiled circuit, whose layers Runtime's
+            ``find_unique_layers`` gives. Without any, Runtime's learner measures the noise.
+        twirls: The learner's number of randomisations.
+        shots: The learner's shots for each randomisation.
+        depths: The learner's depths, in pairs of layers.
+
+    Raises:
+        TypeError, ValueError: If an option is of the wrong kind or out of range.
+
+    Example:
+        >>> from qiskit_szne import SurrogateOptions
+        >>> SurrogateOptions(amplifier="pea", noise_factors=(1, 1.2, 1.6), pea={"twirls": 16}).pea.twirls
+        16
     """
 
     noise_maps: Sequence[tuple[Any, Any]] | None = None
@@ -155,15 +172,22 @@ class PeaOptions:
 @_frozen("surrogate.")
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions:
-    """Which surrogate is trained.
+    """The options under ``surrogate``, which choose between the default surrogate and the two of Liao et al.
 
-    Attributes:
-        kind: ``"auto"`` reads features off the circuit. ``"regression"`` and ``"kernel"`` are the
-            surrogates of Liao et al. as printed.
-        truncation: Their Λ, the highest degree of a monomial.
-        features: Their n_f, how many random monomials the regression surrogate draws.
-        ridge: Their γ, the regression surrogate's penalty.
-        bases: Random measurement bases per training point of the kernel surrogate.
+    Args:
+        kind: ``"auto"`` reads its features off the circuit. ``"regression"`` and ``"kernel"`` are the paper's as
+            printed. The kernel needs single shots, which a wrapped estimator does not give.
+        truncation: The paper's Λ, the highest degree of a monomial.
+        features: The paper's number of random monomials for the regression surrogate.
+        ridge: The paper's γ, the penalty of the regression surrogate.
+        bases: The kernel surrogate's random bases per point. Set it to ``training.shots`` for a new one in every shot.
+
+    Raises:
+        TypeError, ValueError: If an option is of the wrong kind or out of range.
+
+    Example:
+        >>> SurrogateEstimator(backend, {"surrogate": {"kind": "kernel"}}).options.surrogate.bases
+        10
     """
 
     kind: str = "auto"
@@ -183,14 +207,23 @@ class ModelOptions:
 @_frozen("training.")
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions:
-    """The training set. By default it grows in rounds until the surrogate validates.
+    """The options under ``training``. By default the training set grows in rounds until the surrogate validates.
 
-    Attributes:
-        points: A fixed number of training points, taken in one round.
-        shots: Shots per training circuit; for the kernel surrogate, snapshots per point.
-        distribution: ``"uniform"``, ``"normal"`` (centred, cut off at the bounds, which lie at three
-            standard deviations), or ``f(rng, count)`` that returns ``(count, parameters)`` points within
-            the bounds, in the order of ``circuit.parameters``.
+    Args:
+        points: A fixed number of points, taken in one round. The paper's regression takes 200, and its kernel 1,000.
+        shots: A fixed number of shots for every circuit. The paper's regression takes those of the precision, and its
+            kernel 500 for each point.
+        distribution: ``"uniform"``, ``"normal"`` (centred, and cut off at the bounds, which lie at three standard
+            deviations), or ``f(rng, count)`` that returns ``(count, parameters)`` points within the bounds.
+
+    Raises:
+        TypeError, ValueError: If an option is of the wrong kind or out of range.
+
+    Example:
+        >>> fixed = SurrogateEstimator(backend, {"training": {"points": 20, "shots": 1000}})
+        >>> cost = fixed.plan(circuit, "XX").shots
+        >>> cost.least == cost.most
+        True
     """
 
     points: int | None = None
@@ -207,13 +240,21 @@ class TrainingOptions:
 @_frozen("validation.")
 @dataclass(frozen=True, kw_only=True)
 class ValidationOptions:
-    """When a noise level's surrogate may stand in for the device.
+    """The options under ``validation``, which say when a noise level's surrogate may stand in for the device.
 
-    Attributes:
-        threshold: The largest held-out mean squared error of the observable (the paper's η). It
-            overrides the accuracy that the precision asks for.
-        points: Held-out points per check.
-        every: Check trained surrogates against the device again after this many calls.
+    Args:
+        threshold: The largest held-out mean squared error of the observable, the paper's η. It takes the place of the
+            accuracy that the precision asks for, and ``stds`` includes the misfit that it lets pass.
+        points: The number of held-out points in a check; 8 to 32 by default.
+        every: Validate again after this many calls. Under ``"auto"`` it waits until the promise on cost allows it.
+
+    Raises:
+        TypeError, ValueError: If an option is of the wrong kind or out of range.
+
+    Example:
+        >>> lenient = SurrogateEstimator(backend, {"validation": {"threshold": 0.01}, "seed": 1})
+        >>> lenient.train(circuit, "XX").levels[0].threshold
+        0.01
     """
 
     threshold: float | None = None
@@ -230,27 +271,45 @@ class ValidationOptions:
 @_frozen()
 @dataclass(frozen=True, kw_only=True)
 class SurrogateOptions:
-    """Options of a :class:`SurrogateEstimator`. The nested groups may be given as dicts.
+    """The options of a :class:`SurrogateEstimator`. A dict serves in place of this class, and of each nested group.
 
-    Attributes:
-        default_precision: Precision p asks for the accuracy of ZNE with ceil(1/p²) shots per circuit.
-        noise_factors: Two or more increasing factors, from 1 up. If none are given, deep circuits get smaller ones.
+    Args:
+        default_precision: A precision p asks for the accuracy of conventional ZNE with ceil(1/p²) shots per circuit.
+        noise_factors: Two or more increasing factors from 1 to 1,000. If you give none, deep circuits get smaller ones.
             ``(1,)`` means no folding and no extrapolation: the mode's own values, mitigated or not, are learnt.
-        extrapolator: ``"auto"``, ``"linear"``, ``"quadratic"``, ``"richardson"``, ``"exponential"`` or a
-            Mitiq factory.
-        strategy: ``"auto"`` learns when that pays, ``"surrogate"`` trains at first sight, and ``"zne"``
-            always measures.
-        seed: Makes folding, training points and local sampling reproducible.
-        max_shots: A hard cap on device shots.
-        max_shots_per_job: Larger work is split into jobs.
-        store: A folder where measurements are kept as they arrive, and found again.
-        readout_mitigation: None turns it on where the backend has readout error.
-        runtime: Options for Runtime's estimator: twirling, dynamical decoupling, tags, time limit.
-        executor: Spreads a local simulator's jobs over its workers.
-        twirling: Pauli twirling of two-qubit gates. None turns it on unless a simulator's noise would gain nothing.
-        max_qpu_seconds: A hard cap on the estimated QPU time.
-        max_shots_per_circuit: For a backend that has such a limit and does not state it.
+        extrapolator: ``"auto"``, ``"linear"``, ``"quadratic"``, ``"richardson"``, ``"exponential"``, or a Mitiq
+            factory, which is applied at ``noise_factors`` and not at its own.
+        strategy: ``"auto"`` learns when that pays. ``"surrogate"`` trains at first sight, and measures what the trained
+            surrogate cannot answer. ``"zne"`` is conventional ZNE, with equal shots for every circuit.
+        seed: It fixes transpiling, folding, training points and local sampling. Without it, a simulator's own seed
+            serves. Runtime's local mode draws its shots unseeded.
+        max_shots: A hard cap on ``usage.shots``.
+        max_shots_per_job: Larger work is split into jobs. A wrapped estimator other than Runtime's is limited only if
+            you set another value.
+        store: A folder where measurements are kept as they arrive, so that a rerun pays only for what is missing.
+        readout_mitigation: Whether to correct the readout. None turns it on where the backend has readout error.
+        runtime: The options of Runtime's estimator as a dict, for an IBM backend, a session or a batch.
+        executor: A ``concurrent.futures.Executor``, such as Dask's ``Client().get_executor()``, for a simulator's jobs.
+            A seed gives the same results with and without it.
+        folding: See :class:`~.FoldingOptions`.
+        surrogate: See :class:`~.ModelOptions`.
+        training: See :class:`~.TrainingOptions`.
+        validation: See :class:`~.ValidationOptions`.
+        twirling: Whether to twirl two-qubit gates. None turns it on, unless a simulator's noise would gain nothing.
+        max_qpu_seconds: A cap on the estimate ``usage.qpu_seconds``. IBM's service gets the rest as each job's limit.
+        max_shots_per_circuit: The limit of a backend that has one and does not state it.
         amplifier: ``"folding"``, or ``"pea"`` for probabilistic error amplification through Runtime.
+        pea: See :class:`~.PeaOptions`.
+
+    Raises:
+        TypeError, ValueError: If an option is of the wrong kind or out of range.
+
+    Example:
+        >>> from qiskit_szne import SurrogateOptions
+        >>> options = SurrogateOptions(strategy="zne", default_precision=0.01)
+        >>> result = SurrogateEstimator(backend, options).run([(circuit, "XX", [0.9])]).result()[0]
+        >>> result.metadata["shots"]
+        30000
     """
 
     default_precision: float = 1 / 64

@@ -1,4 +1,4 @@
-"""Pictures. Each takes an optional ``ax`` and returns the figure; none spends a shot."""
+"""Pictures, which need the ``plot`` extra. None of them spends a shot."""
 
 from __future__ import annotations
 
@@ -35,7 +35,18 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
 
     Args:
         result: One PUB's result.
-        index: Which of its values, if it has several.
+        index: The position of the value, if there are several.
+        ax: The axes to draw on; a new figure's by default.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If ``index`` does not pick one value.
+
+    Example:
+        >>> from qiskit_szne.plotting import plot_extrapolation
+        >>> figure = plot_extrapolation(estimator.run([(circuit, "XX", [0.9])]).result()[0])
     """
     data = result.data
     index = (0,) * data.evs.ndim if data.evs.size == 1 and index == () else index
@@ -77,7 +88,22 @@ def _plausible(
 
 
 def plot_validation(report: TrainingReport, *, ax: Axes | None = None) -> Figure:
-    """Plot each noise factor's held-out error against its threshold."""
+    """Plot each noise factor's held-out error against its threshold.
+
+    Args:
+        report: What ``train`` or ``validate`` returned.
+        ax: The axes to draw on; a new figure's by default.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If nothing was trained.
+
+    Example:
+        >>> from qiskit_szne.plotting import plot_validation
+        >>> figure = plot_validation(estimator.train(circuit, "XX"))
+    """
     if report.trained_at is None:
         raise ValueError(f"The report must come from a trained surrogate, but {report.note}.")
     ax = _axes(ax)
@@ -108,15 +134,28 @@ def plot_landscape(
     resolution: int = 101,
     ax: Axes | None = None,
 ) -> Figure:
-    """Plot a slice of the trained zero-noise landscape, with its uncertainty.
+    """Plot a slice of the zero-noise landscape, with its uncertainty.
 
-    With no global surrogate, it shows what the calls so far have learnt. Where neither holds, the slice is blank.
+    With no trained surrogate, it shows what the calls so far have learnt. Where neither holds, the slice is blank.
 
     Args:
+        estimator, circuit, observable: The estimator, and what it has learnt about.
         point: The values of the parameters that stay fixed; zeros by default.
         parameters: The one or two that vary, by position in ``circuit.parameters``.
-        bounds: Their range: one ``(low, high)`` pair, or a pair for each.
-        resolution: Points along each.
+        bounds: Their range, as one ``(low, high)`` pair or a pair for each.
+        resolution: The number of points along each.
+        ax: The axes to draw on; a new figure's by default.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: If ``point`` or ``parameters`` do not suit the circuit, or nothing is known of the slice.
+
+    Example:
+        >>> from qiskit_szne.plotting import plot_landscape
+        >>> _ = estimator.train(circuit, "XX")
+        >>> figure = plot_landscape(estimator, circuit, "XX")
     """
     count = circuit.num_parameters
     if not 1 <= len(set(parameters)) == len(parameters) <= 2 or not all(0 <= i < count for i in parameters):
@@ -150,7 +189,22 @@ def plot_landscape(
 
 
 def plot_convergence(result: OptimizeResult, *, ax: Axes | None = None) -> Figure:
-    """Plot the value against the shots of ``minimize``: its running estimate, and the fresh one at its end."""
+    """Plot the value against the shots of ``minimize``: its running estimate, and the fresh one at its end.
+
+    Args:
+        result: What ``minimize`` returned.
+        ax: The axes to draw on; a new figure's by default.
+
+    Returns:
+        The figure.
+
+    Raises:
+        TypeError: If ``result`` is anything else.
+
+    Example:
+        >>> from qiskit_szne.plotting import plot_convergence
+        >>> figure = plot_convergence(estimator.minimize(circuit, "XX"))
+    """
     if not isinstance(result, OptimizeResult) or "history" not in result:
         raise TypeError(f"result must be what SurrogateEstimator.minimize returned, got {type(result).__name__}.")
     ax = _axes(ax)
@@ -168,10 +222,29 @@ def plot_convergence(result: OptimizeResult, *, ax: Axes | None = None) -> Figur
 
 
 def plot_shots(usage: Usage, *, ax: Axes | None = None) -> Figure:
-    """Plot the cumulative shots, beside those of conventional ZNE on the same calls."""
+    """Plot the cumulative shots, beside those of conventional ZNE on the same calls.
+
+    Args:
+        usage: An estimator's ``usage``.
+        ax: The axes to draw on; a new figure's by default.
+
+    Returns:
+        The figure.
+
+    Raises:
+        TypeError: If ``usage`` is anything else.
+
+    Example:
+        >>> from qiskit_szne.plotting import plot_shots
+        >>> _ = estimator.run([(circuit, "XX", np.linspace(0, 3, 100))]).result()
+        >>> figure = plot_shots(estimator.usage)
+    """
+    if not isinstance(usage, Usage):
+        raise TypeError(f"usage must be an estimator's usage, got {type(usage).__name__}. Pass estimator.usage.")
     ax = _axes(ax)
     answered, shots, zne = np.array([(0, 0, 0), *usage.history], dtype=float).T
-    ax.plot(answered, zne, color=_MEASURED, linestyle="--", label=f"conventional ZNE: {usage.zne_shots:,}")
+    rival = "conventional ZNE, without a search" if usage._minimized else "conventional ZNE"
+    ax.plot(answered, zne, color=_MEASURED, linestyle="--", label=f"{rival}: {usage.zne_shots:,}")
     ax.plot(answered, shots, color=_OURS, label=f"this estimator: {usage.shots:,}")
     ax.set(xlabel="values answered", ylabel="cumulative shots")
     ax.legend()

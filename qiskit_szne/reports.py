@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
@@ -31,17 +32,38 @@ class _Tabular:
         return f"<b>{html.escape(type(self).__name__)}</b>" + "".join(map(str, self._render("html")))
 
 
+class Minimized(NamedTuple):
+    """The shots, circuits, jobs and seconds of ``minimize``, and those of conventional ZNE for its final estimates."""
+
+    spent: tuple[int, int, int, float]
+    zne: tuple[int, int, int, float]
+    estimates: int
+
+
+def _cells(cost: Sequence[float]) -> tuple[str, ...]:
+    return *(f"{count:,}" for count in cost[:3]), f"{cost[3]:,.1f}"
+
+
 @dataclass(frozen=True, repr=False)
 class Usage(_Tabular):
     """What the device has run for one estimator, calibration and validation included.
 
+    The printed table keeps ``minimize`` apart, and gives its cost in values of conventional ZNE.
+
     Attributes:
-        zne_shots, zne_circuits, zne_jobs: What conventional ZNE would have taken for the same calls. With a single
-            noise factor that is a direct call of the mode.
-        reused_shots: Shots found in the store, which an earlier run paid for. They are not in ``shots``.
-        qpu_seconds, zne_qpu_seconds, reused_qpu_seconds: Estimates, with each job's overhead and the repetition delay.
-        reported_qpu_seconds: What the service reports for the jobs that it has settled; None if it has none.
+        shots, circuits, jobs: What the device has run.
+        zne_shots, zne_circuits, zne_jobs: What conventional ZNE would have taken for the same values, which for
+            ``minimize`` is its final one. With a single noise factor, that is a direct call of the mode.
+        reused_shots: The shots found in the store, which an earlier run paid for. They are not in ``shots``.
+        qpu_seconds, zne_qpu_seconds, reused_qpu_seconds: The estimated QPU time of each, with the overhead of jobs.
+        reported_qpu_seconds: What the service reports for the jobs that it has settled, failed and cancelled ones
+            included, or None if there are none.
         history: ``(values answered, shots, zne_shots)`` over time, thinned to about a thousand rows.
+
+    Example:
+        >>> _ = estimator.run([(circuit, "XX", np.linspace(0, 3, 100))]).result()
+        >>> estimator.usage.zne_shots, estimator.usage.saving > 10
+        (1228800, True)
     """
 
     shots: int
@@ -56,32 +78,43 @@ class Usage(_Tabular):
     zne_qpu_seconds: float = 0.0
     reused_qpu_seconds: float = 0.0
     reported_qpu_seconds: float | None = None
+    _minimized: Minimized | None = None
 
     @property
     def saving(self) -> float:
-        """Conventional ZNE's shots over all those behind our answers; NaN if there are none."""
+        """``zne_shots`` over the shots that were run or reused, or NaN if there are none."""
         spent = self.shots + self.reused_shots
         return self.zne_shots / spent if spent else float("nan")
 
     @property
     def qpu_saving(self) -> float:
-        """The saving in estimated QPU seconds. A job costs time too, so it is usually less than that in shots."""
+        """The same in estimated QPU seconds. It is usually smaller, because each job takes time too."""
         spent = self.qpu_seconds + self.reused_qpu_seconds
         return self.zne_qpu_seconds / spent if spent else float("nan")
 
     def _tables(self) -> list[tuple[tuple[str, ...], Rows]]:
-        counts = {
-            "device": (self.shots, self.circuits, self.jobs, self.qpu_seconds),
-            "conventional ZNE": (self.zne_shots, self.zne_circuits, self.zne_jobs, self.zne_qpu_seconds),
-        }
-        rows: Rows = [(name, *(f"{count:,}" for count in row[:3]), f"{row[3]:,.1f}") for name, row in counts.items()]
-        if self.reused_shots:
-            rows.insert(1, ("from the store", f"{self.reused_shots:,}", "", "", f"{self.reused_qpu_seconds:,.1f}"))
+        rows: Rows = [("device", *_cells((self.shots, self.circuits, self.jobs, self.qpu_seconds)))]
         if self.reported_qpu_seconds is not None:
-            rows.insert(1, ("the service reports", "", "", "", f"{self.reported_qpu_seconds:,.1f}"))
-        if self.zne_shots and self.shots + self.reused_shots:
-            rows.append(("saving", f"{self.saving:,.1f}×", "", "", f"{self.qpu_saving:,.1f}×"))
-        return [(("", "shots", "circuits", "jobs", "QPU time (s)"), rows)]
+            rows.append(("the service reports", "", "", "", f"{self.reported_qpu_seconds:,.1f}"))
+        if self.reused_shots:
+            rows.append(("from the store", f"{self.reused_shots:,}", "", "", f"{self.reused_qpu_seconds:,.1f}"))
+        # Nobody knows how many calls an optimiser would have made, so minimize is left out of the comparison.
+        search, final, estimates = self._minimized or Minimized((0, 0, 0, 0.0), (0, 0, 0, 0.0), 0)
+        shots, seconds = self.shots + self.reused_shots, self.qpu_seconds + self.reused_qpu_seconds
+        total = self.zne_shots, self.zne_circuits, self.zne_jobs, self.zne_qpu_seconds
+        zne, rest = [a - b for a, b in zip(total, final, strict=True)], " for the rest" * bool(search[0])
+        if rest and (zne[0] or search[0] < shots):
+            rows.append(("of that, minimize", *_cells(search)))
+        if zne[0] or not rest:
+            rows.append((f"conventional ZNE{rest}", *_cells(zne)))
+        if zne[0] and shots > search[0]:
+            in_seconds = f"{zne[3] / (seconds - search[3]):,.1f}×" if seconds > search[3] else ""
+            rows.append((f"saving{rest}", f"{zne[0] / (shots - search[0]):,.1f}×", "", "", in_seconds))
+        facts: Rows = []
+        if final[0]:
+            values = search[0] * estimates / final[0]
+            facts.append((f"minimize took as many shots as {values:,.1f} values by conventional ZNE.",))
+        return [(("", "shots", "circuits", "jobs", "QPU time (s)"), rows), ((), facts)]
 
 
 class Level(NamedTuple):
@@ -98,14 +131,21 @@ class TrainingReport(_Tabular):
     """The state of a circuit's global surrogates after ``train`` or ``validate``.
 
     Attributes:
-        levels: A level that passed is predicted; one that did not is measured at each call.
+        levels: Each noise level's ``noise_factor``, held-out mean squared ``error``, ``threshold`` and whether it
+            ``passed``. A level that did not is measured at every call.
         shots, circuits, jobs: What this call took.
-        points: Measured points behind the surrogates.
-        features: The most that a term has; 0 for the kernel surrogate, which lists none.
+        points: The number of measured points behind the surrogates.
+        features: The most features that a term has, or 0 for the kernel surrogate.
         extrapolator: The curves in use.
-        amplification: L, the norm of the extrapolation weights; the largest over terms.
-        shot_error_bound: Liao et al.'s bound on the mean squared error from shots, ``4 L² u B² ln(40) / M``.
-        note: Why nothing was trained, if so.
+        amplification: L, the largest norm of a term's extrapolation weights.
+        shot_error_bound: Liao et al.'s bound on the mean squared error from shots, 4 L² u B² ln(40) / M, for u noise
+            factors, M shots and B the sum of the coefficients' sizes.
+        backend, calibrated_at, trained_at: The device's name, and the times of its calibration and of the training.
+        note: Why nothing was trained, or that the device has drifted.
+
+    Example:
+        >>> [level.noise_factor for level in estimator.train(circuit, "XX").levels if level.passed]
+        [1.0, 3.0, 5.0]
     """
 
     levels: tuple[Level, ...]
@@ -129,11 +169,17 @@ class TrainingReport(_Tabular):
 
     @property
     def age(self) -> timedelta | None:
+        """The time since training, or None if nothing was trained."""
         return None if self.trained_at is None else datetime.now(UTC) - self.trained_at
 
     def _tables(self) -> list[tuple[tuple[str, ...], Rows]]:
         levels: Rows = [
-            (f"{factor:.4g}", f"{error:.2e}", f"{threshold:.2e}", "passed: predicted" if ok else "failed: measured")
+            (
+                f"{factor:.4g}",
+                f"{error:.2e}" if error else "within noise",
+                f"{threshold:.2e}",
+                "passed: predicted" if ok else "failed: measured",
+            )
             for factor, error, threshold, ok in self.levels
         ]
         facts: Rows = [("cost", f"{self.shots:,} shots, {self.circuits:,} circuits, {self.jobs:,} jobs")]
@@ -164,15 +210,19 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Plan(_Tabular):
-    """What ``train`` would take.
+    """What ``train`` would take. Training grows until it validates, so each cost has ``least``, ``expected`` and ``most``.
 
     Attributes:
-        shots: ``most`` is a limit that training keeps to; circuits and jobs at that size are estimates.
-        qpu_seconds: From the target's durations, the repetition delay and each job's overhead;
-            None if it has no durations.
+        shots, circuits, jobs: Training keeps to ``shots.most``. The other upper figures are estimates.
+        qpu_seconds: The estimated QPU time, or None if the target lists no durations.
         break_even_calls: The number of points at which conventional ZNE has cost as much.
         zne_shots_per_call, zne_qpu_seconds_per_call: What conventional ZNE takes for one point.
         note: Why there is nothing to train, if so.
+
+    Example:
+        >>> plan = estimator.plan(circuit, "XX")
+        >>> plan.shots.least <= estimator.train(circuit, "XX").shots <= plan.shots.most
+        True
     """
 
     shots: Range

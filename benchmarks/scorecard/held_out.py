@@ -30,13 +30,17 @@ def _exchange(circuit: QuantumCircuit, angle: object, first: int) -> None:
             gate(angle, qubit, qubit + 1)
 
 
-def heisenberg_quench(qubits: int, steps: int) -> Problem:
-    """The staggered magnetisation after Trotter steps from the Néel state. The parameter is the length of a step."""
+def xy_quench(qubits: int, steps: int) -> Problem:
+    """The imbalance after Trotter steps of an XY chain in a staggered field, from a domain wall."""
     time, circuit = Parameter("t"), QuantumCircuit(qubits)
-    circuit.x(range(1, qubits, 2))
-    for layer in range(2 * steps):
-        _exchange(circuit, time, layer % 2)
-    terms = [("Z", [qubit], (-1) ** qubit / qubits) for qubit in range(qubits)]
+    circuit.x(range(qubits // 2))
+    for _ in range(steps):
+        for qubit in (*range(0, qubits - 1, 2), *range(1, qubits - 1, 2)):
+            circuit.rxx(time, qubit, qubit + 1)
+            circuit.ryy(time, qubit, qubit + 1)
+        for qubit in range(qubits):
+            circuit.rz(0.5 * (-1) ** qubit, qubit)
+    terms = [("Z", [qubit], (1 if qubit < qubits // 2 else -1) / qubits) for qubit in range(qubits)]
     return Problem(circuit, SparsePauliOp.from_sparse_list(terms, qubits))
 
 

@@ -137,8 +137,8 @@ TUNING = {
     ),
 }
 HELD_OUT = {
-    "stand-in: Heisenberg quench": Row(
-        partial(held_out.heisenberg_quench, 4, 2), _stand_in(FakeLimaV2), partial(one_call, sweep(40, 0.05, 0.9)), 6, 24
+    "stand-in: XY quench": Row(
+        partial(held_out.xy_quench, 4, 3), _stand_in(FakeLimaV2), partial(one_call, sweep(40, 0.05, 0.9)), 6, 24
     ),
     "stand-in: gradient descent, brickwork": Row(
         partial(held_out.brickwork, 3, 2), _stand_in(FakeLimaV2), partial(optimiser, "descent", 144, 1), 6, 40

@@ -23,19 +23,18 @@ from .plan import Order
 
 
 class Sample(NamedTuple):
-    """The stored result of one circuit. A twirled measurement has one sample for each twirl.
+    """The stored result of one circuit, as a named tuple. A twirled measurement may have several.
 
     Attributes:
         kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, or ``"readout"`` for a calibration.
-        family: A hash that is equal for circuits with the same gates.
+        family, backend: A hash that is equal for circuits with the same gates, and the device's name.
         noise_factor: The factor that was achieved.
         point: The parameter values, in the order of ``circuit.parameters``. For a calibration, the state prepared.
-        terms: Pauli labels on the circuit's qubits, or for a calibration on the device's. A shadow has its basis.
+        terms: Pauli labels on the circuit's qubits, or for a calibration on the device's. A shadow has its bases.
         means, variances: The value of each term, after any readout correction of ours, and its shot noise variance.
-        covariance: The covariance of the means, if it was measured.
-        bits: A shadow's ``(shots, qubits)`` outcomes as they were read. It has no means.
-        time: When the result arrived.
-        release: The version of this library that paid for it.
+        covariance: The covariance of the means, or None if it was not measured.
+        bits: A shadow's ``(shots, qubits)`` outcomes as they were read. Other kinds keep no single shots.
+        shots, time, release: What was paid, when the result arrived, and the version of this library that paid.
     """
 
     kind: str
@@ -83,14 +82,24 @@ def describe(order: Order, request: Request, device: Device) -> Description:
 
 
 def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None = None) -> list[Sample]:
-    """Read the raw samples of a store, oldest first. Nothing is written or spent.
+    """Read the raw samples of a store. Nothing is written or spent.
 
     Args:
         store: The folder that was given as the ``store`` option.
         circuit: If given, only the samples of circuits with these gates are read, without the readout calibrations.
 
+    Returns:
+        A list of :class:`~.Sample`, oldest first. Learnt noise maps are left out. So are results of 0.2.0 and before,
+        with a warning, until they have been carried over.
+
     Raises:
         StorageError: If the folder holds no store that can be read.
+
+    Example:
+        >>> from qiskit_szne import read_samples
+        >>> _ = SurrogateEstimator(backend, {"strategy": "zne", "store": "run"}).run([(circuit, "XX", [0.9])]).result()
+        >>> sorted((sample.noise_factor, sample.shots) for sample in read_samples("run"))
+        [(1.0, 4096), (3.0, 4096), (5.0, 4096)]
     """
     mark = None if circuit is None else fingerprint(check_circuit(circuit))
     opened, samples = Store(store, read_only=True), list[Sample]()

@@ -67,6 +67,7 @@ class Ledger:
         reused_shots, reused_seconds: What an earlier run had paid for.
         zne: What conventional ZNE would have taken for the calls answered.
         reserving: The accounts that have set shots aside for training.
+        minimized, minimized_zne, minima: What ``minimize`` ran or reused, its part of ``zne``, and its final estimates.
         history: ``(evaluations, shots, ZNE's shots)`` after calls, thinned to a bounded length.
     """
 
@@ -79,6 +80,9 @@ class Ledger:
     bill: Bill = field(default_factory=Bill)
     zne: Cost = Cost()
     evaluations: int = 0
+    minimized: Cost = Cost()
+    minimized_zne: Cost = Cost()
+    minima: int = 0
     history: list[tuple[int, int, int]] = field(default_factory=list)
     reserving: dict[Account, int] = field(default_factory=dict)
 
@@ -124,6 +128,21 @@ class Ledger:
             yield
         finally:
             self.ceiling = math.inf
+
+    @property
+    def spent(self) -> Cost:
+        return self.ran.plus(Cost(self.reused_shots, 0, 0, self.reused_seconds))
+
+    @contextmanager
+    def minimizing(self) -> Iterator[None]:
+        """Count what happens within this context as the work of ``minimize`` too."""
+        spent, zne, evaluations = self.spent, self.zne, self.evaluations
+        try:
+            yield
+        finally:
+            self.minimized = self.minimized.plus(self.spent).plus(spent, -1)
+            self.minimized_zne = self.minimized_zne.plus(self.zne).plus(zne, -1)
+            self.minima += self.evaluations - evaluations
 
     def answered(self, evaluations: int, zne: Cost) -> None:
         self.evaluations += evaluations

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -298,10 +298,16 @@ def minimize(engine: Engine, problem: Problem, exclusive: Exclusive, callback: C
         fields = {"nit": 0, "success": True, "message": _FLAT, "history": History(), "reused_shots": 0}
         engine.last_minimum = OptimizeResult(x=x, fun=fun, std=0.0, shots=0, **fields, estimate=None)
         return engine.last_minimum
-    with exclusive():
+
+    @contextmanager
+    def counted() -> Iterator[None]:
+        with exclusive(), engine.ledger.minimizing():
+            yield
+
+    with counted():
         run = engine.interrupted.pop(problem.key, None) or Minimization.of(engine, problem)
     try:
-        result = engine.last_minimum = run.run(exclusive, callback)
+        result = engine.last_minimum = run.run(counted, callback)
     except BaseException as error:
         engine.interrupted.get(problem.key, lambda: run)
         error.result = engine.last_minimum = run.result(None, error)  # type: ignore[attr-defined]

@@ -4,7 +4,7 @@ VERSION = 3
 """This is the format version of the stores that this release writes."""
 FIRST_DESCRIBED = 3
 """This is the first format version that records what each request is."""
-RELEASE = "0.3.0.dev0"
+RELEASE = "0.3.0"
 """This is the library's version, as it is recorded with each request."""
 APPLICATION_ID = int.from_bytes(b"SZNE")
 

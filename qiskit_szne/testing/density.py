@@ -15,10 +15,21 @@ class DensityMatrixSimulator(AerSimulator):
 
     As the mode of a ``SurrogateEstimator`` it simulates each point and noise level once, and draws the shots of
     every basis from that state, with the noise of the basis change and of the readout. The shots follow the
-    distribution of separate circuits, and are counted as those. Twirled circuits all differ, so they are run one by
-    one, as is any circuit that other code sends.
+    distribution of separate circuits, and are counted as those. Twirled circuits, those with measurements of their
+    own, and any that other code sends are run one by one. A state of n active qubits takes 16 × 4ⁿ bytes, which
+    suits up to about 12. It is quickest up to 9.
 
-    It takes ``AerSimulator``'s arguments, and ``from_backend`` works too.
+    Args:
+        arguments, options: Those of ``AerSimulator``. Its ``from_backend`` works too.
+
+    Raises:
+        ValueError: If another ``method`` is given.
+
+    Example:
+        >>> from qiskit_szne.testing import DensityMatrixSimulator
+        >>> estimator = SurrogateEstimator(DensityMatrixSimulator(noise_model=backend.options.noise_model), {"seed": 1})
+        >>> print(estimator.run([(circuit, "XX", [0.9])]).result()[0].data.evs.round(1))
+        0.8
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:

@@ -30,6 +30,15 @@ class GlobalDepolarizingEstimator(ModelEstimator):
         rate: The depolarising probability at λ = 1.
         coherent: In each execution every parameter is off by an amount drawn from ``±coherent × λ``.
         seed: The seed for the shots and the offsets.
+
+    Raises:
+        ValueError: If the circuit has no two-qubit gates, or a number is out of range.
+
+    Example:
+        >>> from qiskit_szne.testing import GlobalDepolarizingEstimator
+        >>> device = GlobalDepolarizingEstimator(circuit, rate=0.5, seed=1)
+        >>> print(device.run([(circuit, "XX", [np.pi / 2])]).result()[0].data.evs.round(1))
+        0.5
     """
 
     def __init__(

@@ -35,6 +35,16 @@ class LocalDepolarizingEstimator(ModelEstimator):
     Args:
         backend: A backend such as ``FakeFez()``. Circuits must be transpiled for it, as ``SurrogateEstimator`` does.
         seed: The seed for the shots.
+
+    Raises:
+        TypeError: If ``backend`` is no ``BackendV2``.
+
+    Example:
+        >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+        >>> from qiskit_szne.testing import LocalDepolarizingEstimator
+        >>> estimator = SurrogateEstimator(LocalDepolarizingEstimator(FakeManilaV2()), {"seed": 1})
+        >>> print(estimator.run([(circuit, "XX", [0.9])]).result()[0].data.evs.round(1))
+        0.8
     """
 
     def __init__(self, backend: BackendV2, *, seed: int | None = None) -> None:

@@ -40,6 +40,16 @@ def noisy_simulator(
             this range in every shot; the paper's is -0.01π to 0.02π. Equal ends give a constant offset.
         readout: The probability of misreading a qubit.
         options: Further options for ``AerSimulator``, such as ``method``.
+
+    Returns:
+        The ``AerSimulator``.
+
+    Raises:
+        NoiseError: If Aer finds a rate or a time unphysical.
+
+    Example:
+        >>> noisy_simulator(thermal=True, readout=0.01).options.noise_model.is_ideal()
+        False
     """
     model = NoiseModel(basis_gates=[*_ONE_QUBIT, *_TWO_QUBIT])
     times = (100_000.0, 30_000.0) if thermal is True else tuple(thermal or ())

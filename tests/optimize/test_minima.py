@@ -87,7 +87,7 @@ def test_a_circuit_too_rich_for_a_surrogate(caplog):
 
 
 def test_a_molecule_to_chemical_accuracy():
-    molecule = json.loads((Path(__file__).parents[2] / "tutorials" / "lih.json").read_text())["4"]
+    molecule = json.loads((Path(__file__).parents[2] / "docs" / "tutorials" / "lih.json").read_text())["4"]
     h, circuit = SparsePauliOp.from_list(molecule["terms"].items()), real_amplitudes(4, reps=2, entanglement="linear")
     circuit.x([qubit for qubit, bit in enumerate(reversed(molecule["hartree_fock"])) if bit == "1"])
     result = estimator_on().minimize(circuit, h, np.zeros(12), shots=1_200_000)

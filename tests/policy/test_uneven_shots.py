@@ -28,7 +28,7 @@ def device(**noise):
 
 
 def lithium_hydride():
-    molecule = json.loads((Path(__file__).parents[2] / "tutorials" / "lih.json").read_text())["4"]
+    molecule = json.loads((Path(__file__).parents[2] / "docs" / "tutorials" / "lih.json").read_text())["4"]
     circuit = real_amplitudes(4, reps=2, entanglement="linear")
     circuit.x([qubit for qubit, bit in enumerate(reversed(molecule["hartree_fock"])) if bit == "1"])
     return circuit, SparsePauliOp.from_list(molecule["terms"].items())
