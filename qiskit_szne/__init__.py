@@ -8,7 +8,7 @@ Every example in this reference continues from the one below. Without noise, XX 
 >>> from qiskit_szne.testing import noisy_simulator
 >>> circuit = QuantumCircuit(2)
 >>> _ = circuit.ry(Parameter("θ"), 0), circuit.cx(0, 1)
->>> backend = noisy_simulator(depolarizing=(0, 0.05))
+>>> backend = noisy_simulator(depolarizing=(0, 0.01))
 >>> estimator = SurrogateEstimator(backend, {"seed": 1})
 """
 

@@ -27,7 +27,7 @@ class ShotLimitError(RuntimeError):
 
     Example:
         >>> estimator.max_shots = 100
-        >>> estimator.run([(circuit, "XX", [0.9])]).result()
+        >>> estimator.run([(circuit, "XX", [np.pi / 6])]).result()
         Traceback (most recent call last):
         qiskit_szne.errors.ShotLimitError: max_shots would be passed: this step needs ... and 100 are left...
     """
@@ -51,9 +51,9 @@ class NoDeviceError(RuntimeError):
 
     Example:
         >>> estimator.save("empty.szne")
-        >>> SurrogateEstimator.load("empty.szne").run([(circuit, "XX", [0.9])]).result()
+        >>> SurrogateEstimator.load("empty.szne").run([(circuit, "XX", [np.pi / 6])]).result()
         Traceback (most recent call last):
-        qiskit_szne.errors.NoDeviceError: ...offline...
+        qiskit_szne.errors.NoDeviceError: ...
     """
 
 

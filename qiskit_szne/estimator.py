@@ -185,7 +185,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def usage(self) -> Usage:
-        """The :class:`~.Usage` so far: what the device has run, beside what conventional ZNE would have."""
+        """A :class:`~.Usage` with what the device has run so far, beside what conventional ZNE would have."""
         return make_usage(self._engine.ledger)
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> SurrogateJob:
@@ -206,11 +206,12 @@ class SurrogateEstimator(BaseEstimatorV2):
 
         Raises:
             TypeError, ValueError: If a PUB or the precision is not valid. No shot has been spent.
+            NoDeviceError: If the estimator is offline, and knows nothing of a circuit.
 
         Example:
-            >>> data = estimator.run([(circuit, "XX", [[0.3], [0.9]])]).result()[0].data
+            >>> data = estimator.run([(circuit, "XX", [np.pi / 6, np.pi / 2])]).result()[0].data
             >>> data.evs.round(1)
-            array([0.3, 0.8])
+            array([0.5, 1. ])
         """
         fallback = self.default_precision if precision is None else check_precision(precision)
         read = [read_pub(pub, fallback) for pub in pubs]
@@ -303,7 +304,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         Example:
             >>> estimator.train(circuit, "XX").passed
             True
-            >>> estimator.run([(circuit, "XX", [0.9])]).result()[0].metadata["shots"]
+            >>> estimator.run([(circuit, "XX", [np.pi / 6])]).result()[0].metadata["shots"]
             0
         """
         self._refresh()
@@ -478,8 +479,8 @@ class SurrogateEstimator(BaseEstimatorV2):
         Example:
             >>> _ = estimator.train(circuit, "XX"), estimator.save("model.szne")
             >>> offline = SurrogateEstimator.load("model.szne")
-            >>> print(offline.run([(circuit, "XX", [0.9])]).result()[0].data.evs.round(1))
-            0.8
+            >>> print(offline.run([(circuit, "XX", [np.pi / 6])]).result()[0].data.evs.round(1))
+            0.5
         """
         if not isinstance(options, Mapping | None):
             raise TypeError(f"options must be a dict of the options to change, got {type(options).__name__}.")

@@ -31,7 +31,7 @@ class SurrogateJob(BasePrimitiveJob):
     """A call that runs in the background. An estimator's jobs start, and end, in the order they were made.
 
     Example:
-        >>> job = estimator.run([(circuit, "XX", [0.9])])
+        >>> job = estimator.run([(circuit, "XX", [np.pi / 6])])
         >>> print(job.result()[0].metadata["source"], job.status().name, job.cancel())
         measured DONE False
     """

@@ -288,7 +288,7 @@ class SurrogateOptions:
             you set another value.
         store: A folder where measurements are kept as they arrive, so that a rerun pays only for what is missing.
         readout_mitigation: Whether to correct the readout. None turns it on where the backend has readout error.
-        runtime: The options of Runtime's estimator as a dict, for an IBM backend, a session or a batch.
+        runtime: The options of Runtime's estimator as a dict, for a real or fake IBM backend, a session or a batch.
         executor: A ``concurrent.futures.Executor``, such as Dask's ``Client().get_executor()``, for a simulator's jobs.
             A seed gives the same results with and without it.
         folding: See :class:`~.FoldingOptions`.
@@ -307,7 +307,7 @@ class SurrogateOptions:
     Example:
         >>> from qiskit_szne import SurrogateOptions
         >>> options = SurrogateOptions(strategy="zne", default_precision=0.01)
-        >>> result = SurrogateEstimator(backend, options).run([(circuit, "XX", [0.9])]).result()[0]
+        >>> result = SurrogateEstimator(backend, options).run([(circuit, "XX", [np.pi / 6])]).result()[0]
         >>> result.metadata["shots"]
         30000
     """

@@ -46,7 +46,7 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
 
     Example:
         >>> from qiskit_szne.plotting import plot_extrapolation
-        >>> figure = plot_extrapolation(estimator.run([(circuit, "XX", [0.9])]).result()[0])
+        >>> figure = plot_extrapolation(estimator.run([(circuit, "XX", [np.pi / 6])]).result()[0])
     """
     data = result.data
     index = (0,) * data.evs.ndim if data.evs.size == 1 and index == () else index

@@ -210,7 +210,9 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Plan(_Tabular):
-    """What ``train`` would take. Training grows until it validates, so each cost has ``least``, ``expected`` and ``most``.
+    """What ``train`` would take.
+
+    Training grows until it validates, so each cost has ``least``, ``expected`` and ``most``.
 
     Attributes:
         shots, circuits, jobs: Training keeps to ``shots.most``. The other upper figures are estimates.

@@ -156,7 +156,7 @@ def test_a_bad_pub_stops_the_whole_call(pub, message):
         ({"surrogate": {"features": 10**6}}, "between 1 and 4,096"),
         ({"validation": {"threshold": 0}}, "above 0"),
         ({"executor": 4}, "concurrent.futures.Executor"),
-        ({"runtime": {"max_execution_time": 5}}, "apply to an IBMBackend"),
+        ({"runtime": {"max_execution_time": 5}}, "apply to a real or fake IBM backend"),
     ],
 )
 def test_bad_options(options, message):

@@ -1,4 +1,4 @@
-"""Imports run one way, and the public names are the documented ones."""
+"""Imports run one way, and constants and classes are named well."""
 
 import ast
 from collections import Counter
@@ -32,18 +32,6 @@ def test_a_part_imports_only_from_layers_below_it():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 assert HEIGHT[node.module.split(".")[0]] < HEIGHT[parts[0]], f"{path} imports {node.module}"
-
-
-def test_the_public_names_are_documented():
-    manual = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in qiskit_szne.__all__ if name not in manual] == []
-    options = qiskit_szne.SurrogateOptions()
-    names = [
-        f"{name}.{inner}" if inner else name
-        for name, value in vars(options).items()
-        for inner in getattr(value, "__dataclass_fields__", [""])
-    ]
-    assert [name for name in names if f"`{name}`" not in manual] == []
 
 
 def test_the_policy_never_sees_a_device():

@@ -13,7 +13,15 @@ from qiskit.providers import BackendV2
 from ..errors import SurrogateWarning
 from ..options import SurrogateOptions
 from .aer import AerEstimatorDevice
-from .backends import backend_behind, is_instance, is_runtime_primitive, is_server_side, is_simulator, most_shots
+from .backends import (
+    backend_behind,
+    is_ibm,
+    is_instance,
+    is_runtime_primitive,
+    is_server_side,
+    is_simulator,
+    most_shots,
+)
 from .base import Device
 from .estimator import EstimatorDevice
 from .identity import has_readout_error
@@ -36,7 +44,8 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
             "Pass a backend, or use SurrogateEstimator.load(path) to answer offline."
         )
     injects, kernel = options.amplifier == "pea", options.surrogate.kind == "kernel"
-    local = injects and isinstance(mode, BackendV2) and is_simulator(mode)
+    rehearses = bool(options.runtime) and is_ibm(mode)  # a fake backend then takes the options that its device will
+    local = rehearses or (injects and isinstance(mode, BackendV2) and is_simulator(mode))
     if mode is None or local or is_instance(mode, _RUNTIME, "IBMBackend", "Session", "Batch"):
         from .ibm import own_device
 
@@ -48,8 +57,8 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
         )
     elif options.runtime:
         raise ValueError(
-            f"The runtime options apply to an IBMBackend, Session or Batch, but mode is a {type(mode).__name__}. "
-            "Remove them, or pass Session(backend=...) as the mode."
+            "The runtime options apply to a real or fake IBM backend, a Session or a Batch, but mode is a "
+            f"{type(mode).__name__}. Remove them, or pass Session(backend=...) as the mode."
         )
     elif isinstance(mode, BackendV2):
         device = backend_device(mode)(mode, mode)

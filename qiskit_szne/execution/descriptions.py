@@ -97,7 +97,8 @@ def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None =
 
     Example:
         >>> from qiskit_szne import read_samples
-        >>> _ = SurrogateEstimator(backend, {"strategy": "zne", "store": "run"}).run([(circuit, "XX", [0.9])]).result()
+        >>> estimator = SurrogateEstimator(backend, {"strategy": "zne", "store": "run"})
+        >>> _ = estimator.run([(circuit, "XX", [np.pi / 6])]).result()
         >>> sorted((sample.noise_factor, sample.shots) for sample in read_samples("run"))
         [(1.0, 4096), (3.0, 4096), (5.0, 4096)]
     """

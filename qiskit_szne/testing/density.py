@@ -28,8 +28,8 @@ class DensityMatrixSimulator(AerSimulator):
     Example:
         >>> from qiskit_szne.testing import DensityMatrixSimulator
         >>> estimator = SurrogateEstimator(DensityMatrixSimulator(noise_model=backend.options.noise_model), {"seed": 1})
-        >>> print(estimator.run([(circuit, "XX", [0.9])]).result()[0].data.evs.round(1))
-        0.8
+        >>> print(estimator.run([(circuit, "XX", [np.pi / 6])]).result()[0].data.evs.round(1))
+        0.5
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:

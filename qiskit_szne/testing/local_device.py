@@ -43,8 +43,8 @@ class LocalDepolarizingEstimator(ModelEstimator):
         >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
         >>> from qiskit_szne.testing import LocalDepolarizingEstimator
         >>> estimator = SurrogateEstimator(LocalDepolarizingEstimator(FakeManilaV2()), {"seed": 1})
-        >>> print(estimator.run([(circuit, "XX", [0.9])]).result()[0].data.evs.round(1))
-        0.8
+        >>> print(estimator.run([(circuit, "XX", [np.pi / 6])]).result()[0].data.evs.round(1))
+        0.5
     """
 
     def __init__(self, backend: BackendV2, *, seed: int | None = None) -> None:

@@ -14,7 +14,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import SurrogateEstimator, SurrogateGradient, SurrogateWarning, plotting
-from qiskit_szne.testing import GlobalDepolarizingEstimator
+from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
 
 from ..fakes import Damped, Spy, entanglers, totals
 from ..problems import ask, chain, exact, ising, labels, pair, rmse, uniform
@@ -93,6 +93,16 @@ def test_the_error_bar_covers_a_decay_that_is_far_from_one_exponential():
     device.spread = 0.5
     result = ask(SurrogateEstimator(device, {"seed": 0, "default_precision": 0.01}), *pub)
     assert np.mean(np.abs(result.data.evs - exact(*pub)) < 2.5 * result.data.stds) > 0.8
+
+
+def test_noise_that_does_not_commute_with_its_gate_leaves_the_bias_that_the_manual_states():
+    """XX has two qubits after the CX and one before it, so the levels decay by 2, 5 and 8 errors, not 2, 6 and 10."""
+    circuit, options = QuantumCircuit(2), {"seed": 0, "strategy": "zne", "default_precision": 0.002}
+    circuit.ry(1.0, 0)
+    circuit.cx(0, 1)
+    data = ask(SurrogateEstimator(noisy_simulator(depolarizing=(0, 0.05)), options), circuit, "XX").data
+    assert data.evs_noise_factors == pytest.approx(np.sin(1) * 0.95 ** np.array([2, 5, 8]), abs=0.006)
+    assert data.evs == pytest.approx(np.sin(1) * 0.95**0.5, abs=0.007)
 
 
 def test_training_starts_again_where_its_first_round_shows_a_deep_circuit():

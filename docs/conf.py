@@ -1,0 +1,44 @@
+"""The configuration of the site, which ``sphinx-build -W docs build/site`` builds."""
+
+from __future__ import annotations
+
+import logging
+from importlib.metadata import version as installed
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+
+project, author, release = "qiskit-szne", "The qiskit-szne developers", installed("qiskit-szne")
+project_copyright = author
+extensions = ["myst_nb", "qiskit_sphinx_theme", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
+
+html_theme = "qiskit-ecosystem"
+html_title = f"{project} {release}"
+html_math_renderer = "mathml"
+html_static_path, html_css_files = ["static"], ["site.css"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # The notebooks are committed with their output, and .ci/run executes them.
+
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+maximum_signature_line_length = 110
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+copybutton_exclude = ".gp, .go"
+
+logging.getLogger("qiskit").setLevel("WARNING")  # The theme's code style turns on every logger.
+
+
+def _write_mathml(translator: Any, node: nodes.Element) -> None:
+    """Write a formula as MathML, which a browser shows with no script and no network."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    translator.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
