@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from importlib.metadata import version as installed
 from typing import Any
 
@@ -26,7 +27,7 @@ nb_execution_mode = "off"  # The notebooks are committed with their output, and 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 maximum_signature_line_length = 110
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # This style allows several names in one entry.
 toc_object_entries_show_parents = "hide"
 copybutton_exclude = ".gp, .go"
 
@@ -40,5 +41,12 @@ def _write_mathml(translator: Any, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
+def _shorten_defaults(*event: Any) -> tuple[str | None, None]:
+    """Show a group of options with its defaults as the empty dict that stands for it."""
+    signature = event[-2]
+    return signature and re.sub(r"<factory>|\w+Options\((?:[^()]|\([^()]*\))*\)", "{}", signature), None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", _shorten_defaults)
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))

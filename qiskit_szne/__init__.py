@@ -1,6 +1,6 @@
 """Zero-noise extrapolation for far fewer shots: a drop-in Qiskit estimator with classical surrogates.
 
-Every example in this reference continues from the one below. Without noise, XX has the value sin θ on this circuit.
+Every example in the docstrings continues from the one below. Without noise, XX has the value sin θ on this circuit.
 
 >>> import numpy as np
 >>> from qiskit.circuit import Parameter, QuantumCircuit

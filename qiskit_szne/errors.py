@@ -53,7 +53,7 @@ class NoDeviceError(RuntimeError):
         >>> estimator.save("empty.szne")
         >>> SurrogateEstimator.load("empty.szne").run([(circuit, "XX", [np.pi / 6])]).result()
         Traceback (most recent call last):
-        qiskit_szne.errors.NoDeviceError: ...
+        qiskit_szne.errors.NoDeviceError: This circuit is none of the 0 in the loaded model...
     """
 
 

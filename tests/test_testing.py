@@ -135,3 +135,10 @@ def test_transfer_matrices_give_the_states_that_aer_gives(seed):
 def test_the_density_matrix_simulator_refuses_another_method():
     with pytest.raises(ValueError, match="got 'statevector'"):
         DensityMatrixSimulator(method="statevector")
+
+
+@pytest.mark.parametrize("name", ["depolarizing", "thermal", "coherent"])
+@pytest.mark.parametrize("value", [0.01, (0.1, 0.2, 0.3)])
+def test_noise_that_is_not_a_pair_is_refused_by_name(name, value):
+    with pytest.raises(TypeError, match=f"{name} must be a pair of numbers, got"):
+        noisy_simulator(**{name: value})

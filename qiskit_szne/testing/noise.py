@@ -45,6 +45,7 @@ def noisy_simulator(
         The ``AerSimulator``.
 
     Raises:
+        TypeError: If a pair is not one.
         NoiseError: If Aer finds a rate or a time unphysical.
 
     Example:
@@ -52,13 +53,19 @@ def noisy_simulator(
         False
     """
     model = NoiseModel(basis_gates=[*_ONE_QUBIT, *_TWO_QUBIT])
-    times = (100_000.0, 30_000.0) if thermal is True else tuple(thermal or ())
-    turns = (-0.01 * np.pi, 0.02 * np.pi) if coherent is True else tuple(coherent or ())
-    for name, error in _gate_errors(tuple(depolarizing), times, turns).items():
+    times = _pair("thermal", thermal, (100_000.0, 30_000.0)) if thermal else ()
+    turns = _pair("coherent", coherent, (-0.01 * np.pi, 0.02 * np.pi)) if coherent else ()
+    for name, error in _gate_errors(_pair("depolarizing", depolarizing, (0.001, 0.005)), times, turns).items():
         model.add_all_qubit_quantum_error(error, name)
     if readout:
         model.add_all_qubit_readout_error(ReadoutError([[1 - readout, readout], [readout, 1 - readout]]))
     return AerSimulator(noise_model=model, **options)
+
+
+def _pair(name: str, value: Any, usual: tuple[float, float]) -> tuple[float, ...]:
+    if value is not True and np.shape(value) != (2,):
+        raise TypeError(f"{name} must be a pair of numbers, got {value!r}. Write it like {usual}.")
+    return usual if value is True else tuple(value)
 
 
 @lru_cache(maxsize=64)

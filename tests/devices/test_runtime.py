@@ -299,3 +299,13 @@ def test_the_noise_that_is_given_to_local_mode_acts_on_our_layers():
     options = {"runtime": FEW_TWIRLS | {"simulator": {"layer_noise_model": noise, "seed_simulator": 1}}, "seed": 0}
     result = ask(SurrogateEstimator(Session(backend=backend), options), isa, "ZI", [0.0])
     assert result.data.evs_noise_factors == pytest.approx(np.exp(-0.1 * np.array([1, 3, 5])), abs=0.04)
+
+
+def test_a_fake_backend_takes_the_runtime_options_that_its_device_will():
+    options = {"strategy": "zne", "runtime": {"twirling": {"num_randomizations": 4}}}
+    estimator = SurrogateEstimator(FakeManilaV2(), options)
+    data = ask(estimator, pair(), "ZI", [0.5]).data
+    assert data.evs == pytest.approx(np.cos(0.5), abs=4 * data.stds)
+    with Session(backend=FakeManilaV2()) as session:
+        ask(inside := SurrogateEstimator(session, options), pair(), "ZI", [0.5])
+    assert estimator.usage == inside.usage
