@@ -71,7 +71,13 @@ class ObservableForecast:
 
     @property
     def blocks(self) -> list[Block] | None:
-        """The observable's features, which are kept with its samples so that a saved model has them."""
+        """The observable's features, which are kept with its samples so that a saved model has them.
+
+        There are none once training has shown that they miss, as a few further samples would pass that for noise.
+        """
+        trained = self.family.training.current([self.observable])
+        if any(each.refutes_features(self.observable, self.call.query.precision) for each in trained):
+            return None
         circuit, terms, notes = self.family.preparation.circuit, self.observable.terms, self.family.training.notes
         if self.memory.blocks is None and circuit is not None and circuit.form.is_trigonometric:
             classes = known_classes(self.family, terms)

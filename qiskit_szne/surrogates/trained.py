@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .domain import Domain
 from .paper.kernel import HeldOutShadows, KernelModel, KernelPredictor
 from .prediction import RidgePredictor
 from .ridge import RidgeModel
+from .rule import is_sure
 
 Predictor = RidgePredictor | KernelPredictor
 
@@ -111,6 +112,16 @@ class GlobalSurrogate:
         if isinstance(model, RidgeModel):
             widest = model.data.widest_variances[positions(observable.terms, model.terms)]
         return measure(observable.coeffs), jitter @ squares, np.full(len(jitter), widest @ squares)
+
+    def refutes_features(self, observable: Observable, precision: float) -> bool:
+        """Return whether the circuit's features were seen to miss the observable by over half a value's variance."""
+        own = observable.restricted(np.array([self.model.covers(term) for term in observable.terms]))
+        if not isinstance(self.model, RidgeModel) or self.model.penalty is not None or not own.terms:
+            return False
+        found = cast(RidgePredictor, self.predictor(own, np.ones(len(self.factors), dtype=bool)))
+        # A finer precision than the training's proves nothing, as its noise alone leaves some misfit possible.
+        zne = max(precision, self.precision) ** 2 * found.random_variance + found.jitter
+        return not is_sure(found.misfit[-1], zne / 2)
 
     def predictor(self, observable: Observable, levels: np.ndarray) -> Predictor:
         """Return the predictor of the share of the observable's zero-noise value that the marked levels have."""

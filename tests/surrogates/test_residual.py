@@ -28,6 +28,13 @@ def test_a_wave_that_passes_validation_is_covered():
     assert covered(*both) > 0.85  # It is 90% on average, and 30 seeds fix that to 2.5%.
 
 
+def test_features_that_training_has_refuted_do_not_answer_the_calls_after_it():
+    """The wave is three times ZNE's error, so the trained surrogate gives way to the calls' own samples."""
+    errors, stds = pooled("fast wave", 0.06, range(3))[0]
+    assert covered(errors, stds) > 0.85
+    assert np.mean(errors**2) ** 0.5 < 0.02  # That is conventional ZNE's error, and half that of the features alone.
+
+
 def test_complete_features_keep_their_error_bars_within_a_quarter():
     both, without = pooled("slow wave", 0, range(20))
     assert both[1].mean() < 1.25 * without[1].mean()
