@@ -148,10 +148,3 @@ def main(settings: Settings) -> None:
     misses = np.array([each.miss for each in ours.values()])
     print(f"\nfun is within 2 std of the noise-free energy in {np.mean(abs(misses) <= 2):.0%} of {len(misses)} runs.")
     plot(cases, min(len(cases), 5), settings.output / "minimum.png")
-    if len(cases) == len(PROBLEMS):
-        front = (
-            "qaoa-6q-p2",
-            "LiH 8q",
-            "efficient_su2-6q-r3",
-        )  # the fewest shared, the most terms, the most parameters
-        plot({name: cases[name] for name in front}, 3, settings.output / "minimum-front.png")

@@ -20,6 +20,8 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.devices import templates
+from qiskit_szne.devices.local_mode import LocalMode
+from qiskit_szne.execution import rounds
 
 from .common import Settings, show
 
@@ -68,7 +70,13 @@ def run_method(case: str, method: str) -> list[str]:
     if method == PUBLIC_BUILDER:  # the process ends with this case
         templates.can_assemble = lambda boxed: False
     started = time.process_time()
-    with mock.patch.object(Executor, "run", encode), suppress(Encoded):
+    with (
+        mock.patch.object(Executor, "run", encode),
+        # A real device needs no simulator, nor a circuit that fits into this computer's memory.
+        mock.patch.object(LocalMode, "simulator_for", return_value=backend),
+        mock.patch.object(rounds, "check_width"),
+        suppress(Encoded),
+    ):
         METHODS[method](Session(backend=backend)).run([pub]).result()
     seconds, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
