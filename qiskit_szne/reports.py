@@ -132,7 +132,7 @@ class TrainingReport(_Tabular):
 
     Attributes:
         levels: Each noise level's ``noise_factor``, held-out mean squared ``error``, ``threshold`` and whether it
-            ``passed``. A level that did not is measured at every call.
+            ``passed``. A level that did not pass no longer answers.
         shots, circuits, jobs: What this call took.
         points: The number of measured points behind the surrogates.
         features: The most features that a term has, or 0 for the kernel surrogate.
