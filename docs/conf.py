@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import logging
 import re
-from importlib.metadata import version as installed
 from typing import Any
 
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 
-project, author, release = "qiskit-szne", "The qiskit-szne developers", installed("qiskit-szne")
+from qiskit_szne import __version__
+
+project, author, release = "qiskit-szne", "The qiskit-szne developers", __version__
 project_copyright = author
 extensions = ["myst_nb", "qiskit_sphinx_theme", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
 
