@@ -4,7 +4,6 @@ import doctest
 import inspect
 import json
 import re
-from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -31,7 +30,13 @@ METHODS = [
     if name[0] != "_" and callable(getattr(qiskit_szne.SurrogateEstimator, name))
 ]
 PUBLIC = [*NAMES, *METHODS, *GROUPS, reports.Usage, reports.Plan, reports.TrainingReport, job.SurrogateJob]
-CALLED = [item for item in PUBLIC[:-1] if not (inspect.isclass(item) and issubclass(item, Exception))]
+WITH_ARGUMENTS = [
+    item for item in PUBLIC if not (inspect.isclass(item) and issubclass(item, (Exception, job.SurrogateJob)))
+]
+
+
+def numbers(text):
+    return [float(number.replace(",", "")) for number in re.findall(NUMBER, text)]
 
 
 def words(text):
@@ -45,10 +50,8 @@ def test_the_examples_print_what_is_shown(page):
     printed, shown = "".join(outputs(text)), "".join(example["output"] for example in EXAMPLE.finditer(text))
     assert words(printed) == words(shown) != []
     # Another build of Aer draws other shots from the same seed, and may need one more round of training.
-    for ours, theirs in zip(re.findall(NUMBER, printed), re.findall(NUMBER, shown), strict=True):
-        is_value = "." in theirs and abs(float(theirs.replace(",", ""))) < 5
-        close = partial(pytest.approx, abs=0.05) if is_value else partial(pytest.approx, rel=0.7)
-        assert float(ours.replace(",", "")) == close(float(theirs.replace(",", "")))
+    for ours, theirs in zip(numbers(printed), numbers(shown), strict=True):
+        assert ours == (pytest.approx(theirs, abs=0.05) if abs(theirs) < 5 else pytest.approx(theirs, rel=0.7))
 
 
 def test_the_guide_for_the_open_plan_runs_on_the_stand_in_within_its_cap(monkeypatch, tmp_path, capsys):
@@ -59,7 +62,7 @@ def test_the_guide_for_the_open_plan_runs_on_the_stand_in_within_its_cap(monkeyp
         account = SimpleNamespace(backend=lambda name: session)
         monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda: account)
         exec(rehearsal.replace("solve(FakeFez())", "") + real, {})
-    value, std = map(float, re.findall(NUMBER, capsys.readouterr().out)[:2])
+    value, std = numbers(capsys.readouterr().out)[:2]
     assert abs(value + 5**0.5) < 3 * std < 0.1
     assert 0 < session.service.seconds < 90
 
@@ -74,7 +77,7 @@ def test_the_example_of_a_public_name_holds(item, monkeypatch, tmp_path):
     plt.close("all")
 
 
-@pytest.mark.parametrize("item", CALLED, ids=lambda item: item.__qualname__)
+@pytest.mark.parametrize("item", WITH_ARGUMENTS, ids=lambda item: item.__qualname__)
 def test_a_docstring_lists_the_arguments_the_result_and_the_errors(item):
     text = inspect.getdoc(item)
     listed = {name for line in re.findall(r"^    (\w+(?:, \w+)*): ", text, re.M) for name in line.split(", ")}

@@ -1,8 +1,6 @@
 """Where ``minimize`` ends, against noise-free minima."""
 
-import json
 import logging
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +12,7 @@ from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.noise import NoiseModel, pauli_error
 from scipy.optimize import OptimizeResult
 
+from benchmarks import workloads
 from benchmarks.statevector import noise_free
 from qiskit_szne import SurrogateWarning
 from qiskit_szne.testing import DensityMatrixSimulator, GlobalDepolarizingEstimator
@@ -87,9 +86,8 @@ def test_a_circuit_too_rich_for_a_surrogate(caplog):
 
 
 def test_a_molecule_to_chemical_accuracy():
-    molecule = json.loads((Path(__file__).parents[2] / "docs" / "tutorials" / "lih.json").read_text())["4"]
-    h, circuit = SparsePauliOp.from_list(molecule["terms"].items()), real_amplitudes(4, reps=2, entanglement="linear")
-    circuit.x([qubit for qubit, bit in enumerate(reversed(molecule["hartree_fock"])) if bit == "1"])
+    problem = workloads.lithium_hydride(4)
+    circuit, h = problem.circuit, problem.observable
     result = estimator_on().minimize(circuit, h, np.zeros(12), shots=1_200_000)
     assert exact(circuit, h, result.x) < ground(h) + 0.0016
     assert is_honest(result, circuit, h)

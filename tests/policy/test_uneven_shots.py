@@ -1,8 +1,5 @@
 """Shots shared by variance: conventional ZNE's accuracy for every observable, from fewer shots, with honest errors."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 
+from benchmarks import workloads
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.inputs.observables import read_observables
 from qiskit_szne.paulis import make_term
@@ -28,10 +26,8 @@ def device(**noise):
 
 
 def lithium_hydride():
-    molecule = json.loads((Path(__file__).parents[2] / "docs" / "tutorials" / "lih.json").read_text())["4"]
-    circuit = real_amplitudes(4, reps=2, entanglement="linear")
-    circuit.x([qubit for qubit, bit in enumerate(reversed(molecule["hartree_fock"])) if bit == "1"])
-    return circuit, SparsePauliOp.from_list(molecule["terms"].items())
+    problem = workloads.lithium_hydride(4)
+    return problem.circuit, problem.observable
 
 
 def first_calls(strategy, pub, count, **noise):
