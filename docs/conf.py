@@ -42,9 +42,10 @@ def _write_mathml(translator: Any, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
-def _shorten_defaults(*event: Any) -> tuple[str | None, None]:
+def _shorten_defaults(
+    app: Sphinx, kind: str, name: str, item: Any, options: Any, signature: str | None, returns: str | None
+) -> tuple[str | None, None]:
     """Show a group of options with its defaults as the empty dict that stands for it."""
-    signature = event[-2]
     return signature and re.sub(r"<factory>|\w+Options\((?:[^()]|\([^()]*\))*\)", "{}", signature), None
 
 

@@ -134,7 +134,7 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @property
     def options(self) -> SurrogateOptions:
-        """The :class:`SurrogateOptions` in force. They are frozen, but for the three that can be set here."""
+        """The :class:`SurrogateOptions` in force. They are frozen, but for the precision and the two caps."""
         return self._engine.options
 
     @options.setter

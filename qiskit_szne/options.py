@@ -214,7 +214,8 @@ class TrainingOptions:
         shots: A fixed number of shots for every circuit. The paper's regression takes those of the precision, and its
             kernel 500 for each point.
         distribution: ``"uniform"``, ``"normal"`` (centred, and cut off at the bounds, which lie at three standard
-            deviations), or ``f(rng, count)`` that returns ``(count, parameters)`` points within the bounds.
+            deviations), or ``f(rng, count)`` that returns ``(count, parameters)`` points within the bounds, in the
+            order of ``circuit.parameters``.
 
     Raises:
         TypeError, ValueError: If an option is of the wrong kind or out of range.

@@ -243,7 +243,7 @@ def plot_shots(usage: Usage, *, ax: Axes | None = None) -> Figure:
         raise TypeError(f"usage must be an estimator's usage, got {type(usage).__name__}. Pass estimator.usage.")
     ax = _axes(ax)
     answered, shots, zne = np.array([(0, 0, 0), *usage.history], dtype=float).T
-    rival = "conventional ZNE, without a search" if usage._minimized else "conventional ZNE"
+    rival = "conventional ZNE, without a search" if usage._minimize.shots else "conventional ZNE"
     ax.plot(answered, zne, color=_MEASURED, linestyle="--", label=f"{rival}: {usage.zne_shots:,}")
     ax.plot(answered, shots, color=_OURS, label=f"this estimator: {usage.shots:,}")
     ax.set(xlabel="values answered", ylabel="cumulative shots")

@@ -32,12 +32,22 @@ class _Tabular:
         return f"<b>{html.escape(type(self).__name__)}</b>" + "".join(map(str, self._render("html")))
 
 
-class Minimized(NamedTuple):
-    """The shots, circuits, jobs and seconds of ``minimize``, and those of conventional ZNE for its final estimates."""
+class MinimizeUsage(NamedTuple):
+    """The part of a :class:`Usage` that is due to ``minimize``. Each cost is ``(shots, circuits, jobs, seconds)``.
 
-    spent: tuple[int, int, int, float]
-    zne: tuple[int, int, int, float]
-    estimates: int
+    Attributes:
+        spent: What it ran, or reused from the store.
+        zne: What conventional ZNE would have taken for its final estimates.
+        final_estimates: How many of those there were.
+    """
+
+    spent: tuple[int, int, int, float] = (0, 0, 0, 0.0)
+    zne: tuple[int, int, int, float] = (0, 0, 0, 0.0)
+    final_estimates: int = 0
+
+    @property
+    def shots(self) -> int:
+        return self.spent[0]
 
 
 def _cells(cost: Sequence[float]) -> tuple[str, ...]:
@@ -78,7 +88,7 @@ class Usage(_Tabular):
     zne_qpu_seconds: float = 0.0
     reused_qpu_seconds: float = 0.0
     reported_qpu_seconds: float | None = None
-    _minimized: Minimized | None = None
+    _minimize: MinimizeUsage = MinimizeUsage()
 
     @property
     def saving(self) -> float:
@@ -98,23 +108,33 @@ class Usage(_Tabular):
             rows.append(("the service reports", "", "", "", f"{self.reported_qpu_seconds:,.1f}"))
         if self.reused_shots:
             rows.append(("from the store", f"{self.reused_shots:,}", "", "", f"{self.reused_qpu_seconds:,.1f}"))
-        # Nobody knows how many calls an optimiser would have made, so minimize is left out of the comparison.
-        search, final, estimates = self._minimized or Minimized((0, 0, 0, 0.0), (0, 0, 0, 0.0), 0)
-        shots, seconds = self.shots + self.reused_shots, self.qpu_seconds + self.reused_qpu_seconds
-        total = self.zne_shots, self.zne_circuits, self.zne_jobs, self.zne_qpu_seconds
-        zne, rest = [a - b for a, b in zip(total, final, strict=True)], " for the rest" * bool(search[0])
-        if rest and (zne[0] or search[0] < shots):
-            rows.append(("of that, minimize", *_cells(search)))
-        if zne[0] or not rest:
-            rows.append((f"conventional ZNE{rest}", *_cells(zne)))
-        if zne[0] and shots > search[0]:
-            in_seconds = f"{zne[3] / (seconds - search[3]):,.1f}×" if seconds > search[3] else ""
-            rows.append((f"saving{rest}", f"{zne[0] / (shots - search[0]):,.1f}×", "", "", in_seconds))
         facts: Rows = []
-        if final[0]:
-            values = search[0] * estimates / final[0]
+        if final_shots := self._minimize.zne[0]:
+            values = self._minimize.shots * self._minimize.final_estimates / final_shots
             facts.append((f"minimize took as many shots as {values:,.1f} values by conventional ZNE.",))
-        return [(("", "shots", "circuits", "jobs", "QPU time (s)"), rows), ((), facts)]
+        return [(("", "shots", "circuits", "jobs", "QPU time (s)"), rows + self._comparison()), ((), facts)]
+
+    def _comparison(self) -> Rows:
+        """Return the rows that compare all but ``minimize`` with conventional ZNE.
+
+        Nobody knows how many calls an optimiser would have made, so ``minimize`` has no rival to compare with.
+        """
+        own_shots, _, _, own_seconds = self._minimize.spent
+        shots = self.shots + self.reused_shots - own_shots
+        seconds = self.qpu_seconds + self.reused_qpu_seconds - own_seconds
+        whole = self.zne_shots, self.zne_circuits, self.zne_jobs, self.zne_qpu_seconds
+        zne = [total - own for total, own in zip(whole, self._minimize.zne, strict=True)]
+        zne_shots, _, _, zne_seconds = zne
+        suffix = " for the rest" if own_shots else ""
+        rows: Rows = []
+        if own_shots and (zne_shots or shots > 0):
+            rows.append(("of that, minimize", *_cells(self._minimize.spent)))
+        if zne_shots or not own_shots:
+            rows.append((f"conventional ZNE{suffix}", *_cells(zne)))
+        if zne_shots and shots > 0:
+            in_seconds = f"{zne_seconds / seconds:,.1f}×" if seconds > 0 else ""
+            rows.append((f"saving{suffix}", f"{zne_shots / shots:,.1f}×", "", "", in_seconds))
+        return rows
 
 
 class Level(NamedTuple):

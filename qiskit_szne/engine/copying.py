@@ -43,7 +43,7 @@ def snapshot(engine: Engine) -> bytes:
         "minimizations": engine.minimizations,
         "usage": [list(ledger.ran), ledger.reused_shots, list(ledger.zne), ledger.evaluations, ledger.history],
         "seconds": [ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess],
-        "minimized": [list(ledger.minimized), list(ledger.minimized_zne), ledger.minima],
+        "minimized": [list(ledger.minimize_spent), list(ledger.minimize_zne), ledger.final_estimates],
         "requests": dict(engine.dispatcher.journal.finished),
         "calibration": {q: astuple(entry) for q, entry in readout.items()},
         "counters": [{name: getattr(*find(family)) for name, find in _COUNTERS.items()} for family in families],
@@ -62,8 +62,8 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
     ran, ledger.reused_shots, zne, ledger.evaluations, ledger.history = progress["usage"]
     ledger.ran, ledger.zne = Cost(*ran), Cost(*zne)
     ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess = progress.get("seconds", (0.0, None, 0.0))
-    minimized, zne, ledger.minima = progress.get("minimized", ((), (), 0))
-    ledger.minimized, ledger.minimized_zne = Cost(*minimized), Cost(*zne)
+    minimized, zne, ledger.final_estimates = progress.get("minimized", ((), (), 0))
+    ledger.minimize_spent, ledger.minimize_zne = Cost(*minimized), Cost(*zne)
     engine.minimizations = progress.get("minimizations", 0)
     engine.dispatcher.journal.finished.update(progress["requests"])
     family: Family

@@ -13,7 +13,7 @@ from ..paulis import Observable, all_terms
 from ..policy.call import Context
 from ..policy.family import Family
 from ..policy.trainer_choice import AnyTrainer
-from ..reports import Level, Minimized, Plan, Range, TrainingReport, Usage
+from ..reports import Level, MinimizeUsage, Plan, Range, TrainingReport, Usage
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.trained import GlobalSurrogate
 
@@ -32,7 +32,7 @@ def make_usage(ledger: Ledger) -> Usage:
         ledger.reused_shots,
         tuple(ledger.history),
         *seconds,
-        Minimized(ledger.minimized, ledger.minimized_zne, ledger.minima) if ledger.minimized.shots else None,
+        MinimizeUsage(ledger.minimize_spent, ledger.minimize_zne, ledger.final_estimates),
     )
 
 

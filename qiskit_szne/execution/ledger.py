@@ -67,7 +67,8 @@ class Ledger:
         reused_shots, reused_seconds: What an earlier run had paid for.
         zne: What conventional ZNE would have taken for the calls answered.
         reserving: The accounts that have set shots aside for training.
-        minimized, minimized_zne, minima: What ``minimize`` ran or reused, its part of ``zne``, and its final estimates.
+        minimize_spent, minimize_zne: The parts of :attr:`spent` and of ``zne`` that are due to ``minimize``.
+        final_estimates: The part of ``evaluations`` that is due to it.
         history: ``(evaluations, shots, ZNE's shots)`` after calls, thinned to a bounded length.
     """
 
@@ -80,9 +81,9 @@ class Ledger:
     bill: Bill = field(default_factory=Bill)
     zne: Cost = Cost()
     evaluations: int = 0
-    minimized: Cost = Cost()
-    minimized_zne: Cost = Cost()
-    minima: int = 0
+    minimize_spent: Cost = Cost()
+    minimize_zne: Cost = Cost()
+    final_estimates: int = 0
     history: list[tuple[int, int, int]] = field(default_factory=list)
     reserving: dict[Account, int] = field(default_factory=dict)
 
@@ -131,6 +132,7 @@ class Ledger:
 
     @property
     def spent(self) -> Cost:
+        """What was run, with the shots and seconds that were reused from the store."""
         return self.ran.plus(Cost(self.reused_shots, 0, 0, self.reused_seconds))
 
     @contextmanager
@@ -140,9 +142,9 @@ class Ledger:
         try:
             yield
         finally:
-            self.minimized = self.minimized.plus(self.spent).plus(spent, -1)
-            self.minimized_zne = self.minimized_zne.plus(self.zne).plus(zne, -1)
-            self.minima += self.evaluations - evaluations
+            self.minimize_spent = self.minimize_spent.plus(self.spent).plus(spent, -1)
+            self.minimize_zne = self.minimize_zne.plus(self.zne).plus(zne, -1)
+            self.final_estimates += self.evaluations - evaluations
 
     def answered(self, evaluations: int, zne: Cost) -> None:
         self.evaluations += evaluations

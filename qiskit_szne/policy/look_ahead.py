@@ -114,10 +114,8 @@ class _Planner:
         self._outlooks, self.levels = outlooks[:_MOST_OBSERVABLES], np.ones(len(family.factors))
         if family.shares_out_levels(call.options.extrapolator):
             self.levels = np.max([each.ridge.level_shares(shots) for each in self._outlooks], axis=0)
-        self._effort_shots, circuits = (
-            sampler.shots_for(self.levels),
-            len(self.levels) * len(sampler.allocator.grouping.groups),
-        )
+        self._effort_shots = sampler.shots_for(self.levels)
+        circuits = len(self.levels) * len(sampler.allocator.grouping.groups)
         fewest = (family.circuit.fixed_unit(shots) or LEAST_UNIT) * family.circuit.fewest_copies[0]
         self.least = fewest * max(1 / (shots * self.levels.min()), circuits / self._effort_shots)
 

@@ -15,7 +15,7 @@ from ..surrogates.domain import Domain
 from ..surrogates.paper.kernel import MAX_WEIGHT
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.rule import TRIAL_POINTS, is_sure
-from ..surrogates.trained import GlobalSurrogate
+from ..surrogates.trained import GlobalSurrogate, zne_variance
 from ..surrogates.training_runs import TrainingRun, TrainingRuns
 from .call import Context
 from .overhead import find_overhead
@@ -66,7 +66,7 @@ def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable
             surrogate.verdict(precision).passed,
         )
         predictor = surrogate.predictor(observable, levels)
-        zne = precision**2 * predictor.random_variance + predictor.jitter
+        zne = zne_variance(predictor, precision)
         return bool(np.mean(~is_sure(predictor.predict(points).variances, zne)) > _MOSTLY)
 
     usable = surrogate.threshold is None and surrogate.verdict(precision).passed.any()

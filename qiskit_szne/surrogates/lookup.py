@@ -11,7 +11,7 @@ from ..extrapolation.uncertainty import Uncertainty, uncertainty_of, within_rang
 from ..paulis import Observable
 from .prediction import Prediction, RidgePredictor
 from .rule import is_sure
-from .trained import GlobalSurrogate, Predictor
+from .trained import GlobalSurrogate, Predictor, zne_variance
 from .training_runs import TrainingRuns
 
 
@@ -39,7 +39,7 @@ class SurrogateSet(NamedTuple):
             inside &= surrogate.domain.contains(points)
         if all(surrogate.threshold is not None for surrogate in self.surrogates):
             return total, inside, inside
-        zne = sum(precision**2 * each.random_variance + each.jitter for each in self.predictors)
+        zne = sum(zne_variance(each, precision) for each in self.predictors)
         return total, inside, inside & is_sure(total.variances, zne)
 
     @property

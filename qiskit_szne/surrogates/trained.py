@@ -27,6 +27,11 @@ _THRESHOLD = 1.5
 about this much, while a misfit that the levels share passes through unchanged."""
 
 
+def zne_variance(predictor: Predictor, precision: float) -> float:
+    """Return the variance of conventional ZNE on random outcomes, which a trained surrogate is held against."""
+    return precision**2 * predictor.random_variance + predictor.jitter
+
+
 class Verdict(NamedTuple):
     """The result of validation: ``(levels,)`` held-out mean squared errors, their limits, and which levels hold."""
 
@@ -114,14 +119,16 @@ class GlobalSurrogate:
         return measure(observable.coeffs), jitter @ squares, np.full(len(jitter), widest @ squares)
 
     def refutes_features(self, observable: Observable, precision: float) -> bool:
-        """Return whether the circuit's features were seen to miss the observable by over half a value's variance."""
+        """Return whether training saw the circuit's features miss the observable by over half of ZNE's variance.
+
+        The surrogate must hold some of the observable's terms, and is judged on those.
+        """
+        if not isinstance(self.model, RidgeModel) or self.model.penalty is not None:
+            return False  # The paper's surrogates do not use the circuit's features.
         own = observable.restricted(np.array([self.model.covers(term) for term in observable.terms]))
-        if not isinstance(self.model, RidgeModel) or self.model.penalty is not None or not own.terms:
-            return False
         found = cast(RidgePredictor, self.predictor(own, np.ones(len(self.factors), dtype=bool)))
         # A finer precision than the training's proves nothing, as its noise alone leaves some misfit possible.
-        zne = max(precision, self.precision) ** 2 * found.random_variance + found.jitter
-        return not is_sure(found.misfit[-1], zne / 2)
+        return not is_sure(found.misfit[-1], zne_variance(found, max(precision, self.precision)) / 2)
 
     def predictor(self, observable: Observable, levels: np.ndarray) -> Predictor:
         """Return the predictor of the share of the observable's zero-noise value that the marked levels have."""

@@ -45,7 +45,7 @@ def noisy_simulator(
         The ``AerSimulator``.
 
     Raises:
-        TypeError: If a pair is not one.
+        TypeError: If ``depolarizing``, ``thermal`` or ``coherent`` is a single number, or has more than two.
         NoiseError: If Aer finds a rate or a time unphysical.
 
     Example:
@@ -63,6 +63,7 @@ def noisy_simulator(
 
 
 def _pair(name: str, value: Any, usual: tuple[float, float]) -> tuple[float, ...]:
+    """Return the two numbers of the argument ``name``. True stands for the ``usual`` ones."""
     if value is not True and np.shape(value) != (2,):
         raise TypeError(f"{name} must be a pair of numbers, got {value!r}. Write it like {usual}.")
     return usual if value is True else tuple(value)
