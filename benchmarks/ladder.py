@@ -9,7 +9,7 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BackendEstimatorV2
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import EstimatorV2
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
 
 from qiskit_szne import SurrogateEstimator, SurrogateWarning
 

@@ -21,7 +21,7 @@ from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
 from .statevector import noise_free
 
-_LIH = Path(__file__).parents[1] / "docs" / "tutorials" / "lih.json"
+_LIH = Path(__file__).parents[1] / "tutorials" / "lih.json"
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+from pathlib import Path
 from typing import Any
 
 from docutils import nodes
@@ -49,6 +50,22 @@ def _shorten_defaults(
     return signature and re.sub(r"<factory>|\w+Options\((?:[^()]|\([^()]*\))*\)", "{}", signature), None
 
 
+def _copy_notebooks(app: Sphinx) -> None:
+    """Copy the notebooks from the top level, as Sphinx reads only what lies in this folder. Git ignores the copies."""
+    docs = Path(app.srcdir)
+    for copy in docs.glob("tutorials/*.ipynb"):
+        copy.unlink()
+    for notebook in docs.parent.glob("tutorials/*.ipynb"):
+        text = notebook.read_text(encoding="utf-8").replace("](../docs/", "](../")
+        (docs / "tutorials" / notebook.name).write_text(text, encoding="utf-8")
+
+
+def _link_to_copies(app: Sphinx, name: str, source: list[str]) -> None:
+    source[0] = source[0].replace("](../../tutorials/", "](../tutorials/")
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("builder-inited", _copy_notebooks)
+    app.connect("source-read", _link_to_copies)
     app.connect("autodoc-process-signature", _shorten_defaults)
     app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))

@@ -58,5 +58,5 @@ def refresh_notebook(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    for path in [*map(Path, sys.argv[1:])] or [*pages(), *sorted(DOCS.glob("tutorials/*.ipynb"))]:
+    for path in [*map(Path, sys.argv[1:])] or [*pages(), *sorted(DOCS.parent.glob("tutorials/*.ipynb"))]:
         (refresh_notebook if path.suffix == ".ipynb" else refresh_page)(path)

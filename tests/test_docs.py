@@ -91,7 +91,7 @@ def test_the_reference_names_all_that_is_public():
     assert [item.__name__ for item in (*NAMES, *METHODS) if f"`{item.__name__}`" not in text] == []
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/tutorials/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_is_executed_clean_and_small(path):
     cells = [cell for cell in json.loads(path.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"]
     outputs = [output for cell in cells for output in cell["outputs"]]

@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 from qiskit.circuit.library import efficient_su2
 from qiskit_aer import primitives as aer
-from qiskit_ibm_runtime import EstimatorV2, IBMBackend, RuntimeDecoder, RuntimeEncoder
+from qiskit_ibm_runtime import IBMBackend, RuntimeDecoder, RuntimeEncoder
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_szne import NoDeviceError, ShotLimitError, SurrogateEstimator, SurrogateGradient

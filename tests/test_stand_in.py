@@ -8,8 +8,9 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import efficient_su2
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import EstimatorV2, Executor, QuantumProgram
+from qiskit_ibm_runtime import Executor, QuantumProgram
 from qiskit_ibm_runtime.exceptions import RuntimeJobMaxTimeoutError
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from benchmarks import processor

@@ -26,8 +26,9 @@ def is_backend_primitive(primitive: Any) -> bool:
 
 
 def is_runtime_primitive(primitive: Any) -> bool:
-    client_side = is_instance(primitive, "qiskit_ibm_runtime", "EstimatorV2", "SamplerV2", "Executor")
-    return client_side or is_server_side(primitive)
+    client_side = {"executor": "Executor", "executor_estimator": "EstimatorV2", "executor_sampler": "SamplerV2"}
+    found = (is_instance(primitive, f"qiskit_ibm_runtime.{module}", name) for module, name in client_side.items())
+    return any(found) or is_server_side(primitive)
 
 
 def is_server_side(primitive: Any) -> bool:

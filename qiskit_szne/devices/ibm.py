@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import qiskit_ibm_runtime as ibm
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
 from qiskit_ibm_runtime.options_models.converters import estimator_options_to_executor_options
 
 from ..options import SurrogateOptions
@@ -41,7 +42,7 @@ def _estimator(mode: Any, options: SurrogateOptions) -> Any:
     twirling = given.setdefault("twirling", {})
     if isinstance(twirling, dict):
         twirling.setdefault("enable_gates", options.twirling is not False)
-    estimator = ibm.EstimatorV2(mode=mode, options=given)
+    estimator = EstimatorV2(mode=mode, options=given)
     if options.readout_mitigation is not None:
         estimator.options.resilience.measure_mitigation = options.readout_mitigation
     resilience = estimator.finalize_options().resilience

@@ -5,8 +5,9 @@ import time
 import numpy as np
 import pytest
 from qiskit import transpile
-from qiskit_ibm_runtime import Batch, EstimatorV2, Session
+from qiskit_ibm_runtime import Batch, Session
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
 
 from qiskit_szne import NoDeviceError, SurrogateEstimator
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from qiskit_ibm_runtime import SamplerV2
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-from qiskit_ibm_runtime.server_side.estimator import EstimatorV2 as ServerEstimator
-from qiskit_ibm_runtime.server_side.sampler import SamplerV2 as ServerSampler
+from qiskit_ibm_runtime.estimator import EstimatorV2 as ServerEstimator
+from qiskit_ibm_runtime.executor_sampler import SamplerV2
+from qiskit_ibm_runtime.sampler import SamplerV2 as ServerSampler
 
 from qiskit_szne import NoDeviceError, ShotLimitError, SurrogateEstimator, SurrogateWarning
 

@@ -9,7 +9,8 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit_aer import AerSimulator
 from qiskit_aer import primitives as aer
-from qiskit_ibm_runtime import EstimatorV2, Session
+from qiskit_ibm_runtime import Session
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator
 

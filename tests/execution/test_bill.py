@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from qiskit.circuit.library import qaoa_ansatz
 from qiskit.quantum_info import SparsePauliOp
-from qiskit_ibm_runtime import EstimatorV2, SamplerV2
+from qiskit_ibm_runtime.estimator import EstimatorV2 as ServerEstimator
 from qiskit_ibm_runtime.exceptions import RuntimeJobFailureError
-from qiskit_ibm_runtime.server_side.estimator import EstimatorV2 as ServerEstimator
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
+from qiskit_ibm_runtime.executor_sampler import SamplerV2
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator
 from qiskit_szne.execution.prices import Prices

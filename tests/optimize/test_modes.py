@@ -5,7 +5,8 @@ import pytest
 from qiskit.primitives import BackendEstimatorV2, BackendSamplerV2, StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer.primitives import EstimatorV2 as AerEstimator
-from qiskit_ibm_runtime import Batch, EstimatorV2, Session
+from qiskit_ibm_runtime import Batch, Session
+from qiskit_ibm_runtime.executor_estimator import EstimatorV2
 
 from qiskit_szne import NoDeviceError, SurrogateEstimator
 
