@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import mutually_broadcastable_shapes
 from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
-from qiskit.primitives.containers import BindingsArray
+from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp, Statevector

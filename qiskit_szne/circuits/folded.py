@@ -24,6 +24,7 @@ from .fingerprint import fingerprint
 from .folding import entangles, fold, needs_local_folds
 from .light_cone import Cone, light_cone
 from .native_gates import NativeGates
+from .paths import PathSearch
 from .preparation import Prepared
 from .rotations import AXES, RotationForm
 from .timeline import has_unbound_delays
@@ -97,31 +98,32 @@ class FoldedCircuit:
             self.twirled, self.rotated = gates.twirls.gates, False
         self.mitigation: Mitigation | None = None
         self.injected: tuple[float, ...] = ()
+        self._amplification = amplification
         if len(amplification.factors) == 1:
-            folds = [([prepared.circuit], np.ones(1))]
+            self.circuits, self.factors = [prepared.circuit], np.ones(1)
         elif amplification.method == "pea":
-            factors = np.array(amplification.factors) ** any(map(entangles, prepared.circuit.data))
-            folds, self.injected = [([prepared.circuit] * len(factors), factors)], tuple((factors - 1).tolist())
+            self.factors = np.array(amplification.factors) ** any(map(entangles, prepared.circuit.data))
+            self.circuits, self.injected = [prepared.circuit] * len(self.factors), tuple((self.factors - 1).tolist())
         else:
-            how = amplification.factors, amplification.method, gates, seed
-            turns = np.arange(_LEAST_COPIES if self.rotated else 1) / _LEAST_COPIES
-            folds = [fold(prepared.circuit, *how, by_layers=not amplification.released, turn=turn) for turn in turns]
-        self.circuits, self.factors = folds[0]
-        self.variants = [circuits for circuits, _ in folds[1:]]
+            self.circuits, self.factors = self._fold(0.0)
         self.entanglers = sum(map(entangles, prepared.circuit.data))
         self.has_unbound_delays = has_unbound_delays(prepared.circuit)
         self._rates: Cache[float] = Cache(64)
-        if gates.has_topology:
-            for circuit in self.circuits:
-                if problem := gates.first_unsupported(circuit):
-                    raise ValueError(
-                        f"Folded circuits must be native to the device, but one needs {problem}. "
-                        "Transpile the circuit to gates whose inverses the device has."
-                    )
         limited = [item.params[0] for item in prepared.circuit.data if gates.bounds_rzz and item.name == "rzz"]
         self.rzz_angles = list(dict.fromkeys(affine(value) or value for value in limited))
+        self.path_search = PathSearch()
         self._cones: dict[Term, Cone | None] = {}
         self._pairs: Cache[list[tuple[int, int]] | None] = Cache(1024)
+
+    def _fold(self, turn: float) -> tuple[list[QuantumCircuit], np.ndarray]:
+        how, circuit = self._amplification, self.prepared.circuit
+        return fold(circuit, how.factors, how.method, self.gates, self.seed, by_layers=not how.released, turn=turn)
+
+    @cached_property
+    def variants(self) -> list[list[QuantumCircuit]]:
+        """The levels again, with their partial folds in other places, for copies to take in turn."""
+        moves = self.rotated and len(self.factors) > 1 and not self.injected
+        return [self._fold(turn / _LEAST_COPIES)[0] for turn in range(1, _LEAST_COPIES if moves else 1)]
 
     @cached_property
     def key(self) -> str:

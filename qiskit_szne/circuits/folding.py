@@ -54,7 +54,16 @@ def fold(
     if not (base := len(main)):
         return [circuit] * len(factors), np.ones(len(factors))
 
-    inverse = cache(lambda index: gates.inverse(items[index], places[index]))
+    @cache
+    def written(step: Step, fenced: bool) -> tuple[list[CircuitInstruction], int]:
+        """Return a step's instructions, and how many of them count. A barrier keeps the folds from cancelling."""
+        index, inverted = step
+        parts, count = list[CircuitInstruction](), 0
+        for item in _native_inverse(items[index], places[index], gates) if inverted else [items[index]]:
+            count += (counts := counted(item))
+            parts += [item, CircuitInstruction(_fence(len(item.qubits)), item.qubits)] if counts and fenced else [item]
+        return parts, count
+
     circuits, achieved, folder, layered = [], [], _folder(gates), places if by_layers else None
     for factor in factors:
         if method == "global":
@@ -62,21 +71,36 @@ def fold(
         else:
             in_place = partial(_in_place, folder, factor, seed if method == "random" else None, layered, turn)
             steps = _local(main, _others(circuit, counted, gates), len(items), in_place)
-        folded = circuit.copy_empty_like()
-        for index, inverted in steps:
-            for item in inverse(index) if inverted else [items[index]]:
+        folded, total = circuit.copy_empty_like(), 0
+        for parts, count in (written(step, len(steps) > len(items)) for step in steps):
+            total += count
+            for item in parts:
                 folded._append(item)
-                # The barrier keeps any later optimisation from cancelling the folds.
-                if len(steps) > len(items) and counted(item):
-                    folded._append(CircuitInstruction(Barrier(len(item.qubits)), item.qubits))
         circuits.append(folded)
-        achieved.append(sum(map(counted, folded.data)) / base)
+        achieved.append(total / base)
     if np.any(np.diff(achieved) <= 0):
         raise ValueError(
             f"noise_factors must stay distinct after folding, but with {base} foldable gate(s) "
             f"{tuple(factors)} become {tuple(achieved)}. Use odd whole factors such as (1, 3, 5)."
         )
     return circuits, np.array(achieved)
+
+
+@cache
+def _fence(width: int) -> Barrier:
+    return Barrier(width)
+
+
+def _native_inverse(item: CircuitInstruction, qubits: Qubits, gates: NativeGates) -> list[CircuitInstruction]:
+    """Return the instructions that undo ``item``, and raise unless the device has them on those qubits."""
+    parts, number = gates.inverse(item, qubits), dict(zip(item.qubits, qubits, strict=True))
+    for part in parts if gates.has_topology else ():
+        if not gates.supports(part, own := tuple(map(number.__getitem__, part.qubits))):
+            raise ValueError(
+                f"Folded circuits must be native to the device, but one needs '{part.name}' on qubits {own}. "
+                "Transpile the circuit to gates whose inverses the device has."
+            )
+    return parts
 
 
 def needs_local_folds(circuit: QuantumCircuit, gates: NativeGates) -> bool:

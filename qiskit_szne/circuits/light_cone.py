@@ -1,4 +1,4 @@
-"""Light cones and Pauli paths: which monomials of the gate angles a term's value can contain."""
+"""Light cones: which rotations of a circuit can change a term."""
 
 from __future__ import annotations
 
@@ -6,20 +6,12 @@ import heapq
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from ..paulis import Term, bits, support
 from .rotations import RotationForm
 
 MAX_CONE = 2048
 """A cone may hold at most this many rotations, as a longer one has far more paths than could be learnt."""
-_MAX_LIVE_PATHS = 30_000
-"""At most this many paths may be live: some sixty times the features allowed, as most end in X or Y and drop out."""
-_MAX_STEPS = 600_000
-"""The search for paths takes at most this many steps, so that it gives up on a term within about a second."""
-
-Path = tuple[int, ...]
-"""A path is a monomial as sorted factors: ``2 * angle`` is that angle's cosine and ``2 * angle + 1`` its sine."""
 
 
 @dataclass(frozen=True)
@@ -113,31 +105,3 @@ def _coordinates(masks: list[int]) -> tuple[tuple[int, ...] | None, tuple[int, .
         flips.append(coordinates)
     reachable = len(basis) == needed[-1]
     return tuple(reversed(flips)) if reachable else None, tuple(reversed(needed[:-1]))
-
-
-@lru_cache(maxsize=64)
-def pauli_paths(cone: Cone) -> list[Path] | None:
-    """Return the monomials of the paths that end in I and Z, or None if the search exceeds its limits.
-
-    Paths are not summed, so monomials that cancel in the ideal circuit stay: noise may uncover them.
-    """
-    if cone.flips is None:
-        return []
-    live: set[tuple[int, int, Path]] = {(cone.anticommuting[0], cone.flips[0], ())}
-    steps = 0
-    for i, factor in enumerate(cone.factors):
-        toggled, flip, needed = cone.anticommuting[i + 1] >> (i + 1), cone.flips[i + 1], cone.needed[i]
-        following = set()
-        for ahead, x_part, path in live:
-            branches = [(ahead >> 1, x_part, factor if ahead & 1 else None)]
-            if ahead & 1:
-                branches.append((ahead >> 1 ^ toggled, x_part ^ flip, None if factor is None else factor ^ 1))
-            for still_ahead, still_x, gained in branches:
-                if not still_x >> needed:
-                    longer = path if gained is None else tuple(sorted((*path, gained)))
-                    following.add((still_ahead, still_x, longer))
-        live = following
-        steps += len(live)
-        if len(live) > _MAX_LIVE_PATHS or steps > _MAX_STEPS:
-            return None
-    return sorted({path for _, _, path in live})

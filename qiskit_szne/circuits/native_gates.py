@@ -136,17 +136,16 @@ class NativeGates:
 
     def first_unsupported(self, circuit: QuantumCircuit) -> str | None:
         """Describe the first instruction that the device cannot run as it stands, or return None."""
-        for item, qubits in located(circuit):
-            if item.name == "barrier":
-                continue
-            allowed = self.runs(item)
-            if allowed and self.target is not None and self.has_topology:
-                allowed = self.target.instruction_supported(item.name, qubits)
-            elif allowed and self.coupling is not None and len(qubits) == 2:
-                allowed = self.coupling.graph.has_edge(*qubits)
-            if not allowed:
-                return f"'{item.name}' on qubits {qubits}"
-        return None
+        refused = ((item, qubits) for item, qubits in located(circuit) if not self.supports(item, qubits))
+        return next((f"'{item.name}' on qubits {qubits}" for item, qubits in refused), None)
+
+    def supports(self, item: CircuitInstruction, qubits: Qubits) -> bool:
+        """Return whether the device can run the instruction on these qubits."""
+        if item.name == "barrier" or not self.runs(item):
+            return item.name == "barrier"
+        if self.target is not None and self.has_topology:
+            return bool(self.target.instruction_supported(item.name, qubits))
+        return self.coupling is None or len(qubits) != 2 or bool(self.coupling.graph.has_edge(*qubits))
 
     def inverse(self, item: CircuitInstruction, qubits: Qubits) -> list[CircuitInstruction]:
         """Return native instructions that undo ``item``, up to a phase, and bring its noise where a model has any.

@@ -11,6 +11,7 @@ from qiskit.primitives import PrimitiveResult, PubResult
 from ..circuits.expansion import NeedsValues
 from ..errors import SurrogateWarning
 from ..execution.ledger import check_call_size
+from ..execution.progress import tracked
 from ..extrapolation.uncertainty import CONTRADICTED, LOST, UNDETERMINED
 from ..inputs.pubs import Pub
 from ..options import shots_for
@@ -52,7 +53,7 @@ class PubCall:
         bound = {id(pub.circuit): pub.circuit for pub in pubs if pub.precision and not pub.circuit.num_parameters}
         as_given = engine.options.strategy == "zne" or engine.registry.has_released_store
         self._recovered = {} if as_given else engine.recovery.recover(bound)
-        for position, pub in enumerate(pubs):
+        for position, pub in enumerate(tracked(pubs, "Preparing circuits", "PUB")):
             try:
                 self._add(position, pub)
             except NeedsValues:

@@ -10,6 +10,7 @@ from qiskit.circuit import ParameterExpression
 
 from ..circuits.angles import evaluate
 from ..circuits.folded import FoldedCircuit
+from ..execution.progress import tracked
 from ..paulis import Term
 from ..policy.structure import domain_of
 from ..surrogates.domain import Domain
@@ -88,7 +89,7 @@ class Reach:
         form = circuit.form
         slopes, curved = _slopes(circuit, space, start)
         counts = np.zeros((len(terms), len(form.angles)))
-        for row, term in zip(counts, terms, strict=True):
+        for row, term in zip(counts, tracked(terms, "Listing light cones", "term"), strict=True):
             cone = None if form.opaque else circuit.cone(term)
             factors = (
                 [r.angle for r in form.rotations if r.angle is not None] if cone is None else cone.counts.elements()

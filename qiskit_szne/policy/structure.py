@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
+from dataclasses import replace
 
 import numpy as np
 
 from ..circuits.folded import RZZ_LIMIT, FoldedCircuit
-from ..circuits.light_cone import Cone, pauli_paths
+from ..circuits.light_cone import Cone
+from ..execution.progress import tracked
 from ..paulis import Term, hash_terms
 from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
 from ..surrogates.domain import Domain
@@ -36,26 +38,29 @@ def angle_counts(circuit: FoldedCircuit) -> list[tuple[Angle, int]]:
 
 def classify(circuit: FoldedCircuit, terms: tuple[Term, ...], *, insist: bool) -> Classes | None:
     """Group the terms by structure. Unless told to ``insist``, return None at the first that is too rich to learn."""
-    angles = circuit.form.angles
     known: dict[Cone | None, Structure] = {None: Structure(None, tuple(angle_counts(circuit)))}
     columns: dict[Structure, list[int]] = defaultdict(list)
     searching = True
-    for column, term in enumerate(terms):
+    for column, term in enumerate(tracked(terms, "Searching for paths", "term")):
         cone = circuit.cone(term) if searching else None
         if cone is not None and cone not in known:
-            paths = pauli_paths(cone)
-            monomials = None
-            if paths is not None and len(paths) <= MAX_PATH_FEATURES:
-                monomials = tuple(sorted(tuple(sorted((angles[f // 2], bool(f % 2)) for f in p)) for p in paths))
-            counts = cone.counts
-            others = tuple(a for i, a in enumerate(angles) if i not in counts) if len(angles) <= _FEW_ANGLES else ()
-            known[cone] = Structure(monomials, tuple(sorted((angles[a], n) for a, n in counts.items())), others)
+            known[cone] = _structure(circuit, cone)
         if not known[cone].learnable:
             if not insist:
                 return None
             searching = False
         columns[known[cone]].append(column)
     return {structure: np.array(members) for structure, members in columns.items()}
+
+
+def _structure(circuit: FoldedCircuit, cone: Cone) -> Structure:
+    angles, counts = circuit.form.angles, cone.counts
+    others = tuple(a for i, a in enumerate(angles) if i not in counts) if len(angles) <= _FEW_ANGLES else ()
+    bare = Structure(None, tuple(sorted((angles[a], n) for a, n in counts.items())), others)
+    paths = circuit.path_search.paths(cone, MAX_PATH_FEATURES, len(bare.whole or ()))
+    if paths is None:
+        return bare
+    return replace(bare, paths=tuple(sorted(tuple(sorted((angles[f // 2], bool(f % 2)) for f in p)) for p in paths)))
 
 
 def known_classes(family: Family, terms: tuple[Term, ...], *, insist: bool = False) -> Classes | None:

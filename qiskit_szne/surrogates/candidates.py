@@ -46,7 +46,7 @@ class Structure:
             if 2 * count + 1 > min(MAX_FEATURES, _MAX_SUMS // len(frequencies)):
                 return None
             reached = frequencies[:, None] + np.arange(-count, count + 1)[:, None] * step
-            frequencies = np.unique(reached.reshape(-1, len(parameters)).round(9) + 0.0, axis=0)
+            frequencies = _distinct_rows(reached.reshape(-1, len(parameters)).round(9) + 0.0)
             if len(frequencies) > MAX_FEATURES:
                 return None
         upper = frequencies[len(frequencies) // 2 + 1 :].tolist()  # sorted, and symmetric about zero
@@ -100,6 +100,12 @@ class Structure:
         waves = self.fourier or () if repeated or not self.dense else ()
         have = set(current)
         return [monomial for monomial in dict.fromkeys([*waves, *near]) if monomial not in have]
+
+
+def _distinct_rows(rows: np.ndarray) -> np.ndarray:
+    """Return ``np.unique(rows, axis=0)``, which itself takes ten times as long."""
+    rows = rows[np.lexsort(rows.T[::-1])]
+    return rows[np.append(True, (rows[1:] != rows[:-1]).any(axis=1))]
 
 
 def _relatives(monomials: Sequence[Monomial], angles: Sequence[Angle]) -> Iterator[Monomial]:
