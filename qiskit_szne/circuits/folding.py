@@ -11,7 +11,7 @@ from itertools import groupby
 from types import ModuleType
 
 import numpy as np
-from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit
+from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit, Qubit
 
 from . import plain_folds
 from .gate_layers import gate_layers
@@ -84,6 +84,20 @@ def fold(
             f"{tuple(factors)} become {tuple(achieved)}. Use odd whole factors such as (1, 3, 5)."
         )
     return circuits, np.array(achieved)
+
+
+def folded_basis_change(
+    gates: NativeGates, letter: str, qubit: Qubit, index: int, folds: int
+) -> list[CircuitInstruction]:
+    """Return the gates that turn basis ``letter`` into Z on the device's qubit ``index``, each folded in place.
+
+    No calibration holds their noise, so it has to grow with the noise factor as the circuit's does.
+    """
+    items = []
+    for item in gates.on(letter, qubit):
+        again = [*gates.inverse(item, (index,)), item] if folds and _is_noisy(item, gates) else []
+        items += [item, *again * folds]
+    return items
 
 
 @cache

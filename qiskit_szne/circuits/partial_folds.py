@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -37,6 +38,11 @@ def evenly(layers: list[list[int]], places: Sequence[Qubits]) -> list[int]:
         ranks = np.argsort(np.argsort((np.arange(len(members)) * _GOLDEN + 0.5 + kind * 2**0.5) % 1))
         turn[members] = (ranks + (0.5 + kind * _GOLDEN) % 1) / len(members)
     return [number for index in np.argsort(turn, kind="stable") for number in layers[index]]
+
+
+def folds_at(factor: float, place: int, turn: float) -> int:
+    """Return the folds of a lone gate, which average to ``factor`` over its ``place`` and over turns from 0 to 1."""
+    return math.floor((factor - 1) / 2 + (place * _GOLDEN + turn) % 1)
 
 
 def blocks_by_layer(main: Sequence[int], places: Sequence[Qubits]) -> list[list[int]]:

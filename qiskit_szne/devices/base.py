@@ -14,12 +14,14 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.error_budget import ErrorBudget
+from ..circuits.folding import folded_basis_change
 from ..circuits.native_gates import NativeGates
+from ..paulis import letters
 from ..seeding import digest
 from ..shots.samples import Provenance
 from . import backends, identity, sessions
 from .gate_errors import GateErrors
-from .requests import Record, Request, Slice
+from .requests import Record, Request, Run, Slice
 from .reseeding import can_reseed, is_statevector
 from .runtime_settings import given_options, twirled_shots, with_option
 from .simulation import Simulation
@@ -269,6 +271,15 @@ class Device(ABC):
     def learn_noise(self, request: Request, records: Sequence[Record]) -> None:
         """Keep the noise maps measured for a request from :meth:`noise_to_learn`."""
         raise NotImplementedError
+
+    def _in_basis(self, request: Request, template: QuantumCircuit, run: Run) -> QuantumCircuit:
+        """Return a copy of the run's ``template`` that ends by turning the run's basis into Z."""
+        circuit, group = template.copy(), request.groups[run.group]
+        for qubit, letter in zip((request.layout[q] for q in group.qubits), letters(group.basis), strict=True):
+            folds = request.basis_folds(qubit, run.template, run.copy % (1 + len(request.variants)))
+            for item in folded_basis_change(self.gates, letter, circuit.qubits[qubit], qubit, folds):
+                circuit._append(item)
+        return circuit
 
     @abstractmethod
     def submit(self, parts: Sequence[Slice], seed: int | None) -> Submitted:

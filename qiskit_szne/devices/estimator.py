@@ -56,6 +56,11 @@ class EstimatorDevice(Device):
         return getattr(getattr(self.runner, "options", None), "abelian_grouping", True) is False
 
     @property
+    def _needs_basis_change(self) -> bool:
+        """Whether it is asked for Z alone, as its own gates for other bases would bring noise that is not amplified."""
+        return is_backend_primitive(self.runner)
+
+    @property
     def _adds_gaussian_noise(self) -> bool:
         return is_statevector(self.runner)
 
@@ -88,6 +93,8 @@ class EstimatorDevice(Device):
         observables: dict[int, ObservablesArray] = {}
         for members in self._split_into_pubs(part):
             template, group = request.templates[runs[members[0]].template], runs[members[0]].group
+            if self._needs_basis_change:
+                template = self._in_basis(request, template, runs[members[0]])
             if group not in observables:
                 observables[group] = self._observables(request, group, template.num_qubits)
             used = [parameter.index for parameter in template.parameters]
@@ -107,7 +114,8 @@ class EstimatorDevice(Device):
         array = np.empty(len(terms), dtype=object)
         for i, term in enumerate(terms):
             qubits = [request.layout[q] for q in support(term)]
-            array[i] = SparseObservable.from_sparse_list([(letters(term), qubits, 1.0)], width)
+            label = "Z" * len(qubits) if self._needs_basis_change else letters(term)
+            array[i] = SparseObservable.from_sparse_list([(label, qubits, 1.0)], width)
         return ObservablesArray(array, validate=False)
 
     def entries(self, part: Slice) -> int:

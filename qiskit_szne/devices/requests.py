@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..circuits.partial_folds import folds_at
 from ..paulis import Group, measured_qubits
 from ..seeding import digest
 
@@ -83,6 +84,11 @@ class Request:
     def qubits(self) -> list[int]:
         """The qubits that the groups mention, by their indices on the device."""
         return [self.layout[q] for q in self.measured]
+
+    def basis_folds(self, qubit: int, level: int, version: int = 0) -> int:
+        """Return how often the change of basis is folded on the device's ``qubit``, in one version of a level."""
+        turn = (version + 0.5) / (1 + len(self.variants))
+        return folds_at(self.factors[level], qubit, turn) if self.factors else 0
 
     def duration(self, runs: Sequence[Run]) -> float:
         """Return the mean duration of the gates of ``runs`` in seconds, or 0 if the device lists no durations."""

@@ -12,11 +12,10 @@ from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, Quant
 
 from ..circuits.error_budget import ErrorBudget
 from ..circuits.twirling import Twirler
-from ..paulis import Group, letters
 from .backends import is_backend_primitive, is_simulator
 from .base import Device
 from .outcomes import REGISTER, Outcomes, summarise
-from .requests import Record, Request, Slice
+from .requests import Record, Request, Run, Slice
 from .reseeding import is_statevector, run_seeded
 from .runtime_settings import twirled_shots
 from .simulation import run_options, runs_on_aer
@@ -59,7 +58,9 @@ class _Sampling(Device):
 
         @cache
         def measured(version: int, level: int, group: int) -> tuple[QuantumCircuit, list[int]]:
-            template = self._with_measurement(request, versions[version][level], request.groups[group])
+            template = self._with_measurement(
+                request, versions[version][level], Run(level, group, np.zeros(0), version)
+            )
             return template, [parameter.index for parameter in template.parameters]
 
         @cache
@@ -78,14 +79,11 @@ class _Sampling(Device):
         overruns = [self.note_run(part.request.shots, each.times.sum()) for each in found]
         return [record | overrun for record, overrun in zip(summarise(part, found), overruns, strict=True)]
 
-    def _with_measurement(self, request: Request, template: QuantumCircuit, group: Group) -> QuantumCircuit:
-        circuit = template.copy()
-        qubits = [circuit.qubits[request.layout[q]] for q in group.qubits]
+    def _with_measurement(self, request: Request, template: QuantumCircuit, run: Run) -> QuantumCircuit:
+        circuit = self._in_basis(request, template, run)
+        qubits = [circuit.qubits[request.layout[q]] for q in request.groups[run.group].qubits]
         register = ClassicalRegister(len(qubits), REGISTER)
         circuit.add_register(register)
-        for qubit, letter in zip(qubits, letters(group.basis), strict=True):
-            for item in self.gates.on(letter, qubit):
-                circuit._append(item)
         for qubit, clbit in zip(qubits, register, strict=True):
             circuit._append(CircuitInstruction(Measure(), [qubit], [clbit]))
         return circuit

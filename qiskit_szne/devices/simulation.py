@@ -112,8 +112,16 @@ def runs_on_aer(backend: Any) -> bool:
 
 def has_stock_run(backend: Any) -> bool:
     """Return whether the backend's ``run`` is Qiskit's own. An override may read the circuits or set the noise."""
-    owner = next(cls for cls in type(backend).__mro__ if "run" in vars(cls))
-    return owner.__module__.split(".")[0] in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
+    return _is_qiskits(next(cls for cls in type(backend).__mro__ if "run" in vars(cls)))
+
+
+def is_stock(backend: Any) -> bool:
+    """Return whether the backend is of one of Qiskit's own classes, with nothing of the user's in its ``run``."""
+    return _is_qiskits(type(backend)) and "run" not in vars(backend)
+
+
+def _is_qiskits(cls: type) -> bool:
+    return cls.__module__.split(".")[0] in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
 
 
 def run_options(runner: Any) -> dict[str, Any]:

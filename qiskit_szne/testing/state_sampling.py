@@ -14,6 +14,7 @@ from qiskit.quantum_info import SuperOp
 from qiskit_aer.library import SaveDensityMatrix
 
 from ..cache import Cache
+from ..circuits.folding import folded_basis_change
 from ..circuits.noise_map import noise_key
 from ..devices.aer_backend import AerBackendDevice
 from ..devices.outcomes import Outcomes, summarise
@@ -65,7 +66,7 @@ def density_matrices(
 class StateSamplingDevice(AerBackendDevice):
     """The device that runs the requests for a ``DensityMatrixSimulator``."""
 
-    _effects: dict[int, np.ndarray] = field(default_factory=dict, init=False)
+    _effects: dict[tuple[int, int], np.ndarray] = field(default_factory=dict, init=False)
     _matrices: Cache[np.ndarray] = field(default_factory=lambda: Cache(4096), init=False)
     _programs: Cache[tuple[QuantumCircuit, Program | None]] = field(default_factory=lambda: Cache(64), init=False)
 
@@ -76,15 +77,15 @@ class StateSamplingDevice(AerBackendDevice):
     def draws_bases(self, circuit: QuantumCircuit, twirled: bool) -> bool:
         return not twirled and not circuit.num_clbits and self.gates.translator is None
 
-    def _effects_on(self, qubit: int) -> np.ndarray:
-        if qubit not in self._effects:
-            self._effects[qubit] = np.array([self._effect(qubit, letter) for letter in "XYZ"])
-        return self._effects[qubit]
+    def _effects_on(self, qubit: int, folds: int) -> np.ndarray:
+        if (qubit, folds) not in self._effects:
+            self._effects[qubit, folds] = np.array([self._effect(qubit, letter, folds) for letter in "XYZ"])
+        return self._effects[qubit, folds]
 
-    def _effect(self, qubit: int, letter: str) -> np.ndarray:
+    def _effect(self, qubit: int, letter: str, folds: int) -> np.ndarray:
         """Return the ``(2, 4)`` Pauli weights of each outcome, with the basis change, its noise and readout error."""
         steps = []
-        for item in self.gates.on(letter, Qubit()):
+        for item in folded_basis_change(self.gates, letter, Qubit(), qubit, folds):
             steps += [item.operation, self.simulation.error_of(noise_key(item), (qubit,))]
         channel = SuperOp(np.eye(4))
         for step in (*steps, self.simulation.error_of("measure", (qubit,))):
@@ -113,8 +114,8 @@ class StateSamplingDevice(AerBackendDevice):
         circuits: dict[tuple[int, int], dict[bytes, list[int]]] = defaultdict(lambda: defaultdict(list))
         for i, run in enumerate(runs):
             circuits[run.copy % len(versions), run.template][run.values.tobytes()].append(i)
-        effects = np.array([self._effects_on(qubit) for qubit in request.qubits])
         for (version, level), by_point in circuits.items():
+            effects = np.array([self._effects_on(q, request.basis_folds(q, level, version)) for q in request.qubits])
             points = np.array([runs[members[0]].values for members in by_point.values()])
             states = self._states(versions[version][level], request.qubits, points)
             for state, members in zip(states, by_point.values(), strict=True):
