@@ -16,6 +16,7 @@ from qiskit.primitives import BaseEstimatorV2
 
 from .circuits.expansion import NeedsValues
 from .circuits.fingerprint import fingerprint
+from .devices.backends import is_backend_primitive
 from .devices.portability import is_local
 from .devices.reseeding import own_seed
 from .devices.resolve import resolve_device
@@ -52,7 +53,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         mode: Where circuits run. An ``IBMBackend``, a ``Session`` or a ``Batch`` runs them through Runtime's
             ``Executor``, and None takes the session or batch that is open on this thread. Any other ``BackendV2``, or
             a ``BaseSamplerV2``, is sampled in its own gates. A ``BaseEstimatorV2`` is run as it is, with one Pauli
-            term in each observable.
+            term in each observable. Where a ``BackendEstimatorV2`` has readout error to correct, its backend is sampled.
         options: A :class:`SurrogateOptions`, or a dict of its arguments.
 
     Raises:
@@ -76,7 +77,8 @@ class SurrogateEstimator(BaseEstimatorV2):
         checked = coerce_options(SurrogateOptions, options)
         warn_of_own_settings(checked.extrapolator, checked.noise_factors)
         device = resolve_device(mode, checked)
-        self._start(Engine(checked, own_seed(device.runner) if checked.seed is None else checked.seed))
+        seeded = mode if is_backend_primitive(mode) else device.runner
+        self._start(Engine(checked, own_seed(seeded) if checked.seed is None else checked.seed))
         if self._engine.registry.has_released_store:
             device = self._engine.resolve(mode, quiet=True)
         self._engine.use(device)

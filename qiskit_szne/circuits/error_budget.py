@@ -24,18 +24,20 @@ Less moves no value by a tenth of the usual precision.
 
 
 class ErrorBudget:
-    """The listed errors of a prepared circuit's gates, summed for each qubit."""
+    """The listed errors of a prepared circuit's gates, summed for each qubit. ``total`` is the decay of all."""
 
     def __init__(self, prepared: Prepared, gates: NativeGates) -> None:
-        self._layout, self._total = prepared.layout, 0.0
+        self._layout, self.total = prepared.layout, 0.0
         self._entanglers: Counter[int] = Counter()
         self._sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(3))
         for item, qubits in located(prepared.circuit):
+            if item.name == "reset":  # The qubit starts anew, and its earlier errors no longer act on it.
+                self._sums[qubits[0]][0] = 0
             if item.name in PASSIVE:
                 continue
             self._entanglers.update(qubits if len(qubits) > 1 else ())
             if gates.errors is not None and (error := gates.errors.of(noise_key(item), qubits)) is not None:
-                self._total += error.decay
+                self.total += error.decay
                 for qubit, decay in zip(qubits, error.decays, strict=True):
                     self._sums[qubit] += (decay, *np.multiply((error.coherent, error.relaxation), len(qubits) == 2))
 
@@ -45,25 +47,30 @@ class ErrorBudget:
             coherent > _COHERENT or relaxed > NEGLIGIBLE_RELAXATION for _, coherent, relaxed in self._sums.values()
         )
 
-    def _over_terms(self, terms: Sequence[Term], by_qubit: Sequence[float], most: float) -> float:
+    def _by_term(self, terms: Sequence[Term], by_qubit: Sequence[float], most: float) -> np.ndarray:
         sums = (
             sum(by_qubit[q] for q in qubits) * (_OVERLAP if len(qubits) > 1 else 1) for qubits in map(support, terms)
         )
-        return float(np.mean([min(each, most) for each in sums]))
+        return np.array([min(each, most) for each in sums])
+
+    def rates(self, terms: Sequence[Term]) -> np.ndarray:
+        """Return each term's rate of decay if it stayed on its qubits, which is 0 if the errors are not known."""
+        return self._by_term(terms, [self._sums[q][0] for q in self._layout], self.total)
 
     def rate(self, terms: Sequence[Term]) -> float:
-        """Return the terms' mean rate of decay if they stayed on their qubits, or 0 if the errors are not known."""
-        return self._over_terms(terms, [self._sums[q][0] for q in self._layout], self._total) if self._total else 0.0
+        """Return the terms' mean rate of decay by :meth:`rates`."""
+        return float(self.rates(terms).mean()) if self.total else 0.0
 
     def gates_per_term(self, terms: Sequence[Term]) -> float:
         """Return the mean number of multi-qubit gates, which are those that folding counts, on a term's qubits."""
-        return self._over_terms(terms, [self._entanglers[q] for q in self._layout], self._entanglers.total() / 2)
+        counts = [self._entanglers[q] for q in self._layout]
+        return float(self._by_term(terms, counts, self._entanglers.total() / 2).mean())
 
 
-def untwirled_relaxation(prepared: Prepared, gates: NativeGates, twirled: bool) -> np.ndarray:
+def untwirled_relaxation(prepared: Prepared, gates: NativeGates, twirled: bool, least: float) -> np.ndarray:
     """Return, for each of the user's qubits, the exponent of the relaxation that drives its terms to a non-zero limit.
 
-    It is the largest relaxation of any qubit that can affect this one, and 0 where that is too little to matter.
+    It is the largest relaxation of any qubit that can affect this one, and 0 where none is above ``least``.
     Twirling turns a gate's relaxation into a decay to zero, but leaves delays as they are.
     """
     own: dict[int, np.ndarray] = {}
@@ -80,6 +87,6 @@ def untwirled_relaxation(prepared: Prepared, gates: NativeGates, twirled: bool) 
         for qubit in qubits:
             own.setdefault(qubit, np.zeros(2))[int(wide)] += amount
         # The sum over two-qubit gates is tested separately, as it is in the decision to twirl.
-        met = (own[qubit].sum() for qubit in qubits if own[qubit].max() > NEGLIGIBLE_RELAXATION)
+        met = (own[qubit].sum() for qubit in qubits if own[qubit].max() > least)
         reach.update(dict.fromkeys(qubits, max(*(reach[qubit] for qubit in qubits), *met, 0.0)))
     return np.array([reach[qubit] for qubit in prepared.layout])

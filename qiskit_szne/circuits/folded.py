@@ -12,6 +12,7 @@ from qiskit.exceptions import QiskitError
 
 from ..cache import Cache
 from ..extrapolation.noise_factors import GENTLE
+from ..extrapolation.relaxation import NEGLIGIBLE_RELAXATION
 from ..options import SurrogateOptions
 from ..paulis import Term, support
 from ..seeding import digest
@@ -19,6 +20,7 @@ from ..shots.mitigation import Mitigation
 from ..surrogates.features import Angle
 from .angles import affine, evaluate
 from .correlation import related_pairs
+from .dead_parts import DeadReach
 from .error_budget import ErrorBudget, untwirled_relaxation
 from .fingerprint import fingerprint
 from .folding import entangles, fold, needs_local_folds
@@ -151,7 +153,21 @@ class FoldedCircuit:
 
     @cached_property
     def _relaxation(self) -> np.ndarray:
-        return untwirled_relaxation(self.prepared, self.gates, self.twirled)
+        return untwirled_relaxation(self.prepared, self.gates, self.twirled, NEGLIGIBLE_RELAXATION)
+
+    @cached_property
+    def _any_relaxation(self) -> np.ndarray:
+        return untwirled_relaxation(self.prepared, self.gates, self.twirled, 0.0)
+
+    def relaxation_shifts(self, terms: tuple[Term, ...]) -> np.ndarray | float:
+        """Return the ``(terms, levels)`` shifts that the listed relaxation can cause at most, as it does from -1."""
+        if not self._any_relaxation.any():
+            return 0.0
+        return 2 * np.outer([self._any_relaxation[support(term)].sum() for term in terms], self.factors)
+
+    @cached_property
+    def dead_reach(self) -> DeadReach:
+        return DeadReach(self.prepared.circuit, self.layout, self.gates.dead)
 
     @property
     def relaxes(self) -> bool:

@@ -55,7 +55,29 @@ class Twirls(NamedTuple):
     each: int | None
 
 
+class DeadParts(NamedTuple):
+    """The parts of a device whose listed error takes most of a signal in one step.
+
+    Attributes:
+        couplers: The name and the qubits of each such two-qubit gate.
+        qubits, readouts: The qubits with such a one-qubit gate, and those with such a measurement.
+    """
+
+    couplers: frozenset[tuple[str, Qubits]] = frozenset()
+    qubits: frozenset[int] = frozenset()
+    readouts: frozenset[int] = frozenset()
+
+    def spoil(self, name: str, qubits: Qubits) -> bool:
+        """Return whether a gate runs on a dead coupler or qubit."""
+        return name not in ("barrier", "delay") and (
+            (name, qubits) in self.couplers or not self.qubits.isdisjoint(qubits)
+        )
+
+
 class ErrorTable(Protocol):
+    @property
+    def dead(self) -> DeadParts: ...
+
     def of(self, key: str, qubits: Qubits) -> GateError | None: ...
 
     def relaxation_rate(self, qubit: int) -> float: ...
@@ -96,6 +118,10 @@ class NativeGates:
         return target is not None and any(
             target.qargs_for_operation_name(name) is not None for name in set(target.operation_names) - PASSIVE
         )
+
+    @property
+    def dead(self) -> DeadParts:
+        return self.errors.dead if self.errors is not None and self.has_topology else DeadParts()
 
     @cached_property
     def coupling(self) -> CouplingMap | None:

@@ -15,11 +15,12 @@ from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
 from .angles import affine
+from .dead_parts import DeadReach
 from .expansion import STANDARD, NeedsValues, check_needs_no_values, expand
 from .keeping_noise import transpile_keeping_noise
 from .native_gates import NativeGates
 from .noise_map import located
-from .placement import best_qubits, may_place, transpile_onto_best_qubits
+from .placement import best_qubits, may_place, restricted, transpile_onto_best_qubits, working_part
 from .timeline import has_unbound_delays
 
 _OTHER_ENTANGLERS = frozenset({"cz", "cx", "ecr"})
@@ -62,7 +63,9 @@ def prepare(
         stays = Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
         if target is None or circuit.num_qubits == target.num_qubits or not place:
             return stays
-        return _moved(stays, gates, target)
+        moved = _moved(stays, gates, target)
+        if not DeadReach(moved.circuit, moved.layout, gates.dead):  # Otherwise it is routed round the dead parts.
+            return moved
     native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed, place=place))
     layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
     return Prepared(_cleaned(native), tuple(layout))
@@ -70,7 +73,7 @@ def prepare(
 
 def _moved(native: Prepared, gates: NativeGates, target: Target) -> Prepared:
     """Return the same gates on the device's best qubits, or ``native`` itself if they cannot run there."""
-    layout = tuple(best_qubits(native.circuit, target))
+    layout = tuple(best_qubits(native.circuit, working_part(target, gates.dead)))
     wide = QuantumCircuit(target.num_qubits, native.circuit.num_clbits).compose(native.circuit, layout)
     return native if layout == native.layout or gates.first_unsupported(wide) else Prepared(wide, layout)
 
@@ -106,7 +109,7 @@ def _transpiled(circuit: QuantumCircuit, gates: NativeGates, seed: int, place: b
     # arbitrary angles would hide the circuit's Clifford structure from the search for features.
     try:
         if place:
-            return transpile_onto_best_qubits(circuit, seed_transpiler=seed, **how)
+            return transpile_onto_best_qubits(circuit, dead=gates.dead, seed_transpiler=seed, **how)
         return transpile(circuit, optimization_level=int(gates.target is not None), seed_transpiler=seed, **how)
     except Exception as error:  # the synthesis of a gate may raise anything
         check_needs_no_values(circuit, error)
@@ -138,11 +141,7 @@ def _without_rzz(target: Target) -> Target:
     """Return the target without its range-limited ``rzz``, so that any angle is valid, if it has another entangler."""
     if not _OTHER_ENTANGLERS & set(target.operation_names):
         return target
-    reduced = Target(num_qubits=target.num_qubits, dt=target.dt, qubit_properties=target.qubit_properties)
-    for name in target.operation_names:
-        if name != "rzz" and not isinstance(operation := target.operation_from_name(name), type):
-            reduced.add_instruction(operation, dict(target[name]), name=name)
-    return reduced
+    return restricted(target, lambda name, qubits: name != "rzz")
 
 
 def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:

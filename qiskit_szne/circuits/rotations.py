@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,9 +50,11 @@ class RotationForm:
         angles: The distinct parametrised angles; an expression where one is not affine.
         touching: For each qubit, the rotations whose axis acts on it.
         opaque: Whether the circuit has a gate whose action is unknown.
+        errors: For the gates that are ``faulty``, the X and the Z of their qubits, by the number of rotations before.
     """
 
-    def __init__(self, circuit: QuantumCircuit) -> None:
+    def __init__(self, circuit: QuantumCircuit, faulty: Callable[[str, tuple[int, ...]], bool] | None = None) -> None:
+        self.errors: dict[int, list[Term]] = defaultdict(list)
         self.rotations: list[Rotation] = []
         self.angles: list[Angle | ParameterExpression] = []
         self.touching: dict[int, list[int]] = defaultdict(list)
@@ -60,7 +62,7 @@ class RotationForm:
         self._numbers: dict[Any, int] = {}
         self._x: list[Term] = []
         self._z: list[Term] = []
-        self._read(circuit, [self._fresh_qubit() for _ in circuit.qubits])
+        self._read(circuit, [self._fresh_qubit() for _ in circuit.qubits], faulty)
 
     @property
     def is_trigonometric(self) -> bool:
@@ -82,10 +84,17 @@ class RotationForm:
         self._z.append((0, 1 << qubit))
         return qubit
 
-    def _read(self, circuit: QuantumCircuit, wires: Sequence[int]) -> None:
+    def _read(
+        self,
+        circuit: QuantumCircuit,
+        wires: Sequence[int],
+        faulty: Callable[[str, tuple[int, ...]], bool] | None = None,
+    ) -> None:
         wire = dict(zip(circuit.qubits, wires, strict=True))
         for item in circuit.data:
             name, qubits = item.name, [wire[qubit] for qubit in item.qubits]
+            if faulty is not None and faulty(name, tuple(qubits)):
+                self.errors[len(self.rotations)] += [images[q] for q in qubits for images in (self._x, self._z)]
             if name in _QUARTER_TURNS:
                 for axis in _QUARTER_TURNS[name]:
                     self._rotate(axis, qubits, math.pi / 2)

@@ -55,6 +55,8 @@ class Device(ABC):
     """Whether each run becomes a circuit of its own in this process."""
     has_noise_maps = False
     """Whether the user has given the noise of layers on particular qubits."""
+    keeps_readout_error = False
+    """Whether its values hold a readout error that nothing corrects, and that the user has not accepted."""
     forecasts_overhead = True
     """Whether the shots that its primitive's mitigation adds are known before it has run."""
     price_changes = 0

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 import weakref
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from qiskit.quantum_info import PTM
 
-from ..circuits.native_gates import GateError
+from ..circuits.native_gates import DeadParts, GateError
 from ..circuits.noise_map import Qubits
+from ..extrapolation.curves import SIGNAL_LOST
 from .simulation import Simulation
 
 _matrices: dict[str, np.ndarray] = {}
@@ -44,6 +47,31 @@ class GateErrors:
             self._known[error.id] = _of_channel(transfer_matrix(error), len(qubits))
         return self._known[error.id]
 
+    @cached_property
+    def dead(self) -> DeadParts:
+        """The parts that the target lists as dead, unless a simulator's noise model says otherwise.
+
+        IBM lists an error of 1 where a gate's benchmark has failed, and leaves the gate in the target.
+        """
+        target, found = self._target, set[tuple[str, Qubits]]()
+        for name in set(target.operation_names) - {"reset", "delay"}:
+            for qubits in (each for each in target[name] if each and len(each) <= 2):
+                if _decay(getattr(target[name][qubits], "error", None) or 0, len(qubits)) <= SIGNAL_LOST:
+                    continue
+                if not self._simulation.modelled or self._modelled_decay(name, qubits) > SIGNAL_LOST:
+                    found.add((name, qubits))
+        alone = [(name, qubits[0]) for name, qubits in found if len(qubits) == 1]
+        return DeadParts(
+            frozenset(each for each in found if len(each[1]) == 2),
+            frozenset(qubit for name, qubit in alone if not name.startswith("measure")),
+            frozenset(qubit for name, qubit in alone if name == "measure"),
+        )
+
+    def _modelled_decay(self, name: str, qubits: Qubits) -> float:
+        if name == "measure":
+            return _decay(self._simulation.readout_error(None, qubits[0]), 1)
+        return error.decay if (error := self.of(name, qubits)) else 0.0
+
     def relaxation_rate(self, qubit: int) -> float:
         """Return 1/T1 of a qubit that waits in a delay, or 0 if that is not known or not simulated."""
         noise = self._simulation.noise
@@ -60,9 +88,14 @@ class GateErrors:
         entry = target[name].get(qubits) if name in target else None
         if entry is None or not (infidelity := entry.error):
             return None
-        decay = -np.log(max(1 - infidelity / (1 - 0.5 ** len(qubits)), 1e-3))
+        decay = _decay(infidelity, len(qubits))
         relaxation = (entry.duration or 0) * max(map(self.relaxation_rate, qubits))
         return GateError(decay, (decay,) * len(qubits), 0.0, relaxation)
+
+
+def _decay(infidelity: float, width: int) -> float:
+    """Return the exponent by which depolarising noise with this listed error damps a Pauli term."""
+    return -math.log(max(1 - infidelity / (1 - 0.5**width), 1e-3))
 
 
 def _of_channel(ptm: np.ndarray, width: int) -> GateError:

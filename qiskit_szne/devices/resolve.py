@@ -7,7 +7,7 @@ import warnings
 from functools import singledispatch
 from typing import Any
 
-from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2
+from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 
 from ..errors import SurrogateWarning
@@ -15,6 +15,7 @@ from ..options import SurrogateOptions
 from .aer import AerEstimatorDevice
 from .backends import (
     backend_behind,
+    is_backend_primitive,
     is_ibm,
     is_instance,
     is_runtime_primitive,
@@ -28,7 +29,7 @@ from .identity import has_readout_error
 from .reseeding import is_aer_estimator
 from .runtime_settings import DATA_OPTIONS, given_options, hashed_options
 from .sampler import BackendDevice, SamplerDevice
-from .simulation import runs_on_aer
+from .simulation import Simulation, runs_on_aer
 
 _RUNTIME = "qiskit_ibm_runtime"
 
@@ -64,6 +65,9 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
         device = backend_device(mode)(mode, mode)
     elif isinstance(mode, BaseSamplerV2):
         device = SamplerDevice(mode, **_runtime_links(mode), settings=_settings(mode))
+    elif type(mode) is BackendEstimatorV2 and _wants_correction(mode, mode.backend, options):
+        # It only samples its backend, and hides the single shots that the correction needs.
+        device = backend_device(mode.backend)(mode.backend, mode.backend)
     elif isinstance(mode, BaseEstimatorV2):
         device = _wrap(mode, options, quiet)
     else:
@@ -105,6 +109,16 @@ def estimator_device(estimator: BaseEstimatorV2) -> type[EstimatorDevice]:
     return AerEstimatorDevice if is_aer_estimator(estimator) else EstimatorDevice
 
 
+def _wants_correction(estimator: BaseEstimatorV2, backend: Any, options: SurrogateOptions) -> bool:
+    """Return whether the readout of an estimator that does not mitigate it should be corrected.
+
+    With one noise factor the estimator's own values are wanted.
+    """
+    if options.readout_mitigation is not None:
+        return options.readout_mitigation
+    return len(options.noise_factors) > 1 and has_readout_error(backend, Simulation.of(estimator, backend))
+
+
 def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) -> Device:
     if options.readout_mitigation:
         raise ValueError(
@@ -132,6 +146,8 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
             or getattr(getattr(own, "resilience", None), "zne_mitigation", None) is True
             or isinstance(own, SurrogateOptions)
         )
+    if is_backend_primitive(estimator) or (is_server_side(estimator) and device.in_local_mode):
+        device.keeps_readout_error = _wants_correction(estimator, device.backend, options)
     if extrapolates and len(options.noise_factors) > 1 and not quiet:
         warnings.warn(
             "The wrapped estimator already does ZNE, so values would be extrapolated twice at a multiple of "

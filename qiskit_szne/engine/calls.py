@@ -2,42 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 from qiskit.primitives import PrimitiveResult, PubResult
 
 from ..circuits.expansion import NeedsValues
-from ..errors import SurrogateWarning
 from ..execution.ledger import check_call_size
 from ..execution.progress import tracked
-from ..extrapolation.uncertainty import CONTRADICTED, LOST, UNDETERMINED
 from ..inputs.pubs import Pub
 from ..options import shots_for
 from ..policy.family import Family
-from ..policy.query import Answers
 from ..worker import Pausable
 from .binding import bound_pubs, joined
 from .engine import Engine
+from .marking import foresee, warn_of_faults
 from .pub_groups import PubGroup
-
-_FAULTS = {
-    CONTRADICTED: "their noise levels follow no curve, as happens under coherent errors, so they are hardly mitigated. "
-    "Try twirling=True with a backend or sampler as the mode, or smaller noise_factors.",
-    LOST: "noise has taken most of their signal before any folding, so they may be off by more than stds. "
-    "Try a shallower circuit, better qubits, or terms on fewer qubits; more shots will not mend it.",
-    UNDETERMINED: "their noise levels fit curves that end almost anywhere in the observable's range. "
-    "Try smaller noise_factors or a shallower circuit.",
-}
-
-
-def warn_of_faults(found: list[Answers]) -> None:
-    for fault, advice in _FAULTS.items():
-        if any((answers.uncertainty[:, 2] == fault).any() for answers in found):
-            message = f"Some values cannot be trusted, and are marked in metadata['unreliable']: {advice}"
-            warnings.warn(message, SurrogateWarning, stacklevel=3)
-            return
 
 
 class PubCall:
@@ -60,6 +40,8 @@ class PubCall:
                 self._bound[position] = bound_pubs(pub)
                 for number, (_, part) in enumerate(self._bound[position]):
                     self._add((position, number), part)
+        for group in self._groups.values():
+            foresee(group.family, group.observables, engine.device)
 
     def _check_servable(self, pub: Pub) -> None:
         device, prices = self._engine.device, self._engine.prices

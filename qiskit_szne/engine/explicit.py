@@ -22,6 +22,7 @@ from ..policy.revalidation import recheck
 from ..policy.trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
 from ..reports import Plan, TrainingReport
 from .engine import Engine
+from .marking import foresee
 from .reporting import make_plan, make_report
 
 
@@ -58,6 +59,7 @@ class Training(NamedTuple):
             )
             reason = f"the gate '{error}' is defined only once it is bound"
             return cls(engine, engine.context(family), wanted, precision, reason)
+        foresee(family, wanted, engine.device)
         context = engine.context(family)
         trainer: AnyTrainer | str = "the observables are constants"
         if engine.options.strategy == "zne":

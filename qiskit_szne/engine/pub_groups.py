@@ -14,11 +14,12 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import SurrogateWarning
 from ..extrapolation.curves import BOUNDED
 from ..extrapolation.factories import apply_factory, name_of
-from ..extrapolation.uncertainty import FINE, UNDETERMINED, WIDEST_ERROR, cut_to_range, within_range
+from ..extrapolation.uncertainty import WIDEST_ERROR, Fault, cut_to_range, within_range
 from ..inputs.pubs import Pub
 from ..paulis import Observable
 from ..policy.family import Family
 from ..policy.query import METHOD_NAMES, SOURCES, Answers, Item, Method, Query
+from .marking import apply_marks
 
 
 @dataclass
@@ -62,12 +63,18 @@ class PubGroup:
         self._size += size
         self._count += len(points)
 
+    @property
+    def observables(self) -> list[Observable]:
+        return [observable for observable, _, _ in self._wanted.values()]
+
     def query(self) -> Query:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
         return Query(np.concatenate(self._points), items, self._size, self.precision, self.relatives, self.before)
 
     def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
         """Return the results by position in the call, with ``shots`` divided by how much was measured for each PUB."""
+        for observable, _, rows in self._wanted.values() if self.family.marks else ():
+            apply_marks(self.family, observable, answers, np.concatenate(rows))
         efforts = [int(answers.measured[member.rows].sum()) for member in self._members] if shots else []
         if not any(efforts):
             efforts = [len(member.constants) for member in self._members]
@@ -93,7 +100,7 @@ class PubGroup:
             values = inside
         model_error = relative * values**2 + absolute
         undetermined = np.sqrt(model_error) > WIDEST_ERROR * bounds
-        faults[undetermined & (faults == FINE)] = UNDETERMINED  # in the answers too, so that the call warns
+        faults[undetermined & (faults == Fault.NONE)] = Fault.UNDETERMINED  # in the answers too, so that the call warns
         values += member.constants
         levels += member.constants[:, None]
         curves = tuple(sorted(answers.forms))

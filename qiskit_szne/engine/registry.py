@@ -253,6 +253,7 @@ class Registry:
                 moved = now and family.local.provenance and family.local.provenance.signature != now.signature
                 if moved or (self.device and self.device.signature != device.signature and not family.has_learnt):
                     family.forget_recent()
+                    family.marks = family.marks if family.training.runs else {}
             self.device = device
         for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):
             warnings.warn(f"{message} Check it with estimator.validate(circuit).", SurrogateWarning, stacklevel=4)

@@ -82,6 +82,7 @@ def to_record(value: Any) -> Record:
         "amplification": value.preparation.amplification,
         "spreads": value.shot_variances,
         "outline": value.outline,
+        "marks": value.marks,
     }
     return Record("family", fields)
 
@@ -100,6 +101,7 @@ def from_record(record: Record) -> Any:
         fields["pool"],
         shot_variances=fields["spreads"],
         outline=fields["outline"],
+        marks=fields["marks"],
     )
 
 

@@ -44,6 +44,7 @@ class Extrapolation:
         scattered: The probability that the levels follow no curve.
         scatter: The error that this brings.
         size: The root mean square of the term at zero noise.
+        crossing: How far the levels move, where they pass through zero and no listed relaxation explains that.
     """
 
     weights: np.ndarray
@@ -55,6 +56,7 @@ class Extrapolation:
     scattered: np.ndarray
     scatter: np.ndarray
     size: np.ndarray
+    crossing: np.ndarray
 
     def noise(self, variance: np.ndarray | float) -> np.ndarray:
         """Return the ``(terms,)`` variance at zero noise that comes from ``variance``, by term or also by level."""
@@ -83,6 +85,7 @@ def fit_extrapolation(
     expected: float = 0.0,
     independent: float = 0.0,
     relaxation: np.ndarray | None = None,
+    shifts: np.ndarray | float = 0.0,
 ) -> Extrapolation:
     """Choose each term's weights.
 
@@ -96,14 +99,16 @@ def fit_extrapolation(
         independent: The share of the terms whose noise is known to be independent.
         relaxation: ``(terms,)`` the rates at which the device's errors drive them to a limit other than zero. Where one
             is 0 the levels decide. With None every term is taken to decay to zero.
+        shifts: ``(terms, levels)`` the furthest that the listed relaxation, however slight, can move each level.
     """
     levels, terms = len(factors), len(data.count)
     zero = np.zeros(terms)
     if factors[0] == factors[-1]:
-        return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"), *[zero] * 5)
+        return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"), *[zero] * 6)
     rates, stds = pooled_rates(factors, data, expected)
     fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance, independent, relaxation)
-    return replace(fit, model_error=fit.model_error * np.where(data.count > 1.5, _FAINT_POINTS, 1))
+    model_error = fit.model_error * np.where(data.count > 1.5, _FAINT_POINTS, 1)
+    return replace(fit, model_error=model_error, crossing=data.crossing(shifts))
 
 
 def fit_at_rates(
@@ -159,7 +164,7 @@ def _fit(
     # Few points measure their scatter poorly, and the error bar has to allow for that.
     rough = (curves.roughness * weights**2).sum(axis=1) * odds[:, SCATTER] * (1 + 3 / np.maximum(data.count, 1))
     fit = Extrapolation(
-        weights.T, rates, stds, forms, bias, model_error, odds[:, SCATTER], rough**0.5, np.minimum(size, 1)
+        weights.T, rates, stds, forms, bias, model_error, odds[:, SCATTER], rough**0.5, np.minimum(size, 1), 0 * size
     )
     if listed is None:
         return fit

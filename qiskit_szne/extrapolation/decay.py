@@ -6,11 +6,13 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+ALARM = 4.0
+"""A surprise of this many deviations refutes a model. That is dear, so chance does it under once in 10,000."""
 USUAL_RATE = 0.1
 """This rate is assumed where none is known. The best shares of shots change little from 0 to three times it."""
 _VARIANCE_FLOOR = 1e-12
 """Exact values are given this variance, which is well above rounding error and below any shot noise."""
-_STEEPEST = 3.5
+NO_SIGNAL = 3.5
 """Decay to the lowest level is sought up to this exponent. It leaves 3% of the signal, which no precision restores."""
 _MISFIT = 0.1
 """A term gets the rate 0 if every decay leaves more than this share unexplained, as with a change of sign."""
@@ -78,6 +80,17 @@ class DecayData:
             return pairs @ gram.reshape(len(gram), -1).T / (shapes[:, 0] ** 2 @ precisions.T)
         return np.einsum("rtl,tlm,rtm->rt", shapes, gram, shapes) / (shapes**2 * precisions).sum(axis=2)
 
+    def crossing(self, shifts: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return how far each term's levels move if they pass through zero, as a root mean square, and otherwise 0.
+
+        A level may lie beyond zero by its entry in the ``(terms, levels)`` ``shifts`` without counting.
+        """
+        squares, products = np.einsum("tll->tl", self.gram), self.gram[:, 0]
+        noise = np.sqrt(squares[:, :1] * self.profile + squares * self.profile[:, :1])
+        beyond = -products - shifts * np.sqrt(squares[:, :1] * self.weight[:, None])
+        moves = (squares[:, :1] + squares - 2 * products).clip(0) / np.maximum(self.weight, 1e-300)[:, None]
+        return np.sqrt((moves * (beyond > ALARM * noise)).max(axis=1))
+
     @property
     def total(self) -> np.ndarray:
         """The ``(terms,)`` χ² that there is to explain."""
@@ -99,7 +112,7 @@ def pooled_rates(factors: np.ndarray, data: DecayData, expected: float = 0.0) ->
 
     Where the data say little, that is the ``expected`` one.
     """
-    steepest = min(_STEEPEST / factors[0], 4 / (factors[1] - factors[0]))
+    steepest = min(NO_SIGNAL / factors[0], 4 / (factors[1] - factors[0]))
     grid = steepest * np.linspace(0, 1, _STEPS) ** 2
     explained = data.explained(factors, grid[:, None]).T
     best = explained.max(axis=1)

@@ -79,7 +79,7 @@ def fit_pointwise(
         found = fit_at_rates(extrapolator, factors, data, *_own_rates(factors, data, pooled))
         errors = found.noise(data.noise.T * (data.count > 0)) + (found.bias * found.size) ** 2 + found.model_error**2
         found = replace(found, bias=_OWN_RATE * found.bias, model_error=_OWN_RATE * found.model_error)
-        return found, float(sizes**2 @ errors)
+        return replace(found, crossing=pooled.crossing), float(sizes**2 @ errors)
 
     trials = np.unique(np.linspace(0, len(means) - 1, _TRIALS).round().astype(int))
     counts = [count for count in _NEIGHBOURS if count == 1 or 6 * count <= len(means)]

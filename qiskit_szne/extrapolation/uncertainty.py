@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,17 @@ WIDEST_ERROR = 0.5
 _SHOT_NOISE = 2.3
 """A Pauli term's shot noise is at most this many precisions after Richardson's extrapolation from factors 1, 3, 5."""
 
-FINE, LOST, CONTRADICTED, UNDETERMINED = 0, 1, 2, 3
+
+class Fault(IntEnum):
+    """Why a value is marked. Saved models hold these numbers."""
+
+    NONE = 0
+    LOST = 1
+    CONTRADICTED = 2
+    UNDETERMINED = 3
+    CROSSING = 4
+    DEAD = 5
+    READOUT = 6
 
 
 class Uncertainty(NamedTuple):
@@ -37,13 +48,15 @@ def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float)
     """
     sizes, scale = np.abs(coeffs), np.abs(coeffs) @ fit.size + 1e-300
     bias, model_error = sizes @ (fit.size * fit.bias) / scale, sizes @ fit.model_error / scale
-    scatter = sizes @ fit.scatter
-    absolute = coeffs**2 @ (fit.model_error**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2
-    fault = FINE
+    scatter, crossing = sizes @ fit.scatter, sizes @ fit.crossing
+    absolute = coeffs**2 @ (fit.model_error**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2 + crossing**2
+    fault = Fault.NONE
     if coeffs**2 @ fit.rates * lowest_factor > SIGNAL_LOST * coeffs @ coeffs:
-        fault = LOST
+        fault = Fault.LOST
     elif sizes @ (fit.scatter * (fit.forms == "lowest level")) > _CONTRADICTION * sizes.sum():
-        fault = CONTRADICTED
+        fault = Fault.CONTRADICTED
+    elif crossing > _CONTRADICTION * sizes.sum():
+        fault = Fault.CROSSING
     return Uncertainty(float(bias**2 + _COMMON * min(model_error, 1) ** 2), float(absolute), fault)
 
 

@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from ..extrapolation.decay import ALARM
 from ..shots.allocation import rounded_at_random
 from ..shots.samples import Samples
-from ..surrogates.check import ALARM, surprise
+from ..surrogates.check import surprise
 from .descent import Descent, least_descent
 from .design import best_shares, peaks
 from .landscape import Landscape, SearchFeatures

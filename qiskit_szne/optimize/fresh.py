@@ -7,7 +7,7 @@ import math
 import numpy as np
 from qiskit.primitives import PubResult
 
-from ..engine.calls import warn_of_faults
+from ..engine.marking import warn_of_faults
 from ..engine.pub_groups import PubGroup
 from ..execution.needs import Steps
 from ..policy import deep_circuits, measuring
@@ -58,8 +58,9 @@ class FreshEstimate:
         yield from deep_circuits.reconsider(call, pending)
         self._allow_for_bend(search)
         call.account.ledger.answered(1, call.price)
+        result = self._group.results(call.answers, call.account.total.shots, call.options.extrapolator)[0]
         warn_of_faults([call.answers])
-        return self._group.results(call.answers, call.account.total.shots, call.options.extrapolator)[0]
+        return result
 
     def _allow_for_bend(self, search: Search | None) -> None:
         """Add what the weights miss of the search's curves, if any, to the error. Three levels hardly show a curve."""

@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 
 from ..circuits.expansion import NeedsValues
 from ..engine.engine import Engine
+from ..engine.marking import foresee
 from ..execution.ledger import check_call_size
 from ..inputs.bounds import read_limits
 from ..inputs.pubs import Pub, check_circuit, read_pub
@@ -73,6 +74,7 @@ class Problem:
             ) from None
         if start is not None:
             family.circuit.check(start[None, order])
+        foresee(family, pub.observables, device)
         own = pub.observables[0]
         key = digest(device.signature, family.key, order, own.key, own.constant, start, limits, shots, precision)
         return cls(pub, order, None if start is None else start[order], limits[order], shots, key)

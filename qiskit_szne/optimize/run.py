@@ -20,6 +20,7 @@ from ..execution.needs import Expectations, Steps
 from ..execution.progress import progress_bar
 from ..execution.rounds import MORE_TO_FIT
 from ..execution.work import Work, side_by_side
+from ..extrapolation.decay import ALARM
 from ..options import shots_for
 from ..policy.call import Context
 from ..policy.noise_factors import may_tune, tune_to_rate
@@ -27,7 +28,6 @@ from ..policy.overhead import find_overhead
 from ..policy.stored import stored_rounds, take
 from ..seeding import derive_seed
 from ..shots.samples import Samples
-from ..surrogates.check import ALARM
 from ..worker import to_the_end
 from .exploration import Exploration
 from .fresh import FreshEstimate

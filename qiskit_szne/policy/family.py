@@ -95,6 +95,7 @@ class Family:
     """The circuits that share one structure, with all that has been learnt about them.
 
     ``key`` is the circuit's fingerprint, and ``seed`` fixes its transpilation, folding and training points.
+    ``marks`` has the fault and the error of each term that the device's listed errors rule out.
     """
 
     key: str
@@ -107,6 +108,7 @@ class Family:
     spending: Spending = field(default_factory=Spending)
     shot_variances: dict[str, ShotVariances] = field(default_factory=dict)
     outline: Outline | None = None
+    marks: dict[Term, tuple[int, float]] = field(default_factory=dict)
 
     @property
     def factors(self) -> np.ndarray:
@@ -158,7 +160,8 @@ class Family:
         circuit, how = self.preparation.circuit, self.preparation.amplification
         expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
         relaxation = None if circuit is None else circuit.relaxation(terms)
-        return fit_extrapolation(extrapolator, self.factors, data, variance, expected, independent, relaxation)
+        shifts = 0.0 if circuit is None else circuit.relaxation_shifts(terms)
+        return fit_extrapolation(extrapolator, self.factors, data, variance, expected, independent, relaxation, shifts)
 
     def shares_out_levels(self, extrapolator: Any) -> bool:
         """Return whether the levels may take unequal shots.

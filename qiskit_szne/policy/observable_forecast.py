@@ -9,11 +9,11 @@ import numpy as np
 
 from ..circuits.angles import evaluate
 from ..execution.packing import LEAST_UNIT
+from ..extrapolation.decay import ALARM
 from ..extrapolation.level_prior import LevelPrior
 from ..extrapolation.uncertainty import uncertainty_of
 from ..paulis import Term, hash_terms, positions
 from ..shots.samples import Samples
-from ..surrogates.check import ALARM
 from ..surrogates.domain import Domain
 from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.memory import WARM_UP, Memory

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..execution.needs import Steps
-from ..surrogates.check import ALARM
+from ..extrapolation.decay import ALARM
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun

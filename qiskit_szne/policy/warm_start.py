@@ -14,9 +14,9 @@ from ..circuits.folding import entangles
 from ..circuits.noise_map import located
 from ..circuits.outline import Outline
 from ..execution.needs import Steps
-from ..extrapolation.decay import DecayData, pooled_rates
+from ..extrapolation.decay import ALARM, DecayData, pooled_rates
 from ..paulis import Observable, Term, support
-from ..surrogates.check import ALARM, SUSPECT, surprise
+from ..surrogates.check import SUSPECT, surprise
 from .call import Call, Pending
 from .family import Family
 from .noise_factors import may_tune

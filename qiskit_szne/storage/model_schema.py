@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 3
+VERSION = 4
 """This is the format version of the files that this release writes."""
 
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
         "key", "num_parameters", "seed", "factors", "record", "angles", "studies", "tracks", "pool", "readout",
-        "provenance", "amplification", "spreads", "outline",
+        "provenance", "amplification", "spreads", "outline", "marks",
     ),
     "amplification": ("factors", "method", "released", "rotated", "twirled", "rate"),
     "provenance": ("backend", "signature", "calibrated_at"),
@@ -37,7 +37,9 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "block": ("columns", "monomials"),
     "level prior": ("factors", "rates", "spreads", "slack"),
     "validation": ("predictions", "uncertainty", "residuals", "scatter", "noise"),
-    "extrapolation": ("weights", "rates", "rate_stds", "forms", "bias", "doubt", "scattered", "scatter", "size"),
+    "extrapolation": (
+        "weights", "rates", "rate_stds", "forms", "bias", "doubt", "scattered", "scatter", "size", "crossing",
+    ),
     "kernel": ("inputs", "ties", "shadows", "truncation"),
     "shadows": ("bases", "bits", "signs"),
     "held-out shadows": ("points", "shadows"),
@@ -70,7 +72,7 @@ def _to_version_2(record: Record) -> Record:
     """
     fields = record.fields
     if record.kind == "extrapolation":
-        fields = fields | dict.fromkeys(FIELDS["extrapolation"][4:], np.zeros(len(fields["rates"])))
+        fields = fields | dict.fromkeys(FIELDS["extrapolation"][4:9], np.zeros(len(fields["rates"])))
     elif record.kind == "decay pool":
         fields = {"rows": {term: _padded(row) for term, row in fields["rows"].items()}}
     elif record.kind == "dataset":
@@ -146,7 +148,14 @@ def _merged(track: dict[str, Any], forms: list[Any] | None, parameters: int) -> 
     )
 
 
-MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3}
+def _to_version_4(record: Record) -> Record:
+    """Return a record of version 3 as one of version 4, which says what is marked. Nothing is, in an older file."""
+    if record.kind == "extrapolation":
+        return Record(record.kind, record.fields | {"crossing": np.zeros(len(record.fields["rates"]))})
+    return Record(record.kind, record.fields | {"marks": {}}) if record.kind == "family" else record
+
+
+MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}
 """This maps each version to a function that takes any of its records to the next. Inner records are migrated first."""
 
 

@@ -10,11 +10,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 
+from ..extrapolation.decay import ALARM
 from ..shots.samples import Samples
 from .ridge import RidgeModel
 
-ALARM = 4.0
-"""A surprise of this many deviations refutes a surrogate. That is dear, so chance does it under once in 10,000."""
 SUSPECT = 2.5
 """A surprise of this many deviations calls for another look. Chance gives it once in 80 checks, which is cheap."""
 MOST_INDEPENDENT = 4

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..extrapolation.decay import ALARM
 from ..shots.samples import Samples
 from .candidates import Structure
-from .check import ALARM
 from .features import Angle
 from .least_squares import LeastSquares
 from .offsets import offset_step

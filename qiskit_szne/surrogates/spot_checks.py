@@ -14,8 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..extrapolation.decay import ALARM
 from ..shots.samples import Samples
-from .check import ALARM, CORRELATION, MOST_INDEPENDENT, SUSPECT, rescaling
+from .check import CORRELATION, MOST_INDEPENDENT, SUSPECT, rescaling
 
 logger = logging.getLogger(__name__)
 
