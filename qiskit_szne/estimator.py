@@ -53,7 +53,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         mode: Where circuits run. An ``IBMBackend``, a ``Session`` or a ``Batch`` runs them through Runtime's
             ``Executor``, and None takes the session or batch that is open on this thread. Any other ``BackendV2``, or
             a ``BaseSamplerV2``, is sampled in its own gates. A ``BaseEstimatorV2`` is run as it is, with one Pauli
-            term in each observable. Where a ``BackendEstimatorV2`` has readout error to correct, its backend is sampled.
+            term in each observable. A ``BackendEstimatorV2`` with readout error is replaced by its backend.
         options: A :class:`SurrogateOptions`, or a dict of its arguments.
 
     Raises:

@@ -110,8 +110,8 @@ class FoldingOptions:
 
     Args:
         method: ``"global"`` folds the whole circuit, ``"local"`` each gate in place, and ``"random"`` does that with a
-            random choice of the gates that get an extra fold. Only the last two take resets and mid-circuit
-            measurements. If you give none, a circuit whose qubits wait under Runtime's twirling is folded locally.
+            random choice of the gates that get an extra fold. If you give none, a circuit is folded locally if it has a
+            reset, a mid-circuit measurement or a channel, or if its qubits wait under Runtime's twirling.
 
     Raises:
         TypeError, ValueError: If an option is of the wrong kind or out of range.

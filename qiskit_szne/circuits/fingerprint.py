@@ -26,6 +26,7 @@ from qiskit.quantum_info import Clifford
 
 from ..seeding import digest
 from .expansion import STANDARD, acts_like, definition_of, is_container, is_library, matrix_of
+from .noise_map import STATE_SETTERS
 
 _FIXED_BY_PARAMS = ("unitary", "initialize", "state_preparation")
 
@@ -112,6 +113,8 @@ class _Walk:
             return [repr(operation.modifiers), *self._operation(operation.base_op, phased, True)]
         if isinstance(operation, Clifford):
             return ["clifford", digest(operation.tableau)]
+        if operation.name in STATE_SETTERS:
+            return [operation.name, _state(operation.params)]
         library = is_library(operation)
         if library and isinstance(operation, PauliEvolutionGate):
             return [*self._evolution(operation), self._value(operation.params[0])]
@@ -160,6 +163,13 @@ class _Walk:
             renamed = value.subs({p: Parameter(f"\0p{self.number[p]}") for p in key[1]})
             self._texts[key] = str(renamed)
         return self._texts[key]
+
+
+def _state(value: Any) -> Any:
+    """Describe a state in any of Aer's forms: an array, a dict of labels, or nested lists of tensors."""
+    if isinstance(value, list | tuple):
+        return list(map(_state, value))
+    return repr(value) if isinstance(value, dict) else digest(np.asarray(value, dtype=complex))
 
 
 def _keeps_phase_global(modifier: Any) -> bool:

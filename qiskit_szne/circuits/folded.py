@@ -23,7 +23,7 @@ from .correlation import related_pairs
 from .dead_parts import DeadReach
 from .error_budget import ErrorBudget, untwirled_relaxation
 from .fingerprint import fingerprint
-from .folding import entangles, fold, needs_local_folds
+from .folding import entangles, first_irreversible, fold, needs_local_folds
 from .light_cone import Cone, light_cone
 from .native_gates import NativeGates
 from .paths import PathSearch
@@ -75,7 +75,8 @@ class Amplification:
 def method_for(circuit: QuantumCircuit, gates: NativeGates, options: SurrogateOptions) -> str:
     """Return the method that amplifies the noise of a prepared circuit at whole factors."""
     is_open = len(options.noise_factors) > 1 and options.amplifier == "folding" and not options.has_folding_method
-    return "local" if is_open and needs_local_folds(circuit, gates) else str(options.amplification)
+    local = is_open and (first_irreversible(circuit) or needs_local_folds(circuit, gates))
+    return "local" if local else str(options.amplification)
 
 
 class FoldedCircuit:

@@ -16,7 +16,7 @@ from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit, Qubit
 from . import plain_folds
 from .gate_layers import gate_layers
 from .native_gates import PASSIVE, VIRTUAL, NativeGates
-from .noise_map import Qubits, located, noise_key
+from .noise_map import CHANNELS, Qubits, located, noise_key
 from .partial_folds import blocks_by_layer, evenly, layers_of
 from .plain_folds import Step
 
@@ -42,12 +42,11 @@ def fold(
         turn: A shift from 0 to 1 that moves a local partial fold to other layers. Over that range gates share evenly.
     """
     items, places = list(circuit.data), [qubits for _, qubits in located(circuit)]
-    for item in items:
-        if method == "global" and item.name in ("measure", "reset"):
-            raise ValueError(
-                f"Global folding needs a unitary circuit, but this one has a mid-circuit '{item.name}'. "
-                "Remove it, or set options={'folding': {'method': 'local'}}."
-            )
+    if method == "global" and (name := first_irreversible(circuit)):
+        raise ValueError(
+            f"Global folding needs a unitary circuit, but this one has a mid-circuit '{name}'. "
+            "Leave folding.method out, or set it to 'local'."
+        )
 
     counted = entangles if any(map(entangles, items)) else partial(_is_noisy, gates=gates)
     main = [i for i, item in enumerate(items) if counted(item)]
@@ -115,6 +114,11 @@ def _native_inverse(item: CircuitInstruction, qubits: Qubits, gates: NativeGates
                 "Transpile the circuit to gates whose inverses the device has."
             )
     return parts
+
+
+def first_irreversible(circuit: QuantumCircuit) -> str | None:
+    """Return the name of an instruction that has no inverse, which only local folding can pass over, or None."""
+    return min((CHANNELS | {"measure", "reset"}).intersection(circuit.count_ops()), default=None)
 
 
 def needs_local_folds(circuit: QuantumCircuit, gates: NativeGates) -> bool:

@@ -11,7 +11,7 @@ from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit
 from ..errors import SurrogateWarning
 from .expansion import STANDARD, definition_of, expand, is_library
 from .native_gates import PASSIVE, VIRTUAL, NativeGates
-from .noise_map import Qubits, located, noise_key
+from .noise_map import CHANNELS, Qubits, located, noise_key
 
 _MARK = "szne:"
 
@@ -23,6 +23,8 @@ def _must_stay(item: CircuitInstruction, qubits: Qubits, gates: NativeGates) -> 
     where all of them are noisy.
     """
     noise = gates.noise
+    if item.name in CHANNELS:
+        return True
     if noise is None or item.name in ("barrier", "measure") or not noise.acts(noise_key(item), qubits):
         return False
     if item.label or item.name == "id":
@@ -51,7 +53,9 @@ def transpile_keeping_noise(
     for item, qubits in located(circuit):
         if not (_must_stay(item, qubits, gates) and gates.runs(item)):
             shielded._append(item)
-        elif routed and len(qubits) > 1:  # the router has to see it, so it is only fenced in
+        elif (
+            routed and len(qubits) > 1 and item.name not in CHANNELS
+        ):  # the router has to see it, so it is only fenced in
             fence = CircuitInstruction(Barrier(len(qubits), _MARK), item.qubits)
             for part in (fence, item, fence):
                 shielded._append(part)
@@ -66,6 +70,8 @@ def transpile_keeping_noise(
             kept._append(item)
         elif item.label != _MARK:
             kept._append(hidden[int(item.label.removeprefix(_MARK))].replace(qubits=item.qubits))
+    if not CHANNELS.isdisjoint(circuit.count_ops()):
+        return kept
     try:
         free = transpiler(circuit)
     except ValueError:  # it has a gate that only the simulator knows

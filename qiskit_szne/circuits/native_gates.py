@@ -14,10 +14,11 @@ from qiskit.circuit.library import HGate, RZGate, SdgGate, SXGate, UnitaryGate, 
 from qiskit.transpiler import CouplingMap, Target, TranspilerError
 
 from .expansion import STANDARD, acts_like, is_container, is_parametrised, matrix_of
-from .noise_map import NoiseMap, Qubits, located, noise_key
+from .noise_map import CHANNELS, NoiseMap, Qubits, located, noise_key
 from .translation import Translator, pauli_frames
 
-PASSIVE = frozenset({"barrier", "delay", "measure", "reset"})
+_ON_ANY_DEVICE = frozenset({"barrier", "delay", "measure", "reset"})
+PASSIVE = _ON_ANY_DEVICE | CHANNELS
 VIRTUAL = frozenset({"rz", "p", "u1"})
 _BOXABLE = frozenset({"rz", "rx", "sx", "x", "h", "id", "cx", "cz", "ecr"})
 """Runtime's twirling takes these gates on a simulator. It refuses others or, as for ``u``, gives wrong values."""
@@ -97,6 +98,7 @@ class NativeGates:
         bounds_rzz: Whether it is IBM's, with fractional gates, and takes ``rzz`` angles in [0, π/2] only.
         translator: What writes circuits in another provider's gates, for which ``target`` has standard ones.
         layer_twirling: Runtime's twirling strategy, if it twirls the gates. It does so a whole layer at a time.
+        channels: Those of ``CHANNELS`` that it runs, on any qubits.
     """
 
     target: Target | None = None
@@ -109,6 +111,7 @@ class NativeGates:
     bounds_rzz: bool = False
     translator: Translator | None = None
     layer_twirling: str | None = None
+    channels: frozenset[str] = frozenset()
     _translations: dict[str, list[Gate]] = field(default_factory=dict, compare=False)
 
     @cached_property
@@ -132,13 +135,13 @@ class NativeGates:
     def names(self) -> frozenset[str]:
         """The operations that may be sent. Wider gates of a simulator are left out: noise models skip them."""
         if self.target is None:
-            return _SMALL_GATES | PASSIVE
+            return _SMALL_GATES | _ON_ANY_DEVICE
         names = frozenset(self.target.operation_names)
         if self.has_topology:
             return names | {"barrier"}
         if self.boxed:
-            return names & _BOXABLE | {"rz", "sx"} | PASSIVE
-        return names & (_SMALL_GATES | (self.noise.keys if self.noise else frozenset())) | PASSIVE
+            return names & _BOXABLE | {"rz", "sx"} | _ON_ANY_DEVICE
+        return names & (_SMALL_GATES | (self.noise.keys if self.noise else frozenset())) | _ON_ANY_DEVICE
 
     def translated(self, bound: QuantumCircuit) -> QuantumCircuit:
         """Return a bound circuit in the device's own gates, translating it if the device has a translator."""
@@ -155,6 +158,8 @@ class NativeGates:
 
     def runs(self, item: CircuitInstruction) -> bool:
         """Return whether this kind of gate may be sent. On a simulator that includes any whose label brings noise."""
+        if item.name in CHANNELS:
+            return item.name in self.channels
         if item.name in self.names:
             return True
         noise = None if self.has_topology or self.boxed else self.noise
@@ -167,8 +172,10 @@ class NativeGates:
 
     def supports(self, item: CircuitInstruction, qubits: Qubits) -> bool:
         """Return whether the device can run the instruction on these qubits."""
-        if item.name == "barrier" or not self.runs(item):
-            return item.name == "barrier"
+        if item.name == "barrier" or item.name in self.channels:
+            return True
+        if not self.runs(item):
+            return False
         if self.target is not None and self.has_topology:
             return bool(self.target.instruction_supported(item.name, qubits))
         return self.coupling is None or len(qubits) != 2 or bool(self.coupling.graph.has_edge(*qubits))

@@ -10,6 +10,10 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
 Qubits = tuple[int, ...]
 
+STATE_SETTERS = frozenset({"set_statevector", "set_density_matrix", "set_stabilizer", "set_matrix_product_state"})
+CHANNELS = STATE_SETTERS | {"quantum_channel", "kraus", "superop"}
+"""Only Aer runs these instructions. They are part of what the circuit is meant to do, so they are never amplified."""
+
 
 def noise_key(item: CircuitInstruction) -> str:
     return str(item.name if item.name == "barrier" else item.label or item.name)

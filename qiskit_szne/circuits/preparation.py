@@ -19,7 +19,7 @@ from .dead_parts import DeadReach
 from .expansion import STANDARD, NeedsValues, check_needs_no_values, expand
 from .keeping_noise import transpile_keeping_noise
 from .native_gates import NativeGates
-from .noise_map import located
+from .noise_map import CHANNELS, STATE_SETTERS, located
 from .placement import best_qubits, may_place, restricted, transpile_onto_best_qubits, working_part
 from .timeline import has_unbound_delays
 
@@ -56,6 +56,7 @@ def prepare(
             f"{target.num_qubits}. Choose a larger backend."
         )
     plain = renamed(_cleaned(expand(circuit, gates.knows)), list(circuit.parameters), order)
+    _check_channels(plain, gates)
     if gates.boxed and has_unbound_delays(plain):  # Runtime takes parameters in angles only
         raise NeedsValues("delay")
     place = place and circuit.layout is None and may_place(gates)
@@ -69,6 +70,22 @@ def prepare(
     native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed, place=place))
     layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
     return Prepared(_cleaned(native), tuple(layout))
+
+
+def _check_channels(circuit: QuantumCircuit, gates: NativeGates) -> None:
+    used = CHANNELS.intersection(circuit.count_ops())
+    if refused := sorted(used - gates.channels):
+        raise ValueError(
+            f"A channel or a set state needs Aer itself, with a method that has it, but this device cannot run "
+            f"'{refused[0]}'. Pass AerSimulator() as the mode, or write it in gates and resets."
+        )
+    if used & STATE_SETTERS and gates.target is not None and gates.has_topology:
+        width = gates.target.num_qubits
+        if width != circuit.num_qubits or gates.first_unsupported(circuit):
+            raise ValueError(
+                f"Aer sets the state of all the device's {width} qubits, so '{min(used & STATE_SETTERS)}' needs a "
+                "circuit that is transpiled already. Put it in front of the transpiled circuit, or use prepare_state."
+            )
 
 
 def _moved(native: Prepared, gates: NativeGates, target: Target) -> Prepared:
@@ -145,14 +162,14 @@ def _without_rzz(target: Target) -> Target:
 
 
 def _cleaned(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Return a copy on plain registers, without final measurements, leading resets, layout or global phase."""
+    """Return a copy on plain registers, without final measurements, leading resets, layout or phase."""
     busy: set[Any] = set()
     kept = []
     for item in reversed(circuit.data):
         if item.name in ("measure", "barrier", "delay") and busy.isdisjoint(item.qubits):
             if item.name != "measure":
                 kept.append(item)
-        elif item.qubits:
+        elif item.qubits and not item.name.startswith("save_"):  # Aer's snapshots change nothing
             kept.append(item)
             if item.name != "barrier":
                 busy.update(item.qubits)

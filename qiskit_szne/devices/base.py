@@ -16,6 +16,7 @@ from qiskit import QuantumCircuit
 from ..circuits.error_budget import ErrorBudget
 from ..circuits.folding import folded_basis_change
 from ..circuits.native_gates import NativeGates
+from ..circuits.noise_map import CHANNELS
 from ..paulis import letters
 from ..seeding import digest
 from ..shots.samples import Provenance
@@ -24,7 +25,7 @@ from .gate_errors import GateErrors
 from .requests import Record, Request, Run, Slice
 from .reseeding import can_reseed, is_statevector
 from .runtime_settings import given_options, twirled_shots, with_option
-from .simulation import Simulation
+from .simulation import Simulation, runs_on_aer, simulated_gates
 from .submitted import Submitted, charge_of
 from .timing import PARAMETER_SET, Timing
 
@@ -167,7 +168,9 @@ class Device(ABC):
         errors = None if self.backend is None else GateErrors(gates.target, self.simulation)
         twirling = self.settings.get("twirling", {})
         strategy = twirling.get("strategy", "active-accum") if twirling.get("enable_gates") else None
-        return replace(gates, errors=errors, layer_twirling=strategy)
+        on_aer = runs_on_aer(self.backend) and self._runtime_options is None
+        channels = CHANNELS & simulated_gates(self.simulation.method) if on_aer else frozenset()
+        return replace(gates, errors=errors, layer_twirling=strategy, channels=channels)
 
     @cached_property
     def timing(self) -> Timing:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,8 @@ from ..paulis import Observable, Term, make_term
 _MAX_PROJECTOR_TERMS = 1 << 14
 """A projector may expand to this many Pauli terms. That is 14 qubits, which takes well under a second."""
 _MAX_COEFFICIENT = 1e70
-"""No coefficient may be larger: the variance of a variance goes with its fourth power, and must not overflow."""
+"""No coefficient may be larger: the variance of a variance goes with its fourth power, and must not overflow.
+For a like reason the largest may not be below the inverse."""
 
 
 def read_observables(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[int, ...]]:
@@ -37,9 +40,10 @@ def _read_sum(z: bytes, x: bytes, phases: bytes, coeffs: bytes, num_qubits: int)
 
 def _read_array(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[int, ...]]:
     _check_finite(value)
-    array = ObservablesArray.coerce(value)
+    scales = list[float]()
+    array = ObservablesArray.coerce(_enlarged(value, scales))
     observables = []
-    for observable in array.sparse_observables_array().ravel():
+    for observable, scale in zip(array.sparse_observables_array().ravel(), chain(scales, repeat(1.0)), strict=False):
         if observable.num_qubits != num_qubits:
             raise ValueError(
                 f"An observable must have the circuit's {num_qubits} qubits, got {observable.num_qubits}. For a "
@@ -47,9 +51,9 @@ def _read_array(value: Any, num_qubits: int) -> tuple[list[Observable], tuple[in
             )
         parts = (observable.coeffs, observable.bit_terms, observable.indices, observable.boundaries)
         coeffs, letters, indices, boundaries = (np.asarray(part) for part in parts)
-        _check_finite(observable)
+        _check_sizes(coeffs := coeffs.real / scale)
         observables.append(
-            _expand(coeffs.real.tobytes(), letters.tobytes(), indices.tobytes(), boundaries.astype(np.int64).tobytes())
+            _expand(coeffs.tobytes(), letters.tobytes(), indices.tobytes(), boundaries.astype(np.int64).tobytes())
         )
     return observables, array.shape
 
@@ -60,14 +64,55 @@ def _check_finite(value: Any) -> None:
         for item in value.flat if isinstance(value, np.ndarray) else value:
             _check_finite(item)
     elif isinstance(value, SparsePauliOp | SparseObservable | dict):
-        coeffs = np.asarray(list(value.values()) if isinstance(value, dict) else value.coeffs)
-        if coeffs.dtype != object and not np.isfinite(coeffs).all():
-            raise ValueError(f"An observable's coefficients must be finite, got {coeffs[~np.isfinite(coeffs)][0]}.")
-        if coeffs.dtype != object and (largest := np.abs(coeffs).max(initial=0)) > _MAX_COEFFICIENT:
-            raise ValueError(
-                f"An observable's coefficients must be at most {_MAX_COEFFICIENT:g} in size, got {largest:g}. "
-                "Divide it by a constant, and multiply the results by that."
-            )
+        _check_sizes(_coefficients(value))
+
+
+def _coefficients(value: SparsePauliOp | SparseObservable | dict[Any, Any]) -> np.ndarray:
+    return np.asarray(list(value.values()) if isinstance(value, dict) else value.coeffs)
+
+
+def _check_sizes(coeffs: np.ndarray) -> None:
+    if coeffs.dtype != object and not np.isfinite(coeffs).all():
+        raise ValueError(f"An observable's coefficients must be finite, got {coeffs[~np.isfinite(coeffs)][0]}.")
+    if coeffs.dtype != object and (largest := np.abs(coeffs).max(initial=0)) > _MAX_COEFFICIENT:
+        raise ValueError(
+            f"An observable's coefficients must be at most {_MAX_COEFFICIENT:g} in size, got {largest:g}. "
+            "Divide it by a constant, and multiply the results by that."
+        )
+
+
+def _enlarged(value: Any, scales: list[float]) -> Any:
+    """Return the observables with the small ones scaled up, and add each one's scale to ``scales`` in flat order.
+
+    Qiskit drops coefficients below 10⁻⁸ whatever their unit. After this, that is a share of the largest, which no
+    number of shots resolves. The scales are powers of two, so they change no digit.
+    """
+    if isinstance(value, list | tuple | PauliList) or (isinstance(value, np.ndarray) and value.ndim and value.size):
+        return [_enlarged(item, scales) for item in value]
+    value = value.item() if isinstance(value, np.ndarray) and value.size else value
+    scales.append(scale := _scale_for(value) if isinstance(value, SparsePauliOp | SparseObservable | dict) else 1.0)
+    if scale == 1:
+        return value
+    return {label: scale * coeff for label, coeff in value.items()} if isinstance(value, dict) else scale * value
+
+
+def _scale_for(value: SparsePauliOp | SparseObservable | dict[Any, Any]) -> float:
+    """Return the power of two that takes the largest term other than the identity to 1/2 or more."""
+    if (coeffs := _coefficients(value)).dtype.kind not in "fc":
+        return 1.0
+    if isinstance(value, SparsePauliOp):
+        acts = (value.paulis.x | value.paulis.z).any(axis=1)
+    elif isinstance(value, SparseObservable):
+        acts = np.diff(np.asarray(value.boundaries)) > 0
+    else:
+        acts = np.array([bool(str(label).strip("I")) for label in value], dtype=bool)
+    largest = np.abs(coeffs[acts]).max(initial=0) or np.abs(coeffs).max(initial=0)
+    if 0 < largest < 1 / _MAX_COEFFICIENT:
+        raise ValueError(
+            f"An observable's largest coefficient must be at least {1 / _MAX_COEFFICIENT:g} in size, got {largest:g}. "
+            "Multiply it by a constant, and divide the results by that."
+        )
+    return 2.0 ** max(-math.frexp(largest)[1], 0)
 
 
 @lru_cache(maxsize=1024)

@@ -83,9 +83,7 @@ class Store:
                 yield database
                 database.execute("COMMIT")
         except (sqlite3.Error, zlib.error) as error:
-            raise StorageError(
-                f"The store '{self.path}' cannot be used: {error}. Free some space or choose another folder."
-            ) from error
+            raise StorageError(f"The store '{self.path}' cannot be used: {error}. {_cure_for(error)}") from error
 
     @contextmanager
     def lock(self, request: str) -> Iterator[None]:
@@ -198,6 +196,20 @@ class Store:
         with self._transaction() as database:
             database.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?)", rows)
             database.execute("DELETE FROM jobs WHERE request = ? AND job_id = ?", (request, job_id))
+
+
+def _cure_for(error: Exception) -> str:
+    code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF  # the rest is the extended code
+    if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+        return (
+            "The file is damaged or cut short, as after a copy that did not finish. Copy it again, or restore a "
+            "backup. The command .recover of sqlite3 may save part of it."
+        )
+    if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+        return "Another program holds it. Close that, and call again."
+    if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
+        return "Make the file and its folder writable, or choose another folder."
+    return "Free some space or choose another folder."
 
 
 def _place(written: Any) -> Place:
