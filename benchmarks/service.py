@@ -32,9 +32,9 @@ class Service(QiskitRuntimeService):
         self.session_state = "active"
         self.device: Any = None
 
-    def open(self, backend: Any, kind: type = Session) -> Any:
+    def open(self, backend: Any, kind: type = Session, max_time: int | None = 8 * 3600) -> Any:
         """A session or batch on ``backend`` whose jobs come here."""
-        session = kind(backend=backend)
+        session = kind(backend=backend, max_time=max_time)
         session._service, session._session_id = self, uuid.uuid4().hex
         self.device, self.session_state = session._backend, "active"
         self.device._instance = None

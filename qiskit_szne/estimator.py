@@ -20,7 +20,7 @@ from .devices.backends import is_backend_primitive
 from .devices.portability import is_local
 from .devices.reseeding import own_seed
 from .devices.resolve import resolve_device
-from .devices.sessions import hold_open
+from .devices.sessions import hold_open, is_unbounded
 from .engine import copying, explicit, saving
 from .engine.calls import PubCall
 from .engine.engine import Engine
@@ -84,6 +84,17 @@ class SurrogateEstimator(BaseEstimatorV2):
         self._engine.use(device)
         self._engine.registry.attach(device)
         self._mode = device.session if mode is None else mode
+        self._warn_of_open_session()
+
+    def _warn_of_open_session(self) -> None:
+        device = self._engine.device
+        if self.max_qpu_seconds is not None and device is not None and is_unbounded(device.session):
+            warnings.warn(
+                "max_qpu_seconds does not bound the bill of a Session, which counts all the time that it is open, "
+                "and this one has no max_time. Write Session(backend, max_time=...), or use a Batch or the backend.",
+                SurrogateWarning,
+                stacklevel=3,
+            )
 
     def _start(self, engine: Engine) -> None:
         self._engine = engine
@@ -171,6 +182,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def max_qpu_seconds(self, value: float | None) -> None:
         self._engine.options = self.options.updated({"max_qpu_seconds": value})
         self._engine.ledger.max_seconds = self.options.max_qpu_seconds
+        self._warn_of_open_session()
 
     @property
     def mode(self) -> Any:
@@ -184,13 +196,14 @@ class SurrogateEstimator(BaseEstimatorV2):
             self._mode = device.session if mode is None else mode
             self._engine.use(device)
             self._engine.registry.attach(device)
+        self._warn_of_open_session()
 
     @property
     def usage(self) -> Usage:
         """A :class:`~.Usage` with what the device has run so far, beside what conventional ZNE would have."""
         return make_usage(self._engine.ledger)
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> SurrogateJob:
+    def run(self, pubs: Iterable[Any], *, precision: float | None = None, one_round: bool = False) -> SurrogateJob:
         """Estimate zero-noise expectation values.
 
         A circuit with a gate that is defined only once it is bound, such as ``raw_feature_vector`` or a delay with a
@@ -201,6 +214,9 @@ class SurrogateEstimator(BaseEstimatorV2):
                 share their device jobs, so one call with many points is cheaper than many calls.
             precision: The precision of the PUBs that give none; ``default_precision`` by default. Zero asks for exact
                 values, which only ``StatevectorEstimator`` and Aer's ``EstimatorV2`` can give.
+            one_round: Whether to send all jobs at once, with conventional ZNE's shots for each value that no trained
+                surrogate gives. With a ``store``, the program may end once the job's ``wait_until_submitted`` has
+                returned, and the same call fetches the result later.
 
         Returns:
             A :class:`~.SurrogateJob`, whose :meth:`~.SurrogateJob.result` lists the fields of a result. Errors in
@@ -216,10 +232,12 @@ class SurrogateEstimator(BaseEstimatorV2):
             array([0.5, 1. ])
         """
         fallback = self.default_precision if precision is None else check_precision(precision)
+        if not isinstance(one_round, bool | np.bool_):
+            raise TypeError(f"one_round must be True or False, got {one_round!r}.")
         read = [read_pub(pub, fallback) for pub in pubs]
         self._refresh()
         engine = self._engine
-        call = PubCall(engine, read)
+        call = PubCall(engine, read, one_round=bool(one_round))
         if engine.device is not None and engine.device.session is not None:
             hold_open(engine.device.session, self._worker)
         return SurrogateJob(call.steps(), partial(setattr, engine.dispatcher, "cancellation"), self._worker)

@@ -16,7 +16,7 @@ from qiskit.providers import JobError, JobStatus, JobTimeoutError
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
 from .execution.cancellation import Cancellation
-from .worker import Pausable, Task, Worker
+from .worker import Pausable, Task, Worker, wait_for
 
 
 class _Timeout(JobTimeoutError, TimeoutError):
@@ -41,11 +41,11 @@ class SurrogateJob(BasePrimitiveJob):
         super().__init__(uuid.uuid4().hex)
         self._status = JobStatus.QUEUED
         self._outcome: PrimitiveResult | BaseException = _Cancelled(f"Job {self.job_id()} was cancelled.")
-        self._lock, self._ended = threading.Lock(), threading.Event()
+        self._lock, self._ended, self._submitted = threading.Lock(), threading.Event(), threading.Event()
         self._cancellation = Cancellation()
         self._process = os.getpid()
         self._worker: Worker | None = worker
-        self._task: Task | None = Task(steps, partial(self._enter, enter), self._conclude)
+        self._task: Task | None = Task(steps, partial(self._enter, enter), self._conclude, self._submitted.set)
         worker.start(self._task)
 
     def __getstate__(self) -> tuple[str, JobStatus, Any]:
@@ -59,6 +59,7 @@ class SurrogateJob(BasePrimitiveJob):
         super().__init__(job_id)
         self._lock, self._ended, self._cancellation = threading.Lock(), threading.Event(), Cancellation()
         self._worker = self._task = None
+        self._submitted = self._ended
         self._ended.set()
 
     def _enter(self, enter: Callable[[Cancellation], None]) -> bool:
@@ -84,7 +85,57 @@ class SurrogateJob(BasePrimitiveJob):
                 return False
             self._status, self._outcome = status, outcome
             self._ended.set()
+            self._submitted.set()
             return True
+
+    def _wait(self, event: threading.Event, timeout: float | None, goal: str) -> None:
+        """Wait for ``event``, and raise the call's error if it has one by then."""
+        if not event.is_set() and self._process != os.getpid():
+            raise JobError(
+                f"Job {self.job_id()} runs in the parent process. Wait for it there, or call run again here."
+            )
+        try:
+            reached = wait_for(event.wait, timeout)
+        except KeyboardInterrupt:  # spend nothing more behind the user's back, but keep what is under way
+            self._cancellation.stop_submitting()
+            raise
+        if not reached:
+            raise _Timeout(f"Job {self.job_id()} has not {goal} after {timeout} s. Wait again, or cancel().")
+        if self._ended.is_set() and isinstance(self._outcome, BaseException):
+            raise self._outcome
+
+    def job_ids(self) -> tuple[str, ...]:
+        """Return the service's ids of the jobs that the call has used so far. ``job_id()`` is the call's own.
+
+        Returns:
+            The ids, oldest first. There are none on a simulator, or if nothing was measured.
+
+        Example:
+            >>> estimator.run([(circuit, "XX", [np.pi / 6])]).job_ids()
+            ()
+        """
+        outcome = self._outcome
+        found = outcome.metadata.get("job_ids", ()) if isinstance(outcome, PrimitiveResult) else ()
+        return tuple(dict.fromkeys((*found, *self._cancellation.job_ids)))
+
+    def wait_until_submitted(self, timeout: float | None = None) -> tuple[str, ...]:
+        """Wait until the jobs of the call's first round are out. With ``one_round=True`` there are no others.
+
+        Args:
+            timeout: The most seconds to wait. The job goes on after that.
+
+        Returns:
+            The service's ids of those jobs.
+
+        Raises:
+            ShotLimitError, NoDeviceError, StorageError, TimeoutError, JobError: As for :meth:`result`.
+
+        Example:
+            >>> estimator.run([(circuit, "XX", [np.pi / 6])], one_round=True).wait_until_submitted()
+            ()
+        """
+        self._wait(self._submitted, timeout, "been submitted")
+        return self.job_ids()
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
         """Wait for the result. Ctrl-C stops further submissions, and lets the device's jobs reach the store.
@@ -116,6 +167,8 @@ class SurrogateJob(BasePrimitiveJob):
                 The factors that were achieved, and whether this library twirled the circuits.
             ``extrapolator``, ``curves``
                 The option's value, and the curves that it chose.
+            ``job_ids``
+                The service's ids of the jobs that measured for this PUB. The result's own metadata has those of all.
             ``target_precision``, ``circuit_metadata``
                 The precision that was asked for, and the circuit's own metadata.
 
@@ -126,21 +179,9 @@ class SurrogateJob(BasePrimitiveJob):
             TimeoutError: If ``timeout`` has passed. It is Qiskit's ``JobTimeoutError`` too.
             JobError: If the job was cancelled.
         """
-        if not self._ended.is_set() and self._process != os.getpid():
-            raise JobError(
-                f"Job {self.job_id()} runs in the parent process. Wait for it there, or call run again here."
-            )
         if not self._ended.is_set():
             self._tell_worker(Worker.finish)
-        try:
-            ended = self._ended.wait(timeout)
-        except KeyboardInterrupt:  # spend nothing more behind the user's back, but keep what is under way
-            self._cancellation.stop_submitting()
-            raise
-        if not ended:
-            raise _Timeout(f"Job {self.job_id()} has not ended after {timeout} s. Call result() again, or cancel().")
-        if isinstance(self._outcome, BaseException):
-            raise self._outcome
+        self._wait(self._ended, timeout, "ended")
         self._cancellation.delivered = True
         return self._outcome
 

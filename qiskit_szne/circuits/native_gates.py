@@ -83,6 +83,12 @@ class ErrorTable(Protocol):
 
     def relaxation_rate(self, qubit: int) -> float: ...
 
+    def listing(self, qubits: set[int]) -> dict[str, Any]:
+        """Return what the device now lists for these qubits, as JSON can hold it."""
+
+    def as_in(self, listing: dict[str, Any]) -> ErrorTable:
+        """Return this table with the figures of an earlier :meth:`listing` in place of today's."""
+
 
 @dataclass(frozen=True)
 class NativeGates:

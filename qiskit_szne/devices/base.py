@@ -211,8 +211,6 @@ class Device(ABC):
 
     def with_time_limit(self, seconds: int) -> Device:
         """Return this device with a time limit: the service cancels a job that has used ``seconds`` of QPU time."""
-        if self.service is None or seconds >= self.timing.time_limit:
-            return self
         limited = copy.copy(self)
         limited.runner = with_option(self.runner, "max_execution_time", seconds)
         return limited

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import weakref
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -30,9 +31,27 @@ def transfer_matrix(error: Any) -> np.ndarray:
 class GateErrors:
     """The error of each gate, from the simulator's noise model if there is one, and otherwise from the target."""
 
-    def __init__(self, target: Any, simulation: Simulation) -> None:
+    def __init__(self, target: Any, simulation: Simulation, listing: dict[str, Any] | None = None) -> None:
         self._target, self._simulation = target, simulation
+        self._kept = {(name, tuple(on)): error for name, on, error in listing["errors"]} if listing else {}
+        self._kept_rates = dict(listing["rates"]) if listing else {}
         self._known: dict[Any, GateError | None] = {}
+
+    def _errors(self) -> Iterator[tuple[str, Qubits, float]]:
+        """Yield the name, the qubits and the listed error of each operation on one or two qubits."""
+        for name in sorted(set(self._target.operation_names) - {"reset", "delay"}):
+            for qubits, entry in self._target[name].items():
+                if qubits and len(qubits) <= 2:
+                    yield name, qubits, float(getattr(entry, "error", None) or 0)
+
+    def listing(self, qubits: set[int]) -> dict[str, Any]:
+        return {
+            "errors": [(name, on, error) for name, on, error in self._errors() if qubits.issuperset(on)],
+            "rates": [(qubit, self.relaxation_rate(qubit)) for qubit in sorted(qubits)],
+        }
+
+    def as_in(self, listing: dict[str, Any]) -> GateErrors:
+        return GateErrors(self._target, self._simulation, listing)
 
     def of(self, key: str, qubits: Qubits) -> GateError | None:
         if len(qubits) > 2:
@@ -49,17 +68,16 @@ class GateErrors:
 
     @cached_property
     def dead(self) -> DeadParts:
-        """The parts that the target lists as dead, unless a simulator's noise model says otherwise.
+        """The parts that are listed as dead, now or earlier, unless a simulator's noise model says otherwise.
 
         IBM lists an error of 1 where a gate's benchmark has failed, and leaves the gate in the target.
         """
-        target, found = self._target, set[tuple[str, Qubits]]()
-        for name in set(target.operation_names) - {"reset", "delay"}:
-            for qubits in (each for each in target[name] if each and len(each) <= 2):
-                if _decay(getattr(target[name][qubits], "error", None) or 0, len(qubits)) <= SIGNAL_LOST:
-                    continue
-                if not self._simulation.modelled or self._modelled_decay(name, qubits) > SIGNAL_LOST:
-                    found.add((name, qubits))
+        found = set[tuple[str, Qubits]]()
+        for name, qubits, error in self._errors():
+            if _decay(max(error, self._kept.get((name, qubits), 0)), len(qubits)) <= SIGNAL_LOST:
+                continue
+            if not self._simulation.modelled or self._modelled_decay(name, qubits) > SIGNAL_LOST:
+                found.add((name, qubits))
         alone = [(name, qubits[0]) for name, qubits in found if len(qubits) == 1]
         return DeadParts(
             frozenset(each for each in found if len(each[1]) == 2),
@@ -74,6 +92,8 @@ class GateErrors:
 
     def relaxation_rate(self, qubit: int) -> float:
         """Return 1/T1 of a qubit that waits in a delay, or 0 if that is not known or not simulated."""
+        if qubit in self._kept_rates:
+            return float(self._kept_rates[qubit])
         noise = self._simulation.noise
         if self._simulation.modelled and not (noise and noise._custom_noise_passes):
             return 0.0
@@ -86,7 +106,7 @@ class GateErrors:
     def _listed(self, name: str, qubits: Qubits) -> GateError | None:
         target = self._target
         entry = target[name].get(qubits) if name in target else None
-        if entry is None or not (infidelity := entry.error):
+        if entry is None or not (infidelity := self._kept.get((name, qubits), entry.error)):
             return None
         decay = _decay(infidelity, len(qubits))
         relaxation = (entry.duration or 0) * max(map(self.relaxation_rate, qubits))

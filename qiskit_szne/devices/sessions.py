@@ -8,6 +8,8 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from .backends import is_instance
+
 _CLOSED = re.compile(r"session.{0,80}(closed|expired|not accepting)|(closed|expired) session|code\W*1217\b", re.I)
 """This matches the service's messages about a closed session. 1217 is its error code for one."""
 
@@ -17,6 +19,14 @@ _expired: weakref.WeakSet[Any] = weakref.WeakSet()
 def is_closed(session: Any) -> bool:
     """Return whether the session is known to be closed. Asking the service would cost a round trip at every call."""
     return session is not None and (not getattr(session, "_active", True) or session in _expired)
+
+
+def is_unbounded(session: Any) -> bool:
+    """Return whether this is a session, which is billed by the clock as a batch is not, and has no ``max_time``."""
+    timed = is_instance(session, "qiskit_ibm_runtime", "Session") and not is_instance(
+        session, "qiskit_ibm_runtime", "Batch"
+    )
+    return timed and getattr(session, "_max_time", None) is None
 
 
 def has_just_expired(session: Any, error: Exception) -> bool:

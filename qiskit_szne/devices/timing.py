@@ -14,7 +14,7 @@ _REPETITION_DELAY = 250e-6
 """This many seconds are assumed between shots if the backend states no delay. It is the delay of most IBM devices."""
 _LONGEST_JOB = 3 * 3600
 """IBM's service cancels a job after this many seconds."""
-_MARGIN = 2 / 3
+FILL = 2 / 3
 """A job is planned to fill at most this share of its time limit, as its duration is only an estimate."""
 
 
@@ -44,7 +44,7 @@ class Timing:
     @property
     def longest_job(self) -> float:
         """The most seconds that a job is planned to take."""
-        return _MARGIN * self.time_limit
+        return FILL * self.time_limit
 
     def seconds(self, shots: int, duration: float, jobs: int = 0) -> float:
         """Return the seconds for ``shots`` and ``jobs``. ``duration`` is a shot's gate time and share of loading."""

@@ -50,6 +50,7 @@ def joined(parts: list[tuple[np.ndarray, PubResult]], shape: tuple[int, ...]) ->
     metadata |= {
         "method": metadata["method"].astype(str),
         "shots": sum(result.metadata["shots"] for result in results),
+        "job_ids": tuple(dict.fromkeys(job_id for result in results for job_id in result.metadata["job_ids"])),
         "curves": tuple(sorted({curve for result in results for curve in result.metadata["curves"]})),
         "noise_factors": Counter(result.metadata["noise_factors"] for result in results).most_common(1)[0][0],
     }

@@ -23,8 +23,8 @@ from .pub_groups import PubGroup
 class PubCall:
     """One call's PUBs. It is built on the caller's thread, which refuses bad input, and answered on the worker's."""
 
-    def __init__(self, engine: Engine, pubs: list[Pub]) -> None:
-        self._engine, self._pubs = engine, pubs
+    def __init__(self, engine: Engine, pubs: list[Pub], *, one_round: bool) -> None:
+        self._engine, self._pubs, self._one_round = engine, pubs, one_round
         self._families: dict[int, tuple[Family, list[int]]] = {}
         self._groups: dict[tuple[str, float], PubGroup] = {}
         self._bound: dict[int, list[tuple[np.ndarray, Pub]]] = {}
@@ -75,7 +75,9 @@ class PubCall:
 
     def steps(self) -> Pausable[PrimitiveResult]:
         groups, extrapolator = list(self._groups.values()), self._engine.options.extrapolator
-        found = yield from self._engine.answer([(group.family, group.query()) for group in groups])
+        found = yield from self._engine.answer(
+            [(group.family, group.query(one_round=self._one_round)) for group in groups]
+        )
         results: dict[Hashable, PubResult] = {}
         for group, (answers, shots) in zip(groups, found, strict=True):
             results |= group.results(answers, shots, extrapolator)
@@ -83,4 +85,5 @@ class PubCall:
             own = [(rows, results[position, number]) for number, (rows, _) in enumerate(parts)]
             results[position] = joined(own, self._pubs[position].shape)
         warn_of_faults([answers for answers, _ in found])
-        return PrimitiveResult([results[i] for i in range(len(self._pubs))], metadata={"version": 2})
+        job_ids = tuple(dict.fromkeys(job_id for answers, _ in found for job_id in answers.job_ids))
+        return PrimitiveResult([results[i] for i in range(len(self._pubs))], {"version": 2, "job_ids": job_ids})

@@ -68,7 +68,7 @@ class Engine:
             self.runner.device = device  # unfinished calls hold this runner, and go on with the new session
         else:
             self.runner = Runner(device, self.dispatcher, calibration or Calibration())
-        self.prices = Prices(self.runner)
+        self.prices, self.ledger.bill.enforced = Prices(self.runner), device.service is not None
 
     def branch(self) -> None:
         """Go on as a copy, or in a forked child: with no seed, the shots to come are independent of the original's."""
@@ -125,11 +125,12 @@ class Engine:
 
     def _rounds(self, work: list[tuple[Context, Query]]) -> Rounds[Answered]:
         """Answer the families side by side. If there is learning, a family's queries go in turn, to help each other."""
+        one_round = any(query.one_round for _, query in work)
         plain = self.options.strategy == "zne"
         turns: dict[int, list[int]] = defaultdict(list)
         seen: dict[Family, int] = defaultdict(int)
         for i, (context, _) in enumerate(work):
-            turns[0 if plain else seen[context.family]].append(i)
+            turns[0 if plain or one_round else seen[context.family]].append(i)
             seen[context.family] += 1
         found = dict[int, Answers]()
         with ExitStack() as stack:
@@ -140,9 +141,13 @@ class Engine:
             for number, turn in turns.items():
                 tasks = [(answer(*work[i]), work[i][0].account) for i in turn]
                 sequel = Sequel.SURE if number + 1 in turns else Sequel.NONE
-                answers = yield from side_by_side(tasks, sequel, stored=self.registry.store is not None)
+                answers = yield from side_by_side(
+                    tasks, sequel, stored=self.registry.store is not None, one_round=one_round
+                )
                 found |= dict(zip(turn, answers, strict=True))
         accounts = [context.account for context, _ in work]
+        for i, account in enumerate(accounts):
+            found[i].job_ids = tuple(dict.fromkeys(account.upkeep.job_ids + account.job_ids))
         if baselines := [answers.baseline for answers in found.values() if answers.baseline is not None]:
             baseline = price(self.prices, *baselines)
             calibrations = total_of(account.calibration for account in accounts)  # conventional ZNE needs those too

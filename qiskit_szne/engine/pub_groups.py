@@ -67,9 +67,11 @@ class PubGroup:
     def observables(self) -> list[Observable]:
         return [observable for observable, _, _ in self._wanted.values()]
 
-    def query(self) -> Query:
+    def query(self, *, one_round: bool = False) -> Query:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
-        return Query(np.concatenate(self._points), items, self._size, self.precision, self.relatives, self.before)
+        return Query(
+            np.concatenate(self._points), items, self._size, self.precision, self.relatives, self.before, one_round
+        )
 
     def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
         """Return the results by position in the call, with ``shots`` divided by how much was measured for each PUB."""
@@ -149,6 +151,7 @@ class PubGroup:
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
             "unreliable": (faults > 0).reshape(shape),
             "twirled": self.family.preparation.amplification.twirled,
+            "job_ids": answers.job_ids,
             "circuit_metadata": member.circuit_metadata,
         }
         return PubResult(data, metadata)

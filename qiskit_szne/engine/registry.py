@@ -12,11 +12,13 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..cache import Cache
+from ..circuits.boxing import active_qubits
 from ..circuits.error_budget import ErrorBudget
 from ..circuits.fingerprint import Fingerprint, any_angle_key, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit, method_for
 from ..circuits.folding_warnings import warn_of_ineffective_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
+from ..circuits.native_gates import NativeGates
 from ..circuits.outline import Outline, Skeleton
 from ..circuits.padding import without_padding
 from ..circuits.preparation import Prepared, from_record, needs_any_angle, prepare, renamed, to_record
@@ -156,8 +158,9 @@ class Registry:
         if device.gates.layer_twirling and device.gates.has_topology:
             prepared = replace(prepared, circuit=without_padding(prepared.circuit, device.gates.target))
         device.check_amplifiable(prepared.circuit)
-        amplification = self._amplification(prepared, family, device)
-        folded = FoldedCircuit(prepared, device.gates, amplification, seed, sampled=device.gives_bits)
+        gates = self._as_first_listed(prepared, device, digest(device.signature, seed, mark.key))
+        amplification = self._amplification(prepared, gates, family, device)
+        folded = FoldedCircuit(prepared, gates, amplification, seed, sampled=device.gives_bits)
         foldable = folded.factors[0] < folded.factors[-1]
         if len(folded.factors) > 1:
             warn_of_ineffective_folding(prepared.circuit, device.gates, amplification.method, foldable)
@@ -177,13 +180,26 @@ class Registry:
         family.preparation = preparation
         return family
 
-    def _amplification(self, prepared: Prepared, family: Family | None, device: Device) -> Amplification:
+    def _as_first_listed(self, prepared: Prepared, device: Device, name: str) -> NativeGates:
+        """Return the device's gates, with the errors that it listed when the store first met this circuit.
+
+        They decide noise factors and shots, so a rerun after a calibration would otherwise ask for other jobs.
+        """
+        gates = device.gates
+        if self.store is None or gates.errors is None or not device.remote:
+            return gates
+        listing = gates.errors.listing(active_qubits(prepared.circuit).union(prepared.layout))
+        return replace(gates, errors=gates.errors.as_in(self.store.settle(f"errors {name}", listing)))
+
+    def _amplification(
+        self, prepared: Prepared, gates: NativeGates, family: Family | None, device: Device
+    ) -> Amplification:
         """Return how to fold and twirl. A family that has learnt keeps its way, as its data holds for no other."""
         if family is not None and (family.has_learnt or family.decay.rows):
             return family.preparation.amplification
         twirled = self.options.twirling
         if twirled is None:
-            twirled = device.gives_bits and device.twirls_by_default(ErrorBudget(prepared, device.gates))
+            twirled = device.gives_bits and device.twirls_by_default(ErrorBudget(prepared, gates))
         factors, method = tuple(self.options.noise_factors), method_for(prepared.circuit, device.gates, self.options)
         return Amplification(factors, method, self.resumes_release, False, twirled)
 

@@ -1,21 +1,30 @@
-"""Stopping a call from another thread."""
+"""Stopping a call: from another thread, on Ctrl-C, or because the program ends."""
 
 from __future__ import annotations
 
+import logging
 import threading
 from concurrent.futures import CancelledError
 from contextlib import suppress
 
 from ..devices.submitted import Submitted
+from ..worker import EXITING
+
+logger = logging.getLogger(__name__)
 
 
 class Cancellation:
-    """A handle by which another thread can stop the work of one call, and the device jobs that it is waiting for."""
+    """A handle by which another thread can stop the work of one call, and the device jobs that it is waiting for.
+
+    Attributes:
+        delivered: Whether the caller has had the call's result.
+        job_ids: The service's ids of the jobs that the call has submitted or fetched, in order.
+    """
 
     def __init__(self) -> None:
-        self._requested = self.stopped = False
-        self.delivered = False
-        """Whether the caller has had the call's result."""
+        self.stopped = self.delivered = False
+        self.job_ids: tuple[str, ...] = ()
+        self._requested = threading.Event()
         self._lock = threading.Lock()
         self._jobs: list[Submitted] = []
 
@@ -24,7 +33,8 @@ class Cancellation:
 
     def request(self) -> None:
         with self._lock:
-            self._requested = self.stopped = True
+            self.stopped = True
+            self._requested.set()
             jobs, self._jobs = self._jobs, []
         for job in jobs:
             with suppress(Exception):  # providers raise for a job that has ended meanwhile
@@ -33,18 +43,36 @@ class Cancellation:
     def watch(self, job: Submitted) -> None:
         with self._lock:
             self._jobs.append(job)
-        if self._requested:
+        self.note(job.job_id)
+        if self._requested.is_set():
             self.request()
+
+    def note(self, *job_ids: str | None) -> None:
+        self.job_ids = tuple(dict.fromkeys((*self.job_ids, *filter(None, job_ids))))
 
     def release(self, job: Submitted) -> None:
         with self._lock:
             self._jobs = [other for other in self._jobs if other is not job]
 
-    def check_cancelled(self) -> None:
-        """Raise if the call was cancelled. Unlike :meth:`check`, let the wait for a paid job go on after Ctrl-C."""
-        if self._requested:
+    def wait(self, seconds: float) -> None:
+        """Wait for a job that the service keeps. Raise if the call is cancelled, or if the program ends.
+
+        Unlike :meth:`check`, it lets the wait for a paid job go on after Ctrl-C.
+        """
+        if EXITING.is_set() or self._requested.wait(seconds):
             raise CancelledError
 
-    def check(self) -> None:
-        if self.stopped:
+    def check(self, *, outlives: bool) -> None:
+        """Raise unless a job may be submitted. As the program ends, only one that ``outlives`` it may."""
+        if self.stopped or (EXITING.is_set() and not outlives):
             raise CancelledError
+
+    def report_lost_jobs(self) -> None:
+        """Name the jobs that are still out, if the program is ending. Call it where no store holds their ids."""
+        if EXITING.is_set() and (out := [job.job_id for job in self._jobs if job.job_id]):
+            self._jobs = []
+            logger.warning(
+                "The program has ended while the service has job(s) %s, which will be run and billed. With no store, "
+                "their results cannot be used later. Cancel them there, and set the option 'store' next time.",
+                ", ".join(out),
+            )

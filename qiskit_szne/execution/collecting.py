@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from ..devices.backends import is_instance
 from ..devices.base import Device
 from ..devices.requests import Record, Slice
 from ..devices.submitted import Submitted, patiently
@@ -23,7 +25,12 @@ from .packing import costs_of, slice_of
 from .plan import Order
 from .splitting import Pieces, join
 
+logger = logging.getLogger(__name__)
+
 T = TypeVar("T")
+
+_POLL = {True: 0.1, False: 0.5}
+"""These are the seconds between two questions about a job's status, in a session and outside one, as in Runtime."""
 
 
 @dataclass(eq=False)
@@ -73,10 +80,11 @@ class Readout(Protocol):
 
 
 class Flight(NamedTuple):
-    """A submitted job, with the place and cost of each part in it."""
+    """A submitted job, with the place and cost of each part in it. It is ``capped`` if its time limit may be ours."""
 
     submitted: Submitted
     places: list[tuple[Part, Place, Cost]]
+    capped: bool
 
 
 @dataclass
@@ -94,6 +102,8 @@ class Collector:
         entry, request = part.entry, part.pieces.request
         entry.used = True
         entry.describe()
+        part.order.account.job_ids += entry.job_ids.values()
+        self.cancellation.note(*entry.job_ids.values())
         if not (reused := entry.inherited_shots):
             return part.ran
         seconds = self.device.seconds(reused, request.shots, request.duration(request.runs), not part.order.calibrates)
@@ -112,25 +122,48 @@ class Collector:
                 self.readout.calibrated(part.order, part.pieces.joined(part.entry.records), self.use(part))
 
     def _patiently(self, action: Callable[[], T]) -> T:
-        return patiently(action, self.cancellation.check_cancelled) if self.device.remote else action()
+        return patiently(action, partial(self.cancellation.wait, 0)) if self.device.remote else action()
+
+    def _result(self, flight: Flight) -> Any:
+        """Wait for a job's result. The wait for one that the service keeps can be given up at any moment."""
+        submitted = flight.submitted
+        while submitted.job_id is not None and not self._patiently(submitted.ended):
+            self.cancellation.wait(_POLL[self.device.session is not None])
+        try:
+            return self._patiently(submitted.result)
+        except Exception as error:
+            if not (flight.capped and is_instance(error, "qiskit_ibm_runtime.exceptions", "RuntimeJobMaxTimeoutError")):
+                raise
+            from ..devices.time_limit import CapReached
+
+            estimate = sum(cost.seconds for *_, cost in flight.places)
+            raise CapReached(estimate, self.ledger.seconds_left, str(submitted.job_id)) from error
 
     def collect_earlier_jobs(self) -> None:
         """Collect the jobs of an interrupted run, and those that had to wait for a calibration."""
+        flights = []
         for job_id in dict.fromkeys(job_id for part in self.parts for job_id in part.entry.submitted):
             out = [(part, part.entry.submitted[job_id]) for part in self.parts if job_id in part.entry.submitted]
             if (submitted := self._patiently(partial(self.device.fetch, job_id))) is None:
+                logger.warning(
+                    "Job %s has failed, was cancelled or is gone. Its circuits have to be run again.", job_id
+                )
                 for part, _ in out:
                     part.entry.note_ended(job_id, {})
                 continue
             costs = costs_of([part.sent(place) for part, place in out], self.device)
-            self.collect(Flight(submitted, [(*pair, cost) for pair, cost in zip(out, costs, strict=True)]))
+            places = [(*pair, cost) for pair, cost in zip(out, costs, strict=True)]
+            flights.append(Flight(submitted, places, self.ledger.max_seconds is not None))
+            self.cancellation.watch(submitted)
+        for flight in flights:
+            self.collect(flight)
 
     def collect(self, flight: Flight) -> list[int]:
         """Wait for a job, keep its records, and return the shots that each of its parts really took."""
         submitted, taken = flight.submitted, list[int]()
         if self.calibrating and not flight.places[0][0].order.calibrates:
             return taken  # its calibration has failed; it stays out until there is one
-        result = self._patiently(submitted.result)
+        result = self._result(flight)
         self.cancellation.release(submitted)
         if result is None:
             for part, _, _ in flight.places:

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -18,25 +18,11 @@ from ..errors import SurrogateWarning
 from ..inputs.pubs import check_circuit
 from ..paulis import letters, support
 from ..seeding import digest
-from ..storage.store import Arrays, Description, Store
+from ..storage.store import Description, Store
 from .plan import Order
 
 
-class Sample(NamedTuple):
-    """The stored result of one circuit, as a named tuple. A twirled measurement may have several.
-
-    Attributes:
-        kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, or ``"readout"`` for a calibration.
-        family, backend: A hash that is equal for circuits with the same gates, and the device's name.
-        noise_factor: The factor that was achieved.
-        point: The parameter values, in the order of ``circuit.parameters``. For a calibration, the state prepared.
-        terms: Pauli labels on the circuit's qubits, or for a calibration on the device's. A shadow has its bases.
-        means, variances: The value of each term, after any readout correction of ours, and its shot noise variance.
-        covariance: The covariance of the means, or None if it was not measured.
-        bits: A shadow's ``(shots, qubits)`` outcomes as they were read. Other kinds keep no single shots.
-        shots, time, release: What was paid, when the result arrived, and the version of this library that paid.
-    """
-
+class _Fields(NamedTuple):
     kind: str
     family: str
     backend: str
@@ -50,6 +36,40 @@ class Sample(NamedTuple):
     shots: int
     time: datetime
     release: str
+
+
+class Sample(_Fields):
+    """The stored result of one circuit, as a named tuple. A twirled measurement may have several.
+
+    Attributes:
+        kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, or ``"readout"`` for a calibration.
+        family, backend: A hash that is equal for circuits with the same gates, and the device's name.
+        noise_factor: The factor that was achieved.
+        point: The parameter values, in the order of ``circuit.parameters``. For a calibration, the state prepared.
+        terms: Pauli labels on the circuit's qubits, or for a calibration on the device's. A shadow has its bases.
+        means, variances: The value of each term, after any readout correction of ours, and its shot noise variance.
+        covariance: The covariance of the means, or None if it was not measured.
+        bits: A shadow's ``(shots, qubits)`` outcomes as they were read. Other kinds keep no single shots.
+        shots, time, release: What was paid, when the result arrived, and the version of this library that paid.
+        job_id: The service's id of the job, or None on a simulator and for results of 0.3.0 and before. It is not one
+            of the tuple's 13 items, but ``_asdict()`` has it.
+    """
+
+    job_id: str | None = None
+
+    def __new__(cls, *values: Any, job_id: str | None = None, **named: Any) -> Sample:
+        sample = super().__new__(cls, *values, **named)
+        sample.job_id = job_id
+        return sample
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, job_id={self.job_id!r})"
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"job_id": self.job_id}
+
+    def _replace(self, **changes: Any) -> Sample:
+        return Sample(**self._asdict() | changes)
 
 
 def describe(order: Order, request: Request, device: Device) -> Description:
@@ -105,10 +125,12 @@ def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None =
     mark = None if circuit is None else fingerprint(check_circuit(circuit))
     opened, samples = Store(store, read_only=True), list[Sample]()
     families = None if mark is None else (mark.key, any_angle_key(mark.key))
-    for release, description, records in opened.described(families):
+    for request, release, description in opened.described(families):
         kind = description.details["kind"]
         if kind != "noise" and not (mark and kind == "readout"):
-            samples += _samples(description, records, release, mark.order if mark else description.details["order"])
+            samples += _samples(
+                opened, request, description, release, mark.order if mark else description.details["order"]
+            )
     if count := opened.count_undescribed():
         warnings.warn(
             f"{count:,} measurement(s) in '{opened.folder}' were stored by an earlier release, which did not record "
@@ -120,13 +142,14 @@ def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None =
     return sorted(samples, key=lambda sample: sample.time)
 
 
-def _samples(description: Description, records: dict[int, Arrays], release: str, order: list[int]) -> Iterator[Sample]:
+def _samples(store: Store, request: str, description: Description, release: str, order: list[int]) -> Iterator[Sample]:
     details, arrays = description.details, description.arrays
     kind, layout = details["kind"], details["layout"]
     qubits = layout if kind == "readout" else range(len(layout))
     labels = [tuple(_label(paulis, places, qubits) for paulis, places in group) for group in details["terms"]]
     points = np.split(arrays["points"], arrays["point_ends"][:-1])
-    for run, record in sorted(records.items()):
+    job_ids = store.job_ids(request)
+    for run, record in sorted(store.read(request)[0].items()):
         level, group, copy, number = arrays["runs"][run]
         point, terms = points[number], labels[group]
         if kind == "readout":
@@ -151,6 +174,7 @@ def _samples(description: Description, records: dict[int, Arrays], release: str,
             int(record["paid"]),
             datetime.fromtimestamp(float(record["taken_at"]), UTC),
             release,
+            job_id=job_ids.get(run),
         )
 
 

@@ -47,12 +47,16 @@ class Dispatcher:
         readout: Readout,
         sequel: Sequel = Sequel.SURE,
         accounts: Sequence[Account] = (),
+        *,
+        together: bool = False,
     ) -> Pausable[list[list[Record] | None]]:
         """Run the orders, and return the records of each one's runs, or None if it was optional and did not fit.
 
         It pauses once its jobs are out, before waiting for them. The caps must also hold what ``accounts`` expect.
+        With ``together`` no job waits for another.
         """
         first, self.requests = self.requests, self.requests + len(orders)
+        cancellation = self.cancellation
         try:
             with ExitStack() as entries:
                 parts, unlock = self._open(device, orders, first, entries)
@@ -61,15 +65,19 @@ class Dispatcher:
                     renewals = [part for part in renewals if part.complete]
 
                 def pause(ended: Callable[[], bool]) -> Pause:
-                    if device.in_batch:  # the call may never go on, and the store has its jobs' ids
+                    if device.in_batch or together:  # the call may never go on, and the store has its jobs' ids
                         unlock_renewals()
                         unlock()
                     return Pause(sequel, ended)
 
-                steps = Round(self, device, [*renewals, *parts], readout, accounts, exact=self._exact).run()
+                steps = Round(
+                    self, device, [*renewals, *parts], readout, accounts, exact=self._exact, together=together
+                ).run()
                 yield from _relayed(steps, pause)
                 return [None if part.declined else part.pieces.joined(part.entry.records) for part in parts]
         except BaseException as error:
+            if self.journal.store is None:
+                cancellation.report_lost_jobs()
             if self.requests == first + len(orders):  # a retry gets the same seeds
                 self.requests = first
             if isinstance(error, QiskitError) and has_just_expired(device.session, error):

@@ -103,6 +103,12 @@ class Ledger:
     def seconds_left(self) -> float:
         return math.inf if self.max_seconds is None else max(self.max_seconds - self.ran.seconds - self.bill.excess, 0)
 
+    @property
+    def longest_job(self) -> float:
+        """The largest estimate in seconds that the cap leaves room for in one job."""
+        fixed = self.bill.needed(0, 1)
+        return max(self.seconds_left - fixed, 0) / (self.bill.needed(1, 1) - fixed)
+
     def allows(self, cost: Cost, later: Cost = NOTHING) -> bool:
         return self._refusal(cost, later) is None
 
@@ -117,8 +123,11 @@ class Ledger:
             return OverBudget(cost.shots, int(max(self.ceiling - self.ran.shots, 0)), "shots")
         if whole.shots > self.left:
             return ShotLimitError(whole.shots, int(self.left))
-        if whole.seconds > self.seconds_left + 1e-9:
-            return ShotLimitError(whole.seconds, self.seconds_left, "max_qpu_seconds")
+        if (
+            self.max_seconds is not None
+            and (needed := self.bill.needed(whole.seconds, whole.jobs)) > self.seconds_left + 1e-9
+        ):
+            return ShotLimitError(needed, self.seconds_left, "max_qpu_seconds")
         return None
 
     @contextmanager
@@ -168,6 +177,7 @@ class Account:
         calibration: The part of ``charged`` spent on readout calibrations that conventional ZNE would have needed too.
         expected: The shots worked through before some work that is yet to be paid for, and that work's cost; else None.
         upkeep_limit: No readout calibration is renewed beyond so many shots of :attr:`upkeep`.
+        job_ids: The service's ids of the jobs whose results it has used.
         on_progress: A function that is called with the shots of each job that ends.
     """
 
@@ -179,6 +189,7 @@ class Account:
     calibration: Cost = Cost()
     expected: tuple[int, Cost] | None = None
     upkeep_limit: float = math.inf
+    job_ids: list[str] = field(default_factory=list)
     on_progress: Callable[[int], object] = field(default=lambda shots: None)
 
     @cached_property

@@ -93,7 +93,7 @@ class Prices:
 
     def shots_left(self, account: Account, circuit: FoldedCircuit) -> float:
         """Return the shots that both caps leave for one job of ``circuit``, even in runs of few shots."""
-        seconds = max(account.ledger.seconds_left - JOB_OVERHEAD, 0)
+        seconds = max(account.ledger.longest_job - JOB_OVERHEAD, 0)
         duration = _mean_duration(circuit) + PARAMETER_SET / LEAST_UNIT
         return min(account.left, self._device.timing.shots_in(seconds, duration))
 

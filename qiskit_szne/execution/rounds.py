@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections import Counter, deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from itertools import accumulate
@@ -15,7 +15,8 @@ from ..devices.base import Device
 from ..devices.memory import check_width, explained
 from ..devices.simulation import build_own_noise
 from ..devices.submitted import Submitted
-from ..errors import NoDeviceError, SurrogateWarning
+from ..devices.timing import FILL
+from ..errors import NoDeviceError, ShotLimitError, SurrogateWarning
 from ..seeding import derive_seed
 from ..storage.journal import Journal
 from ..storage.store import Place
@@ -51,6 +52,7 @@ class Round:
     """The submission and collection of the jobs for some parts.
 
     The caps must hold the round and what ``accounts`` expect after it. With ``exact`` no run is stretched to fit a job.
+    With ``together`` no job waits for the bill of another.
     """
 
     def __init__(
@@ -62,7 +64,9 @@ class Round:
         accounts: Sequence[Account],
         *,
         exact: bool,
+        together: bool,
     ) -> None:
+        self._together = together
         self._books, self._device, self._parts, self._readout, self._exact = books, device, parts, readout, exact
         self._ledger, self._cancellation, self._accounts = books.ledger, books.cancellation, accounts
         self._collector = Collector(device, parts, readout, books.ledger, books.cancellation)
@@ -72,7 +76,9 @@ class Round:
         self._decline([part for part in self._optional if part.entry.recall("declined")])
         if not any(part.missing for part in self._parts):
             # A rerun pauses where the first run did, so that the calls after it know no more than they did then.
-            yield partial(self._earlier_jobs_have_ended, {job for part in self._parts for job in part.entry.submitted})
+            out = [job for part in self._parts for job in part.entry.submitted]
+            self._cancellation.note(*(job for part in self._parts for job in part.entry.job_ids.values()), *out)
+            yield partial(self._earlier_jobs_have_ended, set(out))
         for tries in range(_TRIES + 1):
             self._collector.use_calibrations()
             self._collector.collect_earlier_jobs()
@@ -179,11 +185,10 @@ class Round:
         return _SIMULATOR_JOBS_IN_FLIGHT if books.executor is None and device.reseedable else float("inf")
 
     def _execute(self, jobs: list[tuple[Job[Part], list[Cost]]]) -> Generator[Waiting, Any, None]:
-        """Submit the jobs together, then collect all that succeed before reporting one that failed."""
+        """Submit the jobs, then collect all that succeed before reporting one that failed."""
         waiting, flying, paused = deque(jobs), deque[Flight](), False
         failure: Exception | None = None
-        # Each job may run over its estimate by the same factor, so that together they keep to the cap on seconds.
-        leeway = self._ledger.seconds_left / (sum(cost.seconds for _, costs in jobs for cost in costs) or 1)
+        limits = self._time_limits([total_of(costs).seconds for _, costs in jobs])
         while flying or (waiting and failure is None):
             if not waiting and not paused and failure is None:
                 paused, out = True, [flight.submitted for flight in flying]
@@ -194,8 +199,9 @@ class Round:
                         self._bill(flight)
                     raise
             try:
-                if waiting and failure is None and len(flying) < self._window():
-                    flying.append(self._submit(*waiting.popleft(), leeway))
+                if waiting and failure is None and len(flying) < (self._window() if limits else 1):
+                    limit = limits[-len(waiting)] if limits else self._time_left_for(waiting)
+                    flying.append(self._submit(*waiting.popleft(), limit))
                     continue
                 self._land(flying.popleft())
             except Exception as error:
@@ -203,10 +209,29 @@ class Round:
         if failure is not None:
             raise failure
 
-    def _submit(self, job: Job[Part], costs: list[Cost], leeway: float) -> Flight:
+    def _time_limits(self, estimates: list[float]) -> list[float]:
+        """Return each job's share of the seconds that are left, or nothing if the jobs are to go one at a time.
+
+        They do so under a tight cap. Each may then take all that is left, and its bill shows whether the others fit.
+        """
+        bill, left = self._ledger.bill, self._ledger.seconds_left
+        if not bill.enforced or left == math.inf:
+            return [math.inf] * len(estimates)
+        needs = [bill.needed(seconds, 1) for seconds in estimates]
+        if self._together and sum(needs) > left + 1e-9:
+            raise ShotLimitError(sum(needs), left, "max_qpu_seconds")
+        return [left * need / sum(needs) for need in needs] if self._together or sum(needs) <= FILL * left else []
+
+    def _time_left_for(self, jobs: Iterable[tuple[Job[Part], list[Cost]]]) -> float:
+        """Return the seconds that are left. Raise unless the bills so far leave room for all of these jobs."""
+        self._ledger.bill.settle()
+        self._ledger.require(total_of(cost for _, costs in jobs for cost in costs))
+        return self._ledger.seconds_left
+
+    def _submit(self, job: Job[Part], costs: list[Cost], limit: float) -> Flight:
         device, books, parts, slices = self._device, self._books, [share.owner for share in job.shares], job.slices()
-        self._cancellation.check()
-        self._ledger.require(total := total_of(costs))
+        self._cancellation.check(outlives=device.service is not None and books.journal.store is not None)
+        self._ledger.require(total_of(costs))
         parts[0].entry.ensure_writable()
         for part in parts:
             part.entry.describe()
@@ -219,8 +244,8 @@ class Round:
             )
         seed = derive_seed(books.seed, "job", parts[0].number, job.shares[0].members[0])
         starts = list(accumulate(map(device.entries, slices), initial=0))
-        if leeway < math.inf:  # the service takes whole seconds
-            device = device.with_time_limit(max(math.floor(leeway * total.seconds + 1e-9), math.ceil(total.seconds)))
+        if capped := limit < device.timing.time_limit:  # the service takes whole seconds
+            device = device.with_time_limit(math.floor(limit + 1e-9))
         submitted = submit_to(books.executor, device, slices, seed)
         places = [
             Place(s.members, start, job.repeats(s), job.load.unit) for s, start in zip(job.shares, starts, strict=False)
@@ -231,7 +256,7 @@ class Round:
                 part.entry.note_submitted(submitted.job_id, place)
             part.entry.inherited.difference_update(place.runs)
         self._cancellation.watch(submitted)
-        return Flight(submitted, list(zip(parts, places, costs, strict=True)))
+        return Flight(submitted, list(zip(parts, places, costs, strict=True)), capped)
 
     def _charge(self, part: Part, cost: Cost, times: int = 1) -> None:
         part.ran = part.ran.plus(cost, times)

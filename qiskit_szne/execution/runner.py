@@ -53,15 +53,20 @@ class Runner:
     def run(self, ask: Ask) -> Pausable[list[Any]]:
         """Run one round and return the result of each need. Readout calibrations go in the same jobs."""
         plan, ledger = MeasurementPlan.of(ask.needs, self.device), self.dispatcher.ledger
-        calibrations = plan.calibrations(self.device, self.calibration, spare=self._calibrations_out > 0)
+        calibrations = plan.calibrations(
+            self.device, self.calibration, spare=self._calibrations_out > 0 and not ask.only
+        )
         orders = [*calibrations, *plan.orders]
         self.check_size(dry_run([Size.of(order.request) for order in orders], self.device, self.dispatcher.job_limit))
-        sequel = max(ask.sequel, *(need.sequel for need, _ in ask.needs)) if self.device.in_batch else Sequel.SURE
+        parks = self.device.in_batch or (ask.only and self.device.service is not None)
+        sequel = max(ask.sequel, *(need.sequel for need, _ in ask.needs)) if parks else Sequel.SURE
         started, jobs = time.time(), ledger.ran.jobs
         self._calibrations_out += len(calibrations)
         self._rounds_out += 1
         try:
-            records = yield from self.dispatcher.run(self.device, orders, self, sequel, ask.accounts)
+            records = yield from self.dispatcher.run(
+                self.device, orders, self, sequel, ask.accounts, together=parks and ask.only
+            )
         finally:
             self._calibrations_out -= len(calibrations)
             self._rounds_out -= 1

@@ -21,11 +21,15 @@ _AGAIN = object()
 
 
 class Ask(NamedTuple):
-    """The ``needs`` of one round, each with who pays for it. ``accounts`` also has those that are yet to ask."""
+    """The ``needs`` of one round, each with who pays for it. ``accounts`` also has those that are yet to ask.
+
+    It is the ``only`` round of its call if the user has asked for that, and may end the program once it is out.
+    """
 
     needs: list[tuple[Need, Account]]
     sequel: Sequel
     accounts: list[Account]
+    only: bool
 
 
 Rounds = Generator[Ask, list[Any], T]
@@ -39,12 +43,21 @@ class Measurer(Protocol):
 
 
 def side_by_side(
-    tasks: Sequence[tuple[Steps[T], Account]], sequel: Sequel = Sequel.NONE, *, stored: bool = False
+    tasks: Sequence[tuple[Steps[T], Account]],
+    sequel: Sequel = Sequel.NONE,
+    *,
+    stored: bool = False,
+    one_round: bool = False,
 ) -> Rounds[list[T]]:
     """Advance the tasks together. In each round, whatever they all need becomes one plan.
 
     ``sequel`` says whether the caller has more to measure afterwards. A reply that is an error is raised in its task.
     """
+    if one_round and len(tasks) > _SIDE_BY_SIDE[stored]:
+        raise ValueError(
+            f"A call of one round can hold {_SIDE_BY_SIDE[stored]:,} different circuits, got {len(tasks):,}. "
+            "Split it into several such calls, which do not wait for each other."
+        )
     results: dict[int, T] = {}
     waiting, accounts = iter(range(len(tasks))), [account for _, account in tasks]
     replies: dict[int, Any] = {}
@@ -63,7 +76,8 @@ def side_by_side(
                     results[i] = end.value
                     needs.pop(i, None)
             more = Sequel.SURE if len(results) + len(needs) < len(tasks) else sequel
-            replies = dict(zip(needs, (yield Ask(list(needs.values()), more, accounts)), strict=True)) if needs else {}
+            ask = Ask(list(needs.values()), more, accounts, one_round)
+            replies = dict(zip(needs, (yield ask), strict=True)) if needs else {}
     return [results[i] for i in range(len(tasks))]
 
 

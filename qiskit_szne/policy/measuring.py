@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -35,7 +36,7 @@ def measure(call: Call, pending: Pending, sequel: Sequel = Sequel.NONE) -> Steps
     return measure_sparingly(call, pending, sequel)
 
 
-def _open_values(call: Call, pending: Pending) -> tuple[list[Item], list[np.ndarray]]:
+def open_values(call: Call, pending: Pending) -> tuple[list[Item], list[np.ndarray]]:
     """Return the open items, with those to be measured in full first, and a mask of the levels that each needs."""
     prices = call.prices
     if prices is None or (prices.closed and not prices.replays):
@@ -51,23 +52,27 @@ def _open_values(call: Call, pending: Pending) -> tuple[list[Item], list[np.ndar
 
 def measure_evenly(call: Call, pending: Pending, shots: int, sequel: Sequel = Sequel.NONE) -> Steps[Pending]:
     """Measure the open values in conventional ZNE's bases, with the same ``shots`` for every circuit."""
-    items, levels = _open_values(call, pending)
+    items, levels = open_values(call, pending)
     family, query, prices, terms, count = call.family, call.query, call.device, terms_of(items), len(levels[0])
     circuits = prices.circuits(terms, circuits_wanted(items, levels, terms, len(query.points)).sum(axis=(0, 2)))
     with prices.expecting(call.account, prices.cost(family.circuit, circuits, count, shots, query.shots)):
         for chunk, parts, last in chunks(items, count, _MOST_POINTS, family.circuit.copies(shots, query.shots)):
-            wanted, points = circuits_wanted(parts, levels, terms, len(chunk)), query.points[chunk]
-            more = sequel if last else Sequel.SURE
-            samples = yield Expectations(family.circuit, terms, points, shots, query.shots, wanted, sequel=more)
-            _write(call, pending, samples, points, parts)
+            need = even_need(call, parts, levels, query.points[chunk], shots)
+            write(call, pending, (yield replace(need, sequel=sequel if last else Sequel.SURE)), need.points, parts)
     return Pending([], [], [])
+
+
+def even_need(call: Call, items: list[Item], levels: list[np.ndarray], points: np.ndarray, shots: int) -> Expectations:
+    """Return the need for the items, at their ``levels``, with the same ``shots`` for every circuit."""
+    wanted = circuits_wanted(items, levels, terms := terms_of(items), len(points))
+    return Expectations(call.family.circuit, terms, points, shots, call.query.shots, wanted)
 
 
 def measure_sparingly(
     call: Call, pending: Pending, sequel: Sequel = Sequel.NONE, effort: float = 1.0
 ) -> Steps[Pending]:
     """Measure the open values as accurately as ZNE with ``effort`` times its shots, from as few as that takes."""
-    items, levels = _open_values(call, pending)
+    items, levels = open_values(call, pending)
     family, query, complete = call.family, call.query, len(items) - len(pending.partial)
     copies = max(family.circuit.copies(query.shots, query.shots), 2)
     for chunk, parts, last in chunks(items, len(family.factors), _MOST_POINTS, copies):
@@ -79,11 +84,12 @@ def measure_sparingly(
                 shares[part.points] = np.maximum(shares[part.points], marks * effort)
         with expecting(call, partial(sampler.cost, shares, full, points_from(items, chunk[0]))):
             samples, _ = yield from sampler.measure(shares, full, sequel if last else Sequel.SURE)
-        _write(call, pending, samples, query.points[chunk], parts)
+        write(call, pending, samples, query.points[chunk], parts)
     return Pending([], [], [])
 
 
-def _write(call: Call, pending: Pending, samples: Measurement, points: np.ndarray, parts: list[Item]) -> None:
+def write(call: Call, pending: Pending, samples: Measurement, points: np.ndarray, parts: list[Item]) -> None:
+    """Learn the decay from the samples, and write the values of the open items, which ``parts`` renumbers."""
     call.answers.factors, complete = call.family.factors, len(parts) - len(pending.partial)
     if complete:
         call.family.decay.add(samples.terms, samples.decay())
@@ -132,10 +138,14 @@ def _why(call: Call, pending: Pending) -> str:
     return f"the surrogate's uncertainty there is above what precision {precision:.3g} allows"
 
 
+def covariance_entries(items: Sequence[Item], levels: int, copies: int) -> int:
+    """Return how many covariances the records of one point hold."""
+    return copies * levels * sum(len(group.terms) ** 2 for group in group_terms(terms_of(items)))
+
+
 def chunks(items: Sequence[Item], levels: int, most: int, copies: int) -> Iterator[tuple[np.ndarray, list[Item], bool]]:
     """Yield the points in chunks whose covariances fit in memory, as ``(points, renumbered items, is_last)``."""
-    entries = copies * levels * sum(len(group.terms) ** 2 for group in group_terms(terms_of(items)))
-    size = int(np.clip(_CHUNK_ENTRIES // entries, max(8 // copies, 1), most))
+    size = int(np.clip(_CHUNK_ENTRIES // covariance_entries(items, levels, copies), max(8 // copies, 1), most))
     points = np.unique(np.concatenate([item.points for item in items]))
     for start in range(0, len(points), size):
         chunk = points[start : start + size]

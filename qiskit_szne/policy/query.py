@@ -35,6 +35,7 @@ class Query:
     """A request for ``size`` values at ``(points, parameters)`` points, with parameters in the family's order.
 
     ``relatives`` are families to learn from. ``before``, if any, is the one that this family replaces, and is first.
+    With ``one_round`` all that it needs is measured at once.
     """
 
     points: np.ndarray
@@ -43,6 +44,7 @@ class Query:
     precision: float
     relatives: Sequence[Family] = ()
     before: Family | None = None
+    one_round: bool = False
 
     @property
     def shots(self) -> int:
@@ -120,6 +122,7 @@ class Answers:
         factors: The noise factors that were in force when the values were found.
         forms: The names of the curves that were used to extrapolate.
         baseline: The circuits that conventional ZNE would have run for the values, if any.
+        job_ids: The service's ids of the jobs that measured for the query.
     """
 
     def __init__(self, size: int, levels: int) -> None:
@@ -131,6 +134,7 @@ class Answers:
         self.uncertainty = np.zeros((size, 3))
         self.factors: np.ndarray | None = None
         self.baseline: Size | None = None
+        self.job_ids: tuple[str, ...] = ()
 
     def predicted(self, rows: np.ndarray, prediction: Prediction, method: Method, uncertainty: Uncertainty) -> None:
         self.values[rows], self.variances[rows], self.readout[rows], *levels = prediction

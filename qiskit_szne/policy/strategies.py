@@ -8,7 +8,7 @@ from collections import Counter
 
 from ..execution.needs import Steps
 from ..execution.prices import price
-from . import deep_circuits, following, measuring, predicting, revalidation, training, warm_start
+from . import deep_circuits, following, measuring, one_round, predicting, revalidation, training, warm_start
 from .call import Call, Context, Pending, Route
 from .overhead import find_overhead
 from .query import METHOD_NAMES, Answers, Query, terms_of, zne_size
@@ -26,6 +26,11 @@ ROUTES: dict[str, tuple[Route, ...]] = {
     "auto": (*_GLOBAL, following.follow, measuring.measure),
     "surrogate": (*_GLOBAL, measuring.measure),
     "zne": (measuring.measure,),
+}
+_IN_ONE_ROUND: dict[str, tuple[Route, ...]] = {
+    "auto": (predicting.predict, one_round.measure_at_once),
+    "surrogate": (predicting.predict, one_round.measure_at_once),
+    "zne": (one_round.measure_at_once,),
 }
 _MOST_OVER_ZNE = 2
 """``"auto"`` promises to spend at most this many times conventional ZNE's shots, even if all learning fails."""
@@ -54,10 +59,11 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         shares_jobs=context.shares_jobs,
     )
     try:
-        for route in ROUTES[strategy]:
+        for route in (_IN_ONE_ROUND if query.one_round else ROUTES)[strategy]:
             if any(pending):
                 pending = yield from route(call, pending)
-        yield from deep_circuits.reconsider(call, pending)
+        if not query.one_round:
+            yield from deep_circuits.reconsider(call, pending)
     finally:
         spending.spent += account.charged - before
     for finish in call.afterwards:

@@ -57,6 +57,7 @@ class Journal:
                     if self.store is not None:
                         stack.enter_context(self.store.lock(entry.key))
                         entry.merge(*self.store.read(entry.key))
+                        entry.job_ids |= self.store.job_ids(entry.key) if entry.records else {}
                 yield entries, stack.close
         finally:
             for entry in entries:
@@ -121,6 +122,7 @@ class Entry:
     Attributes:
         records: The finished runs.
         submitted: Its place in each job that is still out.
+        job_ids: The service's id of the job behind each finished run that has one.
         inherited: The runs that another estimator paid for.
         used: Whether its results have been taken, so that the same request made again is a new one.
         description: A function that describes the request for the store, or None once that has been done.
@@ -133,6 +135,7 @@ class Entry:
     used: bool = False
     records: dict[int, Arrays] = field(default_factory=dict)
     submitted: dict[str, Place] = field(default_factory=dict)
+    job_ids: dict[int, str] = field(default_factory=dict)
     inherited: set[int] = field(default_factory=set)
     description: Callable[[], Description] | None = None
     _notes: dict[str, Any] = field(default_factory=dict)
@@ -184,6 +187,7 @@ class Entry:
     def note_ended(self, job_id: str | None, records: dict[int, Arrays]) -> None:
         """Record that a job has ended with these ``records``, which are empty if it failed."""
         self.records.update(records)
+        self.job_ids |= dict.fromkeys(records, job_id) if job_id else {}
         self.submitted.pop(job_id or "", None)
         if self.journal.store is not None:
             self.journal.write(partial(self.journal.store.end_job, self.key, job_id, records))

@@ -154,14 +154,14 @@ class Store:
             row = request, family, device, time, *(earlier or [store_schema.RELEASE]), json.dumps(details)
             database.execute("INSERT OR IGNORE INTO requests VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*row, *_encode(arrays)))
 
-    def described(self, families: Collection[str] | None) -> Iterator[tuple[str, Description, dict[int, Arrays]]]:
-        """Yield the release, description and finished runs of each request of these families, or of all for None."""
+    def described(self, families: Collection[str] | None) -> Iterator[tuple[str, str, Description]]:
+        """Yield the hash, the release and the description of each request of these families, or of all for None."""
         query = "SELECT request, release, family, device, details, shapes, data FROM requests ORDER BY time, rowid"
         with self._transaction("DEFERRED") as database:
             rows = database.execute(query).fetchall() if self._version >= store_schema.FIRST_DESCRIBED else []
         for request, release, family, device, details, *arrays in rows:
             if families is None or family in families:
-                yield release, Description(family, device, json.loads(details), _decode(*arrays)), self.read(request)[0]
+                yield request, release, Description(family, device, json.loads(details), _decode(*arrays))
 
     def count_undescribed(self) -> int:
         """Return how many requests have results but no description."""
@@ -186,6 +186,12 @@ class Store:
             jobs = database.execute("SELECT job_id, runs FROM jobs WHERE request = ?", (request,))
             return records, {job_id: _place(json.loads(place)) for job_id, place in jobs}
 
+    def job_ids(self, request: str) -> dict[int, str]:
+        """Return the service's id of the job behind each finished run that has one."""
+        query = "SELECT run, job_id FROM sources WHERE request = ? ORDER BY rowid"
+        with self._transaction("DEFERRED") as database:
+            return dict(database.execute(query, (request,))) if self._version >= store_schema.FIRST_WITH_JOBS else {}
+
     def add_job(self, request: str, job_id: str, place: Place) -> None:
         row = request, job_id, json.dumps(place._asdict())
         with self._transaction() as database:
@@ -195,6 +201,8 @@ class Store:
         rows = [(request, run, *_encode(record)) for run, record in records.items()]
         with self._transaction() as database:
             database.executemany("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?)", rows)
+            sources = [(request, run, job_id) for run in records if job_id is not None]
+            database.executemany("INSERT OR IGNORE INTO sources VALUES (?, ?, ?)", sources)
             database.execute("DELETE FROM jobs WHERE request = ? AND job_id = ?", (request, job_id))
 
 

@@ -1,9 +1,11 @@
 """The tables of the measurement store. A new store is made by running every migration."""
 
-VERSION = 3
+VERSION = 4
 """This is the format version of the stores that this release writes."""
 FIRST_DESCRIBED = 3
 """This is the first format version that records what each request is."""
+FIRST_WITH_JOBS = 4
+"""This is the first format version that keeps the id of a job that has ended."""
 RELEASE = "0.3.0"
 """This is the library's version, as it is recorded with each request."""
 APPLICATION_ID = int.from_bytes(b"SZNE")
@@ -26,5 +28,6 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
         "ALTER TABLE earlier ADD COLUMN release TEXT NOT NULL DEFAULT '0.1.0'",
         "INSERT OR IGNORE INTO earlier SELECT request, '0.2.0' FROM runs UNION SELECT request, '0.2.0' FROM jobs",
     ),
+    3: ("CREATE TABLE sources (request TEXT, run INTEGER, job_id TEXT NOT NULL, PRIMARY KEY (request, run))",),
 }
 """This maps each version to the statements that take a store of that version to the next. None may drop a row."""
