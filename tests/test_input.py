@@ -75,7 +75,7 @@ def test_angles_that_are_not_affine_are_measured(angle):
 def test_resets_and_mid_circuit_measurements(step, observable, truth):
     circuit, backend = build(("ry", A, 0), ("cx", 0, 1), step, ("cz", 0, 2)), Spy()
     with pytest.raises(ValueError, match=f"mid-circuit '{step[0]}'.*local"):
-        ask(SurrogateEstimator(backend), circuit, observable, [0.4])
+        ask(SurrogateEstimator(backend, {"folding": {"method": "global"}}), circuit, observable, [0.4])
     assert not backend.seen
     options = {"folding": {"method": "local"}, "strategy": "surrogate", "seed": 0, "default_precision": 0.05}
     result = ask(SurrogateEstimator(backend, options), circuit, observable, [[0.4], [2.0]])

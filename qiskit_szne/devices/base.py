@@ -251,6 +251,10 @@ class Device(ABC):
         """Return about how many bytes it takes to send ``part`` to the service."""
         return 0
 
+    def item_sizes(self, part: Slice) -> list[int]:
+        """Return how many circuits each of ``part``'s items has, if the service runs a job's items in step."""
+        return []
+
     def readout_variances(self, request: Request) -> np.ndarray:
         """Return the ``(2, qubits)`` variances of the readout scale and offset after the device's own correction."""
         return np.zeros((2, len(request.qubits)))

@@ -31,7 +31,7 @@ from .requests import BYTES_PER_NUMBER, Record, Request, Run, Slice
 from .runtime import repeats_its_seed
 from .runtime_settings import hashed_options, twirled_shots
 from .submitted import Submitted
-from .templates import Template, make_template
+from .templates import Template, make_template, safe_in_float32
 
 _TWIRLS = 32
 """A run at the precision's full shots gets this many twirls, as in Runtime's estimator. The service draws them, so they
@@ -118,7 +118,7 @@ class ExecutorDevice(Device):
 
         def build() -> Template:
             template, decoupling = (
-                make_template(box(source, measured, REGISTER, how)),
+                make_template(box(safe_in_float32(source), measured, REGISTER, how)),
                 self.options.dynamical_decoupling,
             )
             if not decoupling.enable:
@@ -136,6 +136,9 @@ class ExecutorDevice(Device):
 
     def entries(self, part: Slice) -> int:
         return len(self._items(part))
+
+    def item_sizes(self, part: Slice) -> list[int]:
+        return [len(members) for _, members in self._items(part)]
 
     def upload(self, part: Slice) -> float:
         size = 0

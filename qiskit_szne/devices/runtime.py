@@ -18,6 +18,7 @@ from . import backends
 from .estimator import EstimatorDevice, precision_for
 from .requests import BYTES_PER_NUMBER, Record, Request, Slice
 from .runtime_settings import hashed_options, twirled_shots
+from .templates import safe_in_float32
 
 _TRAINING_CALIBRATION = 2
 """A training job's readout calibration aims at this multiple of the precision's shots, as all runs share its error."""
@@ -132,6 +133,12 @@ class ClientSideDevice(RuntimeEstimatorDevice):
         if self.remote:  # the listed errors, by which the values are mended, are hours old
             variances[0] += (self._shortfalls(request.qubits) - 1) ** 2
         return variances
+
+    def _pubs(self, part: Slice) -> list[Any]:
+        return [(safe_in_float32(circuit), *rest) for circuit, *rest in super()._pubs(part)]
+
+    def item_sizes(self, part: Slice) -> list[int]:
+        return [len(members) for members in self._split_into_pubs(part)]
 
     def _start(self, parts: Sequence[Slice], seed: int | None) -> Any:
         pubs, request = [pub for part in parts for pub in self._pubs(part)], parts[0].request

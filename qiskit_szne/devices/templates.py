@@ -18,6 +18,8 @@ from .assembly import assemble, can_assemble
 
 _NEARLY_CLIFFORD = np.pi / 2 - 2e-5
 """This is the nearest angle that samplomatic tells from π/2. It is far nearer than any gate is calibrated."""
+_FLOAT32_STEP = 2**-23
+"""Neighbouring float32 numbers differ by at most this share, which is twice as much as rounding moves a number."""
 
 
 class Template(NamedTuple):
@@ -37,6 +39,20 @@ class Template(NamedTuple):
     layers: list[Layer]
     tagged: dict[Layer, CircuitInstruction]
     blanks: dict[str, int]
+
+
+def safe_in_float32(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Return the circuit with each unbound ``rzz`` angle one step of float32 smaller.
+
+    A samplex rounds such angles to float32, which would put π/2 beyond the range that a device accepts.
+    """
+    if "rzz" not in circuit.count_ops():
+        return circuit
+    safe = circuit.copy_empty_like()
+    for item in circuit.data:
+        rounded = item.name == "rzz" and item.is_parameterized()
+        safe._append(item.replace(params=[item.params[0] * (1 - _FLOAT32_STEP)]) if rounded else item)
+    return safe
 
 
 def make_template(boxed: Boxed) -> Template:

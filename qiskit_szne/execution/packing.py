@@ -25,6 +25,9 @@ LEAST_UNIT = 32
 _SPARE_CIRCUITS = 256
 """A simulator's job may always add this many repeated circuits, and a billed job as many as load in the time of a
 further job. Beyond these, a job may triple its circuits."""
+_MOST_UNEQUAL = 100
+"""A job's largest item has at most this many times the circuits of its smallest. The Executor's shot loop holds that
+many of its circuits at once, and even 100 of 100,000 instructions a qubit fit within the limit of 26.8 million."""
 _MOST_DIVISIONS = 16
 """The search for a common unit of shots divides the smallest number of shots into at most this many parts."""
 
@@ -70,6 +73,7 @@ class Load:
     Attributes:
         kinds: Maps ``(shots, least shots, most shots)`` to the ``(count, gates, seconds)`` of all runs that ask for
             those shots and accept that range.
+        items: Each kind with each of the sizes, in runs, that its items have.
     """
 
     unit: int
@@ -77,6 +81,7 @@ class Load:
     training: bool
     kinds: dict[tuple[int, float, float], tuple[float, ...]]
     upload: float = 0
+    items: frozenset[tuple[tuple[int, float, float], int]] = frozenset()
 
     @property
     def _totals(self) -> list[float]:
@@ -95,7 +100,9 @@ class Load:
             kinds[kind] = tuple(a + b for a, b in zip(kinds.get(kind, (0, 0, 0)), sums, strict=True))
         if self.upload + other.upload > MAX_UPLOAD or (unit := _common_unit(list(kinds))) is None:
             return None
-        both = replace(self, unit=unit, kinds=kinds, upload=self.upload + other.upload)
+        both = replace(self, unit=unit, kinds=kinds, upload=self.upload + other.upload, items=self.items | other.items)
+        if not _are_alike([size * _repeats(*kind, unit) for kind, size in both.items]):
+            return None
         runs, gates, seconds = both._totals
         spare = JOB_OVERHEAD / PARAMETER_SET if device.bills_jobs else _SPARE_CIRCUITS
         most = min(device.runs_per_job or math.inf, 3 * sum(sums[0] for sums in kinds.values()) + spare)
@@ -117,7 +124,8 @@ class Job(Generic[K]):
         request, runs = part = slice_of(share.request, share.members, share.request.shots)
         sums = len(runs), sum(len(request.templates[r.template]) for r in runs), request.duration(runs) * len(runs)
         kind = request.shots, share.least, share.most
-        load = Load(request.shots, request.reference_shots, request.training, {kind: sums}, device.upload(part))
+        items = frozenset((kind, size) for size in device.item_sizes(part))
+        load = Load(request.shots, request.reference_shots, request.training, {kind: sums}, device.upload(part), items)
         return cls(load, share.owner, [share])
 
     def repeats(self, share: Share[K]) -> int:
@@ -133,6 +141,10 @@ class Job(Generic[K]):
         self.load, self.owner = both, other.owner
         self.shares += other.shares
         return True
+
+
+def _are_alike(sizes: Sequence[int]) -> bool:
+    return not sizes or max(sizes) <= _MOST_UNEQUAL * min(sizes)
 
 
 def _common_unit(kinds: list[tuple[int, float, float]]) -> int | None:
@@ -158,7 +170,17 @@ def cut(pieces: Pieces, missing: Sequence[int], device: Device) -> list[list[int
             if not jobs or len(jobs[-1]) + len(members) > capacity:
                 jobs.append([])
             jobs[-1] += members
-    return [part for job in jobs for part in _within_upload(request, job, device)]
+    jobs = [part for job in jobs for part in _within_upload(request, job, device)]
+    return [part for job in jobs for part in _of_like_items(request, job, device)]
+
+
+def _of_like_items(request: Request, members: list[int], device: Device) -> list[list[int]]:
+    """Send the noise levels apart, and if need be their bases too, where their items differ too much in size."""
+    if _are_alike(device.item_sizes(slice_of(request, members, request.shots))):
+        return [members]
+    depth = 1 if len({request.runs[i].template for i in members}) > 1 else 2
+    parts = _grouped(members, lambda i: request.runs[i][:depth])
+    return [job for part in parts for job in _of_like_items(request, part, device)]
 
 
 def _grouped(members: Iterable[int], key: Callable[[int], tuple[object, ...]]) -> list[list[int]]:

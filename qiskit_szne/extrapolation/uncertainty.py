@@ -49,11 +49,13 @@ def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float)
     sizes, scale = np.abs(coeffs), np.abs(coeffs) @ fit.size + 1e-300
     bias, model_error = sizes @ (fit.size * fit.bias) / scale, sizes @ fit.model_error / scale
     scatter, crossing = sizes @ fit.scatter, sizes @ fit.crossing
-    absolute = coeffs**2 @ (fit.model_error**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2 + crossing**2
+    absolute = coeffs**2 @ (fit.model_error**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2
+    contradicted = sizes @ (fit.scatter * (fit.forms == "lowest level")) > _CONTRADICTION * sizes.sum()
+    absolute += 0 if contradicted else crossing**2  # the scatter of levels that follow no curve holds their crossing
     fault = Fault.NONE
     if coeffs**2 @ fit.rates * lowest_factor > SIGNAL_LOST * coeffs @ coeffs:
         fault = Fault.LOST
-    elif sizes @ (fit.scatter * (fit.forms == "lowest level")) > _CONTRADICTION * sizes.sum():
+    elif contradicted:
         fault = Fault.CONTRADICTED
     elif crossing > _CONTRADICTION * sizes.sum():
         fault = Fault.CROSSING

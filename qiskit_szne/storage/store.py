@@ -210,8 +210,8 @@ def _cure_for(error: Exception) -> str:
     code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF  # the rest is the extended code
     if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
         return (
-            "The file is damaged or cut short, as after a copy that did not finish. Copy it again, or restore a "
-            "backup. The command .recover of sqlite3 may save part of it."
+            "The file is damaged or cut short, as after a copy that did not finish. Copy it again, restore a "
+            "backup, or choose another folder. The command .recover of sqlite3 may save part of it."
         )
     if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
         return "Another program holds it. Close that, and call again."
