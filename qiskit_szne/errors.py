@@ -1,12 +1,17 @@
 """The errors and the warning that are particular to this library."""
 
+import inspect
+import warnings
+
 
 class SurrogateWarning(UserWarning):
     """Something may make results less trustworthy than they look, or cost more than you expect.
 
-    It is given for marked values, for folding that cannot amplify the noise evenly, for delays or noise that are left
-    out, for ZNE over ZNE, for a model on another device or under other noise, for a job whose result is gone, for a
-    Mitiq factory that fails or has other factors, and for a store that is full or holds results that cannot be used.
+    It is given for marked values, for dead couplers and qubits, for circuits too deep to leave a signal, for a cap that
+    does not bound a session, for options that disagree, for folding that cannot amplify the noise evenly, for delays or
+    noise that are left out, for ZNE over ZNE, for a model on another device or under other noise, for a job whose
+    result is gone, for a Mitiq factory that fails or has other factors, and for a store that is full or holds results
+    that cannot be used.
 
     Example:
         >>> import warnings
@@ -16,6 +21,15 @@ class SurrogateWarning(UserWarning):
         Traceback (most recent call last):
         qiskit_szne.errors.SurrogateWarning: Folding cannot amplify the noise...
     """
+
+
+def warn(message: str) -> None:
+    """Give a :class:`SurrogateWarning` at the nearest line outside this library, which is the user's own."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
+        frame, level = frame.f_back, level + 1
+    in_worker = frame is None or frame.f_globals.get("__name__") == "threading"
+    warnings.warn(message, SurrogateWarning, stacklevel=2 if in_worker else level)
 
 
 class ShotLimitError(RuntimeError):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import os
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -25,7 +24,7 @@ from .engine import copying, explicit, saving
 from .engine.calls import PubCall
 from .engine.engine import Engine
 from .engine.reporting import make_usage
-from .errors import SurrogateWarning
+from .errors import warn
 from .execution.cancellation import Cancellation
 from .extrapolation.curves import BOUNDED
 from .extrapolation.factories import warn_of_own_settings
@@ -35,6 +34,7 @@ from .job import SurrogateJob
 from .options import SurrogateOptions, check_precision, coerce_options
 from .policy.preview import preview_followed
 from .reports import Plan, TrainingReport, Usage
+from .runtime_options import with_runtime
 from .surrogates.lookup import Preview, preview
 from .worker import Worker
 
@@ -69,12 +69,12 @@ class SurrogateEstimator(BaseEstimatorV2):
     def __init__(
         self, mode: Any = None, options: SurrogateOptions | Mapping[str, Any] | None = None, **unknown: Any
     ) -> None:
-        for name, value in unknown.items():
+        for name in unknown:
             as_option = f"Options go in a dict: SurrogateEstimator(mode, {{'{name}': ...}})."
-            raise TypeError(
-                f"SurrogateEstimator takes mode and options, got '{name}'. {instead_of(name, value) or as_option}"
-            )
-        checked = coerce_options(SurrogateOptions, options)
+            raise TypeError(f"SurrogateEstimator takes mode and options, got '{name}'. {instead_of(name) or as_option}")
+        self._open(mode, coerce_options(SurrogateOptions, with_runtime(options)))
+
+    def _open(self, mode: Any, checked: SurrogateOptions) -> None:
         warn_of_own_settings(checked.extrapolator, checked.noise_factors)
         device = resolve_device(mode, checked)
         seeded = mode if is_backend_primitive(mode) else device.runner
@@ -88,12 +88,10 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     def _warn_of_open_session(self) -> None:
         device = self._engine.device
-        if self.max_qpu_seconds is not None and device is not None and is_unbounded(device.session):
-            warnings.warn(
+        if self._engine.options.max_qpu_seconds is not None and device is not None and is_unbounded(device.session):
+            warn(
                 "max_qpu_seconds does not bound the bill of a Session, which counts all the time that it is open, "
-                "and this one has no max_time. Write Session(backend, max_time=...), or use a Batch or the backend.",
-                SurrogateWarning,
-                stacklevel=3,
+                "and this one has no max_time. Write Session(backend, max_time=...), or use a Batch or the backend."
             )
 
     def _start(self, engine: Engine) -> None:
@@ -104,7 +102,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def __setattr__(self, name: str, value: Any) -> None:
         """An option assigned here would be kept, and do nothing. A subclass may have any names of its own."""
         known = name in _OPTION_NAMES
-        if type(self) is SurrogateEstimator and name not in SETTABLE and (known or instead_of(name, value)):
+        if type(self) is SurrogateEstimator and name not in SETTABLE and (known or instead_of(name)):
             raise AttributeError(f"An estimator has no '{name}' to set. {how_to_set(name, value, known)}")
         super().__setattr__(name, value)
 
@@ -136,7 +134,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         """Copy as a pickle does, except that a session, hardware and the executor are shared with the copy."""
         twin = memo[id(self)] = type(self).__new__(type(self))
         state = self._state(lambda mode, local: copy.deepcopy(mode, memo) if local else mode)
-        state["options"]["executor"] = self.options.executor
+        state["options"]["executor"] = self._engine.options.executor
         twin.__setstate__(state | {"attributes": copy.deepcopy(state["attributes"], memo)})
         return twin
 
@@ -157,32 +155,38 @@ class SurrogateEstimator(BaseEstimatorV2):
     @property
     def default_precision(self) -> float:
         """The precision of calls that give none. It can be set."""
-        return self.options.default_precision
+        return self._engine.options.default_precision
 
     @default_precision.setter
     def default_precision(self, value: float) -> None:
-        self._engine.options = self.options.updated({"default_precision": value})
+        self._engine.options = self._engine.options.updated({"default_precision": value})
 
     @property
     def max_shots(self) -> int | None:
         """The cap on ``usage.shots``, or None. It can be set."""
-        return self.options.max_shots
+        return self._engine.options.max_shots
 
     @max_shots.setter
     def max_shots(self, value: int | None) -> None:
-        self._engine.options = self.options.updated({"max_shots": value})
-        self._engine.ledger.max_shots = self.options.max_shots
+        self._cap("max_shots", value)
 
     @property
     def max_qpu_seconds(self) -> float | None:
         """The cap on ``usage.qpu_seconds``, or None. It can be set."""
-        return self.options.max_qpu_seconds
+        return self._engine.options.max_qpu_seconds
 
     @max_qpu_seconds.setter
     def max_qpu_seconds(self, value: float | None) -> None:
-        self._engine.options = self.options.updated({"max_qpu_seconds": value})
-        self._engine.ledger.max_seconds = self.options.max_qpu_seconds
-        self._warn_of_open_session()
+        self._cap("max_qpu_seconds", value)
+
+    def _cap(self, name: str, value: Any) -> Any:
+        """Set a cap, which holds for the calls under way too, and return it as it was checked."""
+        engine = self._engine
+        engine.options = options = engine.options.updated({name: value})
+        engine.ledger.max_shots, engine.ledger.max_seconds = options.max_shots, options.max_qpu_seconds
+        if name == "max_qpu_seconds":
+            self._warn_of_open_session()
+        return getattr(options, name)
 
     @property
     def mode(self) -> Any:
@@ -191,6 +195,9 @@ class SurrogateEstimator(BaseEstimatorV2):
 
     @mode.setter
     def mode(self, mode: Any) -> None:
+        self._move_to(mode)
+
+    def _move_to(self, mode: Any) -> None:
         device = self._engine.resolve(mode)
         with self._exclusive():
             self._mode = device.session if mode is None else mode
@@ -231,16 +238,20 @@ class SurrogateEstimator(BaseEstimatorV2):
             >>> data.evs.round(1)
             array([0.5, 1. ])
         """
+        call = self._call(pubs, precision, one_round)
+        return SurrogateJob(call.steps(), partial(setattr, self._engine.dispatcher, "cancellation"), self._worker)
+
+    def _call(self, pubs: Iterable[Any], precision: float | None, one_round: bool) -> PubCall:
+        self._refresh()
         fallback = self.default_precision if precision is None else check_precision(precision)
         if not isinstance(one_round, bool | np.bool_):
             raise TypeError(f"one_round must be True or False, got {one_round!r}.")
         read = [read_pub(pub, fallback) for pub in pubs]
-        self._refresh()
         engine = self._engine
         call = PubCall(engine, read, one_round=bool(one_round))
         if engine.device is not None and engine.device.session is not None:
             hold_open(engine.device.session, self._worker)
-        return SurrogateJob(call.steps(), partial(setattr, engine.dispatcher, "cancellation"), self._worker)
+        return call
 
     def _refresh(self, keep: QuantumCircuit | None = None) -> None:
         """Catch up with a fork, and with what the user has changed on the simulator. ``keep`` is to be validated."""
@@ -256,11 +267,9 @@ class SurrogateEstimator(BaseEstimatorV2):
             engine.use(device)
             set_aside = engine.registry.switch(device, key)
         if set_aside:
-            warnings.warn(
+            warn(
                 "The device's noise or settings have changed. What was learnt is set aside until they are changed "
-                "back, and values are measured anew.",
-                SurrogateWarning,
-                stacklevel=3,
+                "back, and values are measured anew."
             )
 
     def _leave_parent(self) -> None:
@@ -445,7 +454,7 @@ class SurrogateEstimator(BaseEstimatorV2):
             family, order = self._engine.registry.find(circuit)
         except NeedsValues:
             return nothing
-        if self.options.strategy == "zne" or not isinstance(self.options.extrapolator, str):
+        if self._engine.options.strategy == "zne" or not isinstance(self._engine.options.extrapolator, str):
             return nothing
         with self._exclusive():
             found = preview(
@@ -454,7 +463,7 @@ class SurrogateEstimator(BaseEstimatorV2):
                 pub.points[:, order],
                 precision,
                 slopes=slopes,
-                bounded=self.options.extrapolator in BOUNDED,
+                bounded=self._engine.options.extrapolator in BOUNDED,
             )
             if not slopes and np.isnan(found.values).all():
                 context = self._engine.context(family)
@@ -505,7 +514,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         if not isinstance(options, Mapping | None):
             raise TypeError(f"options must be a dict of the options to change, got {type(options).__name__}.")
         estimator = cls.__new__(cls)
-        estimator._start(saving.load(path, dict(options or {})))
+        estimator._start(saving.load(path, with_runtime(dict(options or {}))))
         if mode is not None:
             estimator.mode = mode
         return estimator

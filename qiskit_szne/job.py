@@ -36,11 +36,14 @@ class SurrogateJob(BasePrimitiveJob):
         measured DONE False
     """
 
+    _timeout_error: type[Exception] = _Timeout
+    _cancelled_error: type[Exception] = _Cancelled
+
     def __init__(self, steps: Pausable[PrimitiveResult], enter: Callable[[Cancellation], None], worker: Worker) -> None:
         """``enter`` is called under the estimator's lock, before each stretch of ``steps``."""
         super().__init__(uuid.uuid4().hex)
         self._status = JobStatus.QUEUED
-        self._outcome: PrimitiveResult | BaseException = _Cancelled(f"Job {self.job_id()} was cancelled.")
+        self._outcome: PrimitiveResult | BaseException = self._cancelled_error(f"Job {self.job_id()} was cancelled.")
         self._lock, self._ended, self._submitted = threading.Lock(), threading.Event(), threading.Event()
         self._cancellation = Cancellation()
         self._process = os.getpid()
@@ -89,7 +92,8 @@ class SurrogateJob(BasePrimitiveJob):
             return True
 
     def _wait(self, event: threading.Event, timeout: float | None, goal: str) -> None:
-        """Wait for ``event``, and raise the call's error if it has one by then."""
+        if event is self._ended and not event.is_set():
+            self._tell_worker(Worker.finish)
         if not event.is_set() and self._process != os.getpid():
             raise JobError(
                 f"Job {self.job_id()} runs in the parent process. Wait for it there, or call run again here."
@@ -100,9 +104,7 @@ class SurrogateJob(BasePrimitiveJob):
             self._cancellation.stop_submitting()
             raise
         if not reached:
-            raise _Timeout(f"Job {self.job_id()} has not {goal} after {timeout} s. Wait again, or cancel().")
-        if self._ended.is_set() and isinstance(self._outcome, BaseException):
-            raise self._outcome
+            raise self._timeout_error(f"Job {self.job_id()} has not {goal} after {timeout} s. Wait again, or cancel().")
 
     def job_ids(self) -> tuple[str, ...]:
         """Return the service's ids of the jobs that the call has used so far. ``job_id()`` is the call's own.
@@ -135,6 +137,8 @@ class SurrogateJob(BasePrimitiveJob):
             ()
         """
         self._wait(self._submitted, timeout, "been submitted")
+        if self._ended.is_set() and isinstance(self._outcome, BaseException):
+            raise self._outcome
         return self.job_ids()
 
     def result(self, timeout: float | None = None) -> PrimitiveResult:
@@ -179,9 +183,9 @@ class SurrogateJob(BasePrimitiveJob):
             TimeoutError: If ``timeout`` has passed. It is Qiskit's ``JobTimeoutError`` too.
             JobError: If the job was cancelled.
         """
-        if not self._ended.is_set():
-            self._tell_worker(Worker.finish)
         self._wait(self._ended, timeout, "ended")
+        if isinstance(self._outcome, BaseException):
+            raise self._outcome
         self._cancellation.delivered = True
         return self._outcome
 
@@ -199,17 +203,20 @@ class SurrogateJob(BasePrimitiveJob):
 
     def status(self) -> JobStatus:
         """Return Qiskit's ``JobStatus``: queued, running, done, error or cancelled."""
+        return self._polled()
+
+    def _polled(self) -> JobStatus:
         self._tell_worker(lambda worker, _: worker.poll())
         return self._status
 
     def done(self) -> bool:
-        return self.status() == JobStatus.DONE
+        return self._polled() == JobStatus.DONE
 
     def running(self) -> bool:
-        return self.status() == JobStatus.RUNNING
+        return self._polled() == JobStatus.RUNNING
 
     def cancelled(self) -> bool:
         return self._status == JobStatus.CANCELLED
 
     def in_final_state(self) -> bool:
-        return self.status() in JOB_FINAL_STATES
+        return self._polled() in JOB_FINAL_STATES

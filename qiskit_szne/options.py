@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import math
 import os
-import sys
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import FrozenInstanceError, dataclass, field, fields
@@ -16,7 +15,7 @@ import numpy as np
 
 from .extrapolation.factories import check_extrapolator
 from .extrapolation.noise_factors import ODD
-from .hints import how_to_set, how_to_twirl, instead_of, sets_attribute_next
+from .hints import how_to_set, instead_of
 
 DEFAULT_SHOTS_PER_JOB = 5_000_000
 """A job takes at most half of Runtime's limit of ten million executions."""
@@ -78,7 +77,7 @@ def coerce_options(cls: type[T], value: Any, prefix: str = "") -> T:
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
             hint = f"Did you mean '{prefix}{close[0]}'?" if close else f"Choose from {', '.join(known)}."
-            hint = (None if prefix else instead_of(name, value[name])) or hint
+            hint = (None if prefix else instead_of(name)) or hint
             raise ValueError(f"Unknown option '{prefix}{name}'. {hint}")
     return cls(**value)
 
@@ -93,7 +92,7 @@ def _frozen(prefix: str = "") -> Callable[[type[T]], type[T]]:
         )
 
     def missing(self: Any, name: str) -> Any:
-        raise AttributeError(f"There is no option '{prefix}{name}'. {instead_of(prefix + name, ...) or ''}".strip())
+        raise AttributeError(f"There is no option '{prefix}{name}'. {instead_of(prefix + name) or ''}".strip())
 
     def decorate(cls: type[T]) -> type[T]:
         for name, method in (("__setattr__", refuse), ("__getattr__", missing)):
@@ -290,6 +289,7 @@ class SurrogateOptions:
         store: A folder where measurements are kept as they arrive, so that a rerun pays only for what is missing.
         readout_mitigation: Whether to correct the readout. None turns it on where the backend has readout error.
         runtime: The options of Runtime's estimator as a dict, for a real or fake IBM backend, a session or a batch.
+            Each is passed on, translated to one of these, or refused. Only ``noise_factors=(1,)`` turns our ZNE off.
         executor: A ``concurrent.futures.Executor``, such as Dask's ``Client().get_executor()``, for a simulator's jobs.
             A seed gives the same results with and without it.
         folding: See :class:`~.FoldingOptions`.
@@ -387,23 +387,17 @@ class SurrogateOptions:
         """``"pea"``, or the method of folding."""
         return "pea" if self.amplifier == "pea" else self.folding.method
 
+    def given(self) -> dict[str, Any]:
+        """Return the options that are not left at their defaults."""
+        usual, chosen = (
+            vars(SurrogateOptions()),
+            {"noise_factors": self.has_noise_factors, "folding": self.has_folding_method},
+        )
+        return {name: value for name, value in vars(self).items() if chosen.get(name, value != usual[name])}
+
     def updated(self, changes: Mapping[str, Any]) -> SurrogateOptions:
         """Return a copy with ``changes`` made, and checked."""
         return coerce_options(SurrogateOptions, {**vars(self), **changes})
-
-
-class _RuntimeTwirling:
-    """Takes the place of the option in Runtime's ``options.twirling.enable_gates = True``, to say what to write."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise FrozenInstanceError(f"Options are frozen, so 'twirling.{name}' cannot be set. {how_to_twirl(name)}")
-
-
-def _read_twirling(options: SurrogateOptions) -> Any:
-    return _RuntimeTwirling() if sets_attribute_next(sys._getframe(1)) else vars(options)["twirling"]
-
-
-setattr(SurrogateOptions, "twirling", property(_read_twirling, lambda self, value: vars(self).update(twirling=value)))  # noqa: B010
 
 
 def check_precision(value: Any) -> float:
@@ -419,6 +413,16 @@ def check_precision(value: Any) -> float:
 def shots_for(precision: float) -> int:
     """Return the shots per circuit of conventional ZNE at this precision, which are 0 for exact values."""
     return math.ceil(1 / precision**2) if precision else 0
+
+
+def precision_for(shots: int) -> float:
+    """Return the precision from which an estimator works out exactly ``shots``, or 0 (exact values) for no shots."""
+    if not shots:
+        return 0.0
+    precision = shots**-0.5
+    while math.ceil(1 / precision**2) > shots:
+        precision = math.nextafter(precision, math.inf)
+    return precision
 
 
 def _check_factors(value: Any) -> tuple[float, ...]:

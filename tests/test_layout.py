@@ -11,7 +11,7 @@ LAYERS = [
     {"errors", "seeding", "cache", "reports", "hints", "worker"},
     {"extrapolation"},
     {"paulis", "options"},
-    {"shots"},
+    {"shots", "runtime_options"},
     {"surrogates", "storage", "inputs"},
     {"circuits"},
     {"devices"},
@@ -20,7 +20,7 @@ LAYERS = [
     {"engine"},
     {"optimize"},
     {"estimator", "testing"},
-    {"gradient", "plotting"},
+    {"gradient", "plotting", "runtime"},
     {"__init__", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 from qiskit import QuantumCircuit
 
-from ..errors import SurrogateWarning
+from ..errors import warn
 from .folding import entangles, needs_local_folds
 from .native_gates import PASSIVE, NativeGates
 from .noise_map import located, noise_key
@@ -21,7 +19,7 @@ def warn_of_ineffective_folding(circuit: QuantumCircuit, gates: NativeGates, met
             "twirling.strategy to 'active-circuit'. A model that was trained this way should be trained again."
         )
     for message in messages:
-        warnings.warn(message, SurrogateWarning, stacklevel=2)
+        warn(message)
 
 
 def _messages(circuit: QuantumCircuit, gates: NativeGates, foldable: bool) -> list[str]:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 
 from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit
 
-from ..errors import SurrogateWarning
+from ..errors import warn
 from .expansion import STANDARD, definition_of, expand, is_library
 from .native_gates import PASSIVE, VIRTUAL, NativeGates
 from .noise_map import CHANNELS, Qubits, located, noise_key
@@ -95,16 +94,12 @@ def warn_of_missing_noise(written: QuantumCircuit, prepared: QuantumCircuit, gat
         return
     wanted = _count(expand(written), gates) + Counter(key for key in _composite_keys(written) if key in noise.keys)
     if lost := wanted - Counter(map(noise_key, prepared.data)):
-        warnings.warn(
+        warn(
             f"The noise model acts on {sorted(lost)}, but those instructions cannot be run as they are written, so "
-            "their noise is left out. Put the noise on standard gates or a UnitaryGate, and not on a leading reset.",
-            SurrogateWarning,
-            stacklevel=2,
+            "their noise is left out. Put the noise on standard gates or a UnitaryGate, and not on a leading reset."
         )
     if not gates.has_topology and (gap := noise.first_gap(prepared)):
-        warnings.warn(
+        warn(
             f"The noise model has no noise for '{gap[0]}' on qubits {gap[1]}, only on other qubits, so that gate "
-            "runs without any. Transpile the circuit for the model's device, or use AerSimulator.from_backend(device).",
-            SurrogateWarning,
-            stacklevel=2,
+            "runs without any. Transpile the circuit for the model's device, or use AerSimulator.from_backend(device)."
         )

@@ -7,7 +7,6 @@ beside it. It is left out, and the qubits idle for as long as the layers take.
 from __future__ import annotations
 
 import math
-import warnings
 from collections import defaultdict
 from itertools import groupby
 
@@ -15,7 +14,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
-from ..errors import SurrogateWarning
+from ..errors import warn
 from .noise_map import located
 from .timeline import seconds_of
 
@@ -24,12 +23,10 @@ def without_padding(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     """Return the circuit without the delays that last no longer than what runs beside them, and warn if it had any."""
     if "delay" not in circuit.count_ops() or not (padding := _padding(circuit, target)):
         return circuit
-    warnings.warn(
+    warn(
         f"The circuit is scheduled, but Runtime's twirling sets the timing of each layer anew. So {len(padding)} "
         "delay(s) that only fill idle time were left out, and any decoupling pulses between them have no effect. "
-        "Pass the circuit unscheduled, and for decoupling set {'runtime': {'dynamical_decoupling': {'enable': True}}}.",
-        SurrogateWarning,
-        stacklevel=2,
+        "Pass the circuit unscheduled, and for decoupling set {'runtime': {'dynamical_decoupling': {'enable': True}}}."
     )
     result = circuit.copy_empty_like()
     for index, item in enumerate(circuit.data):

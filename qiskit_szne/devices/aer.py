@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from qiskit.circuit import ControlledGate
 
 from ..cache import Cache
+from ..options import precision_for
 from ..seeding import derive_seed
-from .estimator import EstimatorDevice, precision_for
+from .estimator import EstimatorDevice
 from .requests import Request, Slice
 from .reseeding import run_seeded
 from .simulation import run_options, simulated_gates

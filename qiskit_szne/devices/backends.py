@@ -91,3 +91,7 @@ def calibration_time(backend: Any, *, refresh: bool = False) -> float | None:
             properties(refresh=True)
     date = getattr(properties(), "last_update_date", None)
     return None if date is None else float(date.timestamp())
+
+
+def is_own_estimator(estimator: Any) -> bool:
+    return is_instance(estimator, "qiskit_szne", "SurrogateEstimator")

@@ -184,6 +184,11 @@ class Device(ABC):
         """A hash of the device and of the settings that change its data. Recalibration does not change it."""
         return digest(identity.describe(self.backend, self.simulation), self.calibrates, self.settings)
 
+    @cached_property
+    def circuit_signature(self) -> str:
+        """A hash of all that changes the circuits or their noise. It may leave out how shots are spread over twirls."""
+        return self.signature
+
     @property
     def name(self) -> str:
         return str(self.backend.name if self.backend is not None else type(self.runner).__name__)

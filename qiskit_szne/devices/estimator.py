@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +9,9 @@ import numpy as np
 from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
-from ..options import SurrogateOptions
+from ..options import precision_for
 from ..paulis import letters, support
-from .backends import is_backend_primitive
+from .backends import is_backend_primitive, is_own_estimator
 from .base import Device
 from .requests import Record, Request, Slice
 from .reseeding import is_statevector, run_seeded
@@ -141,7 +140,7 @@ class EstimatorDevice(Device):
         shots = (getattr(pub_result, "metadata", None) or {}).get("shots")
         if not asked or not isinstance(shots, int | np.integer):
             return {}
-        if isinstance(getattr(self.runner, "options", None), SurrogateOptions):  # it reports the PUB's total
+        if is_own_estimator(self.runner):  # it reports the PUB's total
             shots = shots / runs
         return self.note_run(asked, float(shots))
 
@@ -170,13 +169,3 @@ class EstimatorDevice(Device):
             covariance = record["covariance"] = np.diag(variances)
             covariance[first, second] = covariance[second, first] = shared
         return record
-
-
-def precision_for(shots: int) -> float:
-    """Return the precision from which an estimator works out exactly ``shots``, or 0 (exact values) for no shots."""
-    if not shots:
-        return 0.0
-    precision = shots**-0.5
-    while math.ceil(1 / precision**2) > shots:
-        precision = math.nextafter(precision, math.inf)
-    return precision

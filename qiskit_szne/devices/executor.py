@@ -29,7 +29,7 @@ from .noise_maps import NoiseMaps
 from .outcomes import REGISTER, Outcomes, summarise
 from .requests import BYTES_PER_NUMBER, Record, Request, Run, Slice
 from .runtime import repeats_its_seed
-from .runtime_settings import hashed_options, twirled_shots
+from .runtime_settings import hashed_options, twirled_shots, without_counts
 from .submitted import Submitted
 from .templates import Template, make_template, safe_in_float32
 
@@ -66,9 +66,17 @@ class ExecutorDevice(Device):
         """The signature of Runtime's estimator with the same options, on which version 0.1.0 trained its models."""
         return digest(identity.describe(self.backend, self.simulation), False, self.settings)
 
+    @property
+    def _simulated_noise(self) -> str | None:
+        return self._simulated.hash if self.runner.options.simulator.layer_noise_model else None
+
+    @cached_property
+    def circuit_signature(self) -> str:
+        backend = identity.describe(self.backend, self.simulation)
+        return digest(backend, without_counts(self.settings), self._simulated_noise)
+
     def variant(self, request: Request) -> tuple[Any, ...]:
-        simulated = self._simulated.hash if self.runner.options.simulator.layer_noise_model else None
-        return "executor", tuple(request.injected), simulated
+        return "executor", tuple(request.injected), self._simulated_noise
 
     @cached_property
     def gates(self) -> NativeGates:
@@ -176,7 +184,8 @@ class ExecutorDevice(Device):
     def _local_executor(self, program: Any, layers: Mapping[Layer, Any], seed: int | None) -> Any:
         """Return a local-mode Executor with the user's layer noise on our boxes, as it finds noise by a box's name."""
         noise = [(layers[layer], found) for layer in layers if (found := self._simulated.of(layer)) is not None]
-        changes: dict[str, Any] = {"layer_noise_model": noise or None, "warn_absent": False}
+        warns = self.options.simulator.warn_absent and "warn_absent" in self.options.simulator.model_fields_set
+        changes: dict[str, Any] = {"layer_noise_model": noise or None, "warn_absent": warns}
         if self.one_pub_per_job:
             changes["seed_simulator"] = seed
         simulator = self.runner.options.simulator.model_copy(update=changes)

@@ -45,10 +45,6 @@ def _estimator(mode: Any, options: SurrogateOptions) -> Any:
     estimator = EstimatorV2(mode=mode, options=given)
     if options.readout_mitigation is not None:
         estimator.options.resilience.measure_mitigation = options.readout_mitigation
-    resilience = estimator.finalize_options().resilience
-    if resilience.zne_mitigation or resilience.pec_mitigation:
-        raise ValueError(
-            f"The runtime options must leave Runtime's own ZNE and PEC off, got {dict(options.runtime)!r}. "
-            "Remove resilience_level=2, zne_mitigation and pec_mitigation. For PEA, set amplifier='pea'."
-        )
+    if estimator.finalize_options().resilience.zne_mitigation:  # ours takes its place
+        estimator.options.resilience.zne_mitigation = False
     return estimator

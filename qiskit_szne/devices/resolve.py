@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from functools import singledispatch
 from typing import Any
 
 from qiskit.primitives import BackendEstimatorV2, BaseEstimatorV2, BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from ..errors import SurrogateWarning
+from ..errors import warn
 from ..options import SurrogateOptions
+from ..runtime_options import ThroughRuntime
 from .aer import AerEstimatorDevice
 from .backends import (
     backend_behind,
     is_backend_primitive,
     is_ibm,
     is_instance,
+    is_own_estimator,
     is_runtime_primitive,
     is_server_side,
     is_simulator,
@@ -46,6 +47,7 @@ def resolve_device(mode: Any, options: SurrogateOptions, *, quiet: bool = False,
         )
     injects, kernel = options.amplifier == "pea", options.surrogate.kind == "kernel"
     rehearses = bool(options.runtime) and is_ibm(mode)  # a fake backend then takes the options that its device will
+    rehearses |= isinstance(options.runtime, ThroughRuntime)
     local = rehearses or (injects and isinstance(mode, BackendV2) and is_simulator(mode))
     if mode is None or local or is_instance(mode, _RUNTIME, "IBMBackend", "Session", "Batch"):
         from .ibm import own_device
@@ -144,16 +146,14 @@ def _wrap(estimator: BaseEstimatorV2, options: SurrogateOptions, quiet: bool) ->
         extrapolates = (
             getattr(own, "resilience_level", None) == 2
             or getattr(getattr(own, "resilience", None), "zne_mitigation", None) is True
-            or isinstance(own, SurrogateOptions)
+            or is_own_estimator(estimator)
         )
     if is_backend_primitive(estimator) or (is_server_side(estimator) and device.in_local_mode):
         device.keeps_readout_error = _wants_correction(estimator, device.backend, options)
     if extrapolates and len(options.noise_factors) > 1 and not quiet:
-        warnings.warn(
+        warn(
             "The wrapped estimator already does ZNE, so values would be extrapolated twice at a multiple of "
-            "the cost. Pass noise_factors=(1,) to use its ZNE alone, or turn that off (resilience_level=1).",
-            SurrogateWarning,
-            stacklevel=2,
+            "the cost. Pass noise_factors=(1,) to use its ZNE alone, or turn that off (resilience_level=1)."
         )
     return device
 

@@ -13,9 +13,10 @@ import numpy as np
 from qiskit_ibm_runtime.executor_estimator.prepare import prepare
 
 from ..circuits.native_gates import NativeGates
+from ..options import precision_for
 from ..paulis import support
 from . import backends
-from .estimator import EstimatorDevice, precision_for
+from .estimator import EstimatorDevice
 from .requests import BYTES_PER_NUMBER, Record, Request, Slice
 from .runtime_settings import hashed_options, twirled_shots
 from .templates import safe_in_float32

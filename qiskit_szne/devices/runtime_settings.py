@@ -73,6 +73,15 @@ def _as_listed(listed: Mapping[str, Any], given: Mapping[str, Any], changed: Map
     return found | {name: changed[name] for name in sorted(changed.keys() - listed.keys()) if changed[name] != {}}
 
 
+def without_counts(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options without the numbers of twirls and of their shots, which change no expectation value."""
+    return {
+        name: without_counts(value) if isinstance(value, Mapping) else value
+        for name, value in options.items()
+        if name not in ("num_randomizations", "shots_per_randomization")
+    }
+
+
 def with_option(primitive: Any, name: str, value: Any) -> Any:
     """Return a copy of a Runtime primitive with one option changed. The original may be the user's."""
     twin, options = copy.copy(primitive), copy.copy(primitive.options)
@@ -84,15 +93,15 @@ def with_option(primitive: Any, name: str, value: Any) -> Any:
 def given_options(primitive: Any) -> dict[str, Any] | None:
     """Return a primitive's options as nested dicts without noise maps, or None if it is not a Runtime primitive."""
     if is_server_side(primitive):
-        return _without_unset(asdict(primitive.options))
+        return without_unset(asdict(primitive.options))
     if not is_runtime_primitive(primitive):
         return None
     return primitive.options.model_dump(exclude=dict.fromkeys(("resilience", "simulator"), {"layer_noise_model"}))
 
 
-def _without_unset(options: Mapping[str, Any]) -> dict[str, Any]:
+def without_unset(options: Mapping[str, Any]) -> dict[str, Any]:
     kept = {
-        name: _without_unset(value) if isinstance(value, Mapping) else value
+        name: without_unset(value) if isinstance(value, Mapping) else value
         for name, value in options.items()
         if type(value).__name__ != "UnsetType" and name != "noise_model"
     }

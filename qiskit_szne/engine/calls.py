@@ -24,7 +24,7 @@ class PubCall:
     """One call's PUBs. It is built on the caller's thread, which refuses bad input, and answered on the worker's."""
 
     def __init__(self, engine: Engine, pubs: list[Pub], *, one_round: bool) -> None:
-        self._engine, self._pubs, self._one_round = engine, pubs, one_round
+        self._engine, self.pubs, self._one_round = engine, pubs, one_round
         self._families: dict[int, tuple[Family, list[int]]] = {}
         self._groups: dict[tuple[str, float], PubGroup] = {}
         self._bound: dict[int, list[tuple[np.ndarray, Pub]]] = {}
@@ -83,7 +83,7 @@ class PubCall:
             results |= group.results(answers, shots, extrapolator)
         for position, parts in self._bound.items():
             own = [(rows, results[position, number]) for number, (rows, _) in enumerate(parts)]
-            results[position] = joined(own, self._pubs[position].shape)
+            results[position] = joined(own, self.pubs[position].shape)
         warn_of_faults([answers for answers, _ in found])
         job_ids = tuple(dict.fromkeys(job_id for answers, _ in found for job_id in answers.job_ids))
-        return PrimitiveResult([results[i] for i in range(len(self._pubs))], {"version": 2, "job_ids": job_ids})
+        return PrimitiveResult([results[i] for i in range(len(self.pubs))], {"version": 2, "job_ids": job_ids})

@@ -29,7 +29,7 @@ from ..storage.journal import Journal
 from ..storage.store import Store
 from ..worker import Pausable, Sequel, to_the_end
 from .parameter_recovery import ParameterRecovery
-from .registry import Registry
+from .registry import SETTINGS_KEPT, Registry
 from .unfinished import KEPT, Answered, Attempt, Queries, Unfinished
 
 T = TypeVar("T")
@@ -53,6 +53,8 @@ class Engine:
         self.interrupted: Cache[Any] = Cache(KEPT)
         self._unfinished = Unfinished()
         self.last_minimum: Any = None
+        self.shelf: Cache[dict[str, Family]] = Cache(SETTINGS_KEPT)
+        """The families that were learnt under other options, by what those options make of the circuits."""
 
     @property
     def device(self) -> Device | None:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..circuits.folded import FoldedCircuit
 from ..devices.base import Device
-from ..errors import SurrogateWarning
+from ..errors import warn
 from ..extrapolation.decay import NO_SIGNAL
 from ..extrapolation.uncertainty import Fault
 from ..paulis import Observable, Term, all_terms, support
@@ -38,7 +37,7 @@ def warn_of_faults(found: list[Answers]) -> None:
     for fault, advice in _ADVICE.items():
         if any((answers.uncertainty[:, 2] == fault).any() for answers in found):
             message = f"Some values cannot be trusted, and are marked in metadata['unreliable']: {advice}"
-            warnings.warn(message, SurrogateWarning, stacklevel=3)
+            warn(message)
             return
 
 
@@ -56,7 +55,7 @@ def foresee(family: Family, observables: Sequence[Observable], device: Device | 
         if marks:
             family.marks, left = family.marks | marks, tuple(term for term in left if term not in marks)
             message = f"{len(marks):,} of {len(terms):,} Pauli term(s) cannot be trusted, and their values will be"
-            warnings.warn(f"{message} marked in metadata['unreliable']: {cause}", SurrogateWarning, stacklevel=4)
+            warn(f"{message} marked in metadata['unreliable']: {cause}")
 
 
 def _dead(circuit: FoldedCircuit, terms: tuple[Term, ...], device: Device) -> Finding:

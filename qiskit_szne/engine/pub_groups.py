@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
-from ..errors import SurrogateWarning
+from ..errors import warn
 from ..extrapolation.curves import BOUNDED
 from ..extrapolation.factories import apply_factory, name_of
 from ..extrapolation.uncertainty import WIDEST_ERROR, Fault, cut_to_range, within_range
@@ -117,11 +116,9 @@ class PubGroup:
                 except Exception as error:  # the shots are spent, and the built-in curve has its answer ready
                     failures.append(error)
             if failures:
-                warnings.warn(
+                warn(
                     f"The {name_of(extrapolator)} failed on {len(failures)} of {len(values)} values ({failures[0]}). "
-                    "Those are extrapolated as by 'auto'. An exponential factory is steadier with an asymptote.",
-                    SurrogateWarning,
-                    stacklevel=2,
+                    "Those are extrapolated as by 'auto'. An exponential factory is steadier with an asymptote."
                 )
             curves = curves if failures else ()
         sources = SOURCES

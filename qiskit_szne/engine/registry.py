@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import threading
-import warnings
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import islice
@@ -23,7 +22,7 @@ from ..circuits.outline import Outline, Skeleton
 from ..circuits.padding import without_padding
 from ..circuits.preparation import Prepared, from_record, needs_any_angle, prepare, renamed, to_record
 from ..devices.base import Device
-from ..errors import NoDeviceError, SurrogateWarning
+from ..errors import NoDeviceError, warn
 from ..extrapolation.factories import check_extrapolator
 from ..options import SurrogateOptions
 from ..policy.family import Family, Preparation
@@ -36,8 +35,8 @@ MAX_FAMILIES = 128
 """Beyond this many families the least recently used go: those with nothing learnt first, and never a trained one."""
 _RELATIVES = 4
 """A new family is compared with this many of the latest, since its forerunner, or a sibling, is among them."""
-_SETTINGS_KEPT = 16
-"""What was learnt is kept for this many earlier settings of a simulator, which covers a usual sweep of the noise."""
+SETTINGS_KEPT = 16
+"""What was learnt is kept for this many earlier settings, which covers a usual sweep of a simulator's noise."""
 
 
 class Registry:
@@ -48,7 +47,7 @@ class Registry:
         self.device: Device | None = None
         self.families: dict[str, Family] = {}
         self.lock = threading.RLock()
-        self._set_aside: Cache[dict[str, Family]] = Cache(_SETTINGS_KEPT)
+        self._set_aside: Cache[dict[str, Family]] = Cache(SETTINGS_KEPT)
 
     def all(self) -> list[Family]:
         with self.lock:
@@ -272,7 +271,7 @@ class Registry:
                     family.marks = family.marks if family.training.runs else {}
             self.device = device
         for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):
-            warnings.warn(f"{message} Check it with estimator.validate(circuit).", SurrogateWarning, stacklevel=4)
+            warn(f"{message} Check it with estimator.validate(circuit).")
 
 
 def _mismatch(then: Provenance, now: Provenance) -> str:

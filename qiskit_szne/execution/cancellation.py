@@ -68,8 +68,15 @@ class Cancellation:
             raise CancelledError
 
     def report_lost_jobs(self) -> None:
-        """Name the jobs that are still out, if the program is ending. Call it where no store holds their ids."""
-        if EXITING.is_set() and (out := [job.job_id for job in self._jobs if job.job_id]):
+        """Say what the end of the program has cut short. Call it where there is a service, but no store."""
+        if not EXITING.is_set():
+            return
+        if not (out := [job.job_id for job in self._jobs if job.job_id]):
+            logger.warning(
+                "The program has ended before a call's result was asked for, so no further job is sent for it. "
+                "To fetch a result in a later program, set the option 'store'."
+            )
+        else:
             self._jobs = []
             logger.warning(
                 "The program has ended while the service has job(s) %s, which will be run and billed. With no store, "

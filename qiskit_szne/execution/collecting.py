@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +15,7 @@ from ..devices.backends import is_instance
 from ..devices.base import Device
 from ..devices.requests import Record, Slice
 from ..devices.submitted import Submitted, patiently
-from ..errors import SurrogateWarning
+from ..errors import warn
 from ..storage.journal import Entry
 from ..storage.store import Place
 from .cancellation import Cancellation
@@ -169,7 +168,7 @@ class Collector:
             for part, _, _ in flight.places:
                 part.entry.note_ended(submitted.job_id, {})
             message = f"Job {submitted.job_id or ''} has ended, but its result is gone. It is run, and paid for, again."
-            warnings.warn(message, SurrogateWarning, stacklevel=2)
+            warn(message)
             return taken
         for part, place, cost in flight.places:
             if self.calibrating and not part.order.calibrates:

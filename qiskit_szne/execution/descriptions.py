@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from qiskit import QuantumCircuit
 from ..circuits.fingerprint import any_angle_key, fingerprint
 from ..devices.base import Device
 from ..devices.requests import Request
-from ..errors import SurrogateWarning
+from ..errors import warn
 from ..inputs.pubs import check_circuit
 from ..paulis import letters, support
 from ..seeding import digest
@@ -132,12 +131,10 @@ def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None =
                 opened, request, description, release, mark.order if mark else description.details["order"]
             )
     if count := opened.count_undescribed():
-        warnings.warn(
+        warn(
             f"{count:,} measurement(s) in '{opened.folder}' were stored by an earlier release, which did not record "
             "what they are, and are left out. Run the program that made them once under qiskit-szne 0.2.1 with "
-            "max_shots=0. That replays them for free, and adds the record.",
-            SurrogateWarning,
-            stacklevel=2,
+            "max_shots=0. That replays them for free, and adds the record."
         )
     return sorted(samples, key=lambda sample: sample.time)
 

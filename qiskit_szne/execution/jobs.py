@@ -76,7 +76,7 @@ class Dispatcher:
                 yield from _relayed(steps, pause)
                 return [None if part.declined else part.pieces.joined(part.entry.records) for part in parts]
         except BaseException as error:
-            if self.journal.store is None:
+            if self.journal.store is None and device.service is not None:
                 cancellation.report_lost_jobs()
             if self.requests == first + len(orders):  # a retry gets the same seeds
                 self.requests = first

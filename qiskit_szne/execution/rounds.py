@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Executor
@@ -16,7 +15,7 @@ from ..devices.memory import check_width, explained
 from ..devices.simulation import build_own_noise
 from ..devices.submitted import Submitted
 from ..devices.timing import FILL
-from ..errors import NoDeviceError, ShotLimitError, SurrogateWarning
+from ..errors import NoDeviceError, ShotLimitError, warn
 from ..seeding import derive_seed
 from ..storage.journal import Journal
 from ..storage.store import Place
@@ -236,11 +235,9 @@ class Round:
         for part in parts:
             part.entry.describe()
         if device.runner is not device.backend and books.executor is None and device.outdated:
-            warnings.warn(
+            warn(
                 "The primitive's noise or options were changed while a call was running, so its results mix "
-                "the two settings. Wait for job.result() before you change them.",
-                SurrogateWarning,
-                stacklevel=2,
+                "the two settings. Wait for job.result() before you change them."
             )
         seed = derive_seed(books.seed, "job", parts[0].number, job.shares[0].members[0])
         starts = list(accumulate(map(device.entries, slices), initial=0))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SurrogateWarning
+from ..errors import warn
 from .curves import NAMES
 
 
@@ -52,11 +52,9 @@ def warn_of_own_settings(extrapolator: Any, factors: Sequence[float]) -> None:
         unused, fix = "its shot_list", "Leave that out, and set the precision"
     else:
         return
-    warnings.warn(
+    warn(
         f"The {name_of(extrapolator)} is applied to equal shots at noise_factors {tuple(factors)}, and not to "
-        f"{unused}. {fix}.",
-        SurrogateWarning,
-        stacklevel=3,
+        f"{unused}. {fix}."
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from qiskit.primitives import PubResult
 from scipy.optimize import OptimizeResult
 
 from ..engine.engine import Engine
-from ..errors import SurrogateWarning
+from ..errors import warn
 from ..execution.ledger import Account, Cost, OverBudget
 from ..execution.needs import Expectations, Steps
 from ..execution.progress import progress_bar
@@ -173,11 +172,9 @@ class Minimization:
             search = search.recalled([take(context, each) for each in stored], np.random.default_rng((self.seed, 0)))
             self.progress = Progress(search.best, search)
         elif any(not each.samples.complete.all() for each in stored):
-            warnings.warn(
+            warn(
                 "The store holds a search by an earlier qiskit-szne that a descent cannot use, and new shots are about "
-                "to be paid for. If this is a rerun, stop it, and run it under the release that made it, for free.",
-                SurrogateWarning,
-                stacklevel=2,
+                "to be paid for. If this is a rerun, stop it, and run it under the release that made it, for free."
             )
         return search
 

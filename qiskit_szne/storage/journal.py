@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..errors import StorageError, SurrogateWarning
+from ..errors import StorageError, warn
 from ..seeding import digest
 from .store import Arrays, Description, Place, Store
 
@@ -90,13 +89,11 @@ class Journal:
         unused = [release for request, release in self._earlier.items() if request not in self._open]
         if unused and self.store is not None:
             self._earlier = {}
-            warnings.warn(
+            warn(
                 f"The store '{self.store.folder}' holds {len(unused):,} measurement(s) by qiskit-szne "
                 f"{' and '.join(sorted(set(unused)))} that this release cannot use, and new shots are about to be paid "
                 "for. If this is a rerun, stop it, and run the program once under qiskit-szne 0.2.1 with max_shots=0. "
-                "That is free, and carries them over. For a new program, use another folder.",
-                SurrogateWarning,
-                stacklevel=2,
+                "That is free, and carries them over. For a new program, use another folder."
             )
 
     def flush(self) -> None:
@@ -112,7 +109,7 @@ class Journal:
         except StorageError as error:
             if len(self._unwritten) == 1:
                 message = f"{error} The results are kept in memory, and no job is sent until they are written."
-                warnings.warn(message, SurrogateWarning, stacklevel=2)
+                warn(message)
 
 
 @dataclass

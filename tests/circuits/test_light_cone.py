@@ -1,16 +1,23 @@
 """The features that the analysis finds must span the true landscape."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from hypothesis import given
+from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.circuit.library import efficient_su2
+from qiskit.quantum_info import SparsePauliOp
 
+from qiskit_szne import SurrogateEstimator
+from qiskit_szne.circuits import paths
 from qiskit_szne.circuits.folded import Amplification, FoldedCircuit
 from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.preparation import prepare
 from qiskit_szne.inputs.observables import read_observables
 from qiskit_szne.policy.structure import classify, domain_of
 from qiskit_szne.surrogates.features import FeatureSet
+from qiskit_szne.testing import noisy_simulator
 
 from ..problems import chain, circuits, exact, ghz, ising, paulis, uniform
 
@@ -66,3 +73,15 @@ def test_ghz_has_every_frequency_up_to_its_size():
 
 def test_a_deep_circuit_is_given_up():
     assert structures(efficient_su2(12, reps=8), chain(12, ZZ=1, X=1)) is None
+
+
+def test_the_steps_of_all_searches_in_a_circuit_are_bounded(monkeypatch):
+    steps, search = [], paths._pauli_paths
+    monkeypatch.setattr(paths, "_pauli_paths", lambda *given: steps.append((found := search(*given))[1]) or found)
+    field, circuit = Parameter("h"), QuantumCircuit(6)
+    for _ in range(15):
+        circuit.rx(field, range(6))
+        circuit.rzz(0.4, range(5), range(1, 6))
+    terms = [SparsePauliOp.from_sparse_list([("ZZ", pair, 1)], 6) for pair in combinations(range(6), 2)]
+    SurrogateEstimator(noisy_simulator(depolarizing=(0, 0.001))).plan(circuit, terms)
+    assert 0 < sum(steps) < 1_000_000

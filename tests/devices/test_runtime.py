@@ -92,7 +92,9 @@ def test_twirling_and_readout_mitigation_can_be_turned_off(service, given):
     assert (service.billed, len(service.programs[0].items)) == ([3 * 4096], 3)
 
 
-@pytest.mark.parametrize(("given", "message"), [({"resilience_level": 2}, "own ZNE"), ({"twirl": True}, "twirl")])
+@pytest.mark.parametrize(
+    ("given", "message"), [({"resilience": {"pec_mitigation": True}}, "pec_mitigation"), ({"twirl": True}, "twirl")]
+)
 def test_bad_runtime_options(given, message):
     with pytest.raises(ValueError, match=message):
         SurrogateEstimator(Session(backend=FakeManilaV2()), {"runtime": given})

@@ -133,7 +133,7 @@ def test_jobs_are_cut_to_the_upload_limit(service, monkeypatch):
 
 
 def test_seconds_are_estimated_reported_and_capped(service):
-    options = {"runtime": FEW_TWIRLS, "strategy": "zne", "readout_mitigation": False, "max_qpu_seconds": 12}
+    options = {"runtime": FEW_TWIRLS, "strategy": "zne", "readout_mitigation": False, "max_qpu_seconds": 14}
     estimator = SurrogateEstimator(open_session(service, FakeManilaV2()), options)
     assert estimator.usage.reported_qpu_seconds is None
     ask(estimator, pair(), "ZI", [0.3])
@@ -144,7 +144,7 @@ def test_seconds_are_estimated_reported_and_capped(service):
     assert (usage.reported_qpu_seconds, "the service reports" in str(usage)) == (3, True)
     service.job_metadata = lambda job_id: {"usage": {"status": "pending"}}
     ask(estimator, pair(), "ZI", [0.3])
-    with pytest.raises(ShotLimitError, match=r"max_qpu_seconds would be passed: this step needs about 5.2 s and 1.7 s"):
+    with pytest.raises(ShotLimitError, match=r"max_qpu_seconds would be passed: this step needs about 7.4 s and 3.7 s"):
         ask(estimator, pair(), "ZI", [0.3])
     service.job_metadata = lambda job_id: {"usage": {"status": "complete", "qpu_charge_time_seconds": 20}}
     assert estimator.usage.reported_qpu_seconds == 23
