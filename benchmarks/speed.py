@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+from qiskit.circuit import Parameter, QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult, StatevectorEstimator
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_ibm_runtime.fake_provider import FakeFez
 from scipy.optimize import minimize
 
-from qiskit_szne import SurrogateEstimator
+from qiskit_szne import SurrogateEstimator, SurrogateWarning
 from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
 
 from . import workloads
@@ -142,7 +147,39 @@ def _explosion() -> tuple[str, str]:
     return "giving up on 20 qubits, 440 parameters", f"{seconds:.2f} s"
 
 
+def _trotter(qubits: int, steps: int, field: Parameter) -> QuantumCircuit:
+    circuit = QuantumCircuit(qubits)
+    for _ in range(steps):
+        circuit.rx(field, range(qubits))
+        for start in (0, 1):
+            circuit.rzz(-0.4, range(start, qubits - 1, 2), range(start + 1, qubits, 2))
+    return circuit
+
+
+def _time_evolution(quick: bool) -> list[tuple[str, str]]:
+    spins, deepest, qubits, steps = (3, 3, 10, 2) if quick else (6, 15, 100, 20)
+    field, sites = Parameter("h"), [*combinations(range(spins), 1), *combinations(range(spins), 2)]
+    observables = [[SparsePauliOp.from_sparse_list([("Z" * len(on), on, 1)], spins)] for on in sites]
+    fields = np.linspace(0.1, 1.3, 13)[:, None]
+    pubs = [(_trotter(spins, depth, field), observables, fields) for depth in range(1, deepest + 1, 2)]
+
+    def answer(strategy: str) -> float:
+        estimator = SurrogateEstimator(noisy_simulator(), {"seed": 0, "strategy": strategy})
+        return _seconds(lambda: estimator.run(pubs).result())
+
+    estimator, circuit = SurrogateEstimator(FakeFez(), {"seed": 0}), _trotter(qubits, steps, field)
+    magnets = [SparsePauliOp.from_sparse_list([("Z", [qubit], 1)], qubits) for qubit in range(qubits)]
+    with warnings.catch_warnings(action="ignore", category=SurrogateWarning):
+        ours, zne, plan = answer("auto"), answer("zne"), _seconds(lambda: estimator.plan(circuit, magnets))
+    case = f"{spins} spins, {len(pubs)} depths up to {deepest}, 13 fields and {len(sites)} observables, with Aer's time"
+    return [
+        (case, f"{ours:.1f} s; ZNE {zne:.1f} s"),
+        (f"plan, {qubits} qubits and {steps} steps on FakeFez", f"{plan:.1f} s"),
+    ]
+
+
 def main(settings: Settings) -> None:
     small, large = (10, 100) if settings.quick else (100, 1000)
     rows = [*_answers(settings.quick), *_hundred_qubits(small), _scaling(small), _scaling(large), _explosion()]
+    rows += _time_evolution(settings.quick)
     show("speed", ["what", "measured"], rows)

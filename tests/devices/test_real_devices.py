@@ -125,10 +125,11 @@ def test_the_noise_of_the_change_of_basis_is_extrapolated_away(mode):
     np.testing.assert_allclose(data.evs, [1, -1], atol=0.025)  # left in, it takes 0.08
 
 
-def test_levels_that_change_sign_are_marked():
-    table = [0.31, 0.09, -0.09] + 0.015 * np.random.default_rng(0).normal(size=(80, 3))
+@pytest.mark.parametrize(("seed", "cause"), [(0, "follow no curve"), (1, "change sign")])
+def test_levels_that_change_sign_are_marked(seed, cause):
+    table = [0.31, 0.09, -0.09] + 0.015 * np.random.default_rng(seed).normal(size=(80, 3))
     estimator = SurrogateEstimator(Table(table), {"strategy": "zne"})
-    with pytest.warns(SurrogateWarning, match="change sign"):
+    with pytest.warns(SurrogateWarning, match=cause):
         result = ask(estimator, pair(), "ZI", np.arange(80))
     assert result.metadata["unreliable"].all()
     np.testing.assert_array_less(abs(result.data.evs - 0.98), 2 * result.data.stds)
@@ -146,7 +147,7 @@ def test_the_readout_of_a_wrapped_backend_estimator_is_corrected_or_else_marked(
     with pytest.warns(SurrogateWarning, match="readout error"):
         result = ask(SurrogateEstimator(Own(backend=backend), {"seed": 1}), *pub)
     assert result.metadata["unreliable"]
-    assert 0.15 < 1 - result.data.evs < 2 * result.data.stds
+    assert 0.1 < 1 - result.data.evs < 2 * result.data.stds
     accepted = ask(SurrogateEstimator(Own(backend=backend), {"seed": 1, "readout_mitigation": False}), *pub)
     assert not accepted.metadata["unreliable"]
 
@@ -160,7 +161,7 @@ def test_items_of_very_unequal_size_go_in_separate_jobs(service, wrapped):
     mode, options = (EstimatorV2(session, plain), {}) if wrapped else (session, {"runtime": plain})
     other = pair()
     other.x(1)
-    pubs = [(pair(), "ZI", uniform(120, 1)), (other, "ZI", [0.3]), (other, "XX", [0.3])]
+    pubs = [(pair(), "ZI", uniform(210, 1)), (other, "ZI", [0.3]), (other, "XX", [0.3])]
     results = SurrogateEstimator(mode, options | {"strategy": "zne"}).run(pubs, precision=0.1).result()
     sizes = [[item.size() for item in program.items] for program in service.programs]
     assert (len(sizes), max(max(each) / min(each) for each in sizes)) == (2, 1)

@@ -53,7 +53,8 @@ def deep(steps=12):
     return circuit
 
 
-def test_it_is_fetched_in_any_order_after_a_calibration_and_a_night(service, tmp_path, clock):
+def test_it_is_fetched_in_any_order_after_a_calibration_and_a_night(service, tmp_path, clock, monkeypatch):
+    monkeypatch.setattr("qiskit_szne.devices.identity.is_simulator", lambda backend: False)  # known by its name alone
     calls = [
         [(deep(), "ZZ", uniform(2, 1), 0.1), (deep(), "XI", [0.2], 0.2)],
         [(ising()[0], ising()[1], uniform(2), 0.1)],

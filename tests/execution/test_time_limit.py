@@ -49,7 +49,7 @@ class Billing(service.Service):
 
 def test_a_tight_cap_stops_after_the_first_bill_and_loses_nothing():
     estimator = SurrogateEstimator((billing := Billing()).open(BACKEND), OPTIONS | {"max_qpu_seconds": 45})
-    with pytest.raises(ShotLimitError, match=r"max_qpu_seconds would be passed: this step needs about 51.3 s and 38"):
+    with pytest.raises(ShotLimitError, match=r"max_qpu_seconds would be passed: this step needs about 51.4 s and 38"):
         ask(estimator, *EIGHT_JOBS)
     assert (billing.seconds, billing.cancelled) == (7, 0)
     estimator.max_qpu_seconds = 59

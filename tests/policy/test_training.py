@@ -201,7 +201,10 @@ def test_progress_shows_only_on_a_terminal(interactive, monkeypatch):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     monkeypatch.setattr("qiskit_szne.execution.progress._DELAY", 0)
     trained(Damped(), *ising())
-    assert ("Training" in stream.getvalue()) == interactive
+    ask(SurrogateEstimator(Damped()), *ising(), uniform(50))
+    assert {title in stream.getvalue() for title in ("Training", "Preparing circuits", "Searching for paths")} == {
+        interactive
+    }
 
 
 def test_a_misfit_too_small_for_any_one_term_is_caught_in_their_sum():

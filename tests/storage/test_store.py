@@ -189,3 +189,12 @@ def test_an_unusable_lock_folder_stops_the_call(tmp_path):
     with pytest.raises(StorageError, match="lock files"):
         ask(estimator, *PUB)
     assert not backend.seen
+
+
+def test_a_store_that_was_cut_short_is_called_that(tmp_path):
+    ask(SurrogateEstimator(Spy(), {"store": tmp_path, "strategy": "zne"}), *ising(), uniform(2))
+    path = tmp_path / "measurements.sqlite"
+    path.write_bytes(path.read_bytes()[:10_000])
+    with pytest.raises(StorageError, match="cut short") as caught:
+        SurrogateEstimator(Spy(), {"store": tmp_path})
+    assert "space" not in str(caught.value).removeprefix(f"The store '{path}'")

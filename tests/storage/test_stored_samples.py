@@ -11,6 +11,7 @@ import pytest
 
 from qiskit_szne import ShotLimitError, SurrogateEstimator, SurrogateWarning, read_samples
 from qiskit_szne.storage import store_schema
+from qiskit_szne.storage.store import Store
 
 from ..fakes import Damped, Spy
 from ..problems import ask, exact, ising, uniform
@@ -112,6 +113,7 @@ def test_the_way_from_an_older_store(name, release, rerun, tmp_path):
     with pytest.raises(SurrogateWarning, match=f"by qiskit-szne {release}.*once under qiskit-szne 0.2.1"):
         session_program(old)  # The tests turn the warning into an error, so nothing was paid before it.
     assert rows(old)[1:] == before[1:] == rows(carried)[1:]
+    Store(carried)  # It takes the migrations since 0.2.1, as the other has.
     with database(old) as left, database(carried) as written:
         for query in ("PRAGMA user_version", "SELECT sql FROM sqlite_master", "SELECT * FROM earlier ORDER BY 1"):
             assert left.execute(query).fetchall() == written.execute(query).fetchall()
