@@ -14,7 +14,8 @@ import qiskit_ibm_runtime
 import qiskit_szne
 from benchmarks.stand_in import stand_in
 from docs.refresh import EXAMPLE, outputs, pages
-from qiskit_szne import job, plotting, reports, testing
+from qiskit_szne import job, plotting, reports, runtime, testing
+from qiskit_szne.runtime.job import RuntimeJob
 
 ROOT = Path(__file__).parents[1]
 NUMBER = r"-?\d[\d,]*\.?\d*"
@@ -30,9 +31,12 @@ METHODS = [
     if name[0] != "_" and callable(getattr(qiskit_szne.SurrogateEstimator, name))
 ]
 PUBLIC = [*NAMES, *METHODS, *GROUPS, reports.Usage, reports.Plan, reports.TrainingReport, job.SurrogateJob]
+PUBLIC += [runtime.EstimatorV2, runtime.EstimatorV2.run, RuntimeJob]
+PUBLIC += [job.SurrogateJob.wait_until_submitted]
 WITH_ARGUMENTS = [
     item for item in PUBLIC if not (inspect.isclass(item) and issubclass(item, (Exception, job.SurrogateJob)))
 ]
+PUBLIC += [runtime.EstimatorOptions, job.SurrogateJob.job_ids]
 
 
 def numbers(text):

@@ -91,16 +91,7 @@ class EstimatorV2(SurrogateEstimator):
         self._move_to(_mode_for(mode))
 
     def backend(self) -> Any:
-        """Return the backend.
-
-        Returns:
-            The backend that circuits run on, or None offline.
-
-        Example:
-            >>> from qiskit_szne.runtime import EstimatorV2
-            >>> EstimatorV2(backend).backend() is backend
-            True
-        """
+        """Return the backend that circuits run on, or None offline."""
         return getattr(self._engine.device, "backend", None)
 
     def finalize_options(self) -> EstimatorOptions:
