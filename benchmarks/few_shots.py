@@ -90,7 +90,7 @@ def on_device(name: str, rival: Rival, seed: int, budget: int) -> float:
         problem.circuit.qubits,
     )
     layout = list(family.circuit.layout)
-    effects = np.array([engine.device._effects_on(qubit) for qubit in layout])
+    effects = np.array([engine.device._effects_on(qubit, 0) for qubit in layout])
     x, z = (np.array([getattr(group.paulis, part).any(axis=0) for group in groups]) for part in "xz")
     settings, outcomes = np.where(x, z, 2), np.arange(1 << len(qubits))[:, None]
     masks = [(group.paulis.x | group.paulis.z) @ (1 << np.arange(len(qubits))) for group in groups]

@@ -18,9 +18,10 @@ class EstimatorOptions(options_models.EstimatorOptions):
 
     Args:
         resilience_level: It is 2 here, so that ZNE is on. At 0 and 1 values are learnt, but not extrapolated.
-        strategy, seed, store, max_shots, max_qpu_seconds, max_shots_per_job, max_shots_per_circuit, noise_factors,
-            extrapolator, amplifier, folding, pea, surrogate, training, validation, readout_mitigation, executor: As in
+        strategy, seed, store, max_shots, max_qpu_seconds, max_shots_per_job, max_shots_per_circuit, executor: As in
             :class:`~.SurrogateOptions`. None leaves one at its default.
+        noise_factors, extrapolator, amplifier, folding, pea, surrogate, training, validation, readout_mitigation: The
+            same.
 
     Raises:
         ValueError: If a name is unknown, or one of Runtime's options is out of range. Ours are checked when used.

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 from qiskit_szne import runtime
 
+from ..devices.service import open_session
 from ..fakes import noisy_backend
 from ..problems import exact, rmse
 
@@ -45,13 +46,13 @@ def test_vqe(Estimator):
 
 
 @BOTH
-def test_qaoa(Estimator):
+def test_qaoa(Estimator, service):
     backend, cost = FakeManilaV2(), SparsePauliOp(["IZZ", "ZZI"])
     circuit = qaoa_ansatz(cost, reps=1)
     circuit.measure_all()
     isa, points = to_isa(circuit, backend), [[2.7, 0.4], [0.4, 0.3]]
     observable = cost.apply_layout(isa.layout)
-    with Batch(backend=backend):
+    with open_session(service, backend, Batch):
         estimator = Estimator()
         estimator.options.default_shots = 1000
         estimator.options.dynamical_decoupling.enable = True
@@ -64,7 +65,7 @@ def test_qaoa(Estimator):
         job.wait_for_final_state()
         assert job.status() == "DONE"
         assert job.status() in job.JOB_FINAL_STATES
-        assert (job.errored(), job.usage(), job.metrics()["usage"]["status"]) == (False, 0, "complete")
+        assert (job.errored(), job.usage(), job.metrics()["usage"]["status"]) == (False, 3, "complete")
     truth = exact(qaoa_ansatz(cost, reps=1), cost, points)
     assert [job.result()[0].data.evs for job in jobs] == pytest.approx(truth, abs=0.15)
 
