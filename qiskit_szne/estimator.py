@@ -23,19 +23,17 @@ from .devices.sessions import hold_open, is_unbounded
 from .engine import copying, explicit, saving
 from .engine.calls import PubCall
 from .engine.engine import Engine
+from .engine.known import Known
 from .engine.reporting import make_usage
 from .errors import warn
 from .execution.cancellation import Cancellation
-from .extrapolation.curves import BOUNDED
 from .extrapolation.factories import warn_of_own_settings
 from .hints import SETTABLE, how_to_set, instead_of
 from .inputs.pubs import check_circuit, read_pub
 from .job import SurrogateJob
 from .options import SurrogateOptions, check_precision, coerce_options
-from .policy.preview import preview_followed
 from .reports import Plan, TrainingReport, Usage
 from .runtime_options import with_runtime
-from .surrogates.lookup import Preview, preview
 from .worker import Worker
 
 if TYPE_CHECKING:
@@ -406,7 +404,7 @@ class SurrogateEstimator(BaseEstimatorV2):
                 A fresh value at ``x``, from shots that took no part in the search, its error bar and its
                 ``PubResult``. The error bar does not say how far ``x`` is from the minimum.
             ``shots``, ``reused_shots``
-                What the device ran and what the store replayed. Together they keep to the budget.
+                What the device ran, and what came from the store. A rerun keeps both together to the budget.
             ``success``, ``message``
                 ``success`` is False if the default budget or the callback ended the search, or ``fun`` is marked.
             ``nit``, ``history``
@@ -441,34 +439,16 @@ class SurrogateEstimator(BaseEstimatorV2):
         """The latest result of :meth:`minimize`, or None. After an interruption it has the best point so far."""
         return self._engine.last_minimum
 
-    def _predict(
+    def _known(
         self, circuit: QuantumCircuit, observable: Any, values: Any, precision: float, *, slopes: bool = False
-    ) -> Preview:
-        """Return what the surrogates give for one observable, with no shots, for gradients and plots."""
+    ) -> Known | None:
+        """Return what the surrogates give for one observable with no shots, for gradients and plots."""
         pub = read_pub((circuit, observable, values), precision)
         if len(pub.observables) != 1:
             raise ValueError(f"One observable is needed here, got an array of shape {pub.observables_shape}.")
         self._refresh()
-        nothing = Preview.unknown(len(pub.points))
-        try:
-            family, order = self._engine.registry.find(circuit)
-        except NeedsValues:
-            return nothing
-        if self._engine.options.strategy == "zne" or not isinstance(self._engine.options.extrapolator, str):
-            return nothing
         with self._exclusive():
-            found = preview(
-                family.training,
-                pub.observables[0],
-                pub.points[:, order],
-                precision,
-                slopes=slopes,
-                bounded=self._engine.options.extrapolator in BOUNDED,
-            )
-            if not slopes and np.isnan(found.values).all():
-                context = self._engine.context(family)
-                found = preview_followed(context, pub.observables[0], pub.points[:, order], precision)
-        return found if found.slopes is None else found._replace(slopes=found.slopes[:, np.argsort(order)])
+            return Known.of(self._engine, pub, slopes=slopes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything that was learnt to one file, whole or not at all. It holds no credentials.

@@ -64,7 +64,8 @@ class SurrogateGradient(ParamShiftEstimatorGradient):
         for circuit, observable, values, wanted, each in zip(
             circuits, observables, parameter_values, parameters, precisions, strict=True
         ):
-            slopes = self._estimator._predict(circuit, observable, values, each, slopes=True).slopes
+            known = self._estimator._known(circuit, observable, values, each, slopes=True)
+            slopes = None if known is None else known.slopes
             place = {parameter: i for i, parameter in enumerate(circuit.parameters)}
             gradients.append(None if slopes is None else slopes[0, [place[parameter] for parameter in wanted]])
         metadata = [

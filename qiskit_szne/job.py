@@ -165,6 +165,9 @@ class SurrogateJob(BasePrimitiveJob):
                 For each value, ``"surrogate"``, ``"hybrid"`` or ``"measured"``, and the route that it took.
             ``measured``
                 For each value and noise factor, whether it was measured at that point.
+            ``age``
+                For each value, the seconds since the latest samples behind it arrived. It is NaN for those of a model
+                that 0.3.0 or an earlier release saved from calls.
             ``shots``
                 The shots spent for this PUB, with any training that it set off and any points measured ahead.
             ``noise_factors``, ``twirled``

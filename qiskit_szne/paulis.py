@@ -62,6 +62,11 @@ class Observable:
         return digest(hash_terms(self.terms), self.coeffs)
 
     @cached_property
+    def direction(self) -> str:
+        """A hash that is equal for observables that differ by a factor and a constant at most."""
+        return digest(hash_terms(self.terms), (self.coeffs / self.coeffs[np.abs(self.coeffs).argmax()]).round(9) + 0.0)
+
+    @cached_property
     def bound(self) -> float:
         """The furthest that any state can take the observable from its constant."""
         return float(np.abs(self.coeffs).sum())

@@ -166,8 +166,8 @@ def plot_landscape(
     grids = np.meshgrid(*lines)
     points = np.tile(np.zeros(count) if point is None else np.asarray(point, dtype=float), (grids[0].size, 1))
     points[:, list(parameters)] = np.column_stack([grid.ravel() for grid in grids])
-    predicted = estimator._predict(circuit, observable, points, estimator.default_precision)
-    if np.isnan(predicted.values).all():
+    predicted = estimator._known(circuit, observable, points, estimator.default_precision)
+    if predicted is None or np.isnan(predicted.values).all():
         raise ValueError(
             "A landscape needs a surrogate that holds at every noise factor, and an extrapolator given by name. "
             "There is none for this slice: call train first."

@@ -45,3 +45,15 @@ def test_the_committed_score_has_every_workload_and_a_third_are_held_out(capsys)
     show_comparison(old, {"workloads": doubled})
     (mean,) = [line for line in capsys.readouterr().out.splitlines() if "geometric mean" in line]
     assert [cell.strip() for cell in mean.split("|")[2:4]] == ["1.00 ± 0.00", "2.00 ± 0.00 *"]
+
+
+def test_the_row_of_the_papers_kernel_scores_the_kernels_own_answers():
+    from benchmarks.scorecard.callers import Client
+    from benchmarks.scorecard.rows import ROWS
+
+    row = ROWS["train, the paper's kernel at every level"]
+    with row.device(problem := row.problem(), 0) as mode:
+        estimator = (client := Client(problem, mode, row.options, 0)).estimator
+        estimator.train(problem.circuit, problem.observable)
+        result = estimator.run([(problem.circuit, problem.observable, client.uniform(20, np.pi))]).result()[0]
+    assert set(result.metadata["method"]) == {"global"}

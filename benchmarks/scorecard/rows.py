@@ -72,7 +72,7 @@ _VQE, _LOPSIDED = _on(workloads.vqe_device), _on(partial(held_out.lopsided_pairs
 _KERNEL = {
     "surrogate": {"kind": "kernel", "truncation": 2, "bases": 100},
     "training": {"points": 200, "shots": 100},
-    "validation": {"threshold": 0.1},
+    "validation": {"threshold": 100},  # No level fails that, so the row scores the kernel's own answers.
 }
 
 TUNING = {
@@ -132,7 +132,7 @@ TUNING = {
         40,
         {"default_precision": 0.005},
     ),
-    "train, the paper's kernel": Row(
+    "train, the paper's kernel at every level": Row(
         partial(workloads.amplitudes, 3, 1), _VQE, partial(after_training, uniform(100)), 10, 60, _KERNEL
     ),
 }

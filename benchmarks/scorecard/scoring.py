@@ -21,7 +21,7 @@ from .rows import HELD_OUT, ROWS
 from .tables import show_comparison, show_scores, summary
 
 _PACKAGES = ("qiskit-szne", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy")
-_QUICK = ("train, the paper's kernel", "lopsided: minimize, Heisenberg")
+_QUICK = ("train, the paper's kernel at every level", "lopsided: minimize, Heisenberg")
 
 
 @cache

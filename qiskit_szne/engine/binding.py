@@ -10,7 +10,7 @@ from qiskit.primitives import DataBin, PubResult
 
 from ..inputs.pubs import Pub
 
-_PER_VALUE = ("source", "method", "measured", "unreliable")
+_PER_VALUE = ("source", "method", "measured", "unreliable", "age")
 
 
 def bound_pubs(pub: Pub) -> list[tuple[np.ndarray, Pub]]:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import astuple
-from functools import partial
 from typing import Any
 
 from ..execution.ledger import Cost
 from ..execution.readout import Calibration, QubitReadout
 from ..options import SurrogateOptions
-from ..policy.family import Family, MeasuredCalls
+from ..policy.family import Family
 from ..storage import archive
 from .engine import Engine
 from .saving import content_of, from_record, saved_options, to_record, upgrade
@@ -17,12 +16,12 @@ from .saving import content_of, from_record, saved_options, to_record, upgrade
 _COUNTERS = {
     "spent": lambda family: (family.spending, "spent"),
     "baseline": lambda family: (family.spending, "baseline"),
-    "since_check": lambda family: (family.local.checks, "since"),
-    "check_interval": lambda family: (family.local.checks, "interval"),
-    "since_probe": lambda family: (family.local.checks, "since_probe"),
-    "drift_sums": lambda family: (family.local.checks, "sums"),
-    "trail": lambda family: (family.local.trail, "points"),
-    "asked": lambda family: (family.local.trail, "count"),
+    "since_check": lambda family: (family.checks, "since"),
+    "check_interval": lambda family: (family.checks, "interval"),
+    "since_probe": lambda family: (family.checks, "since_probe"),
+    "drift_sums": lambda family: (family.checks, "sums"),
+    "trail": lambda family: (family.trail, "points"),
+    "asked": lambda family: (family.trail, "count"),
     "factor_changes": lambda family: (family.preparation, "changes"),
     "since_validation": lambda family: (family.training, "since_validation"),
     "asked_to_train": lambda family: (family.training, "requested"),
@@ -47,7 +46,6 @@ def snapshot(engine: Engine) -> bytes:
         "requests": dict(engine.dispatcher.journal.finished),
         "calibration": {q: astuple(entry) for q, entry in readout.items()},
         "counters": [{name: getattr(*find(family)) for name, find in _COUNTERS.items()} for family in families],
-        "demands": [{key: (c.spent, c.points) for key, c in f.spending.by_terms.items()} for f in families],
     }
     return archive.pack(content_of(engine, families) | {"progress": progress}, to_record)
 
@@ -67,11 +65,9 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
     engine.minimizations = progress.get("minimizations", 0)
     engine.dispatcher.journal.finished.update(progress["requests"])
     family: Family
-    for family, counters, calls in zip(content["families"], progress["counters"], progress["demands"], strict=True):
+    for family, counters in zip(content["families"], progress["counters"], strict=True):
         for name, value in counters.items():
             setattr(*_COUNTERS[name](family), value)
-        for key, past in calls.items():
-            family.spending.by_terms.get(key, partial(MeasuredCalls, *past[:2]))
         engine.registry.families[family.key] = family
     engine.branch()
     return engine, Calibration({qubit: QubitReadout(*entry) for qubit, entry in progress["calibration"].items()})

@@ -21,9 +21,10 @@ from ..execution.readout import Calibration
 from ..execution.runner import Runner, drive
 from ..execution.work import Rounds, Work, side_by_side
 from ..options import SurrogateOptions
+from ..policy.answers import Answers
 from ..policy.call import Context
 from ..policy.family import Family
-from ..policy.query import Answers, Query, price_of
+from ..policy.query import Query, price_of
 from ..policy.strategies import answer
 from ..storage.journal import Journal
 from ..storage.store import Store

@@ -18,6 +18,7 @@ from ..paulis import Observable, all_terms
 from ..policy.call import Context
 from ..policy.family import Family, Preparation
 from ..policy.noise_factors import may_tune, tune_to_errors
+from ..policy.recording import with_stored_rows
 from ..policy.revalidation import recheck
 from ..policy.trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
 from ..reports import Plan, TrainingReport
@@ -79,13 +80,8 @@ class Training(NamedTuple):
         if isinstance(trainer, str):
             note = trainer if trainer == TRAINED else f"nothing was trained: {trainer}"
         else:
-            while True:
-                factors = family.factors
-                self.engine.run(run_training(trainer), self.context)
-                if family.factors is factors:
-                    break
-                # Its first round showed that the circuit needs other factors.
-                trainer = replace(trainer, run=replace(trainer.run, data=None, readout=None))
+            # The steps begin again if the store hands over rows, or if the first round calls for other noise factors.
+            self.engine.run(with_stored_rows(self.context, lambda: run_training(replace(trainer))), self.context)
             self.engine.ledger.mark()
         current = family.training.current(self.observables)
         return make_report(family, current, self.precision, self.context.account.total, note)

@@ -13,8 +13,8 @@ from ..errors import warn
 from ..extrapolation.decay import NO_SIGNAL
 from ..extrapolation.uncertainty import Fault
 from ..paulis import Observable, Term, all_terms, support
+from ..policy.answers import Answers
 from ..policy.family import Family
-from ..policy.query import Answers
 
 _ADVICE = {
     Fault.DEAD: "they depend on a coupler or qubit that the device lists as dead. Place the circuit elsewhere.",

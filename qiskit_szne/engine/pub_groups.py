@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +17,9 @@ from ..extrapolation.factories import apply_factory, name_of
 from ..extrapolation.uncertainty import WIDEST_ERROR, Fault, cut_to_range, within_range
 from ..inputs.pubs import Pub
 from ..paulis import Observable
+from ..policy.answers import METHOD_NAMES, SOURCES, Answers, Method
 from ..policy.family import Family
-from ..policy.query import METHOD_NAMES, SOURCES, Answers, Item, Method, Query
+from ..policy.query import Item, Query
 from .marking import apply_marks
 
 
@@ -90,7 +92,7 @@ class PubGroup:
 
     def _result(self, member: _Member, answers: Answers, shots: int, extrapolator: Any) -> PubResult:
         rows, shape = member.rows, member.shape
-        factors = self.family.factors if answers.factors is None else answers.factors
+        factors = answers.factors
         values, variances, methods = answers.values[rows], answers.variances[rows], answers.methods[rows]
         levels, level_variances = answers.levels[rows], answers.level_variances[rows]
         relative, absolute, faults = answers.uncertainty[rows].T
@@ -148,6 +150,9 @@ class PubGroup:
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
             "unreliable": (faults > 0).reshape(shape),
             "twirled": self.family.preparation.amplification.twirled,
+            "age": np.where(methods == Method.EXACT, 0, np.maximum(time.time() - answers.taken_at[rows], 0)).reshape(
+                shape
+            ),
             "job_ids": answers.job_ids,
             "circuit_metadata": member.circuit_metadata,
         }

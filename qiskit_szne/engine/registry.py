@@ -30,6 +30,7 @@ from ..seeding import derive_seed, digest
 from ..shots.mitigation import Mitigation
 from ..shots.samples import Provenance
 from ..storage.store import Store
+from ..surrogates.analysis import Analysis
 
 MAX_FAMILIES = 128
 """Beyond this many families the least recently used go: those with nothing learnt first, and never a trained one."""
@@ -227,6 +228,7 @@ class Registry:
         prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle, place=place)
         if family is not None and prepared.transpiled:  # its angles may come out in another order
             family.forget_recent()
+            family.analysis = Analysis()
         record = to_record(prepared) if prepared.transpiled else None
         if record and self.store and revived(kept := self.store.settle(name, record)):
             record = kept  # another process may have come first
@@ -251,21 +253,21 @@ class Registry:
                 family.training.notes.clear()
             if learnt := {key: family for key, family in families.items() if family.has_learnt}:
                 self._set_aside.get(old.signature, lambda: learnt)
-            return any(family.training.runs or family.local.can_forecast for family in learnt.values())
+            return not all(family.is_young for family in learnt.values())
 
     def attach(self, device: Device) -> None:
         """Use ``device`` from now on, and warn if what was learnt came from another, or an older calibration."""
         with self.lock:
             families = self.families.values()
             origins = {surrogate.provenance for family in families for surrogate in family.training.surrogates}
-            origins |= {family.local.provenance for family in families if family.local.provenance}
+            origins |= {origin for family in families if (origin := family.provenance)}
             now = device.provenance() if origins else None
             for family in families:
                 if self.device is None or self.device.signature != device.signature:
                     family.preparation.circuit = None
                     family.training.notes.clear()
                     family.training.refusal = ""
-                moved = now and family.local.provenance and family.local.provenance.signature != now.signature
+                moved = now and family.provenance and family.provenance.signature != now.signature
                 if moved or (self.device and self.device.signature != device.signature and not family.has_learnt):
                     family.forget_recent()
                     family.marks = family.marks if family.training.runs else {}

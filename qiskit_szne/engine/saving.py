@@ -13,16 +13,17 @@ from ..extrapolation.factories import name_of
 from ..extrapolation.level_prior import LevelPrior
 from ..options import SurrogateOptions, shots_for
 from ..paulis import Observable
+from ..policy.earlier_models import Track
 from ..policy.family import Family, Preparation
-from ..policy.local_surrogates import LocalSurrogates
 from ..shots.recent_decay import DecayPool
 from ..shots.samples import Provenance, Samples
+from ..shots.table import Batch, Table
 from ..shots.variances import ShotVariances
 from ..storage import archive
 from ..storage.model_schema import FIELDS, Record
+from ..surrogates.analysis import Analysis
 from ..surrogates.check import Validation
 from ..surrogates.domain import Domain
-from ..surrogates.memory import Memory
 from ..surrogates.paper.kernel import HeldOutShadows, KernelModel, Shadows
 from ..surrogates.ridge import Block, Features, RidgeModel
 from ..surrogates.trained import GlobalSurrogate
@@ -43,7 +44,9 @@ _CLASSES: dict[str, type] = {
     "kernel": KernelModel,
     "shadows": Shadows,
     "held-out shadows": HeldOutShadows,
-    "track": Memory,
+    "track": Track,
+    "batch": Batch,
+    "analysis": Analysis,
     "samples": Samples,
     "features": Features,
     "level prior": LevelPrior,
@@ -56,7 +59,6 @@ _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
 _ATTRIBUTES = {
     ("study", "trained"): "surrogate",
     ("extrapolation", "doubt"): "model_error",
-    ("track", "vouched"): "warm_started",
 }
 """This maps a record's kind and field to the attribute, where their names differ."""
 _FIXED = ("noise_factors", "folding", "surrogate", "extrapolator", "amplifier")
@@ -73,12 +75,12 @@ def to_record(value: Any) -> Record:
         "seed": value.seed,
         "factors": value.factors,
         "record": value.preparation.record,
-        "angles": value.local.angles,
+        "analysis": value.analysis,
+        "table": value.table.batches,
+        "unasked": value.training.unasked and not value.training.requested,
         "studies": value.training.runs,
-        "tracks": value.local.by_observable,
+        "tracks": value.tracks,
         "pool": value.decay,
-        "readout": value.local.readout,
-        "provenance": value.local.provenance,
         "amplification": value.preparation.amplification,
         "spreads": value.shot_variances,
         "outline": value.outline,
@@ -96,9 +98,11 @@ def from_record(record: Record) -> Any:
         fields["num_parameters"],
         fields["seed"],
         Preparation(fields["factors"], fields["amplification"], fields["record"]),
-        TrainingRuns(fields["studies"]),
-        LocalSurrogates(fields["angles"], fields["tracks"], fields["readout"], fields["provenance"]),
-        fields["pool"],
+        TrainingRuns(fields["studies"], unasked=fields["unasked"]),
+        Table(fields["table"]),
+        fields["analysis"],
+        tracks=fields["tracks"],
+        decay=fields["pool"],
         shot_variances=fields["spreads"],
         outline=fields["outline"],
         marks=fields["marks"],
@@ -154,7 +158,7 @@ def upgrade(families: list[Family], options: SurrogateOptions) -> None:
                     fit = family.extrapolation_of(
                         options.extrapolator, old.model.terms, old.model.data, shots_for(old.precision)
                     )
-                prior = LevelPrior.of(old.factors, fit.rates, fit.rate_stds, data)
+                prior = LevelPrior.of(old.factors, fit, data)
                 run.surrogate = replace(old, model=replace(old.model, prior=prior), extrapolation=fit)
 
 

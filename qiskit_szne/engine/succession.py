@@ -101,7 +101,7 @@ def _adapt(family: Family, options: SurrogateOptions, device: Device | None) -> 
             if isinstance(old.model, RidgeModel):
                 fit = family.extrapolation_of(name, old.model.terms, old.model.data, shots_for(old.precision))
             run.surrogate = replace(old, extrapolation=fit, provenance=stamped(old.provenance))
-    family.local.provenance = stamped(family.local.provenance)
-    for cache in (family.decay.fits, family.training.notes, *(m.fits for m in family.local.by_observable.values())):
+    family.table.batches = [replace(batch, provenance=stamped(batch.provenance)) for batch in family.table.batches]
+    for cache in (family.decay.fits, family.training.notes, family.table.fits):
         cache.clear()
     family.preparation.circuit = None

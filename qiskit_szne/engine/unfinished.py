@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from ..execution.cancellation import Cancellation
 from ..execution.ledger import Account
 from ..execution.work import Work
+from ..policy.answers import Answers
 from ..policy.family import Family
-from ..policy.query import Answers, Query
+from ..policy.query import Query
 from ..seeding import digest
 
 Queries = Sequence[tuple[Family, Query]]

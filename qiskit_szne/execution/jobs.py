@@ -116,9 +116,13 @@ class Dispatcher:
         """Return the hash by which the store knows a request that has been cut into pieces."""
         return digest(device.signature, self._seed_option, request.content_hash(device.variant(request)))
 
-    def is_stored(self, device: Device, request: Request) -> bool:
-        """Return whether an earlier run has paid for some of this request."""
-        return self.journal.holds(self.content(device, Pieces.of(device, self.job_limit, request).request))
+    def key(self, device: Device, request: Request) -> str:
+        """Return the hash under which the store would hold this request, if it were made now."""
+        return self.journal.next_key(self.content(device, Pieces.of(device, self.job_limit, request).request))
+
+    def name(self, device: Device, topic: str, *parts: Any) -> str:
+        """Return the name of a fact that holds for this device and seed."""
+        return f"{topic} {digest(device.signature, self._seed_option, *parts)}"
 
 
 def _relayed(steps: Generator[Waiting, Any, T], pause: Callable[[Waiting], Pause]) -> Pausable[T]:

@@ -197,6 +197,11 @@ class Account:
         """The account for noise maps and renewed calibrations. The clock decides on those, so no plan counts them."""
         return Account(self.ledger, self.family)
 
+    @cached_property
+    def read(self) -> Account:
+        """The account for a store's rows that are read as data. Others paid for them, so no budget counts them."""
+        return Account(self.ledger, self.family)
+
     @property
     def total(self) -> Cost:
         return self.ran.plus(self.upkeep.ran)

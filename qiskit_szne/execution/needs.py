@@ -192,9 +192,9 @@ class Expectations:
         else:
             records = {cell: join_units(own, unit, twirled) if unit else own[0] for cell, own in pieces.items()}
         share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
-        return replace(
-            Measurement.of_records(self.points, grouping, shots.mT, records, readout), own_readout_share=share
-        )
+        measured = Measurement.of_records(self.points, grouping, shots.mT, records, readout)
+        taken_at = max(float(record["taken_at"]) for outcome in outcomes for record in outcome.records)
+        return replace(measured, own_readout_share=share, taken_at=taken_at)
 
 
 @dataclass(frozen=True, eq=False)

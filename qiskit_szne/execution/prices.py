@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import time
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
+from itertools import count
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +18,9 @@ from ..devices.backends import calibration_time
 from ..devices.base import Device
 from ..devices.requests import Slice
 from ..devices.timing import JOB_OVERHEAD, PARAMETER_SET, Timing
+from ..errors import StorageError
 from ..paulis import Term, group_terms, measured_qubits
+from ..seeding import digest
 from ..shots.grouping import Grouping, usual_grouping
 from ..shots.samples import Provenance
 from .ledger import Account, Cost
@@ -22,7 +29,7 @@ from .packing import LEAST_UNIT, dry_run
 from .readout import calibration_shots
 from .runner import Runner
 from .splitting import Size
-from .stored import StoredSamples
+from .stored import Importer, StoredRound, has_any
 
 _QUICK = 0.02
 """A backend that gives its calibration time within this many seconds is asked at every call."""
@@ -36,7 +43,6 @@ class Prices:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
         self._costs: Cache[Cost] = Cache(256)
-        self._stored: Cache[StoredSamples] = Cache(16)
         self.priced_runs: set[int] = set()
         """The sizes of the runs that have been made to find their price."""
         self._asked_at = self._patience = 0.0
@@ -58,6 +64,11 @@ class Prices:
     def job_worth(self) -> float:
         """The shots that take as long as a job's overhead."""
         return self._device.timing.shots_in(JOB_OVERHEAD)
+
+    @property
+    def circuit_worth(self) -> float:
+        """The shots that take as long as loading one parameter set."""
+        return self._device.timing.shots_in(PARAMETER_SET)
 
     @property
     def job_shots(self) -> float:
@@ -102,19 +113,85 @@ class Prices:
         """Whether results may come from an earlier run, at no cost."""
         return self._runner.dispatcher.journal.may_hold_results
 
-    def stored(self, family: str, circuit: FoldedCircuit) -> StoredSamples | None:
-        """Return what earlier releases have measured of this folded circuit on this device; None with no store."""
-        if not self.stores:
-            return None
-        return self._stored.get(circuit.key, lambda: StoredSamples(self._runner, family, circuit))
-
     @property
     def stores(self) -> bool:
         return self._runner.dispatcher.journal.store is not None
 
-    def is_stored(self, need: Need) -> bool:
-        """Return whether an earlier run has paid for some of ``need``."""
-        return any(self._runner.dispatcher.is_stored(self._device, each) for each in need.requests(self._device))
+    def stored_rounds(
+        self, family: str, circuit: FoldedCircuit, need: Need, earlier: Sequence[StoredRound] = ()
+    ) -> list[StoredRound]:
+        """Return the store's unmet rounds of this circuit that share a term with ``need``, unless it replays that.
+
+        If there are any, the ``earlier`` rounds of the same work are put before them, as they may top those up.
+        The choice is noted with the need, so that a rerun reads the same rounds whatever has been added since.
+        """
+        dispatcher, device = self._runner.dispatcher, self._device
+        if (store := (journal := dispatcher.journal).store) is None:
+            return []
+        requests = need.requests(device)
+        keys = [dispatcher.key(device, request) for request in requests]
+
+        def unmet() -> list[str] | None:
+            if any(map(store.holds, keys)):
+                return None
+            since = store.fact(dispatcher.name(device, "drift", family)) or 0.0
+            ended = {key for key in store.ended_requests(family, device.signature, since) if key not in journal.met}
+            terms = {term for request in requests for group in request.groups for term in group.terms}
+            described = store.with_calibrations(device.signature, ended) if ended else ()
+            return [key for key, each in described if key in ended and has_any(each, terms)]
+
+        wanted = [key for key in journal.decided(f"read {digest(*keys)}", unmet) or () if key not in journal.met]
+        journal.met.update(wanted)
+        return Importer(self._runner, store, circuit, wanted, earlier).rounds if wanted else []
+
+    def count_as_reused(self, stored: StoredRound, account: Account) -> None:
+        seconds = self._device.seconds(stored.shots, stored.reference_shots, stored.duration, 1)
+        account.ledger.reuse(account.read, stored.shots, seconds)
+
+    def note_drift(self, family: str, seen_at: float) -> None:
+        """Keep other runs from reading the family's rounds that were asked for before this time."""
+        dispatcher = self._runner.dispatcher
+        if (store := dispatcher.journal.store) is not None:
+            name = dispatcher.name(self._device, "drift", family)
+            dispatcher.journal.write(partial(store.revise, name, max(seen_at, store.fact(name) or 0.0)))
+
+    @contextmanager
+    def decisions(self, account: Account, call: tuple[Any, ...]) -> Iterator[Callable[[float], float]]:
+        """Yield a function that takes each figure which the caps give a ``call`` to the one that its first run had.
+
+        A replay takes nothing from a cap, so a rerun would otherwise decide differently. A call that fails before it
+        has spent anything leaves no figure behind, as it is made again under a higher cap.
+        """
+        dispatcher, numbers, new = self._runner.dispatcher, count(), list[str]()
+        if (store := dispatcher.journal.store) is None:
+            yield float
+            return
+
+        def as_before(figure: float) -> float:
+            def keep() -> float:
+                new.append(name)
+                return float(figure)
+
+            name = dispatcher.name(self._device, "room", *call, next(numbers))
+            return float(dispatcher.journal.decided(name, keep))
+
+        try:
+            yield as_before
+        except BaseException:
+            for name in () if account.total.shots else new:
+                with suppress(StorageError):
+                    store.revise(name, None)
+            raise
+
+    def beyond_zne(self, account: Account, circuit: FoldedCircuit, cost: Cost) -> float:
+        """Return the shots that the caps would leave conventional ZNE after ``cost``; infinite if it had passed one."""
+        ledger, spare = account.ledger, [math.inf]
+        if ledger.max_shots is not None:
+            spare.append(ledger.max_shots - ledger.zne.shots - cost.shots)
+        if ledger.max_seconds is not None:
+            seconds = ledger.max_seconds - ledger.zne.seconds - cost.seconds
+            spare.append(self._device.timing.shots_in(seconds, _mean_duration(circuit)))
+        return min(spare) if min(spare) >= 0 else math.inf
 
     def calibrated_at(self) -> float | None:
         """Return when the device was last calibrated, or None. A large or remote one is slow, so it is asked rarely."""

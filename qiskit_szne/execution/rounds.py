@@ -97,9 +97,12 @@ class Round:
         return [part for part in self._parts if part.order.optional and not part.complete]
 
     def _decline(self, parts: list[Part]) -> None:
-        """Go on without these parts, and without a calibration if it was only for them."""
+        """Go on without these parts, and without a calibration if it was only for them.
+
+        A part does not count as made, so the same request is declined again if the call is repeated under a higher cap.
+        """
         for part in parts:
-            part.declined = part.entry.used = True
+            part.declined = True
         if parts and all(part.declined or part.order.calibrates for part in self._parts):
             for part in self._parts:
                 part.declined |= not part.complete

@@ -1,21 +1,19 @@
-"""The samples that an earlier release left in the store. It planned other requests, so they are read as data."""
+"""The samples of a store that this run has not asked for. Whichever release wrote them, they are read as data."""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..circuits.folded import FoldedCircuit
 from ..devices.requests import Record, Request, Run
-from ..paulis import Group, make_term
+from ..paulis import Group, Term, make_term
 from ..seeding import digest
 from ..shots.grouping import Grouping
 from ..shots.measurement import Measurement
-from ..storage.store import Description
-from .ledger import Account
+from ..storage.store import Description, Store
 from .needs import Expectations
 from .readout import Calibration
 from .runner import Runner
@@ -32,31 +30,45 @@ class StoredRound:
     Attributes:
         chosen: Whether training or a search chose the points, and not the caller.
         reference_shots: The shots that the precision stood for.
-        requests: The content, the number and the shots of each request in it.
+        shots, duration: What it has cost, and the mean seconds of its gates.
     """
 
     samples: Measurement
     chosen: bool
     reference_shots: int
-    requests: list[tuple[str, int, int]] = field(default_factory=list)
+    shots: int
+    duration: float
 
 
-class StoredSamples:
-    """The earlier releases' rounds of one folded circuit on one device, oldest first.
+def has_any(description: Description, terms: Collection[Term]) -> bool:
+    """Return whether a stored request measures the expectation value of any of the terms."""
+    groups = description.details["terms"] if description.details["kind"] == "expectation" else ()
+    return any(make_term(*term) in terms for group in groups for term in group)
 
-    A round counts only if its description gives its hash again for this device, noise, seed and circuit.
+
+class Importer:
+    """The reader of some requests of one folded circuit on one device, which it turns into ``rounds``, oldest first.
+
+    A request counts only if its description gives its hash again for this device, noise, seed and circuit. It is then
+    not replayed as well. The rounds begin with some ``earlier`` ones.
     """
 
-    def __init__(self, runner: Runner, family: str, circuit: FoldedCircuit) -> None:
-        self._runner, self._circuit, self._journal = runner, circuit, runner.dispatcher.journal
-        self._rounds: list[StoredRound] = []
-        calibration, seen, store = Calibration(), Counter[str](), self._journal.store
-        for key, description in store.of_earlier_releases(runner.device.signature) if store else ():
-            details = description.details
-            calibrates = details["kind"] == "readout"
-            if store is None or not (calibrates or (description.family, details["circuits"]) == (family, circuit.key)):
-                continue
-            if not (records := store.read(key)[0]):
+    def __init__(
+        self,
+        runner: Runner,
+        store: Store,
+        circuit: FoldedCircuit,
+        keys: Collection[str],
+        earlier: Sequence[StoredRound],
+    ) -> None:
+        self._runner, self._circuit, finished = runner, circuit, runner.dispatcher.journal.finished
+        self.rounds = list(earlier)
+        calibration = Calibration()
+        for key, description in store.with_calibrations(runner.device.signature, keys):
+            calibrates = description.details["kind"] == "readout"
+            if not (calibrates or description.details["circuits"] == circuit.key) or not (
+                records := store.read(key)[0]
+            ):
                 continue
             request = self._request(description)
             if calibrates and len(records) == len(request.runs):
@@ -65,25 +77,15 @@ class StoredSamples:
             for output in () if calibrates else ("covariance", "moments"):
                 own = replace(request, output=output, training=output == "moments")
                 content = runner.dispatcher.content(runner.device, own)
-                numbers = (n for n in range(seen[content] + _UNDESCRIBED + 1) if digest(content, n) == key)
+                first = finished[content]
+                numbers = (n for n in range(first, first + _UNDESCRIBED + 1) if digest(content, n) == key)
                 if (number := next(numbers, None)) is not None:
-                    seen[content], shots = number + 1, sum(int(record["paid"]) for record in records.values())
-                    self._add(own, self._measurement(own, records, calibration), (content, number, shots))
-
-    def __iter__(self) -> Iterator[StoredRound]:
-        """Yield the rounds that this run has neither taken nor replayed."""
-        finished = self._journal.finished
-        self._rounds = [each for each in self._rounds if each.requests[0][1] >= finished[each.requests[0][0]]]
-        return iter(self._rounds)
-
-    def take(self, stored: StoredRound, account: Account) -> Measurement:
-        """Return a round's samples, and count them as reused. They are not replayed as well."""
-        durations, device = self._circuit.durations, self._runner.device
-        for content, number, shots in stored.requests:
-            self._journal.finished[content] = max(self._journal.finished[content], number + 1)
-            seconds = device.seconds(shots, stored.reference_shots, float(np.mean(durations or 0)), 1)
-            account.ledger.reuse(account.upkeep, shots, seconds)
-        return stored.samples
+                    finished[content] = number + 1
+                    shots = sum(int(record["paid"]) for record in records.values())
+                    rest = own.training, own.reference_shots, shots, own.duration(own.runs)
+                    self.rounds = with_round(
+                        self.rounds, StoredRound(self._measurement(own, records, calibration), *rest)
+                    )
 
     def _request(self, description: Description) -> Request:
         details, arrays = description.details, description.arrays
@@ -110,17 +112,20 @@ class StoredSamples:
         joined = {cell: join_units(own, request.shots, request.twirled) for cell, own in pieces.items()}
         known = not calibration.lacks(request.qubits, 0)
         readout = self._runner.readout_variances(request, calibration if known else Calibration())
-        return Measurement.of_records(np.array(points), Grouping(terms, tuple(request.groups)), shots, joined, readout)
+        measured = Measurement.of_records(
+            np.array(points), Grouping(terms, tuple(request.groups)), shots, joined, readout
+        )
+        return replace(measured, taken_at=max(float(record["taken_at"]) for record in records.values()))
 
-    def _add(self, request: Request, samples: Measurement, source: tuple[str, int, int]) -> None:
-        """Add a request as a round of its own or, if it only topped up the last one, to that."""
-        last = self._rounds[-1] if self._rounds and not request.training else None
-        if last and not samples.shots[:, 0].all() and last.samples.terms == samples.terms:
-            rows = last.samples.rows_at(samples.points)
-            if rows is not None and np.array_equal(last.samples.grouping.term_of, samples.grouping.term_of):
-                spread = np.full(len(last.samples), -1)
-                spread[rows] = np.arange(len(rows))
-                last.samples = last.samples.pooled(replace(samples.rows(spread), points=last.samples.points))
-                last.requests.append(source)
-                return
-        self._rounds.append(StoredRound(samples, request.training, request.reference_shots, [source]))
+
+def with_round(rounds: list[StoredRound], new: StoredRound) -> list[StoredRound]:
+    """Return the rounds with a further one or, if that only tops up the last, with the two pooled."""
+    last, samples = rounds[-1] if rounds and not new.chosen else None, new.samples
+    if last and not samples.shots[:, 0].all() and last.samples.terms == samples.terms:
+        rows = last.samples.rows_at(samples.points)
+        if rows is not None and np.array_equal(last.samples.grouping.term_of, samples.grouping.term_of):
+            spread = np.full(len(last.samples), -1)
+            spread[rows] = np.arange(len(rows))
+            both = last.samples.pooled(replace(samples.rows(spread), points=last.samples.points))
+            return [*rounds[:-1], replace(last, samples=both, shots=last.shots + new.shots)]
+    return [*rounds, new]

@@ -14,6 +14,7 @@ import numpy as np
 from .decay import DecayData, pooled_rates
 from .hypotheses import BENT, LINE, SCATTER, Hypotheses
 from .relaxation import NEGLIGIBLE_RELAXATION, fit_limit, relaxing_errors, relaxing_weights
+from .significance import SUSPECT
 
 NAMES = ("auto", "linear", "quadratic", "richardson", "exponential")
 BOUNDED = ("auto", "exponential")
@@ -22,8 +23,6 @@ SIGNAL_LOST = 1.0
 """From this much decay to the lowest level, as an exponent, parts of a value can have vanished unseen."""
 _OWN_SLOPE = 25.0
 """A point's own rate of decay is used, not the pooled one, while that at most multiplies its variance by about this."""
-_NOISE_BEYOND_RANGE = 2.0
-"""A term may pass ±1 by this many deviations. With fewer, chance would often scale down a term that is right."""
 _FAINT_POINTS = 1.7
 """The model error of pooled data is multiplied by this, as the points that decay least rule the fit and those that
 decay most err most. With it, nine errors in ten of spin-chain sweeps lie within two deviations."""
@@ -45,6 +44,7 @@ class Extrapolation:
         scatter: The error that this brings.
         size: The root mean square of the term at zero noise.
         crossing: How far the levels move, where they pass through zero and no listed relaxation explains that.
+        bends: ``(levels, terms)`` the mean curve over the pooled rate's exponential; 1 at the lowest level.
     """
 
     weights: np.ndarray
@@ -57,6 +57,13 @@ class Extrapolation:
     scatter: np.ndarray
     size: np.ndarray
     crossing: np.ndarray
+    bends: np.ndarray
+
+    @classmethod
+    def exact(cls, weights: np.ndarray, rates: np.ndarray, rate_stds: np.ndarray, form: str) -> Extrapolation:
+        """Return weights that are taken to have no error of their own."""
+        no, forms = np.zeros(len(rates)), np.full(len(rates), form)
+        return cls(weights, rates, rate_stds, forms, no, no, no, no, no, no, np.ones(weights.shape))
 
     def noise(self, variance: np.ndarray | float) -> np.ndarray:
         """Return the ``(terms,)`` variance at zero noise that comes from ``variance``, by term or also by level."""
@@ -70,10 +77,10 @@ def joined(parts: list[Extrapolation]) -> Extrapolation:
     return Extrapolation(*(np.concatenate([getattr(p, f.name) for p in parts], axis=-1) for f in fields(Extrapolation)))
 
 
-def curve_weights(factors: np.ndarray, degree: int, rates: np.ndarray) -> np.ndarray:
-    """Return the ``(levels, terms)`` least-squares weights for ``polynomial(λ) exp(-rate λ)`` at λ = 0."""
-    powers = np.vander(factors / factors[-1], degree + 1, increasing=True)
-    design = np.exp(-rates[:, None, None] * factors[:, None]) * powers
+def curve_weights(factors: np.ndarray, degree: int, rates: np.ndarray, at: float = 0.0) -> np.ndarray:
+    """Return the ``(levels, terms)`` least-squares weights for ``polynomial(λ) exp(-rate λ)`` at λ = ``at``."""
+    powers = np.vander((factors - at) / factors[-1], degree + 1, increasing=True)
+    design = np.exp(-rates[:, None, None] * (factors - at)[:, None]) * powers
     return np.linalg.pinv(design)[:, 0, :].T
 
 
@@ -104,7 +111,7 @@ def fit_extrapolation(
     levels, terms = len(factors), len(data.count)
     zero = np.zeros(terms)
     if factors[0] == factors[-1]:
-        return Extrapolation(np.full((levels, terms), 1 / levels), zero, zero, np.full(terms, "mean"), *[zero] * 6)
+        return Extrapolation.exact(np.full((levels, terms), 1 / levels), zero, zero, "mean")
     rates, stds = pooled_rates(factors, data, expected)
     fit = fit_at_rates(extrapolator, factors, data, rates, stds, variance, independent, relaxation)
     model_error = fit.model_error * np.where(data.count > 1.5, _FAINT_POINTS, 1)
@@ -163,9 +170,10 @@ def _fit(
     bias, model_error = (np.sqrt((odds * part).sum(axis=1)) for part in (relative**2, variances))
     # Few points measure their scatter poorly, and the error bar has to allow for that.
     rough = (curves.roughness * weights**2).sum(axis=1) * odds[:, SCATTER] * (1 + 3 / np.maximum(data.count, 1))
-    fit = Extrapolation(
-        weights.T, rates, stds, forms, bias, model_error, odds[:, SCATTER], rough**0.5, np.minimum(size, 1), 0 * size
-    )
+    bends = curves.shapes[:, :LINE, 1:] / curves.shapes[:, :1, 1:]
+    bends = 1 + np.einsum("th,thl->lt", odds[:, :LINE], bends / bends[:, :, :1] - 1)
+    errors = bias, model_error, odds[:, SCATTER], rough**0.5
+    fit = Extrapolation(weights.T, rates, stds, forms, *errors, np.minimum(size, 1), 0 * size, bends)
     if listed is None:
         return fit
     # Any three levels of one point fit some curve to a limit, so it takes more points to tell that from scatter.
@@ -197,6 +205,7 @@ def _with_relaxation(
     return replace(
         fit,
         weights=weights,
+        bends=np.where(refit, 1.0, fit.bends),
         size=np.where(refit, np.sqrt(squares.clip(0, 1)), fit.size),
         # A term that has reached its limit looks as if it did not decay at all.
         rates=np.where(listed * factors[0] > SIGNAL_LOST, np.maximum(listed, fit.rates), fit.rates),
@@ -234,5 +243,5 @@ def _within_range(weights: np.ndarray, data: DecayData, model_error: np.ndarray)
     The larger the variance ``model_error`` is beside that noise, the less of an excess is put down to noise.
     """
     peak, noise = np.abs((weights * data.peak).sum(axis=1)), (data.noise * weights**2).sum(axis=1)
-    allowed = 1 + _NOISE_BEYOND_RANGE * np.sqrt(noise) * noise / (noise + model_error)
+    allowed = 1 + SUSPECT * np.sqrt(noise) * noise / (noise + model_error)
     return weights * np.minimum(allowed / np.maximum(peak, 1e-300), 1)[:, None]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-ALARM = 4.0
-"""A surprise of this many deviations refutes a model. That is dear, so chance does it under once in 10,000."""
+from .significance import ALARM
+
 USUAL_RATE = 0.1
 """This rate is assumed where none is known. The best shares of shots change little from 0 to three times it."""
 _VARIANCE_FLOOR = 1e-12

@@ -9,21 +9,22 @@ that are no such sum: a straight line, and an exponential with scatter that grow
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy.special import log_ndtr, softmax
 
 from .decay import DecayData
+from .significance import MOST_INDEPENDENT
 
-_BENDS = {0.0: 0.3, 0.07: 0.3, 0.17: 0.33, 0.5: 0.05, 1.5: 0.02}
-"""Each key is a variance of the paths' rates over k², and each value its prior. Trotter and hardware-efficient circuits
-under local noise gave 0 to 0.25; global noise gives 0."""
+_USUAL_BEND, _NO_BEND = 0.15, 0.3
+"""The variance of the paths' rates over k² is log-normal about this value, or else 0 with this probability. Trotter and
+hardware-efficient circuits under local noise gave 0 to 0.25. Global noise gives 0, and dephasing, which spares some
+paths, 1 or more."""
 _SPREADS = {0.0: 0.1, 0.12: 0.35, 0.3: 0.45, 0.7: 0.1}
 """Each key is how much the rate varies from point to point, over k, and each value its prior. Trotter and
 hardware-efficient circuits gave 0 to 0.4."""
 _UNSTEADY = 0.5
-"""The bend varies from point to point by this share of itself, and of the rate's variance."""
+"""Where the rate varies from point to point, the bend does by this share of itself and of the rate's variance."""
 _SATURATION = 0.9
 """From this much decay, as an exponent, the bend grows no further. Deep Trotter circuits gave about this."""
 _LARGE_CORRECTION = 0.35
@@ -34,11 +35,24 @@ _GRID_ERROR = 1e-3
 """A rate has at least this relative error, from the grid that it is found on."""
 _SHARED = 0.5
 """Another term's evidence counts for at most this share of a term's own. They share their shots, and they differ."""
-_MOST_VOTES = 4.0
-"""All other terms together count for at most this many, as their noise is common unless known to be independent."""
 
-_BEND, _SPREAD = np.array(list(product(_BENDS, _SPREADS))).T
-_PRIOR = np.log([*(a * b for a, b in product(_BENDS.values(), _SPREADS.values())), _LINE, _SCATTER])
+
+def _grid() -> np.ndarray:
+    """Return the bend, the spread and the prior of each hypothesis of a sum of decays.
+
+    Where all points have one curve, many of them fix its bend well, so the grid of bends is fine there.
+    """
+    rows = []
+    for spread, prior in _SPREADS.items():
+        logarithms = np.linspace(-0.8, 2, 4) if spread else np.linspace(-1.2, 3, 15)
+        odds = (1 - _NO_BEND) * softmax(-(logarithms**2) / 2)
+        bends = zip([0, *_USUAL_BEND * np.exp(logarithms)], [_NO_BEND, *odds], strict=True)
+        rows += [(bend, spread, prior * each) for bend, each in bends]
+    return np.array(rows).T
+
+
+_BEND, _SPREAD, _ODDS = _grid()
+_PRIOR = np.log([*_ODDS, _LINE, _SCATTER])
 LINE, SCATTER = len(_BEND), len(_BEND) + 1
 BENT = np.array([*(_BEND > 0), False, False])
 
@@ -66,16 +80,19 @@ class Hypotheses:
 
     @classmethod
     def of(cls, factors: np.ndarray, data: DecayData, rates: np.ndarray, rate_stds: np.ndarray) -> Hypotheses:
-        squares = np.exp(-2 * rates[:, None] * factors)
+        squares = np.exp(-2 * rates[:, None] * factors) / data.profile
         middle = squares @ factors / squares.sum(axis=1)
         x = (np.concatenate([[0.0], factors]) - middle[:, None])[:, None, :]
         k, bend, spread = rates[:, None, None], np.append(_BEND, [0, 0])[:, None], np.append(_SPREAD, [0, 0.3])[:, None]
         # The faster a term decays, the more gates its paths have met, and the more alike their rates are.
         scale = k**2 / (1 + (k * middle[:, None, None] / _SATURATION) ** 2)
         bend = bend * scale
+        # The rates are those of the best exponential. A bent curve that has the same best one is steeper in the middle.
+        skew = (squares * x[:, 0, 1:] ** 3).sum(axis=1) / (squares * x[:, 0, 1:] ** 2).sum(axis=1)
+        slope = k + bend * skew[:, None, None] / 2
         # A bend stops at the level where it has used up the decay: no sum of decays rises again.
-        reach = np.minimum(x, k / np.maximum(bend, 1e-300))
-        shapes = np.exp(-k * reach + bend * reach**2 / 2)
+        reach = np.minimum(x, slope / np.maximum(bend, 1e-300))
+        shapes = np.exp(-slope * reach + bend * reach**2 / 2)
         shapes[:, LINE] = 1
         shapes /= np.linalg.norm(shapes[:, :, 1:], axis=2, keepdims=True)
 
@@ -86,9 +103,13 @@ class Hypotheses:
         signal = np.einsum("tl,tlm,tm->t", along, moments, along) - noise
         power = np.maximum(signal, noise / np.sqrt(np.maximum(data.count, 1)) / 2)
         tilt = (spread * k) ** 2 + (rate_stds**2 + (_GRID_ERROR * (rates + 0.01)) ** 2)[:, None, None]
-        wobble = _UNSTEADY * (bend + tilt)
-        # The modes are the first terms of exp(δx) for a Gaussian δ, and a cubic one as large as such a wobble brings.
-        modes = np.stack([np.sqrt(tilt) * x, np.hypot(wobble, tilt) * x**2 / 2, 2 * wobble**1.5 * x**3 / 6], axis=3)
+        wobble = _UNSTEADY * (bend * (spread > 0) + tilt)
+        # The modes are the first terms of exp(δx) for a Gaussian δ. The skew of the paths' rates adds a cubic one, of
+        # which three levels show nothing, as a bend and a rate can take up all but its part that is zero there.
+        unseen = (np.append(0, factors)[:, None] - factors[[0, len(factors) // 2, -1]]).prod(axis=1)
+        # Rates are positive, so widely spread ones are skewed: about half as much as in a gamma distribution.
+        cubic = np.hypot(2 * (_UNSTEADY * (bend + tilt)) ** 1.5, bend**2 / np.maximum(slope, 1e-300)) * unseen / 6
+        modes = np.stack([np.sqrt(tilt) * x, np.hypot(wobble, tilt) * x**2 / 2, cubic], axis=3)
         shapes[:, :LINE] *= (1 + (spread**2 * scale * np.minimum(x, -x[:, :, :1]) ** 2 / 2))[:, :LINE]
         shapes /= np.linalg.norm(shapes[:, :, 1:], axis=2, keepdims=True)
         modes = modes * shapes[..., None] * np.sqrt(power)[:, None, None, None]
@@ -154,7 +175,7 @@ class Hypotheses:
 
         # The terms share their kind of curve more often than not. No term may outvote the rest.
         votes = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -12)
-        others = min(_SHARED, max(_MOST_VOTES / len(votes), independent)) * (votes.sum(axis=0) - votes)
+        others = min(_SHARED, max(MOST_INDEPENDENT / len(votes), independent)) * (votes.sum(axis=0) - votes)
         return softmax(
             evidence + np.log(0.9 * softmax(prior + others, axis=1) + 0.1 * softmax(prior, axis=1) + 1e-300), axis=1
         )

@@ -16,9 +16,8 @@ from scipy.special import softmax
 from .curves import Extrapolation, fit_at_rates
 from .decay import DecayData
 from .hypotheses import misfit_contrasts
+from .significance import ALARM
 
-_CLEAR = 4.0
-"""The points' rates must differ by this many deviations. Below that, pooling them gains more than it costs."""
 _MATTERS = 0.6
 """A fit per point is worth its own noise once the model error's variance is this share of the shot noise's."""
 _NEIGHBOURS = (1, 3, 6, 12, 24)
@@ -27,9 +26,6 @@ _RATIO_PRIOR = 0.3
 """This is the prior deviation of log(a point's rate / the pooled rate). A Trotter sweep's rates varied twofold."""
 _CANCELLING = 0.1
 """Where a term's main paths cancel, paths of other rates leave this share of its usual size."""
-_LOG_RATIOS = np.linspace(-0.9, 0.9, 73)
-_OWN_RATE = 0.8
-"""A point's own fit keeps this share of its uncertainty: the priors allow for varying rates, and its own does not."""
 _TRIALS = 12
 """Each neighbourhood size is tried on this many points: enough to rank the sizes, and a small part of a sweep."""
 
@@ -42,21 +38,22 @@ def rates_vary(factors: np.ndarray, data: DecayData, pooled: Extrapolation, size
     tilt = np.einsum("tlc,tlm,tmc->t", off, data.gram, off) - np.einsum("tlc,tlm,tmc->t", bent, data.gram, bent)
     shares = sizes**2 * (1 - pooled.scattered)
     chance = (((off**2).sum(axis=2) - (bent**2).sum(axis=2)) * data.profile).sum(axis=1)
-    clear = shares @ (tilt / chance - data.count) > _CLEAR * np.sqrt(2 * sizes**4 @ data.count)
+    clear = shares @ (tilt / chance - data.count) > ALARM * np.sqrt(2 * sizes**4 @ data.count)
     return bool(clear and shares @ pooled.model_error**2 > _MATTERS * sizes**2 @ pooled.noise(data.noise.T))
 
 
 def _own_rates(factors: np.ndarray, data: DecayData, pooled: Extrapolation) -> tuple[np.ndarray, np.ndarray]:
     """Return the pooled rates times the one ratio that fits these points best, and their uncertainty."""
-    explained = data.explained(factors, np.exp(_LOG_RATIOS)[:, None] * pooled.rates)
+    logarithms = _RATIO_PRIOR * np.linspace(-3, 3, 73)
+    explained = data.explained(factors, np.exp(logarithms)[:, None] * pooled.rates)
     # Near a zero of the term any rate can appear, as paths cancel. Those must not steer the fit.
     cancelling = _CANCELLING * pooled.size * np.exp(-pooled.rates * factors[0])
     trust = 1 / (1 + cancelling**2 * data.weight)
-    score = explained @ trust / 2 - (_LOG_RATIOS / _RATIO_PRIOR) ** 2 / 2
+    score = explained @ trust / 2 - (logarithms / _RATIO_PRIOR) ** 2 / 2
     odds = softmax(score)
-    mean = odds @ _LOG_RATIOS
+    mean = odds @ logarithms
     rates = pooled.rates * np.exp(mean)
-    return rates, rates * np.sqrt(odds @ (_LOG_RATIOS - mean) ** 2)
+    return rates, rates * np.sqrt(odds @ (logarithms - mean) ** 2)
 
 
 def fit_pointwise(
@@ -78,7 +75,6 @@ def fit_pointwise(
         data = DecayData.of(means[near], variances[near], shots[near])
         found = fit_at_rates(extrapolator, factors, data, *_own_rates(factors, data, pooled))
         errors = found.noise(data.noise.T * (data.count > 0)) + (found.bias * found.size) ** 2 + found.model_error**2
-        found = replace(found, bias=_OWN_RATE * found.bias, model_error=_OWN_RATE * found.model_error)
         return replace(found, crossing=pooled.crossing), float(sizes**2 @ errors)
 
     trials = np.unique(np.linspace(0, len(means) - 1, _TRIALS).round().astype(int))

@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from .decay import DecayData
+from .decay import NO_SIGNAL, DecayData
 
 NEGLIGIBLE_RELAXATION = 0.05
 """Up to this rate the shift is linear in the noise factor, so that the usual curves extrapolate it away."""
 _PARTS, _AMPLITUDES = np.array([0.0, 0.5, 1.0, 1.4]), np.array([1.0, 1.0, 1.5, 0.5])
 """These are the rates of the decays over the term's own, and their sizes. A Z that relaxes from -1 to 1 has a size of
 2, a product of two has parts at half its rate, and T1 wanders by about 40% between calibrations."""
-_RATES = np.geomspace(1e-4, 3.5, 256)
+_RATES = np.geomspace(1e-4, NO_SIGNAL, 256)
 """These decays to the lowest level are tried, as exponents: from a straight line to a decay that leaves 3%."""
 _UNEXPLAINED = 0.05
 """One rate may leave this share of the levels' squared curvature unexplained, as a term's qubits differ."""

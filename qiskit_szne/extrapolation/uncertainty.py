@@ -9,7 +9,7 @@ import numpy as np
 
 from .curves import SIGNAL_LOST, Extrapolation
 
-_COMMON = 0.25
+COMMON = 0.25
 """At one point the terms have this share of their deviations in common, in variance. With it 90% or more of the errors
 of spin-chain observables lay within two deviations, and those were under twice the real error."""
 _CONTRADICTION = 0.04
@@ -49,7 +49,7 @@ def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float)
     sizes, scale = np.abs(coeffs), np.abs(coeffs) @ fit.size + 1e-300
     bias, model_error = sizes @ (fit.size * fit.bias) / scale, sizes @ fit.model_error / scale
     scatter, crossing = sizes @ fit.scatter, sizes @ fit.crossing
-    absolute = coeffs**2 @ (fit.model_error**2 + _COMMON * (fit.size * fit.bias) ** 2) + scatter**2
+    absolute = coeffs**2 @ (fit.model_error**2 + COMMON * (fit.size * fit.bias) ** 2) + scatter**2
     contradicted = sizes @ (fit.scatter * (fit.forms == "lowest level")) > _CONTRADICTION * sizes.sum()
     absolute += 0 if contradicted else crossing**2  # the scatter of levels that follow no curve holds their crossing
     fault = Fault.NONE
@@ -59,7 +59,7 @@ def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float)
         fault = Fault.CONTRADICTED
     elif crossing > _CONTRADICTION * sizes.sum():
         fault = Fault.CROSSING
-    return Uncertainty(float(bias**2 + _COMMON * min(model_error, 1) ** 2), float(absolute), fault)
+    return Uncertainty(float(bias**2 + COMMON * min(model_error, 1) ** 2), float(absolute), fault)
 
 
 def within_range(

@@ -7,18 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..shots.levels import LevelPair
 from ..shots.samples import Samples
+from ..shots.table import Table
 from .probes import Iterate, Objective, Pace, Probe, Proposal
 from .stencil import Stencil
-from .two_level_decay import TwoLevelDecay
 from .walker import Walker
 
-_LEAST_ROUNDS = 8
-"""A descent needs shots for this many rounds, as fewer steps would not leave the start behind."""
-_MOST_WALKERS = 8
-"""At most this many starts race, so that three halvings leave one."""
 _CUTS = (0.25, 0.35, 0.45)
-"""The worse half of the walkers is dropped after each of these shares of the rounds."""
+"""The worse half of the walkers is dropped after each of these shares of the rounds, which leaves one of eight."""
 _PER_WALKER = 0.8
 """Each walker must have at least this share of the shots of :func:`least_round` in the first round."""
 _CENTRE, _CENTRE_IN_A_RACE = 0.05, 0.25
@@ -35,7 +32,8 @@ _CIRCUITS_PER_POINT = 8
 _LEAST_UPPER = 0.04
 """The upper level keeps this share of the shots where it is needed only for the terms' rates of decay."""
 _WINDOW = 8
-"""Progress is judged by comparing the mean value of this many rounds with that of as many before them."""
+"""Progress is judged by comparing the mean value of this many rounds with that of as many before them. A
+descent needs shots for so many, as fewer steps would not leave the start behind."""
 
 
 def least_round(objective: Objective) -> float:
@@ -46,7 +44,7 @@ def least_round(objective: Objective) -> float:
 
 
 def least_descent(objective: Objective) -> float:
-    return _LEAST_ROUNDS * least_round(objective)
+    return _WINDOW * least_round(objective)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +56,7 @@ class Descent:
     """
 
     objective: Objective
-    decay: TwoLevelDecay
+    levels: LevelPair
     walkers: tuple[Walker, ...]
     pace: Pace
     rounds: int
@@ -68,21 +66,21 @@ class Descent:
 
     @classmethod
     def of(
-        cls, objective: Objective, decay: TwoLevelDecay, x: np.ndarray, pace: Pace, rng: np.random.Generator | None
+        cls, objective: Objective, levels: LevelPair, x: np.ndarray, pace: Pace, rng: np.random.Generator | None
     ) -> Descent:
         """Start from ``x`` and random points about it. With no ``rng``, only polish ``x``, which is near a minimum."""
         if rng is None:
-            return replace(cls.among(objective, decay, x[None], pace), caution=_CAUTION)
+            return replace(cls.among(objective, levels, x[None], pace), caution=_CAUTION)
         reach, count = objective.reach, _race(objective, pace)[1]
         widths = np.geomspace(0.4, 1.6, count - 1)[:, None] / reach.typical * (reach.colours >= 0)
         others = objective.space.clipped(x + widths * rng.normal(size=widths.shape))
-        return cls.among(objective, decay, np.vstack([x, others]), pace)
+        return cls.among(objective, levels, np.vstack([x, others]), pace)
 
     @classmethod
-    def among(cls, objective: Objective, decay: TwoLevelDecay, starts: np.ndarray, pace: Pace) -> Descent:
+    def among(cls, objective: Objective, levels: LevelPair, starts: np.ndarray, pace: Pace) -> Descent:
         """Start a descent from as many of the first ``starts`` as the shots allow."""
         pace, count = _race(objective, pace)
-        return cls(objective, decay, tuple(Walker.at(objective, x) for x in starts[:count]), pace, pace.rounds)
+        return cls(objective, levels, tuple(Walker.at(objective, x) for x in starts[:count]), pace, pace.rounds)
 
     @property
     def best(self) -> Iterate:
@@ -106,10 +104,10 @@ class Descent:
 
     def _upper_share(self, walker: Walker, needs: np.ndarray, left: float) -> float:
         """Return the upper level's share of the shots: large only where extrapolating gains more than the noise."""
-        stiffness, decay = walker.stiffness(self.objective), self.decay
-        harm = decay.lever**2 * (walker.gap_priors(self.objective, decay).sum(axis=1) / stiffness).sum()
+        stiffness, levels = walker.stiffness(self.objective), self.levels
+        harm = levels.lever**2 * (walker.gap_priors(self.objective, levels).sum(axis=1) / stiffness).sum()
         noise = needs.sum() / left
-        return max(decay.upper_share * harm / (harm + 4 * noise), _LEAST_UPPER) if decay.span else 0.0
+        return max(levels.upper_share * harm / (harm + 4 * noise), _LEAST_UPPER) if levels.span else 0.0
 
     def propose(self, shots: float, left: float, rng: np.random.Generator) -> Proposal:
         objective, walkers, counts = self.objective, [], []
@@ -130,18 +128,23 @@ class Descent:
             counts.append(own)
             walkers.append(replace(walker, credit=credit))
 
-        probe = Probe(points, np.concatenate(counts), unit, self.decay.upper)
+        probe = Probe(points, np.concatenate(counts), unit, self.levels.upper)
 
-        def learn(samples: Samples) -> Descent:
-            decay, ends = self.decay.plus(samples), np.cumsum([len(stencil.points) for stencil in stencils])
+        def learn(samples: Samples, table: Table) -> Descent:
+            # Rates differ from place to place, so only the latest rounds count.
+            latest = Table(table.holding(terms := objective.observable.terms)[-_WINDOW:]).samples(terms)
+            levels, ends = (
+                objective.levels(objective.decay(latest)),
+                np.cumsum([len(stencil.points) for stencil in stencils]),
+            )
             samples = probe.paired(samples)
-            if decay.upper != self.decay.upper:  # what was measured at the other level says nothing of this one
+            if levels.upper != self.levels.upper:  # what was measured at the other level says nothing of this one
                 samples = replace(samples, shots=samples.shots * np.array([1, 0])[:, None])
             seen = (
-                walker.observed(objective, stencil, samples.take(slice(end - len(stencil.points), end)), decay)
+                walker.observed(objective, stencil, samples.take(slice(end - len(stencil.points), end)), levels)
                 for walker, stencil, end in zip(walkers, stencils, ends, strict=True)
             )
-            return replace(self, decay=decay, walkers=tuple(seen), done=self.done + 1)._stepped()
+            return replace(self, levels=levels, walkers=tuple(seen), done=self.done + 1)._stepped()
 
         return Proposal(probe, learn)
 
@@ -154,7 +157,7 @@ class Descent:
         cuts = [round(cut * self.rounds) for cut in _CUTS]
         if self.done in cuts:
             ranked = ranked[: 1 if self.done == cuts[-1] else math.ceil(len(ranked) / 2)]
-        walkers = tuple(walker.stepped(self.objective, self.decay, step, averaging) for walker in ranked)
+        walkers = tuple(walker.stepped(self.objective, self.levels, step, averaging) for walker in ranked)
         gain, std = self._gain()
         stalled = planned and len(walkers) == 1 and max(gain, 0) + std < self.pace.tolerance
         return replace(self, walkers=walkers, rounds=min(self.done + _WINDOW, self.rounds) if stalled else self.rounds)
@@ -170,8 +173,8 @@ class Descent:
 def _race(objective: Objective, pace: Pace) -> tuple[Pace, int]:
     """Return the pace with the rounds that its shots allow, and how many walkers can start."""
     affordable = pace.shots / least_round(objective)
-    pace = pace._replace(rounds=int(min(max(affordable, _LEAST_ROUNDS), pace.rounds)))
-    return pace, int(np.clip(affordable / _weights(pace).sum() / _PER_WALKER, 1, _MOST_WALKERS))
+    pace = pace._replace(rounds=int(min(max(affordable, _WINDOW), pace.rounds)))
+    return pace, int(np.clip(affordable / _weights(pace).sum() / _PER_WALKER, 1, 2 ** len(_CUTS)))
 
 
 def _weights(pace: Pace) -> np.ndarray:

@@ -11,16 +11,16 @@ from ..engine.marking import warn_of_faults
 from ..engine.pub_groups import PubGroup
 from ..execution.needs import Steps
 from ..policy import deep_circuits, measuring
+from ..policy.answers import Answers
 from ..policy.call import Call, Context, Pending
-from ..policy.query import Answers, price_of
+from ..policy.query import price_of
 from ..policy.sampling import AdaptiveSampler
+from ..shots.samples import FEWEST_SHOTS
 from .probes import Search
 from .problem import Problem
 
 _TOP_UP = 3.0
 """An estimate may take this many times its first job's shots once its variances show, as a molecule's can."""
-_FEWEST = 16
-"""A circuit takes at least this many shots. With fewer, the error bar itself would be a guess."""
 
 
 class FreshEstimate:
@@ -30,8 +30,8 @@ class FreshEstimate:
         family, self._group = context.family, PubGroup(context.family, problem.precision)
         self._group.add(0, problem.pub, point[None])
         query = self._group.query()
-        answers, price = Answers(1, len(family.factors)), price_of(query, query.wanted, family, context.device)
-        self._call = Call(family, context.options, context.prices, context.account, query, answers, price)
+        price = price_of(query, query.wanted, family, context.device)
+        self._call = Call(family, context.options, context.prices, context.account, query, price)
 
     def shots(self) -> tuple[int, int]:
         """Return the least and the most shots that the estimate takes, without the readout calibration."""
@@ -51,21 +51,23 @@ class FreshEstimate:
             call.family.circuit, pending.unknown[0].observable.terms, call.query.shots
         ).shots
         if self.shots()[0] <= room:
-            yield from measuring.measure(call, pending)
+            found, _ = yield from measuring.measure(call, pending)
         else:
-            each = max(math.floor(call.query.shots * room / call.price.shots), _FEWEST)
-            yield from measuring.measure_evenly(call, pending, call.family.circuit.whole_copies(each, call.query.shots))
-        yield from deep_circuits.reconsider(call, pending)
-        self._allow_for_bend(search)
+            each = max(math.floor(call.query.shots * room / call.price.shots), FEWEST_SHOTS)
+            found, _ = yield from measuring.measure_evenly(
+                call, pending, call.family.circuit.whole_copies(each, call.query.shots)
+            )
+        answers = Answers(1, call.family.factors, (yield from deep_circuits.reconsider(call, found)))
+        answers.uncertainty[0, 1] += self._missed_bend(search) ** 2
         call.account.ledger.answered(1, call.price)
-        result = self._group.results(call.answers, call.account.total.shots, call.options.extrapolator)[0]
-        warn_of_faults([call.answers])
+        result = self._group.results(answers, call.account.total.shots, call.options.extrapolator)[0]
+        warn_of_faults([answers])
         return result
 
-    def _allow_for_bend(self, search: Search | None) -> None:
-        """Add what the weights miss of the search's curves, if any, to the error. Three levels hardly show a curve."""
+    def _missed_bend(self, search: Search | None) -> float:
+        """Return the error of the extrapolation on the search's own curves, which show a bend better than one point."""
         call, observable = self._call, self._call.query.wanted[0].observable
         if search is None or (curves := search.curves(np.append(0, call.family.factors))) is None:
-            return
+            return 0.0
         weights = call.family.extrapolation(call.options.extrapolator, observable.terms).weights
-        call.answers.uncertainty[0, 1] += (((weights * curves[1:]).sum(axis=0) - curves[0]) @ observable.coeffs) ** 2
+        return float(((weights * curves[1:]).sum(axis=0) - curves[0]) @ observable.coeffs)

@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..circuits.folded import FoldedCircuit
 from ..execution.rounds import MORE_TO_FIT
 from ..options import shots_for
+from ..paulis import Term
 from ..policy.allocator import Allocator
 from ..policy.call import Context
 from ..policy.noise_factors import may_tune, tune_to_errors
-from ..policy.structure import classify
+from ..policy.structure import are_few, classify, whole_blocks
+from ..shots.rule import is_sure
+from ..surrogates.design import TRIAL_POINTS
+from ..surrogates.prediction import RidgePredictor
+from ..surrogates.ridge import Block
+from ..surrogates.trained import zne_variance
 from .descent import Descent, least_descent, least_round
 from .exploration import Exploration, least_exploration
 from .fresh import FreshEstimate
-from .landscape import SearchFeatures
+from .multistart import find_minima, scattered
 from .probes import Iterate, Objective, Pace, Search
 from .problem import Problem
 from .space import Reach, Space
 from .survey import Survey
-from .trained import trained_minimum
-from .two_level_decay import TwoLevelDecay
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +61,7 @@ class Setup:
     problem: Problem
     circuit: FoldedCircuit
     objective: Objective
-    features: SearchFeatures | None
+    features: list[Block] | None
     start: np.ndarray
     budget: int
     spare: int
@@ -88,13 +92,11 @@ class Setup:
         if unit and circuit.mitigation:
             unit = math.ceil(unit / _SMALLER_RUNS) if circuit.mitigation.splits else unit
             markup = prices.in_units(circuit, _ROUNDS, unit, shots).shots / (_ROUNDS * unit)
-        objective = Objective(observable.coeffs, grouping, circuit.factors, space, reach, unit, prices.circuit_shots)
-        trained = trained_minimum(context, problem, objective, start, rng)
+        rest = circuit.error_budget.rate(observable.terms), len(circuit.layout), unit, prices.circuit_shots
+        objective = Objective(observable, grouping, circuit.factors, space, reach, *rest)
+        trained = _trained_minimum(context, problem, objective, start, rng)
         start, known = (start, None) if trained is None else (trained[0].x, trained[0] if trained[1] else None)
-        features = None
-        if circuit.form.is_trigonometric and reach.band.any():
-            classes = classify(circuit, observable.terms, insist=False)
-            features = classes and SearchFeatures.of(classes, len(observable.terms), len(start)) or None
+        features = _features(circuit, observable.terms) if circuit.form.is_trigonometric and reach.band.any() else None
         renewal = prices.calibration(circuit, observable.terms, shots, anew=True).shots if prices.job_shots else 0
         learning, final = prices.noise_learning(circuit).shots, FreshEstimate(context, problem, start).shots()[0]
         search = 0 if known or not reach.band.any() else _least_search(context, objective, features, shots)
@@ -120,20 +122,52 @@ class Setup:
 
     def search(self, shots: float, rng: np.random.Generator) -> Search:
         objective, problem = self.objective, self.problem
-        decay = TwoLevelDecay(
-            objective.factors, objective.coeffs, self.circuit.error_budget.rate(problem.observable.terms)
-        )
         pace = Pace(shots, _ROUNDS, problem.accuracy * (_UNSEEN if problem.shots else 1), thrifty=problem.shots is None)
         if self.features is not None and shots >= least_exploration(objective, self.features):
-            logger.info("Minimising on a global surrogate of %d features.", self.features.size)
-            return Exploration.of(objective, self.features, decay, self.start, pace, rng)
+            logger.info("Minimising on a global surrogate.")
+            return Exploration.of(objective, self.features, self.start, pace, rng)
         reason = "the circuit is too rich" if self.features is None else "the shots are too few"
         logger.info("Minimising by measured gradients, as %s for a global surrogate.", reason)
-        survey = Survey(objective, decay, Iterate(self.start), pace)
-        return survey if survey.is_worthwhile else Descent.of(objective, decay, self.start, pace, rng)
+        levels = objective.levels(objective.decay(None))
+        survey = Survey(objective, levels, Iterate(self.start), pace)
+        return survey if survey.is_worthwhile else Descent.of(objective, levels, self.start, pace, rng)
 
 
-def _least_search(context: Context, objective: Objective, features: SearchFeatures | None, reference: int) -> int:
+def _features(circuit: FoldedCircuit, terms: tuple[Term, ...]) -> list[Block] | None:
+    """Return each term's features; None if they are too many, or if there is only the constant.
+
+    A search fits once in a round of many shots, so it can take twice the features that a call can.
+    """
+    blocks = whole_blocks(classify(circuit, terms, insist=False), share=2) or []
+    by_term = {int(column): block.restricted(column[None]) for block in blocks for column in block.columns}
+    found = [by_term[column] for column in sorted(by_term)]
+    return found if any(len(block.monomials) > 1 for block in found) and are_few(found, share=2) else None
+
+
+def _trained_minimum(
+    context: Context, problem: Problem, objective: Objective, start: np.ndarray, rng: np.random.Generator
+) -> tuple[Iterate, bool] | None:
+    """Return a trained ridge's minimum, and whether the ridge is sure there and holds in all of the bounds."""
+    parts, space = context.family.training.holding(problem.observable, problem.precision), objective.space
+    if len(parts) != 1 or context.options.strategy == "zne":
+        return None
+    surrogate, domain = parts[0][0], parts[0][0].domain
+    ridge = surrogate.predictor(problem.observable, passed := surrogate.verdict(problem.precision).passed)
+    lows = np.maximum(space.lows, np.where(domain.periodic, -np.inf, domain.lows))
+    highs = np.minimum(space.highs, np.where(domain.periodic, np.inf, domain.highs))
+    if not (isinstance(ridge, RidgePredictor) and passed.all() and (lows <= highs).all() and ridge.features.angles):
+        return None
+    within = replace(objective, space=replace(space, lows=lows, highs=highs))
+    # Starts cost no shots, and a wide circuit's few parameters can have many basins.
+    starts = within.space.clipped(
+        np.vstack([start, scattered(space, objective.reach.typical, start, TRIAL_POINTS, rng)])
+    )
+    best = find_minima(ridge, within, starts, starts[0], rng).best
+    sure = surrogate.threshold or is_sure(ridge.predict(best.x[None]).variances, zne_variance(ridge, problem.precision))
+    return best, domain.includes(space.box) and bool(sure)
+
+
+def _least_search(context: Context, objective: Objective, features: list[Block] | None, reference: int) -> int:
     """Return the fewest shots of a useful search, including what the device adds to circuits with so few."""
     unit = objective.least_unit
     circuits = math.ceil(least_round(objective) / unit)

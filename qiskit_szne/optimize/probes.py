@@ -10,15 +10,20 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..extrapolation.decay import USUAL_RATE
+from ..extrapolation.level_prior import LevelPrior
+from ..extrapolation.noise_factors import GENTLE
+from ..paulis import Observable
 from ..shots.grouping import Grouping
-from ..shots.samples import Samples
+from ..shots.levels import LevelPair
+from ..shots.samples import FEWEST_SHOTS, UNSEEN_SHOTS, Samples
+from ..shots.table import Table
 from .space import Reach, Space
-from .two_level_decay import TwoLevelDecay
 
-_LEAST_SHOTS = 8
+_LEAST_SHOTS = FEWEST_SHOTS // 2
 """A circuit takes at least this many shots. With fewer, the time to load the circuits would be much of the bill."""
-_LEAST_CIRCUITS = 4
-"""A round has at least this many circuits, which give one derivative at two levels."""
+LONGEST_STEP = 0.6
+"""A step of any search changes an angle by at most this many radians."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +32,35 @@ class Objective:
 
     Attributes:
         factors: The noise factors that can be measured.
+        rate: The rate of decay that the device's listed errors suggest, or 0.
+        qubits: The number of the circuit's qubits.
         unit: The shots per circuit, if the user has fixed them.
         circuit_shots: The shots that are billed as long as loading one circuit is, or 0.
     """
 
-    coeffs: np.ndarray
+    observable: Observable
     grouping: Grouping
     factors: np.ndarray
     space: Space
     reach: Reach
+    rate: float
+    qubits: int
     unit: int | None = None
     circuit_shots: float = 0.0
+
+    @property
+    def coeffs(self) -> np.ndarray:
+        return self.observable.coeffs
+
+    def decay(self, samples: Samples | None) -> LevelPrior:
+        """Return the decay that the samples show, or the one to expect without any."""
+        rates = stds = np.full(len(self.coeffs), (self.rate or USUAL_RATE) * (self.factors[0] < self.factors[-1]))
+        if samples is not None and rates.any() and samples.shots[:, 1:].any():
+            rates, stds = samples.rates(self.factors, self.rate * (self.rate > GENTLE))
+        return LevelPrior.about(self.factors, rates, stds)
+
+    def levels(self, decay: LevelPrior) -> LevelPair:
+        return LevelPair.best(decay, self.coeffs)
 
     @cached_property
     def basis_sizes(self) -> np.ndarray:
@@ -60,8 +83,8 @@ class Objective:
 
     @property
     def fewest_shots(self) -> int:
-        """The fewest shots of a round that are worth a job."""
-        return _LEAST_CIRCUITS * self.least_unit
+        """The fewest shots of a round that are worth a job, which give one derivative at two levels."""
+        return 4 * self.least_unit
 
     def unit_for(self, shots: float, circuits: float, fewest: float) -> int:
         """Return the shots per circuit for a round that would best have so many ``circuits``, and needs ``fewest``.
@@ -103,9 +126,9 @@ class Probe(NamedTuple):
 
 
 def cautious_variances(samples: Samples) -> np.ndarray:
-    """Return the means' variances with two more shots counted at the largest variance, as few shots often all agree."""
+    """Return the means' variances with the unseen shots counted in, as few shots often all agree."""
     shots = samples.shots
-    return (samples.shot_variances * shots + 2) / (shots + 2) / np.maximum(shots, 1) * (shots > 0)
+    return (samples.shot_variances * shots + UNSEEN_SHOTS) / (shots + UNSEEN_SHOTS) / np.maximum(shots, 1) * (shots > 0)
 
 
 class Iterate(NamedTuple):
@@ -126,7 +149,7 @@ class Search(Protocol):
     def converged(self) -> bool: ...
 
     @property
-    def decay(self) -> TwoLevelDecay: ...
+    def levels(self) -> LevelPair: ...
 
     def curves(self, factors: np.ndarray) -> np.ndarray | None:
         """Return the ``(factors, terms)`` values at the best point, or None if the search has no such model."""
@@ -138,5 +161,7 @@ class Search(Protocol):
 
 
 class Proposal(NamedTuple):
+    """A round, and a function that takes its samples and the table that now holds them to the next state."""
+
     probe: Probe
-    learn: Callable[[Samples], Search]
+    learn: Callable[[Samples, Table], Search]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -19,27 +19,28 @@ from ..execution.needs import Expectations, Steps
 from ..execution.progress import progress_bar
 from ..execution.rounds import MORE_TO_FIT
 from ..execution.work import Work, side_by_side
-from ..extrapolation.decay import ALARM
+from ..extrapolation.significance import ALARM
 from ..options import shots_for
+from ..policy.acquisition import Purchase, buy_round
 from ..policy.call import Context
+from ..policy.family import WARM_UP
 from ..policy.noise_factors import may_tune, tune_to_rate
 from ..policy.overhead import find_overhead
-from ..policy.stored import stored_rounds, take
+from ..policy.posterior import Posterior
+from ..policy.recording import batch_of, purpose_of, take_stored_rows
 from ..seeding import derive_seed
-from ..shots.samples import Samples
+from ..shots.table import SEARCH, Table
 from ..worker import to_the_end
 from .exploration import Exploration
 from .fresh import FreshEstimate
 from .planning import Setup
-from .probes import Iterate, Probe, Proposal, Search
+from .probes import Iterate, Proposal, Search
 from .problem import Problem
 
 T = TypeVar("T")
 Callback = Callable[[OptimizeResult], object]
 Exclusive = Callable[[], AbstractContextManager[None]]
 
-_RATE_KNOWN = 3
-"""After this many rounds the decay is known well enough to choose the final estimate's noise factors."""
 _TRIES = 8
 """Sizing a round takes up to this many tries: the device may add shots, and a small round may hold no circuit."""
 
@@ -49,6 +50,10 @@ _CEILING = "The default ceiling of {:,} shots is used up. Go on with x0=result.x
 _KNOWN = "This is the minimum of the trained surrogate."
 _FLAT = "No parameter changes the observable."
 _STOPPED = "The callback raised StopIteration."
+
+
+class _BeginAgain(Exception):
+    """The store has handed over rows that the search should start from."""
 
 
 class Progress(NamedTuple):
@@ -80,6 +85,10 @@ class Minimization:
     seed: int
     progress: Progress
     unfinished: Work[Any] | None = None
+    stored: int = 0
+    """The shots of other runs' searches that it has read from the store."""
+    table: Table = field(default_factory=Table)
+    """The family's table. If the family moves on to other noise factors, the search keeps the one that it had."""
 
     @classmethod
     def of(cls, engine: Engine, problem: Problem) -> Minimization:
@@ -143,13 +152,16 @@ class Minimization:
         self.account.upkeep_limit = 0  # drift in the readout hardly moves a minimum, so only the value needs a renewal
         if self.unfinished is not None:
             self._run(context, None)
-        if self.progress.waiting is None:
-            self._measure(context)
+        while self.progress.waiting is None and not self.progress.ended:
+            with suppress(_BeginAgain):
+                self._measure(context)
         if self.progress.waiting is not None:
             search = self.progress.waiting()
             steps = (*self.progress.steps, (self.account.charged, search.best))
-            if len(steps) == _RATE_KNOWN and may_tune(context):
-                tune_to_rate(context, self.setup.problem.observable.terms, search.decay.rate, search.decay.rate_std)
+            if len(steps) == WARM_UP and may_tune(
+                context
+            ):  # The decay now shows which factors suit the final estimate.
+                tune_to_rate(context, self.setup.problem.observable.terms, search.levels.rate, search.levels.rate_std)
             self.progress = Progress(search.best, search, steps)
             self.engine.ledger.mark()
 
@@ -157,26 +169,21 @@ class Minimization:
         setup, left = self.setup, self._left - self.setup.reserve(context)
         search = self.progress.search or self._first_search(context, left)
         proposal = self._proposal(context, search, left)
-        if proposal is None or not self._run(context, self._steps(*proposal)):
+        if proposal is None or not self._run(context, self._steps(context, search, proposal)):
             ended = _CONVERGED if search.converged else _SPENT if setup.problem.shots else _CEILING.format(setup.budget)
             self.progress = self.progress._replace(ended=ended)
 
     def _first_search(self, context: Context, left: int) -> Search:
-        """Choose the search. One on a global surrogate starts from what an earlier release's searches have stored."""
-        search, terms = (
-            self.setup.search(left / self.setup.markup, np.random.default_rng((self.seed, 0))),
-            self.setup.problem.observable.terms,
-        )
-        stored = [each for each in stored_rounds(context, terms) if each.chosen and each.samples.terms == terms]
-        if stored and isinstance(search, Exploration):
-            search = search.recalled([take(context, each) for each in stored], np.random.default_rng((self.seed, 0)))
-            self.progress = Progress(search.best, search)
-        elif any(not each.samples.complete.all() for each in stored):
-            warn(
-                "The store holds a search by an earlier qiskit-szne that a descent cannot use, and new shots are about "
-                "to be paid for. If this is a rerun, stop it, and run it under the release that made it, for free."
-            )
+        """Choose the search. One on a global surrogate starts from the rows that the table has."""
+        rng, terms = np.random.default_rng((self.seed, 0)), self.setup.problem.observable.terms
+        search = self.setup.search(left / self.setup.markup, rng)
+        if isinstance(search, Exploration) and self._shares_table(context) and context.family.table.holding(terms):
+            search = search.continued(context.family.table, self.stored, rng)
+            self.progress = Progress(search.best, search, self.progress.steps)
         return search
+
+    def _shares_table(self, context: Context) -> bool:
+        return self.setup.circuit.key == context.family.circuit.key and context.options.strategy != "zne"
 
     def _proposal(self, context: Context, search: Search, left: int) -> Proposal | None:
         """Return the search's next round, or None if none fits the shots that are ``left``."""
@@ -203,7 +210,8 @@ class Minimization:
             self._measured(steps, self._room - FreshEstimate(context, self.setup.problem, self.setup.start).shots()[0])
         return self.progress.waiting is not None
 
-    def _steps(self, probe: Probe, learn: Callable[[Samples], Search]) -> Steps[None]:
+    def _steps(self, context: Context, search: Search, proposal: Proposal) -> Steps[None]:
+        probe, learn = proposal
         setup, (used,) = self.setup, np.nonzero(probe.counts.any(axis=(1, 2)))
         shots = np.zeros((len(used), probe.counts.shape[2], len(setup.circuit.factors)), dtype=int)
         for level, counts in zip((0, probe.upper), probe.counts[used].swapaxes(0, 1), strict=True):
@@ -221,10 +229,30 @@ class Minimization:
             unit=probe.unit,
             covariances=False,
         )
+        if self._shares_table(context) and (stored := take_stored_rows(context, need)):
+            searched = sum(each.shots for each in stored if purpose_of(each) == SEARCH)
+            if isinstance(search, Exploration):
+                self.stored, self.progress = self.stored + searched, self.progress._replace(search=None)
+                raise _BeginAgain
+            if searched:
+                warn(
+                    "The store holds another search that a descent cannot go on from, and new shots are about to be "
+                    "paid for. If this is a rerun, stop it, and run it unchanged under the release that made it."
+                )
         rows = np.full(len(probe.points), -1)
         rows[used] = np.arange(len(used))
-        samples = replace((yield need).rows(rows), points=probe.points)
-        self.progress = self.progress._replace(waiting=lambda: learn(samples))
+
+        def buy(posterior: Posterior | None) -> Steps[Purchase]:
+            measured = yield need
+            samples = replace(measured.rows(rows), points=probe.points)
+            self.progress = self.progress._replace(waiting=lambda: learn(samples, self.table))
+            return Purchase([batch_of(context, measured, SEARCH)], tests=not self.progress.steps)
+
+        if self._shares_table(context):
+            yield from buy_round(context, [problem.observable], need.reference_shots, buy)
+            self.table = context.family.table
+        else:
+            self.table.add(*(yield from buy(None)).batches)
 
     @property
     def _room(self) -> int:
@@ -275,7 +303,7 @@ class Minimization:
             success=success,
             message=message,
             history=History(history),
-            reused_shots=self.account.reused_shots + self.account.upkeep.reused_shots,
+            reused_shots=sum(each.reused_shots for each in (self.account, self.account.upkeep, self.account.read)),
             estimate=found,
         )
 

@@ -63,9 +63,7 @@ class Space:
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
         """Return the points within the user's bounds, moving periodic parameters by whole periods."""
-        lows, highs, points = self.box.lows, self.box.highs, self.clipped(points)
-        outside = self.box.periodic & ((points < lows) | (points > highs))
-        return np.where(outside, np.minimum(lows + (points - lows) % np.maximum(highs - lows, 1e-300), highs), points)
+        return np.where(self.box.periodic, self.box.clipped(points), self.clipped(points))
 
 
 @dataclass(frozen=True)

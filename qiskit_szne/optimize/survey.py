@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import qmc
 
+from ..shots.levels import LevelPair
 from ..shots.samples import Samples
+from ..shots.table import Table
 from .descent import Descent, least_descent
 from .probes import Iterate, Objective, Pace, Probe, Proposal, cautious_variances
-from .two_level_decay import TwoLevelDecay
 
 _FEW_PARAMETERS = 4
 """A survey covers at most this many parameters. With more, the points that it can pay for would miss most basins."""
@@ -29,7 +30,7 @@ class Survey:
     """A round at the lowest level, over the start and points all over the box, that hands the best to a descent."""
 
     objective: Objective
-    decay: TwoLevelDecay
+    levels: LevelPair
     best: Iterate
     pace: Pace
     converged = False
@@ -68,7 +69,7 @@ class Survey:
         counts = np.zeros((len(points), 2, len(sizes)), dtype=int)
         counts[:, 0] = np.maximum(np.floor(shots / len(points) / unit * sizes / sizes.sum()), 1)
 
-        def learn(samples: Samples) -> Descent:
+        def learn(samples: Samples, table: Table) -> Descent:
             values = samples.means[:, 0] @ objective.coeffs
             order = np.argsort(values, kind="stable")
             std = float(np.sqrt(cautious_variances(samples.take(order[:1]))[0, 0] @ objective.coeffs**2))
@@ -77,10 +78,10 @@ class Survey:
             gap = 2 * np.pi / _PER_PERIOD * (self._enough / len(points)) ** (1 / len(moving))
             margin = 3 * std + np.ptp(values) / 2 * len(moving) * (1 - np.cos(min(gap, np.pi) / 2))
             hopeful = points[order[values[order] <= values.min() + margin]]
-            descent = Descent.among(objective, self.decay, _apart(hopeful, objective.reach.typical), pace)
+            descent = Descent.among(objective, self.levels, _apart(hopeful, objective.reach.typical), pace)
             return replace(descent, start=Iterate(points[order[0]], values[order[0]], std))
 
-        return Proposal(Probe(points, counts, unit, self.decay.upper), learn)
+        return Proposal(Probe(points, counts, unit, self.levels.upper), learn)
 
 
 def _apart(ranked: np.ndarray, typical: np.ndarray) -> np.ndarray:

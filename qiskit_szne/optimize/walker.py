@@ -7,24 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..extrapolation.level_prior import PATH_SPREAD
-from ..shots.samples import Samples
-from .probes import Iterate, Objective, cautious_variances
+from ..shots.levels import LevelPair
+from ..shots.samples import FADING, Samples
+from .probes import LONGEST_STEP, Iterate, Objective, cautious_variances
 from .stencil import Stencil
-from .two_level_decay import TwoLevelDecay
 
 _MOMENTUM = 0.6
 """A step keeps this share of the last velocity. On spin chains, molecules and QAOA, halving or doubling this or any of
-the next four constants changes little."""
+the next two constants changes little."""
 _STEP = 0.5
 """A step is this share of Newton's for one parameter alone. Several parameters often do the same, and add up."""
-_LONGEST = 0.6
-"""A step changes an angle by at most this many radians."""
 _HEAT = 0.15
 """Gradient noise may hold the value above a minimum by this share of its depth. More loses the basin."""
 _EVENNESS = 2.0
 """The usual curvature has this weight beside a parameter's own, which few shots show poorly."""
-_KEPT = 0.85
-"""Each round keeps this share of the running curvatures, variances and gaps."""
 _SWING = -0.3
 """If the cosine between two steps is below this, they overshoot by more than noise explains."""
 _TYPICAL_SLOPE = 0.1
@@ -44,7 +40,7 @@ class Walker:
         bends: The mean parts of the second derivatives.
         shot_variances: The single-shot variance of each part.
         credit: ``(2, colours, bases)`` circuits that are owed to a basis with less than one in each round.
-        levels: ``(2, bases)`` the parts of the value at the centre, and their variances.
+        centre: ``(2, bases)`` the parts of the value at the centre, and their variances.
         noise: The variances of ``slopes``.
         damper: A factor on the step. It falls when the gradient swings to and fro.
         path: Each point that was measured, and the value there.
@@ -58,7 +54,7 @@ class Walker:
     bends: np.ndarray
     shot_variances: np.ndarray
     credit: np.ndarray
-    levels: np.ndarray
+    centre: np.ndarray
     noise: np.ndarray
     damper: float = 1.0
     path: tuple[Iterate, ...] = ()
@@ -90,14 +86,14 @@ class Walker:
         usual = max(np.sqrt(np.mean(sizes[moving] ** 2)), 0.1 * prior[moving].mean())
         return (sizes + _EVENNESS * usual) / (1 + _EVENNESS) * typical**2
 
-    def gap_priors(self, objective: Objective, decay: TwoLevelDecay) -> np.ndarray:
+    def gap_priors(self, objective: Objective, levels: LevelPair) -> np.ndarray:
         """Return the variance of the gaps before they are measured."""
-        squares = objective.reach.terms * (objective.coeffs * PATH_SPREAD * decay.rates * decay.span) ** 2
+        squares = objective.reach.terms * (objective.coeffs * PATH_SPREAD * levels.decay.rates * levels.span) ** 2
         return _TYPICAL_SLOPE * objective.reach.typical[:, None] ** 2 * objective.grouping.sums(squares)
 
-    def observed(self, objective: Objective, stencil: Stencil, samples: Samples, decay: TwoLevelDecay) -> Walker:
+    def observed(self, objective: Objective, stencil: Stencil, samples: Samples, levels: LevelPair) -> Walker:
         """Return the walker updated with the samples of a stencil about ``x``."""
-        weights, sums = objective.coeffs * decay.scales, objective.grouping.sums
+        weights, sums = objective.coeffs * levels.scales, objective.grouping.sums
         values, variances = samples.means * weights, cautious_variances(samples) * weights**2
         slopes, noise, lacking = (
             np.array([stencil.parts(objective, array[:, level], rule) for level in (0, 1)])
@@ -109,33 +105,33 @@ class Walker:
         )
         seen = (lacking == 0) & (noise > 0)
         precision = seen.all(axis=0) / np.maximum(noise.sum(axis=0), 1e-300)
-        centre = sums(samples.shots[-1, 0]) > 0
+        has_centre = sums(samples.shots[-1, 0]) > 0
         bends = stencil.parts(objective, values[:, 0] - values[-1, 0], stencil.bend)
-        new = max(1 - _KEPT, 1 / (len(self.path) + 1))
+        new = max(1 - FADING, 1 / (len(self.path) + 1))
         shot_variances = stencil.parts(objective, (variances * samples.shots)[:, 0], stencil.slope != 0)
         shot_variances /= np.maximum((stencil.slope != 0).sum(axis=1), 1)[:, None]
-        levels = np.where(centre, [sums(values[-1, 0]), sums(variances[-1, 0])], self.levels)
+        centre = np.where(has_centre, [sums(values[-1, 0]), sums(variances[-1, 0])], self.centre)
         return replace(
             self,
             slopes=np.where(seen[0], slopes[0], self.slopes),
-            gaps=_KEPT * self.gaps + [precision * (slopes[0] - slopes[1]), precision],
-            bends=self.bends + new * (seen[0] & centre) * (bends - self.bends),
+            gaps=FADING * self.gaps + [precision * (slopes[0] - slopes[1]), precision],
+            bends=self.bends + new * (seen[0] & has_centre) * (bends - self.bends),
             shot_variances=self.shot_variances + new * seen[0] * (shot_variances - self.shot_variances),
-            levels=levels,
+            centre=centre,
             noise=np.where(seen[0], noise[0], self.noise),
-            path=(*self.path, Iterate(self.x, levels[0].sum(), np.sqrt(levels[1].sum()))),
+            path=(*self.path, Iterate(self.x, centre[0].sum(), np.sqrt(centre[1].sum()))),
         )
 
-    def stepped(self, objective: Objective, decay: TwoLevelDecay, step: float, averaging: float) -> Walker:
+    def stepped(self, objective: Objective, levels: LevelPair, step: float, averaging: float) -> Walker:
         """Move by the share ``step`` of the longest safe step. ``averaging`` is the new point's weight in the mean."""
-        priors = self.gap_priors(objective, decay)
+        priors = self.gap_priors(objective, levels)
         gaps = priors * self.gaps[0] / (priors * self.gaps[1] + 1)
         stiffness, typical = self.stiffness(objective), objective.reach.typical
-        pull = -(self.slopes + decay.lever * gaps).sum(axis=1) / stiffness
+        pull = -(self.slopes + levels.lever * gaps).sum(axis=1) / stiffness
         heat = (objective.freedom * self.noise.sum(axis=1) / stiffness).sum() / (1 - _MOMENTUM) / 4
-        depth = max(np.abs(self.levels[0]).sum(), np.linalg.norm(objective.coeffs))
+        depth = max(np.abs(self.centre[0]).sum(), np.linalg.norm(objective.coeffs))
         step /= np.hypot(1 / _STEP, heat / (_HEAT * depth))
-        longest = _LONGEST / typical
+        longest = LONGEST_STEP / typical
         velocity = np.clip(_MOMENTUM * self.velocity + self.damper * step * pull, -longest, longest)
         move = np.clip(_MOMENTUM * velocity + self.damper * step * pull, -longest, longest)
         x = objective.space.clipped(self.x + move)

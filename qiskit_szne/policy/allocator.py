@@ -15,25 +15,21 @@ from ..execution.packing import LEAST_UNIT
 from ..paulis import Observable, all_terms, positions, term_sizes, unit_coefficients
 from ..shots.allocation import ShotTarget, Unit, neyman_shares
 from ..shots.grouping import Grouping, grouping_by_size, overlapping
+from ..shots.rule import AIM, TOLERANCE
 from ..shots.variances import ShotVariances
 from .call import Context
-from .local_surrogates import MAX_OBSERVABLES
 
 _LEAST_SHOTS = 256
 """Shots stay equal if ZNE takes fewer than this per circuit, as too little is left to share out above the floor."""
-_MOST_SHOTS = 10**15
-"""Shots stay equal above this many per circuit, as their sums would overflow. Only a model of shot noise gets here."""
-_WORTH_REGROUPING = 0.85
-"""Other bases are used only if they cut the shots to this share, as ZNE's variance is known less well from them."""
+MOST_SHOTS = 10**9
+"""Above this many shots per circuit all stay equal, and no caller is followed: rounding errors exceed shot noise."""
+_MOST_OBSERVABLES = 64
+"""The bases' shots are shared out for up to this many observables. More leave few bases that could do with less."""
 _HEDGE, _MOST_HEDGE = 0.03, 0.2
 """This share of a basis's largest variance is added to the one seen, to allow for a step away from an eigenstate, but
 at most this share of the one seen. Core orbitals, which never scatter, would otherwise raise water's error by 25%."""
 _REPEATS, _SPARE_CIRCUITS = 2.5, 24
 """These cap the mean circuits per basis and level, and the extra ones in all, as each is built, sent and loaded."""
-_PER_CIRCUIT, _PER_JOB = 8, 4000
-"""A further circuit and a further job are taken to be worth at least this many shots, even where they are free."""
-_AS_GOOD = 1.07
-"""Larger circuits are preferred as long as they cost at most this many times the cheapest allocation."""
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,9 +56,9 @@ class Allocator:
         self.context, self.observables, self.shots = context, observables, shots
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
-        self.uneven = _LEAST_SHOTS <= shots <= _MOST_SHOTS and not (twirls and twirls.number)
-        self.shared_out = self.uneven and len(observables) <= MAX_OBSERVABLES
-        self.key = " ".join(observable.key for observable in observables)
+        self.uneven = _LEAST_SHOTS <= shots <= MOST_SHOTS and not (twirls and twirls.number)
+        self.shared_out = self.uneven and len(observables) <= _MOST_OBSERVABLES
+        self.key = " ".join(observable.direction for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)
         if self.shared_out and len(usual.groups) > 2 and self.prices.groups_terms:
             self.grouping = self.family.training.notes.get(
@@ -83,7 +79,8 @@ class Allocator:
         by_size = grouping_by_size(self.terms, self.sizes.tolist())
         both = self.grouping, overlapping(by_size, self.sizes) if overlap else by_size
         usual, own = (neyman_shares(each.loads(self.coeffs**2)).sum() for each in both)
-        return both[bool(own < _WORTH_REGROUPING * usual)]
+        # ZNE's variance is known less well from other bases, so they must save more than the aim leaves room for.
+        return both[bool(own * TOLERANCE < AIM * usual)]
 
     @cached_property
     def _random(self) -> np.ndarray:
@@ -151,7 +148,7 @@ class Allocator:
         for (rows, level, case, _), circuits in zip(targets, counts, strict=True):
             by_basis[rows, level] = circuits[case] * unit
         usual = self.grouping.usual is None and not have.any() and shots == self.shots
-        if usual and even.runs * shots <= _AS_GOOD * by_basis.sum():
+        if usual and even.runs * shots <= AIM * by_basis.sum():
             return even
         return replace(even, shots=by_basis.mT, wanted=by_basis.mT > 0, unit=unit)
 
@@ -168,10 +165,11 @@ class Allocator:
             if tried and total > most:
                 break
             cost = prices.in_units(circuit, total, unit.shots, self.shots)
-            further = max(cost.jobs - 1, 0) * max(prices.job_shots, _PER_JOB)
-            tried.append((cost.shots + max(prices.circuit_shots, _PER_CIRCUIT) * total + further, unit.shots, counts))
+            # Circuits and jobs count at their worth even where they are free, so that a rehearsal is like the real run.
+            overhead = max(cost.jobs - 1, 0) * prices.job_worth + total * prices.circuit_worth
+            tried.append((cost.shots + overhead, unit.shots, counts))
         least = min(weight for weight, _, _ in tried)
-        return next((shots, counts) for weight, shots, counts in tried if weight <= _AS_GOOD * least)
+        return next((shots, counts) for weight, shots, counts in tried if weight <= AIM * least)
 
     def _units(self, largest: float) -> list[Unit]:
         """Return the circuit sizes to try, largest first. A shared job takes powers of two, which divide each other."""

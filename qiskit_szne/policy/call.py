@@ -1,7 +1,7 @@
-"""The interface of a route, which is one way of answering values, and the state of a call that routes share.
+"""The interface of a route, which is one way of answering values, and what a route is told of its call.
 
 A route is a generator function. It is given the call and the values that are still open. It yields each thing that
-it needs measured, is sent the result, writes what it can into ``call.answers``, and returns the values that it leaves.
+it needs measured, is sent the result, and returns its answers with the values that it leaves.
 It never sees a device. To add one, write such a function and list it in ``policy/strategies.py``.
 """
 
@@ -10,19 +10,26 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from ..execution.ledger import Account, Cost
 from ..execution.needs import Steps
 from ..execution.prices import Prices
 from ..options import SurrogateOptions
-from ..surrogates.lookup import SurrogateSet
+from ..surrogates.trained import GlobalSurrogate
 from ..worker import Sequel
+from .answers import Answer
 from .family import Family
-from .query import Answers, Item, Query, price_of
+from .query import Item, Query, price_of
 
 _RESERVE = 1.05
 """This multiple of ZNE's price is kept back from learning, so that the call can still be measured after rounding."""
+_AT_STAKE = 0.25
+"""This share of what a cap would leave conventional ZNE may be spent beyond ZNE's shots. Uneven levels alone save about
+half of each later call, so that is won back halfway to the cap even if nothing is learnt."""
 
 
 @dataclass
@@ -46,6 +53,18 @@ class Context:
         return self.prices
 
 
+class FailedLevels(NamedTuple):
+    """Values of which a surrogate has given the share of its valid levels. ``levels`` marks the others.
+
+    ``weights`` are the surrogate's ``(levels, terms)`` weights of extrapolation.
+    """
+
+    item: Item
+    levels: np.ndarray
+    weights: np.ndarray
+    surrogate: GlobalSurrogate
+
+
 class Pending(NamedTuple):
     """The values that are still open.
 
@@ -57,12 +76,19 @@ class Pending(NamedTuple):
 
     unknown: list[Item]
     outside: list[Item]
-    partial: list[tuple[Item, SurrogateSet]]
+    partial: list[FailedLevels]
 
     @property
     def sequel(self) -> Sequel:
         """Whether more is to be measured once the unknown values have been."""
         return Sequel.SURE if self.outside or self.partial else Sequel.NONE
+
+
+class Reply(NamedTuple):
+    """What a route has answered, and the values that it has ``left``."""
+
+    answers: list[Answer]
+    left: Pending
 
 
 @dataclass
@@ -72,18 +98,13 @@ class Call(Context):
     Attributes:
         price: What conventional ZNE would cost for the query.
         limit: The most shots that the call may spend, which under ``"auto"`` keeps the family within twice ZNE's.
-        reason: Why the call takes the route that it does, for the log.
-        invests: Whether its shots go to a ridge surrogate that looks ahead, which is a training of its own.
-        afterwards: Callbacks to run once all values are answered.
+        as_before: A function that takes a figure which depends on the caps to the one that the first run had.
     """
 
     query: Query
-    answers: Answers
     price: Cost
     limit: float = math.inf
-    reason: str = ""
-    invests: bool = False
-    afterwards: list[Callable[[], None]] = field(default_factory=list)
+    as_before: Callable[[float], float] = float
 
     @property
     def online(self) -> bool:
@@ -95,17 +116,31 @@ class Call(Context):
         return self.limit - self.account.charged - _RESERVE * self.price.shots
 
     @property
+    def stake(self) -> float:
+        """The shots that may still be spent, counting any for the sake of later calls."""
+        return min(self.allowance, self._credit - self.account.charged)
+
+    @cached_property
+    def _credit(self) -> float:
+        """A cap that conventional ZNE fits must do, so spending keeps near ZNE's as the end of the cap comes near."""
+        spare, spending = self.device.beyond_zne(self.account, self.family.circuit, self.price), self.family.spending
+        return self.as_before(spending.baseline + self.price.shots - spending.spent + _AT_STAKE * spare)
+
+    @property
     def shots_left(self) -> float:
         """The shots that the caps on shots and on time still allow."""
-        return self.device.shots_left(self.account, self.family.circuit)
+        return self.as_before(self.device.shots_left(self.account, self.family.circuit))
+
+    def affords(self, cost: Cost) -> bool:
+        return bool(self.as_before(self.account.affords(cost)))
 
     def can_afford_twice(self, pending: Pending) -> bool:
         """Return whether the call's limit leaves room to measure the open values twice over."""
         room, items = self.limit - self.account.charged + 1, pending.unknown + pending.outside
         if room >= 2 * self.price.shots:
             return True
-        items += [item for item, _ in pending.partial]
+        items += [each.item for each in pending.partial]
         return room >= 2 * price_of(self.query, items, self.family, self.prices).shots
 
 
-Route = Callable[[Call, Pending], Steps[Pending]]
+Route = Callable[[Call, Pending], Steps[Reply]]

@@ -13,22 +13,19 @@ from ..execution.ledger import Cost
 from ..execution.needs import Steps
 from ..extrapolation.noise_factors import is_deep
 from ..extrapolation.pointwise import rates_vary
-from ..surrogates.design import Demand
 from ..worker import Sequel
 from .allocator import Allocator
-from .call import Call, Pending
+from .answers import Answer
+from .call import Call, Pending, Reply
+from .family import WARM_UP
 from .measuring import chunks, measure, measure_evenly, measure_sparingly, points_from
 from .noise_factors import may_tune, tune_to_data, tune_to_errors
 from .query import Item, price_of, sizes_of, terms_of
-from .sampling import AdaptiveSampler, expecting
+from .sampling import FIRST_POINTS, AdaptiveSampler, expecting
 from .trainer_choice import find_trainer
 
 logger = logging.getLogger(__name__)
 
-_FIRST_POINTS = 8
-"""This many points, spread over the call, are measured first: enough to fix the rate and see whether it varies."""
-_SETTLED = 4
-"""The rate of decay counts as known after this many fully measured points, until later ones say otherwise."""
 _SIGNAL_LOST = 1.9
 """A call is measured again if the exponent of the decay from its lowest level to its highest exceeds this."""
 _MARGIN = 3.0
@@ -39,53 +36,54 @@ _LEAST_SHARE = 0.75
 """To keep a call within ZNE's price, its later points may be cut to this share of ZNE's shots."""
 
 
-def suit_to_decay(call: Call, pending: Pending) -> Steps[Pending]:
-    family = call.family
+def suit_to_decay(call: Call, pending: Pending) -> Steps[Reply]:
+    family, found = call.family, list[Answer]()
     if not (call.online and pending.unknown and call.query.precision and may_tune(call)):
-        return pending
+        return Reply(found, pending)
     terms = terms_of(pending.unknown)
     tune_to_errors(call, terms)
     how = family.preparation.amplification
     if call.options.strategy != "auto" or not is_deep(how.factors, how.rate):
-        return pending
-    if family.decay.data(terms, len(family.factors)).count.min() < _SETTLED - 0.5:
+        return Reply(found, pending)
+    if round(family.decay.data(terms, len(family.factors)).count.min()) <= WARM_UP:
         first, rest = _spread(pending.unknown)
         with expecting(call, partial(_least_cost, call, pending.unknown, first)):
-            yield from measure(call, Pending(first, [], []), Sequel.SURE if rest else pending.sequel)
-        if not rest:
-            return pending._replace(unknown=[])
+            found, _ = yield from measure(call, Pending(first, [], []), Sequel.SURE if rest else pending.sequel)
         # A call has one set of factors, so after a change its first points are measured again.
-        if _has_room(call) and tune_to_data(call, terms):
-            yield from measure(call, Pending(first, [], []), Sequel.SURE)
+        if rest and _has_room(call) and tune_to_data(call, terms):
+            found, _ = yield from measure(call, Pending(first, [], []), Sequel.SURE)
         pending = pending._replace(unknown=rest)
-    if not _bias_dominates(call, pending.unknown):
-        return pending
-    call.reason = "the rate of decay differs between points, so the shots go to removing the bias"
-    yield from _measure_within_price(call, pending.unknown, pending.sequel)
-    return pending._replace(unknown=[])
+    if not (pending.unknown and _bias_dominates(call, pending.unknown)):
+        return Reply(found, pending)
+    logger.info("The rate of decay differs between points, so the shots go to removing the bias.")
+    found += yield from _measure_within_price(call, pending.unknown, pending.sequel)
+    return Reply(found, pending._replace(unknown=[]))
 
 
-def reconsider(call: Call, pending: Pending) -> Steps[Pending]:
-    """Correct the noise factors once all values are answered, and measure again if they were far off."""
-    family = call.family
-    if call.answers.measured[:, -1].any() and call.online and call.query.precision and may_tune(call):
-        items = call.query.wanted
-        span = family.factors[-1] - 1
-        changed = tune_to_data(call, terms_of(items))
-        room = call.limit - call.account.charged >= _LEAST_SHARE * call.price.shots and call.account.affords(call.price)
-        if changed and room and family.preparation.amplification.rate * span > _SIGNAL_LOST:
-            logger.info("The highest level had lost its signal; measuring again at %s.", family.factors)
-            yield from _measure_within_price(call, items)
-    return pending
+def reconsider(call: Call, found: list[Answer]) -> Steps[list[Answer]]:
+    """Correct the noise factors once all values are ``found``, and return new ones if the factors were far off."""
+    family, items, span = call.family, call.query.wanted, call.family.factors[-1] - 1
+    highest = any(np.atleast_1d(answer.measured)[..., -1].any() for answer in found)
+    if not (
+        highest and call.online and call.query.precision and may_tune(call) and tune_to_data(call, terms_of(items))
+    ):
+        return found
+    room = call.limit - call.account.charged >= _LEAST_SHARE * call.price.shots
+    if not (room and family.preparation.amplification.rate * span > _SIGNAL_LOST and call.affords(call.price)):
+        return found
+    logger.info("The highest level had lost its signal; measuring again at %s.", family.factors)
+    return (yield from _measure_within_price(call, items))
 
 
 def _least_cost(call: Call, items: list[Item], sample: list[Item]) -> Cost:
     """Return the cost of measuring all items like the ``sample``, or of training for them, whichever is less."""
-    points, parts, _ = next(chunks(sample, len(call.family.factors), _FIRST_POINTS, 1))
+    points, parts, _ = next(chunks(sample, len(call.family.factors), FIRST_POINTS, 1))
     nothing, everywhere = np.zeros((len(points), len(call.family.factors))), np.ones(len(points), dtype=bool)
     cost = AdaptiveSampler(call, call.query.points[points], parts).cost(nothing, everywhere, points_from(items, 0))
     with suppress(ValueError):  # settings that rule training out
-        trainer = find_trainer(call, [item.observable for item in items], call.query.precision, demand=Demand())
+        trainer = find_trainer(
+            call, [item.observable for item in items], call.query.precision, points=call.query.points
+        )
         return cost if isinstance(trainer, str) else min(cost, trainer.costs()[0])
     return cost
 
@@ -94,7 +92,7 @@ def _has_room(call: Call) -> bool:
     return call.limit - call.account.charged >= call.price.shots
 
 
-def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel.NONE) -> Steps[None]:
+def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel.NONE) -> Steps[list[Answer]]:
     """Measure the items, with fewer shots each if that keeps the call to ZNE's price, or else to its limit."""
     price = price_of(call.query, items, call.family, call.device).shots
     share = (call.price.shots + call.account.calibration.shots - call.account.charged) / price
@@ -102,14 +100,13 @@ def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel
         share = (call.limit - call.account.charged) / price
     gain = Allocator(call, [item.observable for item in items], call.query.shots).gain
     if (effort := min(share * gain / _MARGIN, _MOST_EFFORT)) > 1:
-        yield from measure_sparingly(call, Pending(items, [], []), sequel, effort)
-        return
+        return (yield from measure_sparingly(call, Pending(items, [], []), sequel, effort)).answers
     shots = (
         call.query.shots
         if share >= 1
         else call.family.circuit.whole_copies(math.floor(share * call.query.shots), call.query.shots)
     )
-    yield from measure_evenly(call, Pending(items, [], []), shots, sequel)
+    return (yield from measure_evenly(call, Pending(items, [], []), shots, sequel)).answers
 
 
 def _bias_dominates(call: Call, items: list[Item]) -> bool:
@@ -121,6 +118,6 @@ def _bias_dominates(call: Call, items: list[Item]) -> bool:
 def _spread(items: list[Item]) -> tuple[list[Item], list[Item]]:
     """Split the items into those at a few points from all over the call, and those at the other points."""
     points = np.unique(np.concatenate([item.points for item in items]))
-    chosen = points[np.linspace(0, len(points) - 1, min(_FIRST_POINTS, len(points))).round().astype(int)]
+    chosen = points[np.linspace(0, len(points) - 1, min(FIRST_POINTS, len(points))).round().astype(int)]
     first, rest = ([item.where(np.isin(item.points, chosen) == wanted) for item in items] for wanted in (True, False))
     return [item for item in first if len(item.rows)], [item for item in rest if len(item.rows)]

@@ -8,45 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from ..cache import Cache
 from ..circuits.folded import Amplification, FoldedCircuit
 from ..circuits.outline import Outline
+from ..execution.stored import StoredRound
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
 from ..extrapolation.decay import USUAL_RATE, DecayData
 from ..extrapolation.noise_factors import GENTLE, is_deep
-from ..paulis import Term, hash_terms
-from ..shots.levels import LevelChoice
+from ..extrapolation.significance import MOST_INDEPENDENT
+from ..paulis import Term
+from ..shots.levels import LevelChoice, LevelShares
 from ..shots.recent_decay import DecayPool
-from ..shots.samples import Samples
+from ..shots.samples import Provenance, Samples
+from ..shots.table import Table
 from ..shots.variances import ShotVariances
+from ..surrogates.analysis import Analysis
+from ..surrogates.design import LEADING
+from ..surrogates.spot_checks import SpotChecks
+from ..surrogates.trail import Trail
 from ..surrogates.training_runs import TrainingRuns
-from .local_surrogates import MAX_OBSERVABLES, LocalSurrogates
+from .earlier_models import Track
 
-_ALIKE = 0.55
-"""Weights are reused while a level's variance changes by at most this log ratio, which costs a few percent."""
-_TELLING_TERMS = 16
-"""The levels' shots are chosen by this many of the largest terms."""
-_INDEPENDENT = 1 / 4
-"""This share of many terms counts as independent evidence on the curve, where samples lie at many points."""
-
-
-@dataclass
-class MeasuredCalls:
-    """The calls for one set of terms that no global surrogate answered.
-
-    Attributes:
-        spent: The calls' shots since the last training, or the last call that was a training of its own.
-        points: The number of points in the calls.
-        too_dear: The price of a call and the ``spent`` that training was last found to cost more than.
-    """
-
-    spent: int = 0
-    points: int = 0
-    too_dear: tuple[float, int] | None = None
-
-    def record(self, shots: int, points: int, *, anew: bool) -> None:
-        self.spent = 0 if anew else self.spent + shots
-        self.points += points
+WARM_UP = 3
+"""The first forecast waits for this many samples of several levels, the fewest that show how the decay varies."""
+_SETS_KEPT = 64
+"""The variances of this many sets of observables are kept, as a program seldom asks for more."""
 
 
 @dataclass
@@ -59,10 +44,6 @@ class Spending:
     spent: int = 0
     baseline: int = 0
     open_calls: int = 0
-    by_terms: Cache[MeasuredCalls] = field(default_factory=lambda: Cache(MAX_OBSERVABLES))
-
-    def measured_calls(self, terms: tuple[Term, ...]) -> MeasuredCalls:
-        return self.by_terms.get(hash_terms(terms), MeasuredCalls)
 
 
 @dataclass
@@ -95,7 +76,9 @@ class Family:
     """The circuits that share one structure, with all that has been learnt about them.
 
     ``key`` is the circuit's fingerprint, and ``seed`` fixes its transpilation, folding and training points.
-    ``marks`` has the fault and the error of each term that the device's listed errors rule out.
+    ``marks`` has the fault and the error of each term that the device's listed errors rule out. ``stored`` has the
+    rounds from a store that may still stand in for a whole measurement or a check, and ``tracks`` those of an earlier
+    saved model whose terms are not yet known.
     """
 
     key: str
@@ -103,7 +86,12 @@ class Family:
     seed: int
     preparation: Preparation
     training: TrainingRuns = field(default_factory=TrainingRuns)
-    local: LocalSurrogates = field(default_factory=LocalSurrogates)
+    table: Table = field(default_factory=Table)
+    analysis: Analysis = field(default_factory=Analysis)
+    checks: SpotChecks = field(default_factory=SpotChecks)
+    trail: Trail = field(default_factory=Trail)
+    stored: list[StoredRound] = field(default_factory=list)
+    tracks: dict[str, Track] = field(default_factory=dict)
     decay: DecayPool = field(default_factory=DecayPool)
     spending: Spending = field(default_factory=Spending)
     shot_variances: dict[str, ShotVariances] = field(default_factory=dict)
@@ -123,12 +111,20 @@ class Family:
 
     @property
     def has_learnt(self) -> bool:
-        return bool(self.training.runs or self.local.by_observable)
+        return bool(self.training.runs or self.table.batches or self.tracks)
+
+    @property
+    def provenance(self) -> Provenance | None:
+        """The device that the latest samples came from."""
+        if self.table.batches:
+            return self.table.batches[-1].provenance
+        return next((track.provenance for track in self.tracks.values()), None)
 
     @property
     def is_young(self) -> bool:
-        """Whether the family has no training run yet, and no local surrogate that can forecast."""
-        return not (self.training.runs or self.local.can_forecast)
+        """Whether the family has no training run yet, and too few samples for a forecast."""
+        shown = self.table.batches and any(round(row[0]) >= WARM_UP for row in self.decay.rows.values())
+        return not (self.training.runs or self.tracks or shown)
 
     def extrapolation(
         self, extrapolator: Any, terms: tuple[Term, ...], shots: np.ndarray | None = None
@@ -138,7 +134,7 @@ class Family:
         if shots is not None:
             given = np.maximum(shots.sum(axis=0).T, 1)
             variance = data.noise[:, :1] * given[:, :1] / given
-            if np.average(np.abs(np.log(variance / data.noise)), axis=0, weights=given[:, 0]).max() > _ALIKE:
+            if not np.allclose(variance, data.noise):
                 return self._fit(extrapolator, terms, data, variance)
         return self.decay.fits.get(terms, lambda: self._fit(extrapolator, terms, data))
 
@@ -147,7 +143,7 @@ class Family:
     ) -> Extrapolation:
         """Fit to these samples, with the weights that conventional ZNE would have at so many ``shots``."""
         variance = (samples.unit_variance / shots + samples.jitter).mean(axis=0)[:, None] * np.ones(len(self.factors))
-        return self._fit(extrapolator, terms, samples.pooled_decay, variance, _INDEPENDENT)
+        return self._fit(extrapolator, terms, samples.pooled_decay, variance, 1 / MOST_INDEPENDENT)
 
     def _fit(
         self,
@@ -178,7 +174,7 @@ class Family:
     ) -> LevelChoice:
         """Return the choice of shots per level for coefficient ``sizes``, from ``data``, recent data or a guess."""
         data = self.decay.data(terms, len(self.factors)) if data is None else data
-        largest = np.argsort(-sizes, kind="stable")[:_TELLING_TERMS]
+        largest = np.argsort(-sizes, kind="stable")[:LEADING]
         data, some = data.select(largest), tuple(terms[i] for i in largest)
         if not data.count.all():
             rate = self.preparation.circuit and self.circuit.error_budget.rate(some)
@@ -186,13 +182,25 @@ class Family:
             data = DecayData.of(levels, np.full(levels.shape, 1 / shots))
         return LevelChoice(partial(self._fit, extrapolator, some, data), self.factors, sizes[largest], shots)
 
+    def level_shares(self, extrapolator: Any, terms: tuple[Term, ...], sizes: np.ndarray, shots: int) -> LevelShares:
+        """Return each level's share of the shots for coefficient ``sizes``, as chosen from the recent measurements."""
+
+        def plan() -> LevelShares:
+            return self.best_of(self.level_choice(extrapolator, terms, sizes, shots), extrapolator)
+
+        return self.decay.fits.get(("levels", shots, terms, sizes.tobytes()), plan)
+
+    def best_of(self, choice: LevelChoice, extrapolator: Any) -> LevelShares:
+        return choice.cheapest() if self.shares_out_levels(extrapolator) else choice.even()
+
     def keep_shot_variances(self, key: str, shot_variances: ShotVariances) -> None:
         self.shot_variances.pop(key, None)
         self.shot_variances[key] = shot_variances
-        if len(self.shot_variances) > MAX_OBSERVABLES:
+        if len(self.shot_variances) > _SETS_KEPT:
             del self.shot_variances[next(iter(self.shot_variances))]
 
     def forget_recent(self) -> None:
-        """Drop the local surrogates and the decay rates, which hold for one device in one condition."""
-        self.local.clear()
+        """Drop the samples and the decay rates, which hold for one device in one condition."""
+        self.table, self.stored, self.tracks = Table(), [], {}
         self.decay.clear()
+        self.analysis.shifts = {}

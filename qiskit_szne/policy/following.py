@@ -1,7 +1,7 @@
-"""The route that follows an optimiser's path: predict where enough is known, else measure as little as will do.
+"""The route that follows a caller's path: predict where enough is known, else measure as little as will do.
 
-A point is answered by the local surrogate alone, by measuring its lowest level (with just the shots that
-bring it to ZNE's accuracy), or in full. A job also looks ahead to the next calls, where that pays.
+A point is answered by the posterior alone, by measuring it with just the shots that bring it to ZNE's accuracy, or in
+full. A job also looks ahead to the next calls, where that pays.
 """
 
 from __future__ import annotations
@@ -11,42 +11,105 @@ import math
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from ..execution.needs import Steps
-from ..surrogates.memory import WARM_UP
-from ..surrogates.rule import TOLERANCE
+from ..shots.measurement import Measurement
+from ..shots.rule import AIM, LEAST_SHARE
+from ..shots.table import CALL, Batch
+from ..surrogates.design import TRIAL_POINTS
 from ..worker import Sequel
-from .call import Call, Pending
+from .acquisition import Purchase, acquire
+from .allocator import MOST_SHOTS
+from .answers import Answer
+from .call import Call, Pending, Reply
+from .family import WARM_UP
 from .forecasts import Forecasts
-from .local_surrogates import MAX_OBSERVABLES
 from .look_ahead import look_ahead
-from .measuring import chunks, points_from
-from .query import Method
-from .sampling import AdaptiveSampler, Sampled, expecting
+from .measuring import chunks, extrapolated, points_from, take_in
+from .posterior import Posterior, fit
+from .query import Item, terms_of
+from .recording import batch_of, claim, label_tracks
+from .sampling import FIRST_POINTS, AdaptiveSampler, Sampled, expecting
 
 logger = logging.getLogger(__name__)
 
-_MOST_POINTS = 256
-"""A round holds at most this many points. The next round's are forecast from them, so a long call gains by it."""
-_MOST_SHOTS = 10**9
-"""The route is skipped above this many shots per circuit, where the kernel's rounding errors exceed shot noise."""
-_FULL_PER_JOB = 8
-"""At most this many points are measured in full at first: enough to show if the lowest level will do for the rest."""
 _MOST_ROUNDS = 5
 """Many points get at most this many further rounds before those still unsure are measured in full. A few get one."""
-_MOST_SHARE = 0.85
-"""The lowest level takes at most this share of ZNE's shots: enough if other points fix the gap to ZNE fairly well."""
-_CHECK_SHARE = 1 / 2
-"""A spot check takes this share of a full measurement's shots, and then resolves an error about twice ZNE's."""
-_PROBE_SHARE = 1 / 16
-"""A probe of the highest level takes this share of ZNE's shots. A doubled decay of 0.1 then shows at about 3σ."""
 
 
-class _Purchase(NamedTuple):
+def follow(call: Call, pending: Pending) -> Steps[Reply]:
+    if not (pending.unknown and can_follow(call)):
+        return Reply([], pending)
+    family, shots, answers = call.family, call.query.shots, list[Answer]()
+    # A forecast that fails has the point measured twice over.
+    if not (call.online and call.can_afford_twice(pending)):
+        return known_answers(call, pending)
+    label_tracks(family, [item.observable for item in pending.unknown])
+    # The later points of a long call are forecast from the earlier ones. One check serves them all.
+    is_checked = False
+    for points, parts, last in chunks(
+        pending.unknown, len(family.factors), TRIAL_POINTS, family.circuit.copies(shots, shots)
+    ):
+        left = points_from(pending.unknown, points[0]) + (points_from(pending.outside, 0) if pending.outside else 0)
+        items, sequel = [part for part in parts if len(part.rows)], pending.sequel if last else Sequel.SURE
+        if (stored := _stored_answers(call, call.query.points[points], items)) is not None:
+            answers += stored
+            continue
+        goal = _Points(call, call.query.points[points], items, left, sequel, is_checked)
+        yield from acquire(call, [item.observable for item in items], shots, goal.buy)
+        answers, is_checked = answers + goal.answers(), True
+    family.trail.add(call.query.points)
+    return Reply(answers, pending._replace(unknown=[]))
+
+
+def known_answers(call: Call, pending: Pending) -> Reply:
+    """Answer the points that the table is sure of already, for no shots."""
+    if not (pending.unknown and can_follow(call)):
+        return Reply([], pending)
+    label_tracks(call.family, observables := [item.observable for item in pending.unknown])
+    posterior = fit(call.family, observables, call.options.extrapolator, call.query.shots)
+    sure = _sure(forecasts := Forecasts(call, posterior, call.query.points, pending.unknown))
+    left = [item.where(~sure[item.points]) for item in pending.unknown if not sure[item.points].all()]
+    return Reply(forecasts.answers(sure), pending._replace(unknown=left))
+
+
+def can_follow(call: Call) -> bool:
+    """Return whether the posterior can serve the call. A Mitiq factory is not linear, so it needs every level."""
+    family = call.family
+    if not (
+        isinstance(call.options.extrapolator, str) and family.num_parameters and 0 < call.query.shots <= MOST_SHOTS
+    ):
+        return False
+    if family.preparation.circuit is None:
+        return family.analysis.angles is not None
+    form = family.circuit.form
+    smooth = form.is_trigonometric or not (form.opaque or family.training.requested)
+    return smooth and bool(form.angles) and (len(family.factors) == 1 or family.factors[0] < family.factors[-1])
+
+
+def _stored_answers(call: Call, points: np.ndarray, items: list[Item]) -> list[Answer] | None:
+    """Return the values of a stored call at just these points, if the store has too few rows for a forecast."""
+    family, observables = call.family, [item.observable for item in items]
+    if (
+        not family.stored
+        or None not in fit(family, observables, call.options.extrapolator, call.query.shots).predictors
+    ):
+        return None
+    samples = claim(family, terms_of(items), points, call.query.shots)
+    return None if samples is None else take_in(call, Pending(items, [], []), samples, items, known=True)
+
+
+def _sure(forecasts: Forecasts) -> np.ndarray:
+    """Mark the sure points. One that an earlier run has paid for counts as sure, whatever that run's rule was."""
+    rounds = (each for each in forecasts.family.stored if each.reference_shots >= forecasts.call.query.shots)
+    paid = {point.tobytes() for each in rounds for point in each.samples.points}
+    return forecasts.sure() | (~forecasts.unknown & [point.tobytes() in paid for point in forecasts.points])
+
+
+class _Order(NamedTuple):
     """What a round measures for the ``unsure`` points: further ``shares`` by point and level, and some in ``full``.
 
     ``checks`` are those of the shares that test the forecasts. They are None in a round that must not look ahead.
@@ -58,98 +121,119 @@ class _Purchase(NamedTuple):
     checks: np.ndarray | None
 
 
-def follow(call: Call, pending: Pending) -> Steps[Pending]:
-    # A forecast that fails has the point measured twice over.
-    if not can_follow(call, len(pending.unknown)) or not call.can_afford_twice(pending):
-        return pending
-    family, shots = call.family, call.query.shots
-    copies = family.circuit.copies(shots, shots) if call.online else 1
-    for points, parts, last in chunks(pending.unknown, len(family.factors), _MOST_POINTS, copies):
-        items = [part for part in parts if len(part.rows)]
-        if not call.online and any(item.observable.key not in family.local.by_observable for item in items):
-            return pending
-        forecasts = Forecasts(call, call.query.points[points], items)
-        forecasts.update()
-        sure = forecasts.recall() if call.prices else forecasts.sure(TOLERANCE)
-        forecasts.write(sure, Method.LOCAL)
-        if call.online:
-            left = points_from(pending.unknown, points[0]) + (points_from(pending.outside, 0) if pending.outside else 0)
-            yield from _measure(call, forecasts, ~sure, left, pending.sequel if last else Sequel.SURE)
-        elif not sure.all():
-            return pending
-    family.local.trail.add(call.query.points)
-    return pending._replace(unknown=[])
+class _Points:
+    """The goal of being sure of ``items`` at ``points``. Masks are over those.
 
-
-def can_follow(call: Call, observables: int) -> bool:
-    """Return whether local surrogates can serve the call. A Mitiq factory is not linear, so it needs every level."""
-    family = call.family
-    if not isinstance(call.options.extrapolator, str) or not family.num_parameters:
-        return False
-    if not 0 < observables <= MAX_OBSERVABLES or not 0 < call.query.shots <= _MOST_SHOTS:
-        return False
-    if family.preparation.circuit is None:
-        return family.local.angles is not None
-    form = family.circuit.form
-    if family.local.angles is None and form.is_trigonometric:
-        family.local.angles = list(form.angles)
-    smooth = form.is_trigonometric or not (form.opaque or family.training.requested)
-    return smooth and bool(form.angles) and (len(family.factors) == 1 or family.factors[0] < family.factors[-1])
-
-
-def _measure(call: Call, forecasts: Forecasts, unsure: np.ndarray, points: int, sequel: Sequel) -> Steps[None]:
-    """Measure what the ``unsure`` points lack, with any spot checks and probes that are due, and write the answers.
-
-    ``points`` counts the points that the call has left, these included.
+    ``left`` counts the points that the call has left, these included. Spot checks ride in the first round.
     """
-    wanted, full = _first_purchase(call, forecasts, unsure)
-    checks = replace(call.family.local.checks)  # a round that is refused leaves no trace
-    if unsure.any():
-        checks.resume()
-    covered = full | wanted.all(axis=1) | (unsure & ~wanted.any(axis=1))  # the last get all levels in the next round
-    checked = checks.due(covered)
-    probed = checks.probes_due(covered | checked, unsure)
-    if call.device.in_batch or not (unsure | checked | probed).any():  # the later calls of a batch go by these counts
-        call.family.local.checks = checks
-    if not (unsure | checked | probed).any():
-        return
-    sampler = AdaptiveSampler(call, forecasts.points, forecasts.items)
-    tests = np.outer(checked, _CHECK_SHARE * sampler.full())
-    tests[probed, 0] = tests[probed, -1] = _PROBE_SHARE
-    purchase = _Purchase(unsure, np.maximum(wanted, tests), full, tests)
-    more = max(sequel, Sequel.NONE if full.all() else Sequel.MAYBE)
-    # The caps must hold the points with no forecast in full, in case less will not do.
-    expected = partial(sampler.cost, purchase.shares, ~forecasts.sure(math.inf) | full, points)
-    with expecting(call, expected) if unsure.any() else nullcontext():
-        (_, wanted, full, _), sampled, ahead = yield from _buy(forecasts, sampler, purchase, more)
-    if not call.device.in_batch:
-        call.family.local.checks = checks
-    if sampled is None:
-        return
 
-    checks, complete = call.family.local.checks, full | checked
-    surprise, misses = forecasts.check(sampled, ahead)
-    whole = int((complete | wanted.all(axis=1)).sum()) + (len(ahead.samples) if ahead else 0)
-    if not checks.conclude(surprise, whole) or checks.has_drifted(misses):
-        forecasts.forget()
-        unsure = np.ones_like(unsure)  # the forecasts that were written are void
-    forecasts.remember(sampled, complete, ahead)
-    left = (unsure | checked | probed) & ~full
-    for number in count(1):
-        if not (left := _answer(forecasts, left, sampled)).any():
-            break
-        logger.info("The shots so far do not determine %d point(s) well enough; measuring more.", left.sum())
-        purchase = _next_purchase(forecasts, left, sampler.shares_of(sampled), number)
-        after = sequel if (purchase.full == left).all() else more
-        purchase, found, ahead = yield from _buy(forecasts, sampler, purchase, after, sampled)
-        forecasts.remember(sampled := found or sampled, purchase.full & ~complete, ahead)
-        full, left = full | purchase.full, left & ~purchase.full
-    for item in forecasts.items:
-        call.answers.measured[item.rows] = sampled.samples.basis_shots[item.points].any(axis=2)
-    forecasts.write_measured(full, sampled.samples)
+    def __init__(
+        self, call: Call, points: np.ndarray, items: list[Item], left: int, sequel: Sequel, is_checked: bool
+    ) -> None:
+        self._call, self._points, self._items, self._left, self._sequel = call, points, items, left, sequel
+        self._is_checked, self._table, self._rounds = is_checked, call.family.table, 0
+        self._full, self._settled, self._shown = np.zeros((3, len(points)), dtype=bool)
+        self._sampler: AdaptiveSampler | None = None
+        self._sampled: Sampled | None = None
+        self._batch: Batch | None = None
+        self._forecasts: Forecasts | None = None
+
+    def buy(self, posterior: Posterior) -> Steps[Purchase | None]:
+        if self._full.all():
+            return None
+        forecasts = self._forecasts = Forecasts(self._call, posterior, self._points, self._items)
+        if self._sampler is None or self._sampled is None:
+            return (yield from self._first_round(forecasts))
+        # A point stays sure, so that a slight change of the fit costs no job, unless the check has voided its rows.
+        settled = self._settled & ~forecasts.unknown & (self._call.family.table is self._table)
+        if not (unsure := ~(self._full | settled | forecasts.sure())).any():
+            return None
+        logger.info("The shots so far do not determine %d point(s) well enough; measuring more.", unsure.sum())
+        self._settled, self._table, self._rounds = ~unsure, self._call.family.table, self._rounds + 1
+        order = _next_order(forecasts, unsure, self._sampler.shares_of(self._sampled), self._rounds)
+        return (yield from self._measure(forecasts, self._sampler, order))
+
+    def _first_round(self, forecasts: Forecasts) -> Steps[Purchase | None]:
+        call, family, unsure = self._call, self._call.family, ~_sure(forecasts)
+        if self._is_checked and not unsure.any():
+            return None
+        (wanted, full), checks = _first_order(forecasts, unsure), replace(family.checks)
+        if unsure.any():
+            checks.resume()
+        covered = (
+            full | wanted.all(axis=1) | (unsure & ~wanted.any(axis=1))
+        )  # the last get all levels in the next round
+        checked = checks.due(covered)
+        probed = checks.probes_due(covered | checked, unsure)
+        if call.device.in_batch or not (unsure | checked | probed).any():  # the later calls of a batch go by its counts
+            family.checks = checks
+        if not (unsure | checked | probed).any():
+            return None
+        sampler = self._sampler = AdaptiveSampler(call, self._points, self._items)
+        # Half a measurement resolves an error about twice ZNE's. The points of one job are checked together.
+        tests = np.outer(checked, sampler.full() / 2 / math.sqrt(max(checked.sum(), 1)))
+        tests[probed, 0] = tests[probed, -1] = LEAST_SHARE / 2  # A doubled decay of 0.1 then shows at about 3σ.
+        order = _Order(unsure, np.maximum(wanted, tests), full, tests)
+        self._settled = ~(unsure | checked | probed)
+        # The caps must hold the points with no forecast in full, in case less will not do.
+        expected = partial(sampler.cost, order.shares, forecasts.unknown | full, self._left)
+        with expecting(call, expected) if unsure.any() else nullcontext():
+            purchase = yield from self._measure(forecasts, sampler, order, checked)
+        if not call.device.in_batch:  # a round that is refused leaves no trace
+            family.checks = checks
+        return purchase
+
+    def _measure(
+        self, forecasts: Forecasts, sampler: AdaptiveSampler, order: _Order, checked: np.ndarray | bool = False
+    ) -> Steps[Purchase | None]:
+        is_last = (order.full | self._settled).all() if self._rounds else order.full.all()
+        sequel = self._sequel if is_last else max(self._sequel, Sequel.MAYBE)
+        full, sampled, ahead = yield from _carry_out(forecasts, sampler, order, sequel, self._sampled)
+        if sampled is None:
+            return None
+        observables, earlier, shown = forecasts.posterior.observables, self._batch, (full | checked) & ~self._shown
+        batches = [
+            batch_of(self._call, each, CALL, observables) for each in (ahead, sampled.samples) if each is not None
+        ]
+        self._sampled, self._batch, self._full, self._shown = (
+            sampled,
+            batches[-1],
+            self._full | full,
+            self._shown | shown,
+        )
+        return Purchase(batches, earlier is None, sampled.samples.decay(shown) if shown.any() else None, earlier)
+
+    def answers(self) -> list[Answer]:
+        """Return the values: from all levels at the points that were measured in full, and otherwise as forecast."""
+        call, found, samples = self._call, list[Answer](), self._sampled and self._sampled.samples
+        if self._forecasts is not None and not self._full.all():
+            measured = None if samples is None else samples.basis_shots.sum(axis=2) > 0
+            found += self._forecasts.answers(~self._full, measured)
+        if samples is not None and self._full.any():
+            curves = call.family.extrapolation(call.options.extrapolator, samples.terms, samples.shots[self._full])
+            items = (item.where(self._full[item.points]) for item in self._items)
+            found += [extrapolated(samples, item, curves, call.family.factors) for item in items if len(item.rows)]
+        return found
 
 
-def _next_purchase(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, number: int) -> _Purchase:
+def _first_order(forecasts: Forecasts, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``(points, levels)`` shares to buy, and a mask of the points to measure in full instead.
+
+    Of many points that call for a full measurement, a few get it. The others have their lowest level measured or, if
+    there are features, wait for what those few show. In a batch a second round would hold up the calls that follow.
+    """
+    shares, posterior = forecasts.shortfall(unsure), forecasts.posterior
+    full = np.isinf(shares).any(axis=1)
+    (wanting,) = np.nonzero(full)
+    shares[full] = 0
+    if len(wanting) > FIRST_POINTS and not forecasts.call.device.in_batch:
+        waits = len(wanting) > 2 * FIRST_POINTS and all(map(posterior.has_features, posterior.observables))
+        others = wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / (WARM_UP if waits else FIRST_POINTS)) > 0]
+        full[others], shares[others, 0] = False, 0 if waits else 1 / AIM
+    return shares, full
+
+
+def _next_order(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, number: int) -> _Order:
     """Return a further round for the points ``left``, which have ``had`` some shares. In the end all are full."""
     call, nothing = forecasts.call, np.zeros(had.shape)
     if number <= (_MOST_ROUNDS if left.sum() > WARM_UP else 1):
@@ -157,15 +241,15 @@ def _next_purchase(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, numb
         full = np.isinf(lacking).any(axis=1) | (left & (left.sum() <= WARM_UP) & (had + lacking > 1).any(axis=1))
         lacking[full] = 0
         if number == 1 or lacking.mean(axis=1).sum() * call.price.shots / len(call.query.points) <= call.allowance:
-            return _Purchase(left, lacking, full, nothing)
-    return _Purchase(left, nothing, left, None)
+            return _Order(left, lacking, full, nothing)
+    return _Order(left, nothing, left, None)
 
 
-def _buy(
-    forecasts: Forecasts, sampler: AdaptiveSampler, purchase: _Purchase, sequel: Sequel, earlier: Sampled | None = None
-) -> Steps[tuple[_Purchase, Sampled | None, Sampled | None]]:
-    """Return the purchase as it was carried out, its samples, and those of any points that were measured ahead."""
-    unsure, shares, full, checks = purchase
+def _carry_out(
+    forecasts: Forecasts, sampler: AdaptiveSampler, order: _Order, sequel: Sequel, earlier: Sampled | None
+) -> Steps[tuple[np.ndarray, Sampled | None, Measurement | None]]:
+    """Return a mask of the points that were measured in full, all own samples, and those of any points ahead."""
+    unsure, shares, full, checks = order
     had = np.zeros(shares.shape) if earlier is None else sampler.shares_of(earlier)
     own = np.maximum(shares, np.outer(full, sampler.full()) - had)
 
@@ -174,35 +258,7 @@ def _buy(
 
     plan = None if checks is None else look_ahead(forecasts, sampler, unsure, own, checks)
     if plan and (both := (yield from sampler.measure_ahead(plan._replace(own=total(plan.own)), earlier))):
-        return purchase._replace(shares=plan.own, full=full & (not plan.instead)), *both
+        return full & (not plan.instead), *both
     if unsure.any():
-        return purchase, (yield from sampler.measure(total(shares), full, sequel, earlier)), None
-    return purchase, (yield from sampler.check(shares, sequel)), None
-
-
-def _first_purchase(call: Call, forecasts: Forecasts, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``(points, levels)`` shares to buy, and a mask of the points to measure in full instead.
-
-    Of many points that call for a full measurement, a few get it. The others have their lowest level measured or, if
-    there are features, wait for what those few show. In a batch a second round would hold up the calls that follow.
-    """
-    shares = forecasts.shortfall(unsure)
-    full = np.isinf(shares).any(axis=1)
-    (wanting,) = np.nonzero(full)
-    shares[full] = 0
-    if len(wanting) > _FULL_PER_JOB and not call.device.in_batch:
-        waits = len(wanting) > 2 * _FULL_PER_JOB and all(part.blocks for part in forecasts.parts)
-        others = wanting[np.arange(len(wanting)) % math.ceil(len(wanting) / (WARM_UP if waits else _FULL_PER_JOB)) > 0]
-        full[others], shares[others, 0] = False, 0 if waits else _MOST_SHARE
-    return shares, full
-
-
-def _answer(forecasts: Forecasts, left: np.ndarray, sampled: Sampled) -> np.ndarray:
-    """Answer those of the points ``left`` that are now sure, and return a mask of the others."""
-    if not left.any():
-        return left
-    forecasts.update()
-    served, measured = left & forecasts.sure(TOLERANCE), sampled.samples.basis_shots.any(axis=(1, 2))
-    forecasts.write(served & measured, Method.CONDITIONED)
-    forecasts.write(served & ~measured, Method.LOCAL)
-    return left & ~served
+        return full, (yield from sampler.measure(total(shares), full, sequel, earlier)), None
+    return full, (yield from sampler.check(shares, sequel)), None

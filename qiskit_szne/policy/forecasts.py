@@ -1,138 +1,130 @@
-"""The forecasts of all observables at a call's points, kept up to date as those are measured."""
+"""A posterior at a call's points: what it predicts, whether that is sure enough, and what it lacks."""
 
 from __future__ import annotations
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..paulis import positions
-from ..shots.measurement import Measurement
-from ..shots.samples import Samples
-from ..surrogates.check import surprise
-from ..surrogates.rule import TOLERANCE
+from ..execution.packing import LEAST_UNIT
+from ..extrapolation.curves import Extrapolation
+from ..extrapolation.uncertainty import uncertainty_of
+from ..paulis import Observable
+from ..shots.rule import AIM, LEAST_SHARE, is_sure, levelled
+from ..surrogates.design import LEADING, spread_efforts
+from ..surrogates.prediction import Prediction, RidgePredictor
+from .answers import Answer, Method
 from .call import Call
-from .measuring import fill_extrapolated
-from .observable_forecast import ObservableForecast
-from .query import Item, Method, terms_of
-from .sampling import Sampled
-from .stored import stored_rounds, take
+from .family import WARM_UP
+from .posterior import Posterior, Predictor
+from .query import Item
 
-_RECALLED_ROWS = 64
-"""Stored samples are taken about this many at a time, so that a long run's do not crowd each other out of memory."""
+
+def answer_of(
+    item: Item, method: Method, estimate: Prediction, curves: Extrapolation, factors: np.ndarray, taken_at: float
+) -> Answer:
+    """Return the item's estimate with the uncertainty of the ``curves`` by which its terms were extrapolated."""
+    uncertainty = uncertainty_of(curves, item.observable.coeffs, factors[0])
+    return Answer(item.rows, method, estimate, uncertainty, frozenset(curves.forms.tolist()), factors, taken_at)
+
+
+class Forecast(NamedTuple):
+    """What a predictor says of one item's values, and the variances that conventional ZNE has there."""
+
+    item: Item
+    predictor: Predictor
+    prediction: Prediction
+    zne: np.ndarray
 
 
 class Forecasts:
-    """The forecasts for ``items`` at ``points``. Masks such as ``where``, and the items' points, index ``points``."""
+    """The forecasts of ``items`` at ``points`` by a posterior of their observables. Masks are over those points.
 
-    def __init__(self, call: Call, points: np.ndarray, items: list[Item]) -> None:
-        self.call, self.family, self.points, self.items, self.terms = call, call.family, points, items, terms_of(items)
-        self.parts = [ObservableForecast(call, points, item, items, self.terms) for item in items]
-        call.answers.factors = call.family.factors
+    Attributes:
+        parts: The forecasts of the items that have one.
+        unknown: A mask of the points at which some value has none.
+    """
 
-    def _at(self, points: np.ndarray) -> Forecasts:
-        """Return the forecasts of the same observables at points that nobody has asked for, before any update."""
-        rows = np.arange(len(points))
-        return Forecasts(self.call, points, [Item(item.observable, rows, rows) for item in self.items])
+    def __init__(self, call: Call, posterior: Posterior, points: np.ndarray, items: list[Item]) -> None:
+        self.call, self.family, self.posterior, self.points, self.items = call, call.family, posterior, points, items
+        self.parts, self.unknown = list[Forecast](), np.zeros(len(points), dtype=bool)
+        for item, predictor in zip(items, posterior.predictors, strict=True):
+            if predictor is None:
+                self.unknown[item.points] = True
+            else:
+                at = points[item.points]
+                zne = predictor.zne_variances(at) / call.query.shots
+                self.parts.append(Forecast(item, predictor, predictor.predict(at), zne))
+        relative = [part.zne / _size(part.item.observable) for part in self.parts]
+        self._mean = np.concatenate(relative).mean() if relative else 0.0
 
-    def update(self) -> None:
-        """Forecast all points from all that is known now."""
-        for part in self.parts:
-            part.update()
+    def allowed(self, observable: Observable, zne: np.ndarray) -> np.ndarray:
+        """Return the variances to aim for, where conventional ZNE has these."""
+        return levelled(zne, self._mean * _size(observable))
 
-    def sure(self, tolerance: float) -> np.ndarray:
+    def _ratios(self, part: Forecast) -> np.ndarray:
+        return part.prediction.variances / self.allowed(part.item.observable, part.zne)
+
+    def sure(self) -> np.ndarray:
         """Return a mask of the points at which every value may be answered."""
-        sure = np.ones(len(self.points), dtype=bool)
+        sure = ~self.unknown
         for part in self.parts:
-            np.logical_and.at(sure, part.item.points, part.sure(tolerance))
+            np.logical_and.at(sure, part.item.points, is_sure(self._ratios(part), 1))
         return sure
 
     def shortfall(self, where: np.ndarray) -> np.ndarray:
-        """Return the ``(points, levels)`` shares of ZNE's shots that make the marked points sure, or infinity."""
+        """Return the ``(points, levels)`` shares of ZNE's shots that make the marked points sure.
+
+        They are infinite at a point that has no forecast, or that nothing short of a full measurement will fix. Of many
+        observables the least certain decide, and any that they leave unsure are served by a further round.
+        """
         shares = np.zeros((len(self.points), len(self.family.factors)))
-        for part in self.parts:
-            np.maximum.at(shares, part.item.points, part.shortfall(where[part.item.points]))
+        shares[where & self.unknown] = np.inf
+        excesses = [(self._ratios(part) - AIM).clip(0) * where[part.item.points] for part in self.parts]
+        ranked = sorted(zip(self.parts, excesses, strict=True), key=lambda pair: -pair[1].sum())
+        for number, (part, excess) in enumerate(ranked):
+            is_ridge = isinstance(part.predictor, RidgePredictor)
+            if (rows := excess > 0).any() and (number < LEADING or not is_ridge):
+                np.maximum.at(shares, part.item.points[rows], self._lacking(part, rows))
         return shares
 
-    def _observed(self, sampled: Sampled) -> list[tuple[ObservableForecast, np.ndarray, Samples]]:
-        """Return each part with the values at whose points it was measured, each point once, and their samples."""
-        (samples, equivalents), found = sampled, []
-        for number, part in enumerate(self.parts):
-            points, rows = np.unique(part.item.points, return_index=True)
-            taken = samples.shots[points, 0][:, positions(part.observable.terms, samples.terms)].all(axis=1)
-            seen = samples.of(part.observable, points[taken], equivalents[points[taken], number])
-            found.append((part, rows[taken], seen))
+    def _lacking(self, part: Forecast, rows: np.ndarray) -> np.ndarray:
+        """Return the shares for some of a part's values. Where a few points would fix all, only those take shots."""
+        call, predictor, points = self.call, part.predictor, self.points[part.item.points[rows]]
+        limits, levels = AIM * self.allowed(part.item.observable, part.zne[rows]), np.ones(len(self.family.factors))
+        if not isinstance(predictor, RidgePredictor):
+            # Shots are rounded up to whole circuits, so that a rerun's rounding errors do not change them.
+            lowest = np.ceil(predictor.lowest_shots(points, limits) / LEAST_UNIT) * LEAST_UNIT / call.query.shots
+            shares = np.zeros((len(points), len(levels)))
+            shares[:, 0] = np.where(lowest <= 1, np.maximum(lowest, LEAST_SHARE), np.inf)
+            return shares
+        misfit = predictor.misfit[-1]
+        variances = part.prediction.variances[rows] - misfit
+        wanted = (limits - misfit) / variances
+        if len(points) > WARM_UP:  # A large misfit may be a lack of samples, so they are doubled before more is spent.
+            wanted = np.where(misfit > limits / 2, np.minimum(limits / variances, 1) / 2, wanted)
+        if self.family.shares_out_levels(call.options.extrapolator):
+            levels = predictor.level_shares(call.query.shots)
+        least = (self.family.circuit.fixed_unit(call.query.shots) or LEAST_UNIT) / (call.query.shots * levels.min())
+        efforts = spread_efforts(predictor.errors, points, part.zne[rows], wanted, least)
+        if efforts.mean() * levels.mean() >= 1:
+            return np.full((len(points), len(levels)), np.inf)
+        each = call.price.shots / len(call.query.points)
+        floor = min(max(LEAST_SHARE, call.device.job_shots / each / levels.mean()), 1)
+        return np.outer(efforts * max(floor / efforts.sum(), 1), levels)
+
+    def answers(self, where: np.ndarray, measured: np.ndarray | None = None) -> list[Answer]:
+        """Answer the marked points by their forecasts. ``measured`` marks the levels that the call measured at each."""
+        found = []
+        measured = np.zeros((len(where), len(self.family.factors)), dtype=bool) if measured is None else measured
+        for method, wanted in ((Method.LOCAL, ~measured.any(axis=1)), (Method.CONDITIONED, measured.any(axis=1))):
+            for item, predictor, prediction, _ in self.parts if (wanted & where).any() else ():
+                if (own := (wanted & where)[item.points]).any():
+                    rest = predictor.extrapolation, self.family.factors, self.posterior.taken_at(item.observable.terms)
+                    answer = answer_of(item.where(own), method, prediction.where(own), *rest)
+                    found.append(answer._replace(measured=measured[item.points[own]]))
         return found
 
-    def check(self, sampled: Sampled, ahead: Sampled | None) -> tuple[float, list[float]]:
-        """Return the worst surprise of the lowest levels, and the miss of the highest level if that was measured."""
-        own, more = self._observed(sampled), []
-        if ahead is not None:
-            (further := self._at(ahead.samples.points)).update()
-            more = further._observed(ahead)
-        squares = np.concatenate([part.squared_misses(rows, seen) for part, rows, seen in own + more])
-        jobs = [(part, seen.extended(more[i][2]) if more else seen) for i, (part, _, seen) in enumerate(own)]
-        misses = [miss for part, seen in jobs if (miss := part.decay_miss(seen)) is not None]
-        worst = surprise(squares.max(), tests=len(squares)) if len(squares) else 0.0
-        return worst, [float(np.mean(misses))] if misses else []
 
-    def forget(self) -> None:
-        local = self.family.local
-        local.checks.reset()
-        local.by_observable |= {key: memory.emptied() for key, memory in local.by_observable.items()}
-        self.family.decay.clear()
-
-    def _note(self, samples: Measurement, full: np.ndarray) -> None:
-        local = self.family.local
-        if full.any():
-            self.family.decay.add(samples.terms, samples.decay(full))
-        earlier = 0.0 if local.readout is None else local.readout
-        local.readout = np.where(samples.readout, samples.readout * (1 - samples.own_readout_share), earlier)
-        local.provenance = local.provenance or self.call.device.provenance()
-
-    def remember(self, sampled: Sampled, full: np.ndarray, ahead: Sampled | None) -> None:
-        """Keep the samples, instead of any that were pooled into them. The points in ``full`` also show the decay."""
-        for part, _, seen in self._at(ahead.samples.points)._observed(ahead) if ahead else ():
-            part.remember(seen)
-        self._note(sampled.samples, full)
-        for part, _, seen in self._observed(sampled):
-            part.remember(seen)
-
-    def recall(self) -> np.ndarray:
-        """Take an earlier release's samples from the store until all points are sure, and return a mask of those.
-
-        A point that such a run has paid for counts as sure, whatever its rule was.
-        """
-        call, local = self.call, self.family.local
-        while True:
-            paid = np.array([(call.query.shots, point.tobytes()) in local.recalled for point in self.points])
-            if (sure := self.sure(TOLERANCE) | (paid & self.sure(math.inf))).all():
-                return sure
-            rounds, rows = stored_rounds(call, self.terms), 0
-            while rows < _RECALLED_ROWS and (stored := next(rounds, None)) is not None:
-                self._recall(take(call, stored), stored.reference_shots)
-                rows += len(stored.samples)
-            if not rows:
-                return sure
-            self.update()
-
-    def _recall(self, samples: Measurement, shots: int) -> None:
-        local, (rows,) = self.family.local, np.nonzero(samples.shots[:, 0].all(axis=1))
-        equivalents = Sampled.of(samples, [part.observable for part in self.parts]).equivalents
-        self._note(samples, samples.complete)
-        for number, part in enumerate(self.parts):
-            part.recall(samples.of(part.observable, rows, equivalents[rows, number]).whole_levels())
-        local.recalled |= {(shots, point.tobytes()) for point in samples.points[rows]}
-        local.checks.postpone(len(rows))
-
-    def write(self, where: np.ndarray, method: Method) -> None:
-        """Answer the marked points by their forecasts."""
-        for part in self.parts:
-            part.write(where[part.item.points], method)
-
-    def write_measured(self, where: np.ndarray, samples: Measurement) -> None:
-        """Answer the marked points from all their levels."""
-        if where.any():
-            fit = self.family.extrapolation(self.call.options.extrapolator, self.terms, samples.shots[where])
-            for item in self.items:
-                fill_extrapolated(self.call.answers, samples, item.where(where[item.points]), fit, self.family.factors)
+def _size(observable: Observable) -> float:
+    return float(observable.coeffs @ observable.coeffs)

@@ -14,9 +14,12 @@ import numpy as np
 from ..execution.packing import LEAST_UNIT
 from ..seeding import derive_seed
 from ..shots.allocation import EFFORTS
+from ..shots.rule import AIM, LEAST_SHARE, TOLERANCE
+from ..shots.table import RECENT_ROWS
+from ..surrogates.design import LEADING, variance_left
 from ..surrogates.prediction import RidgePredictor
-from ..surrogates.rule import AIM, LEAST_SHARE, TOLERANCE, evened, variance_left
 from ..surrogates.spot_checks import LONGEST_INTERVAL
+from .family import WARM_UP
 from .forecasts import Forecasts
 from .sampling import AdaptiveSampler, Ahead
 
@@ -24,14 +27,12 @@ _TO_COME = 4
 """A caller is expected to ask for this many times the points that it has so far. A first call buys nothing ahead."""
 _SHARED = 0.5
 """Later points would cost this share of what each lacks, as they help each other. At 1 SPSA is up to 20% dearer."""
-_TARGETS = 64
+_TARGETS = 2 * LONGEST_INTERVAL
 """The next calls are judged at this many points, twice as many as there are to the next spot check."""
-_FEWEST_POINTS, _MOST_POINTS = 4, 128
-"""A job takes so many further points. With more, the memory would hold under eight jobs."""
+_MOST_POINTS = RECENT_ROWS // 8
+"""A job takes at most so many further points, so that the table holds those of eight jobs."""
 _WIDTHS = (1, 2, 3, 5)
 """The points are tried at these multiples of the caller's own spread. A wider one shows slopes from fewer shots."""
-_MOST_OBSERVABLES = 4
-"""The plan goes by this many of the least certain observables, as each takes its own eigendecompositions."""
 
 
 class _Outlook(NamedTuple):
@@ -66,14 +67,13 @@ def look_ahead(
     further points fix its ``unsure`` ones for less, it keeps only the checks and a little at one point.
     """
     call, ridges = forecasts.call, [p.predictor for p in forecasts.parts if isinstance(p.predictor, RidgePredictor)]
-    if len(ridges) < len(forecasts.parts) or not sampler.allocator.uneven:
+    if len(ridges) < len(forecasts.items) or not sampler.allocator.uneven:
         return None
     if call.device.in_batch or call.family.training.refusal:  # a batch's next calls do not wait for this one
         return None
-    if call.family.local.trail.count + len(unsure) < 2:  # one point shows no step
+    if call.family.trail.count + len(unsure) < 2:  # one point shows no step
         return None
-    call.invests |= bool(unsure.any())
-    planner = _Planner(forecasts.points, unsure, sampler, ridges)
+    planner = _Planner(forecasts, unsure, sampler, ridges)
     options = [planner.best(own, design) for design in planner.designs if planner.horizon]
     if planner.shots(own - checks) > call.device.job_worth:
         fewer, row = checks.copy(), own.sum(axis=1).argmax()
@@ -83,7 +83,7 @@ def look_ahead(
         return None
     best, without = min(options, key=lambda each: each.price), planner.price_without(own)
     if best.price < without and best.effort < planner.least:
-        some = best.design[: max(int(len(best.design) * best.effort / planner.least), _FEWEST_POINTS)]
+        some = best.design[: max(int(len(best.design) * best.effort / planner.least), WARM_UP + 1)]
         best = planner.best(best.own, some, planner.least, instead=best.instead)
     return Ahead(best.design, best.effort * planner.levels, best.own, best.instead) if best.price < without else None
 
@@ -99,11 +99,11 @@ class _Planner:
     """
 
     def __init__(
-        self, points: np.ndarray, unsure: np.ndarray, sampler: AdaptiveSampler, ridges: list[RidgePredictor]
+        self, forecasts: Forecasts, unsure: np.ndarray, sampler: AdaptiveSampler, ridges: list[RidgePredictor]
     ) -> None:
         self._call = call = sampler.call
-        self._points = points
-        family, trail, shots, size = call.family, call.family.local.trail, call.query.shots, len(call.query.points)
+        self._forecasts, self._points = forecasts, (points := forecasts.points)
+        family, trail, shots, size = call.family, call.family.trail, call.query.shots, len(call.query.points)
         rng = np.random.default_rng(derive_seed(family.seed, "ahead", trail.count, points))
         self.horizon = min(_TO_COME * trail.count, max(LONGEST_INTERVAL, size))
         centre, steps = trail.guess(points, max(self.horizon, size), _TARGETS + _MOST_POINTS, rng)
@@ -111,7 +111,7 @@ class _Planner:
         designs = (centre + width * steps[_TARGETS:] for width in _WIDTHS)
         self.designs = [each[allowed] for each in designs if (allowed := family.circuit.allows(each)).any()]
         outlooks = sorted(map(self._outlook, ridges), key=lambda each: -each.variances.mean())
-        self._outlooks, self.levels = outlooks[:_MOST_OBSERVABLES], np.ones(len(family.factors))
+        self._outlooks, self.levels = outlooks[:LEADING], np.ones(len(family.factors))
         if family.shares_out_levels(call.options.extrapolator):
             self.levels = np.max([each.ridge.level_shares(shots) for each in self._outlooks], axis=0)
         self._effort_shots = sampler.shots_for(self.levels)
@@ -123,8 +123,8 @@ class _Planner:
         return ridge.zne_variances(points) / self._call.query.shots
 
     def _outlook(self, ridge: RidgePredictor) -> _Outlook:
-        later, now = np.split(self._zne(ridge, self._targets), [_TARGETS])
-        return _Outlook(ridge, ridge.predict(self._targets).variances / (AIM * np.append(later, evened(now))))
+        allowed = self._forecasts.allowed(ridge.observable, self._zne(ridge, self._targets))
+        return _Outlook(ridge, ridge.predict(self._targets).variances / (AIM * allowed))
 
     def shots(self, shares: np.ndarray) -> float:
         """Return about how many shots these ``(points, levels)`` shares take."""
@@ -136,7 +136,7 @@ class _Planner:
         measured = self._points[efforts > 0]
         for ridge, variances in self._outlooks:
             given = measured, self._zne(ridge, measured) / efforts[efforts > 0]
-            left = variance_left(ridge, design, self._zne(ridge, design), self._targets, given)
+            left = variance_left(ridge.errors, design, self._zne(ridge, design), self._targets, given)
             ratios = np.maximum(ratios, variances * left)
         later, now = np.hsplit(ratios, [_TARGETS])
         # A point with r times the variance that it may have lacks an effort of 1 - 1/r, and a call takes one job.
@@ -154,7 +154,5 @@ class _Planner:
         """Return the design's cheapest effort. ``instead`` of the call's own shots, it has to fix the call's points."""
         later, sure = self._after(own, design)
         now = self.shots(own) + EFFORTS * len(design) * self._effort_shots
-        prices = np.where(
-            (now <= self._call.allowance) & (least <= EFFORTS) & (sure | (not instead)), now + later, np.inf
-        )
+        prices = np.where((now <= self._call.stake) & (least <= EFFORTS) & (sure | (not instead)), now + later, np.inf)
         return _Option(prices.min(), own, design, EFFORTS[prices.argmin()], instead)

@@ -10,16 +10,19 @@ import numpy as np
 from ..circuits.folded import method_for
 from ..extrapolation.decay import DecayData, pooled_rates
 from ..extrapolation.noise_factors import ODD, factors_for, mismatched
+from ..extrapolation.significance import ALARM, surprise
 from ..paulis import Term
 from .call import Context
 
 logger = logging.getLogger(__name__)
 
 _MOST_CHANGES = 3
-"""Data change the factors at most this often. Each change clears the local surrogates, so an optimiser that wanders
+"""Data change the factors at most this often. Each change clears the table, so an optimiser that wanders
 between rates must not cause changes for ever."""
-_SIGNAL = 25.0
-"""Data say nothing about the rate if their squared signal over noise, summed over terms and points, is below this."""
+
+
+class Refolded(Exception):
+    """The noise factors have changed in the middle of some work, which has to begin again."""
 
 
 def may_tune(context: Context) -> bool:
@@ -43,7 +46,7 @@ def tune_to_data(context: Context, terms: tuple[Term, ...], data: DecayData | No
     family, factors = context.family, context.family.factors
     data = family.decay.data(terms, len(factors)) if data is None else data
     signal = np.maximum(data.gram[:, 0, 0] - data.count - 2 * np.sqrt(2 * data.count), 0)
-    if signal.sum() < _SIGNAL:
+    if surprise(signal.sum()) < ALARM:  # Data with no clear signal say nothing about the rate.
         return False
     rates, stds = pooled_rates(factors, data, family.circuit.expected_rate(terms))
     rate, std = (float(np.average(each, weights=signal)) for each in (rates, stds))

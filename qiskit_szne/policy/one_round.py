@@ -12,20 +12,23 @@ import numpy as np
 
 from ..execution.needs import Steps
 from ..worker import Sequel
-from .call import Call, Pending
-from .measuring import covariance_entries, even_need, open_values, write
+from .call import Call, Pending, Reply
+from .measuring import covariance_entries, even_need, open_values, take_in
 from .noise_factors import may_tune, tune_to_errors
 from .query import terms_of
+from .training import trained_answers
 
 _MOST_ENTRIES = 1 << 28
 """One round holds at most this many covariances, which is 2 GB."""
 
 
-def measure_at_once(call: Call, pending: Pending) -> Steps[Pending]:
-    """Measure all levels of every open value with conventional ZNE's shots, and a readout calibration of their own."""
+def measure_at_once(call: Call, pending: Pending) -> Steps[Reply]:
+    """Measure all that no trained surrogate gives, with ZNE's shots and a readout calibration of its own."""
     family, query = call.family, call.query
     # No surrogate is checked against the device here, so none of its levels may stand beside measured ones.
-    pending = Pending(pending.unknown + [item for item, _ in pending.partial], pending.outside, [])
+    found, left = Reply([], pending) if call.options.strategy == "zne" else trained_answers(call, pending, whole=True)
+    if not any(pending := left):
+        return Reply(found, left)
     items, levels = open_values(call, pending)
     if query.precision and may_tune(call):
         tune_to_errors(call, terms_of(items))
@@ -38,5 +41,5 @@ def measure_at_once(call: Call, pending: Pending) -> Steps[Pending]:
         )
     parts, points = [item._replace(points=np.searchsorted(asked, item.points)) for item in items], query.points[asked]
     need = even_need(call, parts, levels, points, query.shots)
-    write(call, pending, (yield replace(need, sequel=Sequel.NONE, recalibrate=True)), points, parts)
-    return Pending([], [], [])
+    samples = yield replace(need, sequel=Sequel.NONE, recalibrate=True)
+    return Reply(found + take_in(call, pending, samples, parts), Pending([], [], []))

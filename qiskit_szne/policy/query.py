@@ -1,10 +1,9 @@
-"""The values asked of one family in one call, and the answers as they are filled in."""
+"""The values asked of one family in one call, and what conventional ZNE takes for them."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +11,8 @@ import numpy as np
 from ..execution.ledger import Cost
 from ..execution.prices import Prices, price, work_size
 from ..execution.splitting import Size
-from ..extrapolation.uncertainty import Uncertainty
 from ..options import shots_for
 from ..paulis import Observable, Term, all_terms, group_terms, term_sizes
-from ..surrogates.prediction import Prediction
 from .family import Family
 
 
@@ -27,7 +24,7 @@ class Item(NamedTuple):
     rows: np.ndarray
 
     def where(self, keep: np.ndarray) -> Item:
-        return Item(self.observable, self.points[keep], self.rows[keep])
+        return self if keep.all() else Item(self.observable, self.points[keep], self.rows[keep])
 
 
 @dataclass(frozen=True)
@@ -95,51 +92,3 @@ def zne_size(query: Query, items: Sequence[Item], family: Family, prices: Prices
 def price_of(query: Query, items: Sequence[Item], family: Family, prices: Prices | None) -> Cost:
     """Return what conventional ZNE takes for ``items``."""
     return price(prices, zne_size(query, items, family, prices))
-
-
-class Method(IntEnum):
-    """How a value was found."""
-
-    EXACT = 0
-    GLOBAL = 1
-    LOCAL = 2
-    LEVELS = 3
-    CONDITIONED = 4
-    ZNE = 5
-
-
-METHOD_NAMES = np.array([method.name.lower() for method in Method], dtype=object)
-SOURCES = np.array(["surrogate", "surrogate", "surrogate", "hybrid", "hybrid", "measured"])
-
-
-class Answers:
-    """The answers to a query, as arrays over its values. They leave out the observables' constants.
-
-    Attributes:
-        readout: The variance from the readout calibration, which ``variances`` leaves out.
-        measured: ``(values, levels)`` marks the levels that were measured at that value's point.
-        uncertainty: The ``(values, 3)`` uncertainty of the extrapolation, as the fields of :class:`Uncertainty`.
-        factors: The noise factors that were in force when the values were found.
-        forms: The names of the curves that were used to extrapolate.
-        baseline: The circuits that conventional ZNE would have run for the values, if any.
-        job_ids: The service's ids of the jobs that measured for the query.
-    """
-
-    def __init__(self, size: int, levels: int) -> None:
-        self.values, self.variances, self.readout = np.zeros((3, size))
-        self.levels, self.level_variances = np.zeros((2, size, levels))
-        self.methods = np.zeros(size, dtype=np.int8)
-        self.measured = np.zeros((size, levels), dtype=bool)
-        self.forms: set[str] = set()
-        self.uncertainty = np.zeros((size, 3))
-        self.factors: np.ndarray | None = None
-        self.baseline: Size | None = None
-        self.job_ids: tuple[str, ...] = ()
-
-    def predicted(self, rows: np.ndarray, prediction: Prediction, method: Method, uncertainty: Uncertainty) -> None:
-        self.values[rows], self.variances[rows], self.readout[rows], *levels = prediction
-        self.levels[rows], self.level_variances[rows] = levels
-        self.methods[rows], self.uncertainty[rows] = method, uncertainty
-
-    def note(self, rows: np.ndarray | int, uncertainty: Uncertainty) -> None:
-        self.uncertainty[rows] = uncertainty

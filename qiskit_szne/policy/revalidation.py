@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import logging
 import secrets
+import time
 from dataclasses import replace
 
 import numpy as np
 
 from ..execution.needs import Steps
-from ..extrapolation.decay import ALARM
+from ..extrapolation.significance import ALARM
 from ..surrogates.ridge import RidgeModel
 from ..surrogates.trained import GlobalSurrogate
 from ..surrogates.training_runs import TrainingRun
-from .call import Call, Context, Pending
+from .call import Call, Context, Pending, Reply
+from .recording import note_drift
 from .ridge_trainer import RidgeTrainer
 from .shadow_trainer import ShadowTrainer
 
@@ -42,7 +44,7 @@ def recheck(context: Context, run: TrainingRun, allowance: float = np.inf, *, re
     if run.drifted:
         factors = context.family.factors[run.surrogate.demoted]
         logger.warning("The device has drifted: noise factors %s are measured again.", factors)
-        context.family.forget_recent()
+        note_drift(context, time.time())
     return True
 
 
@@ -70,20 +72,20 @@ def _ruling(old: GlobalSurrogate, new: GlobalSurrogate) -> GlobalSurrogate:
     return replace(new, demoted=watched & ~unmoved | ~watched)
 
 
-def revalidate(call: Call, pending: Pending) -> Steps[Pending]:
+def revalidate(call: Call, pending: Pending) -> Steps[Reply]:
     training, every = call.family.training, call.options.validation.every
     if not call.online or not training.surrogates:
-        return pending
+        return Reply([], pending)
     live = [run for run in training.runs if run.surrogate and not run.surrogate.demoted.all()]
     periodic = every is not None and training.since_validation >= every
     due = live if periodic else [run for run in live if _recalibrated(call, run)]
-    share, done = min(call.allowance, call.shots_left) / max(len(due), 1), True
+    share, done = min(call.allowance, call.shots_left) / len(due) if due else 0, True
     for run in due:
         done &= yield from recheck(call, run, share, replayable=True)
     if periodic and done:
         training.since_validation = 0
     training.since_validation += 1
-    return pending
+    return Reply([], pending)
 
 
 def _recalibrated(call: Call, run: TrainingRun) -> bool:

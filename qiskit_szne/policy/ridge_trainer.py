@@ -1,310 +1,247 @@
-"""Training ridge surrogates: rounds of measurement until they validate, or the allowance is used up."""
+"""Training a ridge surrogate: the loop makes a box sure, and a check on fresh points then validates each level."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..execution.ledger import Cost
 from ..execution.needs import Steps
 from ..execution.stored import StoredRound
-from ..extrapolation.curves import Extrapolation
-from ..extrapolation.level_prior import LevelPrior
-from ..paulis import Observable, positions
 from ..seeding import derive_seed
+from ..shots.rule import is_misfit, is_sure
 from ..shots.samples import Samples
+from ..shots.table import CHECK, MOST_ROWS, TRAINING, Batch
 from ..surrogates.check import Validation, validate
-from ..surrogates.design import (
-    FEW_PARAMETERS,
-    Demand,
-    RoundSize,
-    Schedule,
-    adapted_check,
-    check_size,
-    make_schedule,
-    round_of,
-    worth,
-)
-from ..surrogates.domain import most_informative
-from ..surrogates.features import FeatureSet, Monomial
-from ..surrogates.fitting import Classes, choose_features, refitted
-from ..surrogates.paper.regression import truncated_monomials
-from ..surrogates.prediction import RidgePredictor
-from ..surrogates.residual import WIDENING
+from ..surrogates.design import TRIAL_POINTS
+from ..surrogates.fitting import Classes, refitted
+from ..surrogates.paper.regression import PAPER_POINTS, truncated_monomials
 from ..surrogates.ridge import Block, Features, RidgeModel
-from ..surrogates.rule import AIM, TRIAL_POINTS, is_sure, least_effort
-from ..surrogates.trained import GlobalSurrogate, Predictor
-from .noise_factors import may_tune, tune_to_data
-from .stored import ends_in_a_check, stored_training, take
+from ..surrogates.trained import GlobalSurrogate, zne_variance
+from .acquisition import Purchase, acquire, buy_round
+from .box import BoxGoal, room_for
+from .noise_factors import Refolded, may_tune, tune_to_data
+from .posterior import Fit, Posterior, fit, fit_ridge
+from .recording import batch_of, stored_checks, take
 from .structure import angle_counts
 from .trainer import Trainer
-from .training_rounds import TrainingRounds
+from .training_rounds import RoundSize, TrainingRounds
 
-_MAX_CHECKS = 4
-"""Training takes at most this many checks. They are pooled, so a level that has failed so many is not just unlucky."""
-_TYPICAL_MOST_ROUNDS = 8
-"""The plan's upper figure assumes this many rounds, as the data at least double in a round that searches."""
-_DESIGNED_CLASSES = 64
-"""Training points are placed for at most this many kinds of term, as each costs a matrix inversion."""
-_WORTH_SEARCHING = 0.4
-"""A misfit above this share of what the precision allows starts a search, as it would use up training's margin."""
+WITHOUT_TRAINING = 2.5
+"""The other routes undercut conventional ZNE by about this factor, beside what uneven bases save."""
+_DOUBLINGS = 3
+"""Training may double its expected shots so many times, and repeat its check as often. If that finds nothing, no
+feature in reach explains the misfit."""
 _STILL_FALLING = 0.75
-"""Doubling the data must cut a misfit to this share, or no feature in reach explains it."""
-_RECHECK = 0.7
-"""A recheck takes this share of a full check's shots: enough to see a change that matters, and less than training."""
-_WATCHED = 12
-"""Up to this many observables are each trained for. More are trained for together, as one sum of their terms."""
-_POOL = 8192
-"""The most informative points are picked from about this many at most, whose leverage takes a fraction of a second."""
+"""Doubling the data must cut a misfit to this share, or the search for features ends."""
 
 
 @dataclass
 class RidgeTrainer(Trainer):
-    """The trainer of ridge surrogates. ``classes`` is None for the paper's regression surrogate."""
+    """The trainer of ridge surrogates. ``classes`` is None for the paper's regression surrogate.
+
+    ``points`` are those of a call, which are to be sure beside the rest of the domain.
+    """
 
     classes: Classes | None = None
-    demand: Demand = field(default_factory=Demand)
+    points: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._grows = self.classes is not None and self.options.training.points is None
+        self._start, self._limit, self._checks, self._misfit = self.context.account.charged, math.inf, 0, math.inf
 
     @cached_property
-    def schedule(self) -> Schedule:
-        sizes = self.family.num_parameters, len(self.family.factors), self.shots
-        return make_schedule(self.options, self.classes, self.run.observables, *sizes, self.demand)
-
-    @property
-    def _needs_first_round(self) -> bool:
-        """Whether the first round is due. A run of fixed size that was trained for a coarser precision repeats it."""
-        return self.run.data is None or (not self.schedule.grows and self.run.surrogate is not None)
-
-    @cached_property
-    def rounds(self) -> TrainingRounds:
+    def _rounds(self) -> TrainingRounds:
         return TrainingRounds(self.context, self.run.observables, self.shots, as_printed=self.classes is None)
 
-    def costs(self) -> tuple[Cost, Cost, Cost]:
-        """Return the least, the expected and the most that is still to be spent."""
-        schedule, data = self.schedule, self.run.data
-        if self.is_stored:
-            return Cost(), Cost(), Cost()
-        least = self.rounds.cost(schedule.check).plus(self.rounds.cost(schedule.first), int(self._needs_first_round))
-        done = schedule.check.rows * schedule.check.shots
-        done += (
-            schedule.first.rows * schedule.first.shots
-            if data is None
-            else int(data.shots.mean(axis=1).max(axis=1).sum())
-        )
-        totals = []
-        for total, rounds in ((schedule.expected, 1), (schedule.most, _TYPICAL_MOST_ROUNDS)):
-            each = max(total - done, 0) / rounds
-            rows = min(math.ceil(each / schedule.first.shots), schedule.most_rows // rounds)
-            more = self.rounds.cost(RoundSize(rows, 0, math.ceil(each / rows))) if rows else Cost()
-            totals.append(least.plus(more, rounds))
-        return least, totals[0], totals[1]
-
-    def train(self, allowance: float = math.inf) -> Steps[None]:
-        """Train until done. No round starts unless it, and a check after it, fit in ``allowance`` shots."""
-        run, schedule, account = self.run, self.schedule, self.context.account
-        if self._recall():
-            return
-        start, most = account.charged, self.costs()[2].shots
-
-        def fits(limit: float, *steps: RoundSize) -> bool:
-            return account.charged - start + sum(self.rounds.cost(step).shots for step in steps) <= limit
-
-        if self._needs_first_round:
-            if not fits(allowance, schedule.first, schedule.check):
-                return
-            yield from self._grow(schedule.first, None)
-            if schedule.grows and self._changes_factors():
-                return  # the run is void, and whoever asked for it starts again
-        checks, check_rows, last_misfit = 0, 0, math.inf
-        checked_features: list[tuple[Monomial, ...]] = []
-        while True:
-            draft, fit = self._fit()
-            check = adapted_check(schedule.check, draft) if schedule.grows else schedule.check
-            rows, predictors = len(draft.data), self._predictors(draft, fit) if schedule.grows else []
-            # A misfit is searched for while it falls. Until a check has failed, only a clear one counts.
-            misfits = [(each.misfit if checks else each.floor)[-1] / self._allowed(each) for each in predictors]
-            misfit = max(misfits, default=0.0)
-            falling, last_misfit = misfit < _STILL_FALLING * last_misfit or rows < 4 * schedule.first.rows, misfit
-            # With a given threshold the first round may do, whatever the precision asks.
-            postponed = self.options.validation.threshold is not None and not checks
-            step = None
-            if predictors and not postponed:
-                step = self._next_round(predictors, check, search=misfit > _WORTH_SEARCHING and falling)
-            if step is not None and rows + step.rows <= schedule.most_rows and fits(most, step, check):
-                if not fits(allowance, step, check):
-                    return
-                yield from self._grow(step, predictors[0])
-                check_rows = 0
-                continue
-            if not fits(allowance, check):
-                return
-            if checks and not fits(most, check):
-                break
-            checks += 1
-            fresh, readout = yield from self.rounds.measure(self.draw(check.points, self.rng("check")), check)
-            # Checks of the same features are pooled, or by trying again anything would pass in the end.
-            if (features := _features(draft)) != checked_features:
-                check_rows, checked_features = 0, features
-            check_rows += len(fresh)
-            surrogate = self.conclude(draft, fresh, readout, check_rows)
-            # A surrogate that fails with no sign of a misfit in its samples may have been unlucky.
-            hopeful = postponed or misfit < 2 * _WORTH_SEARCHING
-            if not (schedule.grows and hopeful and checks < _MAX_CHECKS) or self._holds(surrogate):
-                break
-        run.finished_at = self.precision
-
-    @property
-    def is_stored(self) -> bool:
-        """Whether the store has an earlier release's training for these terms that ran to its check."""
-        return self.run.data is None and self._finishes(stored_training(self.context, self.terms))
-
-    def _finishes(self, rounds: list[StoredRound]) -> bool:
-        domain = None if callable(self.options.training.distribution) else self.run.domain
-        return ends_in_a_check(rounds, self.shots, domain)
-
-    def _recall(self) -> bool:
-        """Start from an earlier release's stored training, and return whether nothing is left to do here.
-
-        It ends at the first check that holds. Later ones were taken to look for drift, and may be of other noise.
-        """
-        rounds = [] if self.run.data is not None else stored_training(self.context, self.terms)
-        for number, stored in enumerate(rounds, 1):
-            samples = take(self.context, stored)
-            if self._finishes(rounds[:number]):
-                surrogate = self.conclude(self._fit()[0], samples.take(slice(None)), samples.readout, len(samples))
-                if number == len(rounds) or self._holds(surrogate):
-                    self.run.finished_at = self.precision
-                    return True
-            else:
-                self._keep(samples.take(slice(None)), samples.readout)
-                if number == 1 and self.schedule.grows and self._changes_factors():
-                    return True
-        return False
+    @cached_property
+    def _box(self) -> BoxGoal:
+        # Whoever asks for a training has more calls to come than any training has rows.
+        targets, calls = self.draw(TRIAL_POINTS, self.rng("targets")), float(MOST_ROWS)
+        if self.points is not None:
+            own = self.points[:: len(self.points) // TRIAL_POINTS + 1]
+            targets = np.vstack([targets, own[self.run.domain.contains(own)]])
+            calls = max(len(self.points), TRIAL_POINTS) / WITHOUT_TRAINING
+        return BoxGoal(self._rounds, self.classes or {}, self.run.domain, targets, calls, self.draw)
 
     @cached_property
-    def _watched(self) -> list[Observable]:
-        observables = self.run.observables
-        return observables if len(observables) <= _WATCHED else [Observable(self.terms, self.rounds.allocator.sizes)]
+    def _first_round(self) -> RoundSize:
+        training, sizes = self.options.training, (len(self.terms), len(self.family.factors))
+        room = room_for(self.options.surrogate.features, *sizes) if self.classes is None else self._box.room
+        if (training.points or 0) > room:
+            raise ValueError(
+                f"training.points must be at most {room:,} for these features and terms, to fit in memory, "
+                f"got {training.points:,}. Take fewer points with more shots each."
+            )
+        if self.classes is None:
+            return RoundSize(training.points or PAPER_POINTS, 0, training.shots or self.shots)
+        return self._box.first_round(training.points, training.shots)
 
-    @cached_property
-    def _probes(self) -> np.ndarray:
-        return self.draw(TRIAL_POINTS, self.rng("probes"))
+    def _draft(self) -> Fit | None:
+        """Return the fit so far; None if the opening round is due. A fixed size has only its latest round to fit."""
+        if self._grows:
+            posterior = fit(self.family, self.run.observables, self.options.extrapolator, self.shots)
+            begun = self._box.is_begun(posterior.samples) or (self._stored_checks and posterior.samples)
+            return posterior.selected(self.classes or {}) if begun else None
+        for batch in reversed(self.family.table.holding(self.terms)):
+            own = (
+                batch.purpose == TRAINING and batch.terms == self.terms and len(batch.samples) == self._first_round.rows
+            )
+            if own and self.run.domain.contains(batch.samples.points).all() and self.run.surrogate is None:
+                return self.family.table.fits.get(batch, partial(self._fit, batch.samples))
+        return None
 
-    def _predictors(self, draft: RidgeModel, fit: Extrapolation) -> list[RidgePredictor]:
-        levels, exact = np.ones(len(self.family.factors), dtype=bool), np.zeros((2, len(self.family.circuit.layout)))
-        return [
-            RidgePredictor(draft, each, fit.select(positions(each.terms, self.terms)), levels, exact, self.run.domain)
-            for each in self._watched
-        ]
-
-    def _allowed(self, predictor: Predictor) -> float:
-        return predictor.random_variance / self.shots + predictor.jitter
-
-    def _holds(self, surrogate: GlobalSurrogate) -> bool:
-        """Return whether all levels passed their check, and the error bars are within what the precision allows."""
-        if not (passed := surrogate.verdict(self.precision).passed).all() or surrogate.threshold is not None:
-            return bool(passed.all())
-        predictors = [surrogate.predictor(each, passed) for each in self._watched]
-        sure = [is_sure(each.predict(self._probes).variances, self._allowed(each)).mean() for each in predictors]
-        return bool(min(sure) >= self.demand.share(self.family.num_parameters))
-
-    def _next_round(self, predictors: list[RidgePredictor], check: RoundSize, *, search: bool) -> RoundSize | None:
-        """Return the round that makes the domain sure; None if the check will. A ``search`` doubles the samples."""
-        draft, parameters = predictors[0].model, self.family.num_parameters
-        rows, share, efforts = len(draft.data), self.demand.share(parameters), []
-        margin = self.demand.margin(miscalibrated=bool(draft.features.shifts))
-        design = self._points(min(rows, 2 * TRIAL_POINTS), draft)
-        for each in predictors:
-            variances = (each.predict(self._probes).variances - each.misfit[-1]) * (1 + WIDENING)
-            wanted = AIM * margin * self._allowed(each) / np.maximum(variances, 1e-300)
-            efforts.append(least_effort(each, design, self._allowed(each), self._probes, wanted, share))
-        have = sum(worth(RoundSize(1, 0, each), draft, self.shots) for each in draft.data.shots[:, 0].max(axis=1))
-        calls = max(max(efforts) * len(design) - worth(check, draft, self.shots), search * have)
-        if calls <= 0:
-            return None
-        # The next draft places its points better, and may have other features, so a round at most triples the data.
-        calls = float(np.clip(calls, have / _TYPICAL_MOST_ROUNDS, 2 * have))
-        room = self.schedule.most_rows - rows - check.rows
-        points = round(min(np.clip(rows * calls / have, min(self.schedule.first.points, rows), rows), max(room, 1)))
-        return round_of(calls, points, draft, self.shots, self.options.training.shots)
-
-    def _changes_factors(self) -> bool:
-        data = self.run.data
-        if data is None or not may_tune(self.context):
-            return False
-        return tune_to_data(self.context, self.terms, data.pooled_decay)
-
-    def check_cost(self, old: GlobalSurrogate) -> Cost:
-        return self.rounds.cost(self._recheck_round(old), np.ones(len(old.factors)))
-
-    def _recheck_round(self, old: GlobalSurrogate) -> RoundSize:
-        return adapted_check(
-            check_size(self.options, self.run.observables, self.shots, once=False, share=_RECHECK), _ridge(old)
-        )
-
-    def hold_out_again(self, old: GlobalSurrogate, rng: np.random.Generator) -> Steps[Validation]:
-        """Validate ``old`` on fresh points, with the readout calibrated anew."""
-        step, model = self._recheck_round(old), _ridge(old)
-        even = np.ones(len(old.factors))  # drift shows most at the highest level
-        fresh, _ = yield from self.rounds.measure(self.draw(step.points, rng), step, even, recalibrate=True)
-        return validate(model, fresh)
-
-    def _fit(self, features: Features | None = None) -> tuple[RidgeModel, Extrapolation]:
-        """Fit the run's samples, on these features or on those that the samples call for."""
-        data, settings, family = self.run.data, self.options.surrogate, self.family
-        if data is None:
-            raise RuntimeError("There is no training data to fit.")
+    def _fit(self, data: Samples, features: Features | None = None) -> Fit:
+        settings, family = self.options.surrogate, self.family
         if features is None and self.classes is None:
             rng = np.random.default_rng(derive_seed(family.seed, "features"))
             monomials = truncated_monomials(angle_counts(family.circuit), settings.truncation, settings.features, rng)
             features = Features([Block(np.arange(len(self.terms)), monomials)])
-        features = choose_features(data, self.classes or {}) if features is None else refitted(features, data)
-        fit = family.extrapolation_of(self.options.extrapolator, self.terms, data, self.shots)
-        prior = LevelPrior.of(family.factors, fit.rates, fit.rate_stds, data.pooled_decay)
-        return RidgeModel(self.terms, data, features, prior, settings.ridge if self.classes is None else None), fit
+        found = self.classes or {} if features is None else refitted(features, data)
+        penalty = settings.ridge if self.classes is None else None
+        return fit_ridge(family, self.terms, data, found, self.options.extrapolator, self.shots, penalty)
 
-    def _points(self, count: int, draft: RidgeModel | None) -> np.ndarray:
-        """Return the next points to train on.
+    def _check_size(self, draft: Fit | None) -> RoundSize:
+        return self._rounds.check(draft and draft.model.data, once=not self._grows)
 
-        Half of them go where the known features are least certain. The rest stay spread out, as do all where features
-        are yet to be selected, so that what nobody foresaw can show.
-        """
-        rng, domain, kinds = self.rng("training"), self.run.domain, list(self.classes or ())
-        designed = self.options.training.distribution == "uniform" and kinds and all(k.dense for k in kinds)
-        chosen = count // 2 if designed else 0
-        points = self.draw(count - chosen, rng)
-        if not chosen:
-            return points
-        spread = domain.uniform if self.family.num_parameters <= FEW_PARAMETERS else domain.near_quarter_turns
-        pool = spread(min(32 * chosen, max(_POOL, 2 * chosen)), rng)
-        known = points if draft is None else np.vstack([draft.data.points, points])
-        features = [FeatureSet(kind.kept) for kind in kinds[:: len(kinds) // _DESIGNED_CLASSES + 1]]
-        return np.vstack([points, most_informative(pool, chosen, known, features)])
+    def costs(self) -> tuple[Cost, Cost, Cost]:
+        """Return the least, the expected and the most that is still to be spent."""
+        first, rounds = self._first_round, self._rounds
+        if self._stored_checks:
+            return Cost(), Cost(), Cost()
+        check = self._check_size(draft := self._draft())
+        least = expected = rounds.cost(check).plus(rounds.cost(first), int(draft is None))
+        if not self._grows:
+            return least, least, least
+        if draft is None and (more := self._box.expected_effort - self._box.opening[1]):
+            expected = least.plus(rounds.cost(rounds.sized(more, first.points, None)))
+        elif draft and (step := self._box.next_round(draft, check, self.rng("plan"), doubles=False)):
+            expected = least.plus(rounds.cost(step))
+        whole = max(expected, rounds.cost(check).plus(rounds.cost(first)))
+        return least, expected, expected.plus(whole, 2**_DOUBLINGS - 1)
 
-    def _grow(self, step: RoundSize, predictor: RidgePredictor | None) -> Steps[None]:
-        shares = None
-        if predictor is not None and self.family.shares_out_levels(self.options.extrapolator):
-            shares = predictor.level_shares(self.shots)
-        points = self._points(step.points, None if predictor is None else predictor.model)
-        self._keep(*(yield from self.rounds.measure(points, step, shares)))
+    def train(self, allowance: float = math.inf) -> Steps[None]:
+        """Train until done. No round starts unless it, and a check after it, fit in ``allowance`` shots."""
+        if not self._ends_by_stored_checks():
+            most, loop = self.costs()[2].shots, (self.context, self.run.observables, self.shots)
+            self._start, self._limit = self.context.account.charged, min(most, allowance)
+            pooled: list[Batch] = []
+            while self._checks <= _DOUBLINGS:
+                yield from acquire(*loop, self._buy)
+                draft, table = self._draft(), self.family.table
+                if draft is None or not (purchase := (yield from buy_round(*loop, partial(self._hold_out, draft)))):
+                    if allowance < most or not self._checks:
+                        return
+                    break
+                if self.family.table is not table:  # The check has shown that the rows before it are stale.
+                    continue
+                # Checks of the same features are pooled, or by trying again anything would pass in the end.
+                pooled = [*pooled * _has_features(self.run.surrogate, draft), *purchase.batches]
+                surrogate, self._checks = self._conclude(draft, pooled), self._checks + 1
+                # A surrogate that fails with no sign of a misfit in its samples may have been unlucky.
+                if not self._grows or self._holds(surrogate) or not (is_sure(self._misfit, 1) or surrogate.threshold):
+                    break
+        self.run.finished_at = self.precision
 
-    def _keep(self, data: Samples, readout: np.ndarray) -> np.ndarray:
-        run = self.run
-        run.data = data if run.data is None else run.data.extended(data)
-        run.readout = readout if run.readout is None else np.maximum(run.readout, readout)
-        run.rounds += 1
-        return run.readout
+    def _fits(self, *steps: RoundSize) -> bool:
+        return self._spent + sum(self._rounds.cost(step).shots for step in steps) <= self._limit
 
-    def conclude(self, draft: RidgeModel, fresh: Samples, readout: np.ndarray, rows: int) -> GlobalSurrogate:
-        """Add fresh samples, and judge the draft's features on the last so many ``rows``, which did not choose them."""
-        readout = self._keep(fresh, readout)
-        model, fit = self._fit(draft.features)
+    @property
+    def _spent(self) -> int:
+        return self.context.account.charged - self._start
+
+    def _buy(self, posterior: Posterior) -> Steps[Purchase | None]:
+        """The goal of the loop: buy the opening round, or what the box lacks after it."""
+        draft, rng = self._draft(), self.rng("training")
+        step, ridge, shares = self._first_round if draft is None else None, None, None
+        if draft is not None and self._grows:
+            if may_tune(self.context) and tune_to_data(self.context, self.terms, draft.model.data.pooled_decay):
+                raise Refolded
+            step, ridge = self._next_round(draft, rng), self._box.outlooks(draft)[0].ridge
+            if self.family.shares_out_levels(self.options.extrapolator):
+                shares = ridge.level_shares(self.shots)
+        if step is None or not self._fits(step, self._check_size(draft)):
+            return None
+        points = self.draw(step.points, rng) if self.classes is None else self._box.points(step.points, ridge, rng)
+        return (yield from self._measure(points, step, TRAINING, shares))
+
+    def _next_round(self, draft: Fit, rng: np.random.Generator) -> RoundSize | None:
+        if self.options.validation.threshold is not None and not self._checks:
+            return None  # With a given threshold the first round may do, whatever the precision asks.
+        outlooks = self._box.outlooks(draft)
+        # A misfit is searched for while it falls. Until a check has failed, only a clear one counts.
+        misfit = max((ridge.misfit if self._checks else ridge.floor)[-1] / zne.mean() for ridge, zne in outlooks)
+        is_young = draft.model.data.complete.sum() < 4 * self._first_round.rows
+        falling, self._misfit = misfit < _STILL_FALLING * self._misfit or is_young, misfit
+        return self._box.next_round(draft, self._check_size(draft), rng, doubles=is_misfit(misfit, 1) and falling)
+
+    def _hold_out(self, draft: Fit, posterior: Posterior) -> Steps[Purchase | None]:
+        if not self._fits(step := self._check_size(draft)):
+            return None
+        return (yield from self._measure(self.draw(step.points, self.rng("check")), step, CHECK))
+
+    def _measure(
+        self, points: np.ndarray, step: RoundSize, purpose: str, shares: np.ndarray | None = None
+    ) -> Steps[Purchase]:
+        tests, account = self._grows and not self._spent, self.context.account
+        calibration = account.calibration.shots
+        measured = yield from self._rounds.measure(points, step, shares)
+        self.run.rounds, self._limit = self.run.rounds + 1, self._limit + account.calibration.shots - calibration
+        return Purchase([batch_of(self.context, measured, purpose)], tests)
+
+    def _conclude(self, draft: Fit, checks: list[Batch]) -> GlobalSurrogate:
+        """Add the last check to the draft, and judge its features on all the ``checks``, which did not choose them."""
+        fresh, readout = checks[-1], self.family.table.readout(self.terms)
+        model, curves = self._fit(draft.model.data.extended(fresh.samples), draft.model.features)
         if self.classes is None:  # The paper's surrogate does not learn from its check.
-            return self.adopt(draft, validate(draft, fresh), fit, readout)
-        return self.adopt(model, validate(model, model.data.take(slice(-rows, None)), fitted=True), fit, readout)
+            return self.adopt(draft.model, validate(draft.model, fresh.samples), curves, readout, fresh.taken_at)
+        held_out = Samples.joined([check.samples for check in checks])
+        if not np.array_equal(model.data.points[-len(held_out) :], held_out.points):  # a round has come in between
+            held_out = fresh.samples
+        return self.adopt(model, validate(model, held_out, fitted=True), curves, readout, fresh.taken_at)
+
+    def _holds(self, surrogate: GlobalSurrogate) -> bool:
+        """Return whether all levels passed their check, and what is left unsure is not worth training as much again."""
+        if not (passed := surrogate.verdict(self.precision).passed).all() or surrogate.threshold or not self._grows:
+            return bool(passed.all())
+        box, predictors = self._box, (surrogate.predictor(each, passed) for each in self._box.observables)
+        sure = (is_sure(each.predict(box.targets).variances, zne_variance(each, self.precision)) for each in predictors)
+        return bool(box.calls * (1 - min(map(np.mean, sure))) <= self._rounds.effort_of(_ridge(surrogate).data))
+
+    @property
+    def _stored_checks(self) -> list[StoredRound]:
+        """The checks of a training in the store that was as precise, and that has filled the domain."""
+        found = [each for each in stored_checks(self.family, self.terms) if each.reference_shots >= self.shots]
+        if not found or (data := self.family.table.samples(self.terms)) is None:
+            return []
+        spans = 2 * np.ptp(data.points, axis=0) >= self.run.domain.highs - self.run.domain.lows
+        usable = (spans.all() or callable(self.options.training.distribution)) and (self._grows or self._draft())
+        return found if usable else []
+
+    def _ends_by_stored_checks(self) -> bool:
+        """Take stored checks until one holds, and return whether any were. Later ones were taken to look for drift."""
+        for stored in (checks := self._stored_checks):
+            if (draft := self._draft()) is not None:
+                check, self.run.rounds = take(self.context, stored), self.run.rounds + 1
+                self.run.provenance = check.provenance
+                if self._holds(self._conclude(draft, [check])):
+                    break
+        self.family.stored = [each for each in self.family.stored if each not in checks]
+        return bool(checks)
+
+    def check_cost(self, old: GlobalSurrogate) -> Cost:
+        return self._rounds.cost(self._rounds.check(_ridge(old).data, again=True), np.ones(len(old.factors)))
+
+    def hold_out_again(self, old: GlobalSurrogate, rng: np.random.Generator) -> Steps[Validation]:
+        """Validate ``old`` on fresh points, with the readout calibrated anew."""
+        step = self._rounds.check(_ridge(old).data, again=True)
+        even = np.ones(len(old.factors))  # drift shows most at the highest level
+        fresh = yield from self._rounds.measure(self.draw(step.points, rng), step, even, recalibrate=True)
+        return validate(_ridge(old), fresh)
 
 
 def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
@@ -313,5 +250,6 @@ def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
     return surrogate.model
 
 
-def _features(model: RidgeModel) -> list[tuple[Monomial, ...]]:
-    return [block.monomials for block in model.features.blocks]
+def _has_features(surrogate: GlobalSurrogate | None, draft: Fit) -> bool:
+    old = [] if surrogate is None else _ridge(surrogate).features.blocks
+    return [block.monomials for block in old] == [block.monomials for block in draft.model.features.blocks]

@@ -14,47 +14,24 @@ import numpy as np
 from ..errors import PointsRefused
 from ..execution.ledger import MAX_SHOTS_PER_CALL, Cost
 from ..execution.needs import Expectations, Steps
-from ..paulis import Observable, Term, unit_coefficients
-from ..shots.levels import LevelChoice, LevelShares
+from ..shots.levels import LevelShares
 from ..shots.measurement import Measurement
+from ..shots.rule import AIM, TOLERANCE, is_sure
 from ..shots.variances import ShotVariances
-from ..surrogates.rule import AIM, TOLERANCE
 from ..worker import Sequel
 from .allocator import Allocator
 from .call import Call
-from .query import Item, sizes_of, terms_of
-from .stored import measured_before, stored_rounds
+from .family import WARM_UP
+from .query import Item, terms_of
 
 logger = logging.getLogger(__name__)
 
-_FIRST_AIM = 0.7
-"""A molecule's first points aim for this multiple of ZNE's variance, as small terms' decay is ill fixed at first."""
-_TOLERANCE = {False: TOLERANCE, True: 1.6}
-"""A point is topped up above this multiple of ZNE's variance. The key says whether a further job has a price."""
-_WORTH_GUESSING = 1.5
-"""Unknown variances are guessed only where uneven shots save this factor, as a wrong guess costs a job."""
-_FIRST_POINTS = 4
-"""This many points are measured with guessed variances. The others wait for the variances that these show."""
+FIRST_POINTS = 8
+"""This many points of a large call are measured in full first: enough to fix the decay and see whether it varies."""
 _MOST_ROUNDS = 3
 """A measurement takes at most this many rounds: on a guess, on what that showed, and for the points that differ."""
-_SETTLED = 4
-"""After this many fully measured points, one more hardly changes the levels' weights."""
 _LIGHT = 3
 """A first call that costs less than this many readout calibrations takes half of one, as it may be the only call."""
-
-
-def level_shares(call: Call, items: Sequence[Item], terms: tuple[Term, ...]) -> LevelShares:
-    """Return each level's share of the shots, as chosen from the family's recent measurements."""
-
-    def plan() -> LevelShares:
-        choice = call.family.level_choice(call.options.extrapolator, terms, sizes_of(items, terms), call.query.shots)
-        return _best(call, choice)
-
-    return call.family.decay.fits.get(("levels", call.query.shots, *(item.observable.key for item in items)), plan)
-
-
-def _best(call: Call, choice: LevelChoice) -> LevelShares:
-    return choice.cheapest() if call.family.shares_out_levels(call.options.extrapolator) else choice.even()
 
 
 class Sampled(NamedTuple):
@@ -62,11 +39,6 @@ class Sampled(NamedTuple):
 
     samples: Measurement
     equivalents: np.ndarray
-
-    @classmethod
-    def of(cls, samples: Measurement, observables: Sequence[Observable]) -> Sampled:
-        seen = ShotVariances.of(samples, unit_coefficients(observables, samples.terms))
-        return cls(samples, seen.reference / seen.achieved)
 
 
 class Ahead(NamedTuple):
@@ -102,7 +74,7 @@ class AdaptiveSampler:
         for item in items:
             self.asked[item.points, number[item.observable.key]] = True
         self.allocator = allocator = Allocator(call, observables, call.query.shots)
-        self.plan = level_shares(call, items, self.terms)
+        self.plan = call.family.level_shares(call.options.extrapolator, self.terms, allocator.sizes, call.query.shots)
         if not allocator.uneven:
             self.plan = LevelShares(np.ones(len(call.family.factors)), self.plan.zne, self.plan.zne)
         known = call.family.shot_variances.get(allocator.key)
@@ -110,12 +82,14 @@ class AdaptiveSampler:
             allocator.shot_variances = known
         elif allocator.grouping.usual is not None or self._guess_pays():
             allocator.shot_variances = allocator.prior_variances()
-        alone = len(points) < _SETTLED and not call.family.decay.rows and allocator.grouping.usual is not None
-        self._aim = _FIRST_AIM if alone else AIM
+        # With no decay to pool, the many small terms of a regrouped sum are each extrapolated from few shots. What that
+        # adds is not known beforehand, so the variance counts as larger by the tolerance.
+        self._is_blind = len(points) <= WARM_UP and not call.family.decay.rows and allocator.grouping.usual is not None
 
     def _guess_pays(self) -> bool:
+        """Return whether uneven bases should save twice the job that a wrong guess of their variances would cost."""
         gain, call = self.allocator.gain, self.call
-        return gain > _WORTH_GUESSING and call.price.shots / 2 * (1 - 1 / gain) > 2 * call.device.job_shots
+        return gain > TOLERANCE and call.price.shots / 2 * (1 - 1 / gain) > 2 * call.device.job_shots
 
     @property
     def _guessing(self) -> bool:
@@ -125,7 +99,9 @@ class AdaptiveSampler:
         """Return the ``(levels,)`` shares that make a point as accurate as conventional ZNE does."""
         shot_variances = self.allocator.shot_variances
         variances = np.ones(len(self.plan.shares)) if shot_variances is None else shot_variances.reference.mean(axis=0)
-        return self.plan.shares if (self.plan.shares == 1).all() else self.plan.for_variances(variances) / self._aim
+        if (self.plan.shares == 1).all():
+            return self.plan.shares
+        return self.plan.for_variances(variances) / AIM * TOLERANCE**self._is_blind
 
     def need(self, shares: np.ndarray, earlier: Measurement | None = None) -> Expectations:
         """Return the request that brings the points to ``(points, levels)`` shares, counting ``earlier`` shots."""
@@ -144,8 +120,6 @@ class AdaptiveSampler:
         """Take the ``(points, levels)`` shares, and measure the points marked ``full`` as accurately as ZNE does."""
         call, sampled = self.call, earlier
         waiting = shares.any(axis=1) | full
-        if earlier is None and full.all() and (stored := self._stored(shares)) is not None:
-            return stored
         # In a batch only a guess is waited for, as the calls that follow would be held up.
         rounds = _MOST_ROUNDS if self.allocator.shared_out and not call.device.in_batch else 1 + self._guessing
         for number in range(rounds):
@@ -170,20 +144,9 @@ class AdaptiveSampler:
             raise RuntimeError("Nothing was asked for.")
         return sampled
 
-    def _stored(self, shares: np.ndarray) -> Sampled | None:
-        """Return what an earlier release measured at these points, unless the store has this very request."""
-        call = self.call
-        if next(stored_rounds(call, self.terms), None) is None:
-            return None
-        if call.device.is_stored(
-            self.need(np.maximum(shares, self.full()) * self._first(np.ones(len(shares), bool))[:, None])
-        ):
-            return None
-        samples = measured_before(call, self.terms, self.points, call.query.shots)
-        return None if samples is None else Sampled.of(samples, self.allocator.observables)
-
     def _first(self, waiting: np.ndarray) -> np.ndarray:
-        return waiting & (np.cumsum(waiting) <= _FIRST_POINTS) if self._guessing else waiting
+        """Mark the points to measure now. Under guessed variances a few go first, and the others wait for theirs."""
+        return waiting & (np.cumsum(waiting) <= WARM_UP) if self._guessing else waiting
 
     def check(self, shares: np.ndarray, sequel: Sequel) -> Steps[Sampled | None]:
         """Measure shares that no answer depends on; return None if the caps have no room for them."""
@@ -191,14 +154,14 @@ class AdaptiveSampler:
         asked = np.asarray(shares.any(axis=1))
         return None if samples is None else self._review(samples, asked, asked & False)[0]
 
-    def measure_ahead(self, ahead: Ahead, earlier: Sampled | None) -> Steps[tuple[Sampled, Sampled] | None]:
+    def measure_ahead(self, ahead: Ahead, earlier: Sampled | None) -> Steps[tuple[Sampled, Measurement] | None]:
         """Return the samples of its own points and of those ``ahead``; None if the caps or the device refuse them."""
         own, more = np.arange(len(self.points)), np.arange(len(ahead.points))
         shares = np.vstack([ahead.own, np.tile(ahead.shares, (len(more), 1))]) * self.call.query.shots
         asked = np.pad(self.asked, [(0, len(more)), (0, 0)], constant_values=True)
         have = earlier and np.pad(earlier.samples.basis_shots, [(0, len(more)), (0, 0), (0, 0)])
         need = self.allocator.need(np.vstack([self.points, ahead.points]), asked, shares, have)
-        if (cost := self.allocator.cost(need).shots) > (allowance := self.call.allowance):  # rounding has added shots
+        if (cost := self.allocator.cost(need).shots) > (allowance := self.call.stake):  # rounding has added shots
             fewer = ahead.points[: int(0.9 * len(more) * allowance / cost)]
             return (yield from self.measure_ahead(ahead._replace(points=fewer), earlier)) if len(fewer) else None
         try:
@@ -210,7 +173,7 @@ class AdaptiveSampler:
             return None
         samples, now = both.rows(own), np.asarray(ahead.own.any(axis=1))
         sampled = self._review(samples if earlier is None else earlier.samples.pooled(samples), now, now & False)[0]
-        return sampled, Sampled.of(both.rows(len(own) + more), self.allocator.observables)
+        return sampled, both.rows(len(own) + more)
 
     def shares_of(self, sampled: Sampled) -> np.ndarray:
         """Return the ``(points, levels)`` shares that these samples have come to."""
@@ -254,7 +217,7 @@ class AdaptiveSampler:
         """Return which marked points err by more than ZNE would, now that their variances and their decay show."""
         call, family, (shares, own, zne) = self.call, self.call.family, self.plan
         data, choice = family.decay.data(self.terms, len(shares)), None
-        if data.count.min() < _SETTLED and not (shares == 1).all():
+        if data.count.min() <= WARM_UP and not (shares == 1).all():
             data = data.plus(samples.decay(points))
             name, sizes = call.options.extrapolator, self.allocator.sizes
             choice = family.level_choice(name, self.terms, sizes, call.query.shots, data)
@@ -262,8 +225,8 @@ class AdaptiveSampler:
         asked = self.asked & points[:, None]
         ratios = np.zeros(asked.shape)
         ratios[asked] = own.total(seen.achieved[asked]) / zne.total(seen.reference[asked] / call.query.shots)
-        short = ratios.max(axis=1) > _TOLERANCE[bool(call.device.job_shots)] * self._aim / AIM
+        short = ~is_sure(ratios.max(axis=1) * TOLERANCE**self._is_blind, 1)
         if short.any() and choice is not None:
-            self.plan = _best(call, choice)
+            self.plan = family.best_of(choice, call.options.extrapolator)
             return short | (points & (np.abs(np.log(self.plan.shares / shares)).max() > 0.5))
         return short

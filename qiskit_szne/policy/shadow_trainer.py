@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from qiskit import QuantumCircuit
 
 from ..execution.ledger import Cost
 from ..execution.needs import Snapshots, Steps
+from ..surrogates.check import HELD_OUT_POINTS
 from ..surrogates.features import Angle
 from ..surrogates.paper.kernel import HeldOutShadows, KernelModel, Shadows
 from ..surrogates.trained import GlobalSurrogate
@@ -25,8 +27,6 @@ _POINTS = 1000
 """Training takes this many points by default: a third of the paper's, as each point's bases are separate circuits."""
 _SNAPSHOTS = 500
 """Each point takes this many snapshots by default, as in the paper."""
-_CHECK_POINTS = 32
-"""This many points are held out by default, which fixes a mean squared error to within a quarter."""
 
 
 @dataclass
@@ -44,7 +44,7 @@ class ShadowTrainer(Trainer):
         bases = min(self.options.surrogate.bases, snapshots)
         sizes = [
             (self.options.training.points or _POINTS, bases, math.ceil(snapshots / bases)),
-            (self.options.validation.points or _CHECK_POINTS, _CHECK_BASES, math.ceil(snapshots / _CHECK_BASES)),
+            (self.options.validation.points or HELD_OUT_POINTS, _CHECK_BASES, math.ceil(snapshots / _CHECK_BASES)),
         ]
         bits = sum(map(math.prod, sizes)) * len(self.family.factors) * len(self.family.circuit.layout)
         if bits > _MAX_BITS:
@@ -70,12 +70,10 @@ class ShadowTrainer(Trainer):
         if self.costs()[0].shots > allowance:
             return
         # The shadows are kept at once, so that a check that fails to run does not lose them.
-        kept = self.family.training.notes.get(("shadows", self.run), list)
-        if not kept:
-            kept += yield from self._learn()
-        model, readout = kept
+        model, readout = self.run.unchecked = self.run.unchecked or (yield from self._learn())
         name = self.options.extrapolator if isinstance(self.options.extrapolator, str) else "auto"
-        self.adopt(model, (yield from self._hold_out(self.rng("check"), recalibrate=False)), name, readout)
+        self.adopt(model, (yield from self._hold_out(self.rng("check"), recalibrate=False)), name, readout, time.time())
+        self.run.unchecked = None
         self.run.finished_at = 0.0  # its size does not depend on the precision
 
     def _learn(self) -> Steps[tuple[KernelModel, np.ndarray]]:

@@ -5,71 +5,74 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from typing import cast
 
 from ..execution.needs import Steps
 from ..execution.prices import price
-from . import deep_circuits, following, measuring, one_round, predicting, revalidation, training, warm_start
+from ..execution.splitting import Size
+from . import deep_circuits, following, measuring, one_round, revalidation, training, warm_start
+from .answers import METHOD_NAMES, Answers
 from .call import Call, Context, Pending, Route
 from .overhead import find_overhead
-from .query import METHOD_NAMES, Answers, Query, terms_of, zne_size
+from .query import Query, terms_of, zne_size
+from .recording import with_stored_rows
 
 logger = logging.getLogger(__name__)
 
-_GLOBAL = (
-    revalidation.revalidate,
-    predicting.predict,
-    warm_start.inherit,
-    deep_circuits.suit_to_decay,
-    training.train,
-)
+_GLOBAL = (revalidation.revalidate, warm_start.inherit, deep_circuits.suit_to_decay, training.train)
 ROUTES: dict[str, tuple[Route, ...]] = {
     "auto": (*_GLOBAL, following.follow, measuring.measure),
     "surrogate": (*_GLOBAL, measuring.measure),
     "zne": (measuring.measure,),
-}
-_IN_ONE_ROUND: dict[str, tuple[Route, ...]] = {
-    "auto": (predicting.predict, one_round.measure_at_once),
-    "surrogate": (predicting.predict, one_round.measure_at_once),
-    "zne": (one_round.measure_at_once,),
 }
 _MOST_OVER_ZNE = 2
 """``"auto"`` promises to spend at most this many times conventional ZNE's shots, even if all learning fails."""
 
 
 def answer(context: Context, query: Query) -> Steps[Answers]:
-    family, account, strategy = context.family, context.account, context.options.strategy
-    answers, pending = Answers(query.size, len(family.factors)), Pending(query.wanted, [], [])
-    if not pending.unknown:
-        return answers
-    if context.prices is not None and not context.prices.closed:
-        yield from find_overhead(context, terms_of(pending.unknown), query.points[0], query.shots)
+    family, account, prices = context.family, context.account, context.prices
+    if not query.wanted:
+        return Answers(query.size, family.factors)
+    if prices is not None and not prices.closed:
+        yield from find_overhead(context, terms_of(query.wanted), query.points[0], query.shots)
     before = account.charged  # the two small runs that price a mitigation come on top of the limit
-    answers.baseline = zne_size(query, pending.unknown, family, context.prices)
-    zne_cost, spending = price(context.prices, answers.baseline), family.spending
-    limit = _MOST_OVER_ZNE * (spending.baseline + zne_cost.shots) - spending.spent if strategy == "auto" else math.inf
-    call = Call(
-        family,
-        context.options,
-        context.prices,
-        account,
-        query,
-        answers,
-        zne_cost,
-        limit + before,
-        shares_jobs=context.shares_jobs,
+    spending = family.spending
+    name = (
+        family.key,
+        spending.baseline,
+        spending.spent,
+        query.precision,
+        query.points,
+        *(i.observable.key for i in query.items),
     )
     try:
-        for route in (_IN_ONE_ROUND if query.one_round else ROUTES)[strategy]:
-            if any(pending):
-                pending = yield from route(call, pending)
-        if not query.one_round:
-            yield from deep_circuits.reconsider(call, pending)
+        with nullcontext(float) if prices is None else prices.decisions(account, name) as as_before:
+            begin = partial(_by_routes, context, query, before, as_before)
+            answers = yield from begin() if query.one_round else with_stored_rows(context, begin)
     finally:
         spending.spent += account.charged - before
-    for finish in call.afterwards:
-        finish()
-    spending.baseline += zne_cost.shots + account.calibration.shots  # conventional ZNE calibrates the readout too
+    # Conventional ZNE calibrates the readout too.
+    spending.baseline += price(prices, cast(Size, answers.baseline)).shots + account.calibration.shots
     if logger.isEnabledFor(logging.INFO):
-        methods, reason = dict(Counter(METHOD_NAMES[answers.methods])), call.reason or f"strategy is {strategy!r}"
-        logger.info("Answered %s for %d shots: %s.", methods, account.charged, reason)
+        logger.info("Answered %s for %d shots.", dict(Counter(METHOD_NAMES[answers.methods])), account.charged)
     return answers
+
+
+def _by_routes(context: Context, query: Query, before: int, as_before: Callable[[float], float]) -> Steps[Answers]:
+    """Pass the values through the routes. ``before`` is what the account had been charged when the query began."""
+    family, strategy, found, pending = context.family, context.options.strategy, [], Pending(query.wanted, [], [])
+    baseline = zne_size(query, pending.unknown, family, context.prices)
+    zne_cost, spending = price(context.prices, baseline), family.spending
+    limit = _MOST_OVER_ZNE * (spending.baseline + zne_cost.shots) - spending.spent if strategy == "auto" else math.inf
+    parts = family, context.options, context.prices, context.account, query, zne_cost, limit + before
+    call = Call(*parts, as_before=as_before, shares_jobs=context.shares_jobs)
+    for route in (one_round.measure_at_once,) if query.one_round else ROUTES[strategy]:
+        if any(pending):
+            answers, pending = yield from route(call, pending)
+            found += answers
+    if not query.one_round:
+        found = yield from deep_circuits.reconsider(call, found)
+    return Answers(query.size, family.factors, found, baseline)

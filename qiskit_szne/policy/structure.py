@@ -13,19 +13,17 @@ from ..circuits.light_cone import Cone
 from ..execution.progress import tracked
 from ..paulis import Term, hash_terms
 from ..surrogates.candidates import MAX_PATH_FEATURES, Structure
+from ..surrogates.design import TRIAL_POINTS
 from ..surrogates.domain import Domain
 from ..surrogates.features import Angle, FeatureSet, Monomial
 from ..surrogates.fitting import Classes
 from ..surrogates.ridge import Block
-from ..surrogates.rule import TRIAL_POINTS
 from .family import Family
 
 _MOST_ENTRIES = 1 << 20
 """Calls use features if their squared counts sum to at most this. A fit after each job then takes about a second."""
 _SHORT_SWEEP = 32
 """A short sweep spans at most this many directions of its features. Each costs a call, and a training about eight."""
-_FAINT = 0.02
-"""A direction counts if it moves a term by this much, which is about the usual precision."""
 _FEW_ANGLES = 8
 """Up to this many angles, those outside a light cone are candidates too. More would swamp the selection."""
 
@@ -69,21 +67,27 @@ def known_classes(family: Family, terms: tuple[Term, ...], *, insist: bool = Fal
     return family.training.notes.get(key, lambda: classify(family.circuit, terms, insist=insist))
 
 
-def whole_blocks(classes: Classes | None) -> list[Block] | None:
+def whole_blocks(classes: Classes | None, share: float = 1) -> list[Block] | None:
     """Return features that hold the terms whole, with nothing to select; None if there are none, or too many."""
     if classes is None or any(kind.whole is None for kind in classes):
         return None
     blocks = [Block(columns, ((), *(m for m in kind.whole or () if m))) for kind, columns in classes.items()]
-    return blocks if sum(len(block.monomials) ** 2 for block in blocks) <= _MOST_ENTRIES else None
+    return blocks if are_few(blocks, share) else None
 
 
-def is_short_sweep(waves: tuple[Monomial, ...], points: np.ndarray) -> bool:
+def are_few(blocks: list[Block], share: float = 1) -> bool:
+    """Return whether there are at most this ``share`` of the features that a call can take."""
+    return sum(len(block.monomials) ** 2 for block in blocks) <= _MOST_ENTRIES * share**2
+
+
+def is_short_sweep(waves: tuple[Monomial, ...], points: np.ndarray, precision: float) -> bool:
     """Return whether the points need so few of a term's ``waves`` that it is better to keep all than to select.
 
+    A direction counts if it moves a term by more than the ``precision``.
     Selection leaves out many small ones, which add up where the value turns sharply, as Trotter steps do near 0.
     """
     design = FeatureSet(waves).at(points[:: len(points) // TRIAL_POINTS + 1])
-    directions = (np.linalg.svd(design, compute_uv=False) > _FAINT * np.sqrt(len(design))).sum()
+    directions = (np.linalg.svd(design, compute_uv=False) > precision * np.sqrt(len(design))).sum()
     return bool(directions <= min(_SHORT_SWEEP, 0.75 * design.shape[1]))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -74,8 +73,9 @@ class Trainer:
         held_out: Validation | HeldOutShadows,
         extrapolation: Extrapolation | str,
         readout: np.ndarray,
+        taken_at: float,
     ) -> GlobalSurrogate:
-        """Make a validated model the run's result."""
+        """Make a model the run's result. Its check arrived at the time ``taken_at``."""
         self.run.surrogate = GlobalSurrogate(
             model=model,
             held_out=held_out,
@@ -88,6 +88,6 @@ class Trainer:
             demoted=np.zeros(len(self.family.factors), dtype=bool),
             readout=readout,
             provenance=self.prices.provenance(),
-            trained_at=time.time(),
+            trained_at=taken_at,
         )
         return self.run.surrogate

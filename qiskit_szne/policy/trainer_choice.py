@@ -10,13 +10,14 @@ import numpy as np
 from ..execution.needs import Steps
 from ..execution.progress import progress_bar
 from ..paulis import Observable, all_terms
-from ..surrogates.design import LEAST_ROOM, Demand, most_rows
+from ..shots.rule import is_sure
+from ..surrogates.design import TRIAL_POINTS
 from ..surrogates.domain import Domain
 from ..surrogates.paper.kernel import MAX_WEIGHT
 from ..surrogates.ridge import RidgeModel
-from ..surrogates.rule import TRIAL_POINTS, is_sure
 from ..surrogates.trained import GlobalSurrogate, zne_variance
 from ..surrogates.training_runs import TrainingRun, TrainingRuns
+from .box import room_for
 from .call import Context
 from .overhead import find_overhead
 from .ridge_trainer import RidgeTrainer
@@ -92,11 +93,11 @@ def find_trainer(
     precision: float,
     bounds: np.ndarray | None = None,
     *,
-    demand: Demand | None = None,
+    points: np.ndarray | None = None,
 ) -> AnyTrainer | str:
     """Return a trainer for what the observables still need, or the reason that there is none. Nothing is spent.
 
-    A ``demand`` of None means that the user asked for the training.
+    ``points`` are those of the call that training is to serve. With None the user has asked for it.
     """
     family, options = context.family, context.options
     circuit, runs = family.circuit, family.training.runs
@@ -104,7 +105,7 @@ def find_trainer(
         return "the circuit has no parameters"
     if not circuit.form.is_trigonometric:
         return "its angles are not affine in the parameters, or a gate's action is unknown"
-    domain = domain_of(circuit, family.num_parameters, bounds) if demand is None else None
+    domain = domain_of(circuit, family.num_parameters, bounds) if points is None else None
     provenance = context.device.provenance()
     observables = _untrained(family.training, observables, precision, domain, provenance.signature)
     if not observables:
@@ -121,9 +122,9 @@ def find_trainer(
         return RidgeTrainer(context, run, precision)
     insist = options.validation.threshold is not None
     classes = known_classes(family, terms, insist=insist)
-    if classes is None or most_rows(classes, options, len(terms), len(family.factors)) < LEAST_ROOM:
+    if classes is None or room_for(sum(kind.size for kind in classes), len(terms), len(family.factors)) < TRIAL_POINTS:
         return "the circuit is too rich for a global surrogate"
-    return RidgeTrainer(context, run, precision, classes, demand or Demand())
+    return RidgeTrainer(context, run, precision, classes, points)
 
 
 def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None]:
@@ -138,7 +139,7 @@ def run_training(trainer: AnyTrainer, allowance: float = math.inf) -> Steps[None
         with trainer.prices.expecting(account, least), progress_bar("Training", expected.shots, account):
             yield from trainer.train(allowance)
     except BaseException:
-        if trainer.run.data is None and trainer.run.surrogate is None and account.charged == before:
+        if trainer.run.surrogate is None and account.charged == before:
             training.runs = [run for run in training.runs if run is not trainer.run]  # it would count as learning
         raise
     if trainer.run.surrogate is not None:

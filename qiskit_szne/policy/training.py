@@ -1,150 +1,159 @@
-"""The route that trains global surrogates: once the call, or the calls before it, cost what training costs."""
+"""The route of the validated boxes: their surrogates answer at the levels that hold, and are trained where that pays.
+
+Training unasked widens a call's targets from its own points to the whole domain. That is done once the call, or the
+calls before it, cost what the domain costs.
+"""
 
 from __future__ import annotations
 
+import logging
 import math
-from contextlib import closing
 
 import numpy as np
 
 from ..errors import PointsRefused
-from ..execution.ledger import Cost
 from ..execution.needs import Steps
-from ..shots.samples import EIGENSTATE_VARIANCE
-from ..surrogates.design import LEAST_CALLS, Demand
-from ..surrogates.memory import MAX_POINTS
+from ..paulis import hash_terms
+from ..shots.rule import is_sure, levelled
+from ..surrogates.prediction import Prediction
+from ..surrogates.trained import GlobalPredictor, GlobalSurrogate, zne_variance
 from .allocator import Allocator
-from .call import Call, Pending
-from .deep_circuits import suit_to_decay
-from .family import MeasuredCalls
+from .answers import Method
+from .call import Call, FailedLevels, Pending, Reply
 from .following import can_follow
-from .predicting import predict
-from .query import Item, Method, price_of, terms_of
-from .stored import stored_training
-from .structure import is_short_sweep, known_classes, whole_blocks
-from .trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
+from .forecasts import answer_of
+from .posterior import fit
+from .query import Item, price_of, terms_of
+from .recording import stored_checks
+from .ridge_trainer import WITHOUT_TRAINING
+from .structure import is_short_sweep, known_classes
+from .trainer_choice import TRAINED, find_trainer, run_training
+from .training_rounds import LEAST_EFFORT
 
-_WITHOUT_TRAINING = 2.5
-"""The other routes undercut conventional ZNE by about this factor, beside what uneven bases save."""
-_FEW_LARGE_TERMS = 2.0
-"""If uneven bases save this factor, few terms rule the variance, which then falls far if those are near ±1."""
-_NEAR, _NEAR_AN_EIGENSTATE = 0.5, 0.1
-"""Points are near each other within this deviation in radians, and this variance is expected there until it is seen."""
+logger = logging.getLogger(__name__)
 
-
-def train(call: Call, pending: Pending) -> Steps[Pending]:
-    if not any(pending):
-        return pending
-    call.reason = "some values are outside the bounds, or some levels failed validation"
-    improvable = [run.surrogate for run in call.family.training.runs if not run.is_settled(call.query.precision)]
-    items = pending.unknown + [
-        item for item, found in pending.partial if any(s in improvable for s in found.surrogates)
-    ]
-    if not items:
-        return pending
-    if call.online and call.query.precision:
-        factors, refusal = call.family.factors, (yield from _train_if_it_pays(call, items))
-        if call.family.factors is not factors:  # its first round showed a deep circuit, so nothing so far holds
-            pending = Pending(call.query.wanted, [], [])
-            call.answers.methods[:], call.answers.measured[:] = Method.EXACT, False
-            if not call.family.training.surrogates:
-                return (yield from train(call, (yield from suit_to_decay(call, pending))))
-        call.reason = refusal or "a global surrogate was trained"
-        if refusal is None:
-            measured = call.answers.methods == Method.ZNE
-            call.answers.forms.clear()
-            left = [item.where(~measured[item.rows]) for item in call.query.wanted]
-            pending = yield from predict(call, Pending([item for item in left if len(item.rows)], [], []))
-    start, points = _spent(call), len(np.unique(np.concatenate([item.points for item in items])))
-    past = call.family.spending.measured_calls(terms_of(items))
-    call.afterwards.append(lambda: past.record(_spent(call) - start, points, anew=call.invests))
-    return pending
+_NEAR = 0.5
+"""Points are near each other within this deviation in radians, which is about a quarter of that over a period."""
 
 
-def _spent(call: Call) -> int:
-    """Return the call's cost so far in shots, counting one job. Circuits and jobs are inferred: a replay runs none."""
-    shots, usual = call.account.charged, call.price
-    return shots and round(call.device.weight(Cost(shots, usual.circuits * shots // max(usual.shots, 1), 1)))
+def train(call: Call, pending: Pending) -> Steps[Reply]:
+    reply, runs = trained_answers(call, pending), call.family.training.runs
+    improvable = [run.surrogate for run in runs if not run.is_settled(call.query.precision)]
+    items = reply.left.unknown + [each.item for each in reply.left.partial if each.surrogate in improvable]
+    if not (items and call.online and call.query.precision):
+        return reply
+    refusal = yield from _train_if_it_pays(call, items)
+    logger.info("No training: %s." if refusal else "%s", refusal or "A global surrogate was trained.")
+    return reply if refusal else trained_answers(call, pending)
 
 
-def _demand(call: Call, items: list[Item], allocator: Allocator, past: MeasuredCalls, price: float) -> Demand:
-    """Return the demand: an optimiser's if many small calls pay for training, or a molecule stays near one point."""
-    points = call.query.points[np.unique(np.concatenate([item.points for item in items]))]
-    if past.spent <= price and (allocator.gain < _FEW_LARGE_TERMS or np.median(points.std(axis=0)) > _NEAR):
-        return Demand(len(points) + past.points)
-    shot_variances = call.family.shot_variances.get(allocator.key)
-    variance = _NEAR_AN_EIGENSTATE if shot_variances is None else shot_variances.reference[:, 0].mean()
-    return Demand(variance=float(np.clip(variance if allocator.shared_out else 1, EIGENSTATE_VARIANCE, 1)))
+def trained_answers(call: Call, pending: Pending, *, whole: bool = False) -> Reply:
+    """Answer the sure values inside validated boxes, at the levels that hold or, with ``whole``, only if all do."""
+    answers, left, precision = [], Pending([], list(pending.outside), list(pending.partial)), call.query.precision
+    for item in pending.unknown:
+        parts = call.family.training.holding(item.observable, precision)
+        passed = [each.verdict(precision).passed for each, _ in parts]
+        if not parts or (whole and not np.all(passed)):
+            left.unknown.append(item)
+            continue
+        points = call.query.points[item.points]
+        predictors = [each.predictor(own, levels) for (each, own), levels in zip(parts, passed, strict=True)]
+        estimates = [predictor.predict(points) for predictor in predictors]
+        inside = np.logical_and.reduce([each.domain.contains(points) for each, _ in parts])
+        allowed = sum(_allowed(call, each, own, points) for (each, _), own in zip(parts, predictors, strict=True))
+        good = inside & is_sure(sum(estimate.variances for estimate in estimates), allowed)
+        for (surrogate, own), levels, predictor, estimate in zip(parts, passed, predictors, estimates, strict=True):
+            if len((share := item.where(good)._replace(observable=own)).rows):
+                rest = predictor.extrapolation, surrogate.factors, surrogate.trained_at
+                answers.append(answer_of(share, Method.GLOBAL, _at_levels(estimate.where(good), levels), *rest))
+                if not levels.all():
+                    left.partial.append(FailedLevels(share, ~levels, predictor.extrapolation.weights, surrogate))
+        for items, keep in () if good.all() else ((left.outside, ~inside), (left.unknown, inside & ~good)):
+            items += [item.where(keep)] * bool(keep.any())
+    return Reply(answers, left)
 
 
-def _was_paid_for(trainer: AnyTrainer) -> bool:
-    """Return whether the store has this training's first round. A cap must not keep a rerun from replaying it."""
-    if stored_training(trainer.context, trainer.terms):
-        return False  # to ask would take those rounds
-    with closing(trainer.train()) as steps:
-        first = next(steps, None) if trainer.prices.stores else None
-    return first is not None and trainer.prices.is_stored(first)
+def _at_levels(estimate: Prediction, levels: np.ndarray) -> Prediction:
+    if levels.all():
+        return estimate
+    return estimate._replace(levels=estimate.levels * levels, level_variances=estimate.level_variances * levels)
+
+
+def _allowed(
+    call: Call, surrogate: GlobalSurrogate, predictor: GlobalPredictor, points: np.ndarray
+) -> np.ndarray | float:
+    """Return the variances that a trained surrogate is held against.
+
+    One that the user asked for has to give the precision. One that was trained unasked has to match conventional ZNE,
+    which does better than that near an eigenstate. A threshold takes the place of both.
+    """
+    training = call.family.training
+    if surrogate.threshold is not None:
+        return math.inf
+    if training.requested or not (training.unasked and call.online):
+        return zne_variance(predictor, call.query.precision)
+    return levelled(predictor.zne_variances(points)) / call.query.shots + predictor.jitter
 
 
 def _is_better_followed(call: Call, items: list[Item], *, large: bool) -> bool:
-    """Return whether the points fill so little of the domain that it is better to learn just them.
+    """Return whether features hold the terms whole, and the points fill too little of the domain to learn it.
 
-    That holds for a short sweep, and for a call that is ``large`` enough to pay for training and stays near one point.
+    A sweep must be short for that. Other points must lie near each other, or come in calls that are not ``large``.
     """
-    family, points = call.family, call.query.points
+    family, points, terms = call.family, call.query.points, terms_of(items)
     if call.options.surrogate.kind != "auto" or not family.circuit.form.is_trigonometric:
         return False
-    if not can_follow(call, len(items)) or len(points) > MAX_POINTS or stored_training(call, terms_of(items)):
+    posterior = fit(family, [item.observable for item in items], call.options.extrapolator, call.query.shots)
+    if (
+        not can_follow(call)
+        or stored_checks(family, terms)
+        or not all(map(posterior.has_features, posterior.observables))
+    ):
         return False
-    near = large and np.median(points.std(axis=0)) <= _NEAR
-    points = family.local.trail.followed_by(points)
-    for classes in (known_classes(family, item.observable.terms) for item in items):
-        swept = [kind.whole or () for kind in classes or () if kind.is_swept]
-        if whole_blocks(classes) is None or not (is_short_sweep(max(swept, key=len), points) if swept else near):
-            return False
-    return True
+    if swept := [kind.whole or () for kind in known_classes(family, terms) or () if kind.is_swept]:
+        return is_short_sweep(max(swept, key=len), family.trail.followed_by(points), call.query.precision)
+    return not large or bool(np.median(points.std(axis=0)) <= _NEAR)
 
 
 def _train_if_it_pays(call: Call, items: list[Item]) -> Steps[str | None]:
     """Train within the call's allowance, or return the reason not to."""
-    query, prices, levels, terms = call.query, call.device, len(call.family.factors), terms_of(items)
-    auto, allowance, training = call.options.strategy == "auto", call.allowance, call.family.training
+    query, prices, family, terms = call.query, call.device, call.family, terms_of(items)
+    auto, allowance, training = call.options.strategy == "auto", call.allowance, family.training
     if training.refusal:
         return training.refusal
-    past, usual = call.family.spending.measured_calls(terms), price_of(query, items, call.family, prices)
-    allocator = Allocator(call, [item.observable for item in items], query.shots)
-    price, least = prices.weight(usual), LEAST_CALLS * prices.circuits(terms) * levels * query.shots / allocator.gain
+    observables, usual = [item.observable for item in items], price_of(query, items, family, prices)
+    allocator, price = Allocator(call, observables, query.shots), prices.weight(usual)
     if allocator.uneven:
-        price -= usual.shots * (1 - 1 / (allocator.gain * _WITHOUT_TRAINING))
-    if auto and max(price, past.spent) < least and not stored_training(call, terms):
+        price -= usual.shots * (1 - 1 / (allocator.gain * WITHOUT_TRAINING))
+    spent = sum(batch.shots + prices.job_shots for batch in family.table.since_training(terms))
+    least = LEAST_EFFORT * prices.circuits(terms, len(family.factors)) * query.shots / allocator.gain
+    if auto and max(price, spent) < least and not stored_checks(family, terms):
         return "the calls so far have cost less than any training would"
-    if auto and past.too_dear == (price, past.spent):  # to price a training takes longer than to answer a call
-        return "training would take more than it would save so far"
-    if auto and _is_better_followed(call, items, large=price >= past.spent):
-        return "the points lie close together, and are learnt by themselves"
-    demand = _demand(call, items, allocator, past, price) if auto else Demand()
+    if auto and _is_better_followed(call, items, large=price >= least):
+        return "the points are learnt by themselves"
     try:
-        trainer = find_trainer(call, [item.observable for item in items], query.precision, demand=demand)
+        trainer = find_trainer(call, observables, query.precision, points=query.points)
         if isinstance(trainer, str):
             return "the global surrogate is not accurate enough here" if trainer == TRAINED else trainer
-        cost = trainer.costs()[1]
+        # To price a training takes longer than to answer a call, so a price stands until the table changes.
+        key = "price", hash_terms(trainer.terms), query.precision, len(family.stored)
+        cost = family.table.fits.get(key, lambda: trainer.costs()[1])
     except ValueError as error:  # settings that only the user can mend; measuring still works
         if not auto:
             raise
         return str(error)
     if auto:
-        if cost.shots and call.shots_left < math.inf and not _was_paid_for(trainer):
-            allowance = min(allowance, call.shots_left - trainer.calibration_cost().shots) * call.account.affords(cost)
-        if dear := prices.weight(cost) > max(price, past.spent):
-            past.too_dear = price, past.spent
+        dear = prices.weight(cost) > max(price, spent)
+        if not dear and cost.shots and (left := call.shots_left) < math.inf:
+            allowance = min(call.stake, left - trainer.calibration_cost().shots) * call.affords(cost)
         if dear or cost.shots > max(allowance, 0):
-            return f"training would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
+            return f"it would take about {cost.shots:,} shots in {cost.jobs} jobs, more than it would save so far"
     try:
         with call.account.reserving(cost.shots):
             yield from run_training(trainer, allowance)
     except PointsRefused as error:
-        training.runs = [run for run in training.runs if run.data is not None or run.surrogate is not None]
+        training.runs = [run for run in training.runs if run.surrogate is not None]
         training.refusal = f"the device refuses the points that training needs ({error})"
         return training.refusal
-    past.spent, training.unasked = 0, auto
+    training.unasked = auto
     return None

@@ -9,16 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..circuits.angles import evaluate
 from ..circuits.folding import entangles
 from ..circuits.noise_map import located
 from ..circuits.outline import Outline
 from ..execution.needs import Steps
-from ..extrapolation.decay import ALARM, DecayData, pooled_rates
-from ..paulis import Observable, Term, support
-from ..surrogates.check import SUSPECT, surprise
-from .call import Call, Pending
-from .family import Family
+from ..extrapolation.decay import DecayData, pooled_rates
+from ..extrapolation.significance import ALARM, SUSPECT, surprise
+from ..paulis import Term, support
+from .call import Call, Pending, Reply
+from .family import WARM_UP, Family
 from .noise_factors import may_tune
 from .query import terms_of
 
@@ -26,18 +25,16 @@ logger = logging.getLogger(__name__)
 
 _LEAST_OVERLAP = 1 / 3
 """Related circuits share this much of the larger one's two-qubit gates. An ansatz that just doubled shares more."""
-_BORROWED_POINTS = 2.0
-"""Borrowed data count as at most this many points, as only one point of the family's own has confirmed them."""
 _RATIOS = np.geomspace(1 / 8, 8, 49)
 """These ratios of the family's rates to the borrowed ones are tried. The middle one is 1."""
 
 
-def inherit(call: Call, pending: Pending) -> Steps[Pending]:
+def inherit(call: Call, pending: Pending) -> Steps[Reply]:
     yield from ()
     family = call.family
     if not (call.online and pending.unknown and family.is_young):
-        return pending
-    terms, observables = terms_of(pending.unknown), [item.observable for item in pending.unknown]
+        return Reply([], pending)
+    terms = terms_of(pending.unknown)
     others = [other for other in call.query.relatives if other.preparation.circuit is not None and other.decay.rows]
     for other in (other for other in others if are_related(family, other, terms)):
         if not family.shot_variances:  # a measurement that these size wrongly is topped up
@@ -48,16 +45,15 @@ def inherit(call: Call, pending: Pending) -> Steps[Pending]:
             succeeds = other is call.query.before
             if succeeds and may_tune(call):
                 _fold_alike(family, other)
-            if take_over(family, other, observables):
+            if take_over(family, other):
                 logger.info("A circuit with the same gates was measured before; going on from its data.")
                 _go_on(family, other, succeeds)
                 break
-        elif family.local.by_observable and borrow_decay(family, other, terms):
+        elif family.table.batches and borrow_decay(family, other, terms):
             logger.info("The first point confirms the decay of a related circuit; going on from that.")
-            memories = family.local.by_observable
-            memories |= {key: replace(memory, warm_started=True) for key, memory in memories.items()}
+            family.table.fits.clear()
             break
-    return pending
+    return Reply([], pending)
 
 
 def _fold_alike(family: Family, other: Family) -> None:
@@ -66,12 +62,11 @@ def _fold_alike(family: Family, other: Family) -> None:
 
 
 def _go_on(family: Family, other: Family, succeeds: bool) -> None:
-    """Carry over the spot checks and spending if ``family`` replaces ``other``; otherwise ask for a check at once."""
+    """Carry over the spot checks if ``family`` replaces ``other``; otherwise ask for a check at once."""
     if succeeds:
-        family.local.checks = replace(other.local.checks)
-        family.spending.by_terms = other.spending.by_terms
+        family.checks = replace(other.checks)
     else:
-        family.local.checks.call_for_one()
+        family.checks.call_for_one()
 
 
 def _gates(family: Family) -> list[object]:
@@ -88,23 +83,21 @@ def _angles(family: Family) -> Outline | None:
     return Outline.of("", [value for item in data for value in item.params])
 
 
-def take_over(family: Family, twin: Family, observables: Sequence[Observable]) -> bool:
-    """If the two run the same gates, give ``family`` the twin's measurements at all points that are its own too."""
-    if twin.local.angles is None or not family.circuit.form.is_trigonometric or _gates(family) != _gates(twin):
+def take_over(family: Family, twin: Family) -> bool:
+    """If the two run the same gates, give ``family`` the twin's rows at all points that are its own too."""
+    if twin.analysis.angles is None or not family.circuit.form.is_trigonometric or _gates(family) != _gates(twin):
         return False
     if (theirs := _angles(twin)) is None or (ours := _angles(family)) is None:
         return False
-    local, angles, taken = family.local, list(family.circuit.form.angles), False
-    for observable in observables:
-        if (old := twin.local.by_observable.get(observable.key)) is None or not len(old.samples):
-            continue
-        points, same = ours.locate(theirs.at(old.samples.points))
-        moved = replace(old.samples, points=points).take(same)
-        if moved.complete.any() and (new := local.find(observable, family.circuit, family.num_parameters)):
-            new, taken = replace(new, warm_started=old.warm_started), True
-            local.by_observable[observable.key] = new.plus(moved, evaluate(angles, moved.points))
-    if taken:
-        local.angles, local.readout, local.provenance = angles, twin.local.readout, twin.local.provenance
+    moved = []
+    for batch in twin.table.batches:
+        points, same = ours.locate(theirs.at(batch.samples.points))
+        known = {key: each[same] for key, each in batch.known.items()}
+        samples = replace(batch.samples, points=points).take(same)
+        moved.append(replace(batch, samples=samples, angles=None, known=known, source=None))
+    if taken := any(batch.samples.complete.any() for batch in moved):
+        family.analysis.angles = list(family.circuit.form.angles)
+        family.table.add(*moved)
         family.decay.rows.update(twin.decay.rows)
         family.decay.fits.clear()
     return taken
@@ -137,7 +130,7 @@ def borrow_decay(family: Family, other: Family, terms: tuple[Term, ...]) -> bool
     damping = np.exp(np.outer((1 - ratio) * rates, factors))
     noise = theirs.count[:, None, None] * theirs.profile[:, :, None] * np.eye(levels)
     gram = (theirs.gram - noise) * damping[:, :, None] * damping[:, None] + noise
-    kept = np.minimum(_BORROWED_POINTS / theirs.count, 1)
+    kept = np.minimum((WARM_UP - 1) / theirs.count, 1)  # They just complete the warm-up, as one point confirms them.
     scaled = DecayData(
         kept[:, None, None] * gram, kept * theirs.count, kept * theirs.weight, 0 * theirs.peak, theirs.profile
     )

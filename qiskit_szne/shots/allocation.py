@@ -13,8 +13,8 @@ import numpy as np
 
 EFFORTS = 2.0 ** np.arange(-12, 6.01, 1 / 16)
 """These multiples of a measurement's shots are tried. A rerun's rounding errors are too small to change the choice."""
-_STEPS = 24
-"""The search among several observables takes this many steps. It is then within 1 or 2% of the least total."""
+ITERATIONS = 24
+"""An allocation that has no closed form takes this many steps. It is then within 1 or 2% of the least total."""
 _SCALES = np.geomspace(0.4, 1.3, 32)
 """These scalings of the shots are tried, to take back what rounding and the floor give some bases in excess."""
 _SLACK = 1.02
@@ -28,7 +28,7 @@ def neyman_shares(loads: np.ndarray) -> np.ndarray:
     """
     loads = np.atleast_2d(loads)
     pull = np.ones(len(loads))
-    for _ in range(1 if len(loads) == 1 else _STEPS):
+    for _ in range(1 if len(loads) == 1 else ITERATIONS):
         shares = np.sqrt(pull @ loads)
         variances = loads @ _inverse(shares)
         pull *= (variances / variances.max()) ** 1.5 + 1e-9
@@ -36,12 +36,9 @@ def neyman_shares(loads: np.ndarray) -> np.ndarray:
 
 
 def rounded_at_random(wanted: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Round at random to whole numbers that have the ``wanted`` means and no larger a sum."""
-    edges = np.floor(np.append(0, np.cumsum(wanted)) * (1 - 1e-12) + rng.random())
-    counts = np.diff(edges).astype(int)
-    if counts.sum() > wanted.sum():
-        counts[counts.argmax()] -= 1
-    return counts.reshape(wanted.shape)
+    """Round at random to whole numbers that have the ``wanted`` means, and whose sum is within 1 of theirs."""
+    edges = np.floor(np.append(0, np.cumsum(wanted)) + rng.random())
+    return np.diff(edges).astype(int).reshape(wanted.shape)
 
 
 def _inverse(shots: np.ndarray) -> np.ndarray:

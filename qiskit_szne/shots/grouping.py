@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..paulis import Group, Term, first_fit, group_terms, positions
+from ..paulis import Group, Term, bits, first_fit, group_terms, letters, positions, support
+from .allocation import ITERATIONS
 
-_STEPS = 30
-"""The bases' shots are iterated so many times. Any weights give an unbiased mean, so they need not converge."""
 _LEAST_WEIGHT = 0.05
 """A further basis reads a term only if it counts for this share of the term's best one. On water, 0.03 and 0.1
 leave out three fifths and three quarters of the readings, for 1.5% and 6% more error."""
@@ -114,18 +114,23 @@ def overlapping(grouping: Grouping, sizes: np.ndarray) -> Grouping:
     A qubit that a basis leaves free is read in Z. The weights are best for random outcomes: in proportion to the
     bases' shots, which in turn follow Neyman's rule.
     """
-    terms, groups, owner = grouping.terms, [], dict(zip(grouping.terms, grouping.basis.tolist(), strict=True))
+    terms, groups, holding = grouping.terms, [], defaultdict[tuple[int, str], int](int)
+    for number, term in enumerate(terms):  # The terms with each letter on each qubit are the bits of one integer.
+        for key in zip(support(term), letters(term), strict=True):
+            holding[key] |= 1 << number
     for number, group in enumerate(grouping.groups):
-        bx, bz = group.basis[0], group.basis[1] | ~group.basis[0]
-        others = ((x, z) for x, z in terms if not ((x ^ bx) | (z ^ bz)) & (x | z) and owner[x, z] != number)
+        read, ruled_out = dict(zip(support(group.basis), letters(group.basis), strict=True)), 0
+        for (qubit, letter), members in holding.items():
+            ruled_out |= members if letter != read.get(qubit, "Z") else 0
+        others = (terms[i] for i in bits(~ruled_out & (1 << len(terms)) - 1) if grouping.basis[i] != number)
         groups.append(Group(group.basis, (*group.terms, *others)))
     every, efforts = Grouping(terms, tuple(groups)), np.ones(len(groups))
-    for _ in range(_STEPS):
+    for _ in range(ITERATIONS):  # Any weights give an unbiased mean, so they need not converge.
         weights = every.normalised(efforts[every.basis_of])
         efforts = np.sqrt(every.by_basis((sizes[every.term_of] * weights) ** 2)) + 1e-9
     best = np.zeros(len(terms))
     np.maximum.at(best, every.term_of, efforts[every.basis_of])
     own = grouping.basis[every.term_of] == every.basis_of
     kept = own | (efforts[every.basis_of] >= _LEAST_WEIGHT * best[every.term_of])
-    read = ([terms[i] for i in every.term_of[each][kept[each]]] for each in every.readings)
-    return Grouping(terms, tuple(map(Group.of, read)), grouping.usual, efforts)
+    held = ([terms[i] for i in every.term_of[each][kept[each]]] for each in every.readings)
+    return Grouping(terms, tuple(map(Group.of, held)), grouping.usual, efforts)

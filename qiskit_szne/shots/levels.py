@@ -9,16 +9,54 @@ from typing import NamedTuple
 import numpy as np
 
 from ..extrapolation.curves import Extrapolation, curve_weights
+from ..extrapolation.level_prior import LevelPrior
+from ..extrapolation.uncertainty import COMMON
 from .allocation import EFFORTS, neyman_shares
+from .rule import AIM, LEAST_SHARE
 
-_LEAST_SHARE = 0.15
-"""A level keeps at least this share of conventional ZNE's shots, which still shows a curve that is far off."""
-_MORE_BIAS = 0.08
-"""Cheaper weights may add a squared bias of at most this share of ZNE's whole squared error."""
-_COMMON = 0.5
-"""This share of the terms' biases, in variance, is taken to add up in their sum."""
-_UPPER_SHARES = 2.0 ** np.arange(-3, 0.1, 0.5)
-"""Tied upper levels are tried at these shares of the lowest's shots. The least still shows drift and a misfit."""
+_REACH = 1.3
+"""Two levels are best this much decay apart, as an exponent. Beyond it a nearer level tells more."""
+
+
+class LevelPair(NamedTuple):
+    """The lowest level and one other, from which a search reaches zero noise under some ``decay``.
+
+    Attributes:
+        upper: The other level, or 0 if there is none.
+        rate, rate_std: The rate of decay of all terms together, and its error.
+    """
+
+    decay: LevelPrior
+    upper: int
+    rate: float
+    rate_std: float
+
+    @classmethod
+    def best(cls, decay: LevelPrior, coeffs: np.ndarray) -> LevelPair:
+        shares, spans = coeffs**2 / (coeffs @ coeffs), decay.factors[1:] - decay.factors[0]
+        rate, std = float(shares @ decay.rates), float(np.linalg.norm(shares * decay.rate_stds))
+        misses = np.abs(np.log(np.maximum(spans, 1e-9) * max(rate, 1e-3) / _REACH))
+        return cls(decay, 1 + int(misses.argmin()) if len(spans) else 0, rate, std)
+
+    @property
+    def span(self) -> float:
+        return float(self.decay.factors[self.upper] - self.decay.factors[0])
+
+    @property
+    def lever(self) -> float:
+        """The multiple of the lowest level's lead over the upper that extrapolation adds, once both are scaled up."""
+        return float(self.decay.factors[0] / self.span) if self.span else 0.0
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The ``(2, terms)`` factors that take each term from the two levels to zero noise, at its own rate."""
+        return np.exp(np.outer(self.decay.factors[[0, self.upper]], self.decay.rates))
+
+    @property
+    def upper_share(self) -> float:
+        """The upper level's share of the shots, up to half, that gives a full extrapolation the least variance."""
+        shares = neyman_shares(np.array([1 + self.lever, self.lever * np.exp(self.rate * self.span)]) ** 2)
+        return float(min(shares[1] / shares.sum(), 0.5))
 
 
 class Errors(NamedTuple):
@@ -50,8 +88,8 @@ class LevelShares(NamedTuple):
 
 
 def _shares(loads: np.ndarray, variance: float) -> np.ndarray:
-    shares = np.maximum(neyman_shares(loads / variance), _LEAST_SHARE)
-    return np.maximum(shares * (loads / shares).sum() / variance, _LEAST_SHARE)
+    shares = np.maximum(neyman_shares(loads / variance), LEAST_SHARE)
+    return np.maximum(shares * (loads / shares).sum() / variance, LEAST_SHARE)
 
 
 class LevelChoice:
@@ -73,7 +111,7 @@ class LevelChoice:
     def _errors(self, fit: Extrapolation) -> Errors:
         sizes = self._sizes / np.linalg.norm(self._sizes * np.exp(fit.rates * self._factors[0]))
         shifts = fit.size * fit.bias
-        bias = _COMMON * (sizes @ shifts) ** 2 + sizes**2 @ (shifts**2 + fit.model_error**2 + fit.scatter**2)
+        bias = COMMON * (sizes @ shifts) ** 2 + sizes**2 @ (shifts**2 + fit.model_error**2 + fit.scatter**2)
         return Errors(fit.weights**2 @ sizes**2, float(bias))
 
     def errors(self, shares: np.ndarray) -> Errors:
@@ -95,7 +133,7 @@ class LevelChoice:
         rate = np.average(self._usual.rates, weights=self._sizes**2)
         squares[[0, -1]] = (curve_weights(ends, 1, np.array([rate]))[:, 0] * np.exp(-rate * ends[0])) ** 2
         own = self.errors(shares := _shares(squares, self.zne.squares.sum()))
-        harmless = own.bias - self.zne.bias <= _MORE_BIAS * self.zne.total(np.full(len(shares), 1 / self._shots))
+        harmless = own.bias - self.zne.bias <= (AIM - 1) * self.zne.total(np.full(len(shares), 1 / self._shots))
         cheaper = _shares(own.squares, self.zne.squares.sum()).sum() < kept.shares.sum()
         return LevelShares(shares, own, self.zne) if harmless and cheaper else kept
 
@@ -110,8 +148,8 @@ def tied_shares(root: np.ndarray, precisions: np.ndarray, weights: np.ndarray, v
         precisions: The inverse variance that ZNE's shots give each level.
         weights: Each level's weight in the sum.
     """
-    inner = len(weights) - 2
-    patterns = np.array([[1, *[middle] * inner, last] for middle, last in product(_UPPER_SHARES, repeat=2)])
+    inner, upper = len(weights) - 2, np.geomspace(LEAST_SHARE, 1, 7)
+    patterns = np.array([[1, *[middle] * inner, last] for middle, last in product(upper, repeat=2)])
     spectra, vectors = np.linalg.eigh(root.T * (patterns * precisions)[:, None] @ root)
     left = ((weights @ root @ vectors) ** 2 / (1 + EFFORTS[:, None, None] * spectra.clip(0))).sum(axis=2)
     costs = np.where(left <= variance, EFFORTS[:, None] * patterns.sum(axis=1), np.inf)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..paulis import Observable, Term, positions
+from ..paulis import Term
 from .grouping import Grouping
-from .readout_error import readout_variance
 from .samples import Samples
 
 
@@ -26,6 +27,7 @@ class Measurement(Samples):
         readout: The ``(2, qubits)`` variances of each qubit's readout scale and offset after correction.
         own_readout_share: How much of that belongs to each point alone, as it does where every job brings a
             calibration of its own. The rest is common to other points, and never averages out.
+        taken_at: When the last of its results arrived, in seconds since the epoch.
     """
 
     means: np.ndarray = field(init=False)
@@ -38,6 +40,7 @@ class Measurement(Samples):
     covariances: dict[tuple[int, int, int], np.ndarray | None]
     readout: np.ndarray
     own_readout_share: float = 0.0
+    taken_at: float = math.nan
 
     def __post_init__(self) -> None:
         grouping, shots = self.grouping, self.basis_shots[:, :, self.grouping.basis_of]
@@ -129,18 +132,9 @@ class Measurement(Samples):
                     result[row, level, basis] = max(total, 1e-4 * result[row, level, basis])
         return result
 
-    def of(self, observable: Observable, rows: np.ndarray, equivalents: np.ndarray) -> Samples:
-        """Return some rows of an observable's terms, with its correlations.
-
-        ``equivalents`` are the ``(rows, levels)`` shots with which conventional ZNE would have had the same variance.
-        """
-        columns, weights = positions(observable.terms, self.terms), np.zeros(self.means.shape[1:])
-        weights[:, columns] = coeffs = observable.coeffs
-        own, total = self.take(rows).select(columns), self.level_variances(rows, weights)
-        readout = self.readout * self.own_readout_share
-        total[:, 0] += readout_variance(observable.terms, own.means[:, 0] * coeffs, coeffs, readout)
-        apart = np.stack([own.variances @ coeffs**2, own.shot_variances @ coeffs**2], axis=2)
-        return replace(own, correlations=np.stack([total, total * equivalents], axis=2) / np.maximum(apart, 1e-300))
+    @cached_property
+    def covariance_entries(self) -> int:
+        return sum(each.size for each in self.covariances.values() if each is not None)
 
     def with_known_covariances(self) -> Measurement:
         """Return a copy in which the terms are independent wherever their covariance is not known."""

@@ -15,14 +15,13 @@ import numpy as np
 
 from ..cache import Cache
 from ..paulis import Term
+from .samples import FADING
 
 _SHOTS_PER_ROOT = 16
 """A run has this many times the root of the precision's shots, N. A fit to noisy values is biased: Runtime's ZNE of an
 Ising chain by 8 / shots, where its error is 2 / sqrt(N). Such runs keep the bias to a quarter of that error."""
 _LEAST_REPEATS = 8
 """Circuits take one more run until so many runs have been repeated, which fixes an error bar to within a quarter."""
-_KEPT = 0.9
-"""Each round keeps this share of the earlier scatter, so that it follows an optimiser."""
 
 K = TypeVar("K")
 Record = dict[str, np.ndarray]
@@ -75,8 +74,8 @@ class Mitigation:
         if repeats := sum(len(runs) - 1 for runs in circuits):
             known, centred = self._of(terms), np.vstack([runs - runs.mean(axis=0) for runs in circuits])
             plain = sum((len(runs) - 1) * _plain(runs, shots) for runs in circuits)
-            known.products = _KEPT * known.products + shots * centred.T @ centred
-            known.plain, known.freedom = _KEPT * known.plain + plain, _KEPT * known.freedom + repeats
+            known.products = FADING * known.products + shots * centred.T @ centred
+            known.plain, known.freedom = FADING * known.plain + plain, FADING * known.freedom + repeats
             self._repeats += repeats
 
     def records(

@@ -6,6 +6,7 @@ The calibration is common to all noise levels and all terms, so its error does n
 from __future__ import annotations
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -26,15 +27,16 @@ def scale_errors(terms: tuple[Term, ...], readout: np.ndarray) -> sparse.csr_arr
     return errors
 
 
-def offset_variance(terms: tuple[Term, ...], weights: np.ndarray, readout: np.ndarray) -> float:
+def offset_variance(terms: tuple[Term, ...], weights: Any, readout: np.ndarray) -> Any:
     """Return the variance from the readout offsets. Each multiplies the rest of its term, taken at its bound of ±1."""
-    return float(weights**2 @ (_incidence(terms, readout.shape[1]) @ readout[1]))
+    return weights**2 @ (_incidence(terms, readout.shape[1]) @ readout[1])
 
 
-def readout_variance(
-    terms: tuple[Term, ...], shares: np.ndarray, weights: np.ndarray, readout: np.ndarray
-) -> np.ndarray | float:
-    """Return the ``(points,)`` variance of sums whose terms have ``weights`` and add ``(points, terms)`` shares."""
+def readout_variance(terms: tuple[Term, ...], shares: Any, weights: Any, readout: np.ndarray) -> np.ndarray | float:
+    """Return the ``(points,)`` variance of sums whose terms have ``weights`` and add ``(points, terms)`` shares.
+
+    Both may be sparse, and each row of the shares may have weights of its own.
+    """
     if not readout.any():
         return 0.0
     by_qubit = shares @ _incidence(terms, readout.shape[1])

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from ..extrapolation.decay import DecayData
+from ..extrapolation.decay import DecayData, pooled_rates
+from ..extrapolation.significance import ALARM, by_chance
 
+MOST_ENTRIES = 1 << 24
+"""Work is cut so that an array holds at most about this many numbers, which is 128 MB."""
+FEWEST_SHOTS = 16
+"""A circuit takes at least this many shots where its variance is to be estimated from them."""
+FADING = 0.85
+"""A running variance keeps this share of itself in each round, so that it follows an optimiser within a few steps."""
+UNSEEN_SHOTS = 2.0
+"""A variance counts this many more shots at the largest variance, as agreeing shots do not prove a variance of 0."""
+REPEATS = 6
+"""It takes this many repeated values to see a scatter between runs of a few times the shot noise."""
 EIGENSTATE_VARIANCE = 0.02
 """A shot is expected to keep this share of its variance. Even an eigenstate does, under noise worth mitigating."""
 CAUTIOUS_VARIANCE = 0.1
 """A row is weighted as if its shots kept this share of their variance, as fitted values near ±1 are uncertain."""
-_CLEAR_ALONE = 6
-"""A level has jitter if its repeats scatter this many times the shot noise, which six do not reach by chance."""
-_CLEAR_TOGETHER = 3.5
-"""If the mean scatter over levels is this many times the shot noise, twice the shot noise marks jitter at a level."""
 _LEAST_UNIT_VARIANCE = 0.001
 """A single-shot variance counts as at least this, or a term that is always ±1 would get an infinite weight."""
 
@@ -40,10 +48,6 @@ class Samples:
     shots: np.ndarray
     correlations: np.ndarray | None = field(default=None, kw_only=True)
 
-    @classmethod
-    def empty(cls, parameters: int, levels: int, terms: int) -> Samples:
-        return Samples(np.zeros((0, parameters)), *np.zeros((3, 0, levels, terms)))
-
     def __len__(self) -> int:
         return len(self.points)
 
@@ -59,17 +63,15 @@ class Samples:
         """Return the samples of some terms, whose correlations are then unknown."""
         return Samples(self.points, *(each[:, :, columns] for each in (self.means, self.variances, self.shots)))
 
-    def whole_levels(self) -> Samples:
-        """Return the samples without the levels of a row at which only some terms were measured."""
-        whole = self.shots.all(axis=2, keepdims=True)
-        means, variances = np.where(whole, [self.means, self.variances], np.nan)
-        return Samples(self.points, means, variances, self.shots * whole, correlations=self.correlations)
+    @classmethod
+    def joined(cls, parts: Sequence[Samples]) -> Samples:
+        """Return the rows of all parts, one after another."""
+        names = ("points", "means", "variances", "shots", "known_correlations")
+        *arrays, correlations = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        return Samples(*arrays, correlations=correlations)
 
     def extended(self, other: Samples) -> Samples:
-        """Return these rows, followed by the other's."""
-        names = ("points", "means", "variances", "shots", "known_correlations")
-        *arrays, correlations = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in names)
-        return Samples(*arrays, correlations=correlations)
+        return Samples.joined([self, other])
 
     def decay(self, rows: np.ndarray | slice = slice(None)) -> DecayData:
         """Return what these rows say about each term's decay. Only those with all levels count."""
@@ -77,8 +79,23 @@ class Samples:
 
     @cached_property
     def pooled_decay(self) -> DecayData:
-        """The decay data of all rows. Shots are left out where jitter shows, as it does not fall with them."""
-        return DecayData.of(self.means, self.noise, None if self.jitter.any() else self.shots)
+        """The decay data of all rows. Shots are left out where jitter shows, as it does not fall with them.
+
+        A row whose few shots or twirls happen to agree would rule the fit, so none counts as quieter than expected.
+        """
+        expected = self.expected_variances(np.nan_to_num(self.means), 0) / np.maximum(self.shots, 1) + self.jitter
+        return DecayData.of(self.means, np.maximum(self.noise, expected), None if self.jitter.any() else self.shots)
+
+    def rates(self, factors: np.ndarray, expected: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the terms' rates of decay and their errors, from the lowest level and the other with the most shots.
+
+        This serves rows that leave levels out. Each counts by its shots alone, as the variances that few shots show
+        would favour values near ±1.
+        """
+        pair = [0, 1 + int(self.shots[:, 1:].sum(axis=(0, 2)).argmax())]
+        shots = (self.shots / self.unit_variance)[:, pair]
+        data = DecayData.of(self.means[:, pair], 1 / np.maximum(shots, 1e-9), shots)
+        return pooled_rates(factors[pair], data, expected)
 
     @property
     def shot_variances(self) -> np.ndarray:
@@ -104,12 +121,13 @@ class Samples:
         of the surrogate.
         """
         (second,) = np.nonzero(self.repeats)
-        if len(second) * self.means.shape[2] < _CLEAR_ALONE:
+        if len(second) * self.means.shape[2] < REPEATS:
             return np.zeros(self.means.shape[1:])
         spread = (self.means[second] - self.means[second - 1]) ** 2 / 2
         expected = (self.variances[second] + self.variances[second - 1]) / 2
         ratio = (spread / np.maximum(expected, 1e-300)).mean(axis=(0, 2))
-        clear = (ratio > _CLEAR_ALONE).any() or ratio.mean() > _CLEAR_TOGETHER
+        alone, together = (1 + by_chance(len(second) * levels, ALARM, len(ratio) + 1) for levels in (1, len(ratio)))
+        clear = ratio.max() > alone or ratio.mean() > together
         excess = np.maximum(np.average(spread - expected, axis=0, weights=self.shots[second]), 0)
         return clear * (excess + excess.mean(axis=1, keepdims=True)) / 2
 
@@ -140,28 +158,42 @@ class Samples:
         """The ``(terms,)`` single-shot variance of random outcomes. A lone level has that of the mode's mitigation."""
         return np.maximum(self._variance_law[0] * (self.means.shape[1] == 1), 1)
 
-    def expected_variances(self, values: np.ndarray, least: float) -> np.ndarray:
+    def expected_variances(
+        self, values: np.ndarray, least: float, columns: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """Return the single-shot variances to expect at ``(..., terms)`` values, and at ``least`` that share of 0's.
 
         A shot scatters less where its term is near ±1, unless the device only adds Gaussian noise. Weights from the
         variances that were seen would favour the rows whose noise happens to point towards ±1.
         """
-        level, slope = self._variance_law
+        level, slope = self._variance_law[0][columns], self._variance_law[1]
         return np.maximum(level - slope * values**2, np.maximum(least * level, _LEAST_UNIT_VARIANCE))
 
-    def weights(self, columns: np.ndarray, scales: np.ndarray | float = 1.0) -> np.ndarray:
-        """Return the ``(levels, rows)`` inverse variances of the means times ``scales``, pooled over some terms."""
+    def weights(
+        self, columns: np.ndarray, scales: np.ndarray | float = 1.0, single: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return the ``(levels, rows)`` inverse variances of the means times ``scales``, pooled over some terms.
+
+        ``single`` has the variances to expect of single shots, if those are not the typical ones.
+        """
+        single = self.unit_variance if single is None else single
         with np.errstate(divide="ignore"):
-            noise = self.unit_variance[:, columns] / self.shots[:, :, columns] + self.jitter[:, columns]
+            noise = single[..., columns] / self.shots[:, :, columns] + self.jitter[:, columns]
         return 1 / (noise * scales**2).mean(axis=2).T
 
     def by_shots(self, columns: np.ndarray) -> list[np.ndarray]:
-        """Split the columns into sets whose shots differ by at most a factor of three, so their noise may be pooled."""
+        """Split the columns into sets whose shots differ by at most a factor of three, so their noise may be pooled.
+
+        The terms of a set were measured in the same rows.
+        """
         if len(columns) == 1:
             return [columns]
         totals = np.maximum(self.shots[:, 0, columns].sum(axis=0), 1)
         tiers = np.floor(np.log(totals.max() / totals) / np.log(3))
-        return [columns[tiers == tier] for tier in np.unique(tiers)]
+        sets: dict[tuple[float, bytes], list[int]] = {}
+        for column, tier, seen in zip(columns, tiers, np.moveaxis(self.shots[:, :, columns] > 0, 2, 0), strict=True):
+            sets.setdefault((tier, seen.tobytes()), []).append(column)
+        return [np.array(sets[key]) for key in sorted(sets)]
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,7 @@ import numpy as np
 
 from .grouping import Grouping
 from .measurement import Measurement
-
-_UNSEEN = 2.0
-"""Every basis counts this many more shots at the largest variance, as agreeing shots do not prove a variance of 0."""
-_KEPT = 0.7
-"""Each measurement keeps this share of the earlier shots, so the variances follow an optimiser within a few steps."""
+from .samples import FADING, UNSEEN_SHOTS
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class ShotVariances:
             each = [known.basis_variances(points, np.tile(row, (levels, 1)), apart) for row in coeffs]
             seen = np.stack(each, axis=1) * shots[:, None] ** 2
             random = grouping.loads(coeffs**2) if apart is None else grouping.sums(coeffs**2)
-            return (seen + _UNSEEN * random[:, None]) / (shots[:, None] + _UNSEEN)
+            return (seen + UNSEEN_SHOTS * random[:, None]) / (shots[:, None] + UNSEEN_SHOTS)
 
         own = spread(None)
         return cls(own, own if grouping.usual is None else spread(grouping.usual.basis), shots)
@@ -67,7 +63,7 @@ class ShotVariances:
         """Average in the marked ``points`` of ``new``. A level that was never measured takes the lowest's variances."""
         counts = new.shots[points]
         shots = counts.sum(axis=0)
-        old = self.shots * np.where(shots > 0, 0.0 if forget else _KEPT, 1.0)
+        old = self.shots * np.where(shots > 0, 0.0 if forget else FADING, 1.0)
         total = old + shots
 
         def mean(earlier: np.ndarray, seen: np.ndarray) -> np.ndarray:

@@ -30,6 +30,8 @@ class Journal:
         self.finished: Counter[str] = Counter()
         self._unfinished: dict[str, Entry] = {}
         self._open: set[str] = set()
+        self.met: set[str] = set()
+        """The requests that this run has made, or has read as data."""
         self._unwritten: list[Callable[[], object]] = []
 
     @property
@@ -48,6 +50,7 @@ class Journal:
             while (key := digest(content, number)) in self._open:
                 number += 1
             self._open.add(key)
+            self.met.add(key)
             entries.append(self._unfinished.setdefault(key, Entry(self, key, content, number)))
         try:
             with ExitStack() as stack:
@@ -68,9 +71,21 @@ class Journal:
                 if entry.used and self.store is not None:
                     self.finished[entry.content] = max(self.finished[entry.content], entry.number + 1)
 
-    def holds(self, content: str) -> bool:
-        """Return whether the store has results or jobs for the next request with this content."""
-        return self.store is not None and any(self.store.read(digest(content, self.finished[content])))
+    def next_key(self, content: str) -> str:
+        """Return the hash that the next request with this content will have."""
+        number = self.finished[content]
+        while (key := digest(content, number)) in self._open:
+            number += 1
+        return key
+
+    def decided(self, name: str, decide: Callable[[], Any]) -> Any:
+        """Return what an earlier run has decided under this name, or else decide now, and keep that for reruns."""
+        if self.store is None:
+            return decide()
+        if (value := self.store.fact(name)) is None and (value := decide()) is not None:
+            self.write(partial(self.store.settle, name, value))
+            return value if (first := self.store.fact(name)) is None else first  # another process may have come first
+        return value
 
     def note_replayed(self) -> None:
         """Stop warning of unused results once conventional ZNE replays, as it then finds all that are its own."""

@@ -18,14 +18,17 @@ VERSION = 4
 
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
-        "key", "num_parameters", "seed", "factors", "record", "angles", "studies", "tracks", "pool", "readout",
-        "provenance", "amplification", "spreads", "outline", "marks",
+        "key", "num_parameters", "seed", "factors", "record", "amplification", "outline", "marks", "table", "analysis",
+        "studies", "unasked", "tracks", "pool", "spreads",
     ),
+    # The table is a list of batches, each of which holds the rows of one round.
+    "batch": ("terms", "samples", "purpose", "readout", "provenance", "taken_at", "shots", "angles", "known"),
+    "analysis": ("angles", "features", "set_of", "kernels", "shifts"),
     "amplification": ("factors", "method", "released", "rotated", "twirled", "rate"),
     "provenance": ("backend", "signature", "calibrated_at"),
     "observable": ("terms", "coeffs", "constant"),
     # Among global surrogates, a "study" is a training run, and "trained" is its validated surrogate.
-    "study": ("observables", "domain", "provenance", "data", "readout", "rounds", "finished_at", "trained"),
+    "study": ("observables", "domain", "provenance", "rounds", "finished_at", "trained"),
     "trained": (
         "model", "held_out", "extrapolation", "factors", "observables", "domain", "precision", "threshold", "demoted",
         "readout", "provenance", "trained_at",
@@ -35,16 +38,16 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "ridge": ("terms", "data", "features", "prior", "penalty"),
     "features": ("blocks", "shifts", "floor"),
     "block": ("columns", "monomials"),
-    "level prior": ("factors", "rates", "spreads", "slack"),
+    "level prior": ("factors", "rates", "spreads", "slack", "rate_stds", "bends"),
     "validation": ("predictions", "uncertainty", "residuals", "scatter", "noise"),
     "extrapolation": (
-        "weights", "rates", "rate_stds", "forms", "bias", "doubt", "scattered", "scatter", "size", "crossing",
+        "weights", "rates", "rate_stds", "forms", "bias", "doubt", "scattered", "scatter", "size", "crossing", "bends",
     ),
     "kernel": ("inputs", "ties", "shadows", "truncation"),
     "shadows": ("bases", "bits", "signs"),
     "held-out shadows": ("points", "shadows"),
-    # A "track" holds the samples that calls have bought for one observable.
-    "track": ("shares", "powers", "samples", "angles", "blocks", "vouched"),
+    # A "track" holds the samples that calls bought for one observable, in a model of version 3 or before.
+    "track": ("shares", "powers", "samples", "angles", "blocks", "readout", "provenance", "observable"),
     "decay pool": ("rows",),
     "spreads": ("own", "usual", "shots"),
     "outline": ("key", "angles", "inferred"),
@@ -149,10 +152,44 @@ def _merged(track: dict[str, Any], forms: list[Any] | None, parameters: int) -> 
 
 
 def _to_version_4(record: Record) -> Record:
-    """Return a record of version 3 as one of version 4, which says what is marked. Nothing is, in an older file."""
+    """Return a record of version 3 as one of version 4, which has one table of samples and says what is marked."""
     if record.kind == "extrapolation":
-        return Record(record.kind, record.fields | {"crossing": np.zeros(len(record.fields["rates"]))})
-    return Record(record.kind, record.fields | {"marks": {}}) if record.kind == "family" else record
+        levels, terms = record.fields["weights"].shape
+        return Record(record.kind, record.fields | {"crossing": np.zeros(terms), "bends": np.ones((levels, terms))})
+    if record.kind == "level prior":
+        levels, terms = len(record.fields["factors"]), len(record.fields["rates"])
+        return Record(record.kind, record.fields | {"rate_stds": np.zeros(terms), "bends": np.ones((levels, terms))})
+    if record.kind != "family":
+        return record
+    fields, table = dict(record.fields), list[Record]()
+    readout, provenance = fields.pop("readout"), fields.pop("provenance")
+    # Studies come newest first, and one that went on from another begins with that one's rows.
+    for study in (each.fields for each in fields["studies"]):
+        data, own, trained = study.pop("data"), study.pop("readout"), study["trained"]
+        if data is not None and not (trained and trained.fields["demoted"].any()):
+            terms = tuple(sorted({term for each in study["observables"] for term in each.fields["terms"]}))
+            values = (
+                terms,
+                data,
+                "training",
+                own,
+                study["provenance"],
+                trained.fields["trained_at"] if trained else math.nan,
+            )
+            if not any(
+                np.array_equal(data.fields["points"][0], b.fields["samples"].fields["points"][0]) for b in table
+            ):
+                table.insert(0, Record("batch", dict(zip(FIELDS["batch"], (*values, 0, None, {}), strict=True))))
+    more = {"readout": np.zeros((2, 0)) if readout is None else readout, "provenance": provenance, "observable": None}
+    fields["tracks"] = {
+        key: Record("track", {name: track.fields[name] for name in FIELDS["track"][:5]} | more)
+        for key, track in fields["tracks"].items()
+        if len(track.fields["angles"])
+    }
+    analysis = Record(
+        "analysis", {"angles": fields.pop("angles"), "features": [], "set_of": {}, "kernels": {}, "shifts": {}}
+    )
+    return Record("family", fields | {"marks": {}, "table": table, "analysis": analysis, "unasked": False})
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}

@@ -118,6 +118,13 @@ class Store:
             database.execute("INSERT OR IGNORE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
         return self.fact(name)
 
+    def revise(self, name: str, value: Any) -> None:
+        """Keep ``value`` in place of any other. None removes the fact."""
+        with self._transaction() as database:
+            database.execute("DELETE FROM facts WHERE name = ?", (name,))
+            if value is not None:
+                database.execute("INSERT INTO facts VALUES (?, ?)", (name, json.dumps(value)))
+
     def earlier_requests(self) -> dict[str, str]:
         """Return the release of each request that an earlier release made, unless it is described and finished."""
         with self._transaction("DEFERRED") as database:
@@ -127,11 +134,24 @@ class Store:
             )
             return dict(database.execute(f"{query} UNION {unfinished}", (store_schema.RELEASE,)))
 
-    def of_earlier_releases(self, device: str) -> list[tuple[str, Description]]:
-        """Return the hash and the description of each request that an earlier release made of this device."""
-        query = "SELECT request, family, details, shapes, data FROM requests WHERE release != ? AND device = ?"
+    def ended_requests(self, family: str, device: str, since: float) -> list[str]:
+        """Return the requests of a family on a device that have results, no job out, and a time from ``since`` on."""
+        query = (
+            "SELECT request FROM requests WHERE family = ? AND device = ? AND time >= ?"
+            " AND request IN (SELECT request FROM runs) AND request NOT IN (SELECT request FROM jobs) ORDER BY rowid"
+        )
         with self._transaction("DEFERRED") as database:
-            rows = database.execute(f"{query} ORDER BY time, rowid", (store_schema.RELEASE, device)).fetchall()
+            return [request for (request,) in database.execute(query, (family, device, since))]
+
+    def with_calibrations(self, device: str, requests: Collection[str]) -> list[tuple[str, Description]]:
+        """Return the hash and the description of these requests and of the device's calibrations, oldest first."""
+        query = (
+            "SELECT request, family, details, shapes, data FROM requests WHERE device = ? AND"
+            " (json_extract(details, '$.kind') = 'readout' OR request IN (SELECT value FROM json_each(?)))"
+            " ORDER BY time, rowid"
+        )
+        with self._transaction("DEFERRED") as database:
+            rows = database.execute(query, (device, json.dumps(list(requests)))).fetchall()
         return [
             (key, Description(family, device, json.loads(details), _decode(*data)))
             for key, family, details, *data in rows
@@ -185,6 +205,12 @@ class Store:
             records = {run: _decode(shapes, data) for run, shapes, data in runs}
             jobs = database.execute("SELECT job_id, runs FROM jobs WHERE request = ?", (request,))
             return records, {job_id: _place(json.loads(place)) for job_id, place in jobs}
+
+    def holds(self, request: str) -> bool:
+        """Return whether the request has a result or a job."""
+        query = "SELECT 1 FROM runs WHERE request = :key UNION ALL SELECT 1 FROM jobs WHERE request = :key"
+        with self._transaction("DEFERRED") as database:
+            return database.execute(query, {"key": request}).fetchone() is not None
 
     def job_ids(self, request: str) -> dict[int, str]:
         """Return the service's id of the job behind each finished run that has one."""

@@ -28,6 +28,9 @@ MIGRATIONS: dict[int, tuple[str, ...]] = {
         "ALTER TABLE earlier ADD COLUMN release TEXT NOT NULL DEFAULT '0.1.0'",
         "INSERT OR IGNORE INTO earlier SELECT request, '0.2.0' FROM runs UNION SELECT request, '0.2.0' FROM jobs",
     ),
-    3: ("CREATE TABLE sources (request TEXT, run INTEGER, job_id TEXT NOT NULL, PRIMARY KEY (request, run))",),
+    3: (
+        "CREATE TABLE sources (request TEXT, run INTEGER, job_id TEXT NOT NULL, PRIMARY KEY (request, run))",
+        "CREATE INDEX families ON requests (family, device, time)",
+    ),
 }
 """This maps each version to the statements that take a store of that version to the next. None may drop a row."""

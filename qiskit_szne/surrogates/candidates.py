@@ -12,14 +12,13 @@ from itertools import chain, combinations, islice, product
 import numpy as np
 
 from ..options import MAX_FEATURES
+from ..shots.samples import MOST_ENTRIES
 from .features import Angle, Monomial
 
 MAX_PATH_FEATURES = 512
 """A term takes at most this many paths as features. Each costs a few calls, so more would take thousands to repay."""
-_FEW_PATHS = 16
+FEW_PATHS = 16
 """Up to this many paths are all kept, as they cost less to learn outright than a selection costs to run."""
-_MAX_SUMS = 1 << 19
-"""At most this many frequencies are listed at once, which bounds the memory of the search."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Structure:
         frequencies = np.zeros((1, len(parameters)))
         for (slopes, _), count in self.cone:
             step = np.array([dict(slopes).get(index, 0.0) for index in parameters])
-            if 2 * count + 1 > min(MAX_FEATURES, _MAX_SUMS // len(frequencies)):
+            if 2 * count + 1 > min(MAX_FEATURES, MOST_ENTRIES // 32 // len(frequencies)):
                 return None
             reached = frequencies[:, None] + np.arange(-count, count + 1)[:, None] * step
             frequencies = _distinct_rows(reached.reshape(-1, len(parameters)).round(9) + 0.0)
@@ -59,7 +58,7 @@ class Structure:
         if self.paths is None:
             return False
         repeats = max((max(Counter(a for a, _ in path).values(), default=0) for path in self.paths), default=0)
-        few = _FEW_PATHS if len(self.cone) > 1 else 2  # powers of a single angle often sum to one frequency
+        few = FEW_PATHS if len(self.cone) > 1 else 2  # powers of a single angle often sum to one frequency
         return len(self.paths) <= few or repeats <= 2 or self.fourier is None
 
     @property
@@ -70,7 +69,9 @@ class Structure:
     @property
     def whole(self) -> tuple[Monomial, ...] | None:
         """Features that hold the whole term, if there are any."""
-        return self.fourier if self.is_swept else self.paths
+        if self.is_swept or (self.paths is None and len(self.fourier or ()) <= MAX_PATH_FEATURES):
+            return self.fourier
+        return self.paths
 
     @property
     def learnable(self) -> bool:

@@ -8,49 +8,75 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, fdtrc, ndtr, ndtri
 
-from ..extrapolation.decay import ALARM
+from ..extrapolation.significance import ALARM, MOST_INDEPENDENT, SUSPECT, by_chance, surprise
 from ..shots.samples import Samples
 from .ridge import RidgeModel
 
-SUSPECT = 2.5
-"""A surprise of this many deviations calls for another look. Chance gives it once in 80 checks, which is cheap."""
-MOST_INDEPENDENT = 4
-"""At most this many terms count as independent, as terms share their shots."""
+HELD_OUT_POINTS = 32
+"""This many points are held out under a given threshold, which fixes a mean squared error to within a quarter."""
 CORRELATION = 1.5
 """Terms of one basis share their shots, which multiplies the variance of a sum over them by about this."""
+_VAGUE = 4.0
+"""A forecast with this many times a sample's variance is not checked by that sample alone."""
 
 
-def surprise(chi_square: float, freedom: float = 1, tests: int = 1, noise_freedom: float | None = None) -> float:
-    """Return how many standard deviations are as unlikely as this χ², if it is the largest of so many ``tests``.
+def fresh_surprise(
+    seen: Samples, coeffs: np.ndarray, correlations: np.ndarray, expected: np.ndarray, covariance: np.ndarray, sums: int
+) -> float:
+    """Return how surprising the lowest level of a sum is in fresh rows, if so many ``sums`` are checked.
 
-    If the noise was itself estimated with ``noise_freedom`` degrees of freedom, the F distribution allows for that.
+    It takes the larger of two standardised residuals: that of the worst row, and that of a shift in all rows, which
+    many rows of few shots show long before any one does.
+
+    Args:
+        correlations: The ``(rows,)`` factors by which the terms' correlations scale the noise. The largest that
+            is possible stands in for one that is NaN.
+        expected, covariance: The forecast of the rows, and the covariance of its errors.
     """
-    tail = chdtrc(freedom, chi_square) if noise_freedom is None else fdtrc(freedom, noise_freedom, chi_square / freedom)
-    return float(-ndtri(min(tests * tail, 1) / 2))
+    missed, claimed = seen.means[:, 0] @ coeffs - expected, covariance.diagonal()
+    noise, by_shots = seen.variances[:, 0] @ coeffs**2 * correlations, 1 / seen.shots[:, 0] @ coeffs**2
+    noise = np.where(np.isnan(noise), (np.sqrt(seen.variances[:, 0]) @ np.abs(coeffs)) ** 2, noise)
+    # Weights from the variances that were seen would favour the rows whose noise happens to point towards ±1.
+    weights = np.linalg.solve(covariance + np.diag(by_shots * noise.sum() / by_shots.sum()), np.ones(len(missed)))
+    # Few shots may all agree by chance. Agresti and Coull's interval allows for that at the size of an alarm.
+    agreeing = 2 * ALARM**2 / seen.shots[:, 0] ** 2 @ coeffs**2
+    together = weights @ covariance @ weights + weights**2 @ (noise + agreeing / len(missed))
+    # A forecast that claims too little to be refuted has tails that its variance does not describe.
+    alone = (missed**2 / (claimed + noise + agreeing))[claimed < _VAGUE * (noise + agreeing)]
+    tests = 2 * sums
+    return max(
+        surprise((weights @ missed) ** 2 / together, tests=tests),
+        surprise(alone.max(initial=0), tests=tests * max(len(alone), 1)),
+    )
 
 
-def by_chance(freedom: np.ndarray, deviations: float, tests: int = 1) -> np.ndarray:
-    """Return the largest excess of a χ² over its mean, as a share of that, which is put down to chance.
+def term_surprise(seen: Samples, coeffs: np.ndarray, expected: np.ndarray, claimed: np.ndarray, sums: int) -> float:
+    """Return how surprising the terms' lowest levels are, averaged over fresh rows, if so many ``sums`` are checked.
 
-    In any of so many ``tests``, a larger one is as rare as a normal value that lies so many ``deviations`` too high.
+    A change that hardly moves a sum, as its terms' changes cancel, shows here. ``expected`` and ``claimed`` are the
+    ``(rows, terms)`` forecasts and their variances, whose errors are taken to be common to the rows.
     """
-    return chdtri(freedom, ndtr(-deviations) / tests) / freedom - 1
+    noise = np.maximum(seen.variances[:, 0], seen.shot_variances[:, 0].mean(axis=0) / seen.shots[:, 0])
+    weights = 1 / (claimed * len(seen) + 1 / seen.shots[:, 0])
+    weights /= weights.sum(axis=0)
+    missed = (weights * (seen.means[:, 0] - expected)).sum(axis=0)
+    agreeing = 2 * ALARM**2 * (weights**2 / seen.shots[:, 0]).sum(axis=0) ** 2
+    variances = (
+        (weights * np.sqrt(claimed)).sum(axis=0) ** 2 + (weights**2 * noise).sum(axis=0) + agreeing
+    ) * coeffs**2
+    freedom = min(variances.sum() ** 2 / (variances**2).sum(), MOST_INDEPENDENT)
+    return surprise(freedom * (missed**2 @ coeffs**2) / variances.sum(), freedom, sums)
 
 
-def rescaling(
-    predictions: np.ndarray, residuals: np.ndarray, variances: np.ndarray, own: np.ndarray | float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
+def rescaling(predictions: np.ndarray, residuals: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the relative change that best explains residuals along the last axis, and its variance.
 
     A change in the device's noise rescales all terms alike, and one number is measured more sharply than many.
-    ``own`` is the variance of predictions that were themselves measured, which would otherwise pass for signal.
+    The predictions must be independent of the residuals' noise.
     """
-    information = np.maximum(((predictions**2 - own) / variances).sum(axis=-1), 1e-9)
-    # Predictions that are all zero show no change, so its variance must then be large and not zero.
-    variance = CORRELATION * np.maximum((predictions**2 / variances).sum(axis=-1), information) / information**2
-    return ((predictions * residuals + own) / variances).sum(axis=-1) / information, variance
+    information = (predictions**2 / variances).sum(axis=-1) + 1e-9
+    return (predictions * residuals / variances).sum(axis=-1) / information, CORRELATION / information
 
 
 @dataclass(frozen=True)

@@ -1,216 +1,177 @@
-"""How many points and shots each round of training takes.
+"""The design of a purchase: which points to measure, and how well, so that a surrogate is sure of some targets.
 
-Sizes are in calls: one call is what conventional ZNE spends on one point. A surrogate with K features that
-has seen n calls' worth of shots has, on average, K/n times the variance of ZNE.
+*Effort* is in units of what one measurement as accurate as ZNE's takes, so an effort of 1 at a point fixes it as well
+as ZNE does, whatever else is known.
 """
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
-from ..options import SurrogateOptions
-from ..paulis import Observable, all_terms
-from .fitting import Classes
-from .ridge import RidgeModel
+from ..shots.allocation import EFFORTS
+from .covariance import WeightCovariance
 
-LEAST_CALLS = 4.5
-"""No default training run takes fewer calls than this, if its bases have equal shots."""
-FEW_PARAMETERS = 4
-"""Up to this many parameters, a few hundred random points come near every point, so the worst can be trained for."""
-_MAX_ROWS = 4096
-"""Adaptive training grows to at most this many rows, as it refits after every round."""
-_MAX_ENTRIES = 1 << 25
-"""The design matrices together have at most this many entries, which keeps a fit under about 1.5 GB."""
-LEAST_ROOM = 256
-"""This many rows must fit in memory for training to be worth starting."""
-_OPEN_TO_OPTIMISERS, _ON_A_PATH = 0.55, 0.35
-"""Training aims for these shares of the allowed variance if an optimiser may seek out the errors, and if one does."""
-_WORST_OVER_MEAN = 1.4
-"""A plan expects the least certain points to have this multiple of the mean variance."""
-_LEAST_SHOTS = 16
-"""A circuit takes at least this many shots, as with fewer its variance cannot be estimated from them."""
-_REPEATS = 6
-"""The first round measures this many points twice: enough to see a scatter of a few times the shot noise."""
-_SEVERAL_TERMS = 4
-"""From this many terms on, a check needs fewer shots, as each term is another look at the error."""
-_THRESHOLD_POINTS = 32
-"""This many points are held out under a given threshold, which fixes a mean squared error to within a quarter."""
-_THRESHOLD_MARGIN = 8
-"""Held-out shot noise is kept this factor below a given threshold, so that it does not decide the verdict."""
-_PAPER_POINTS = 200
-"""The paper's regression surrogate trains on this many points by default, as in Liao et al."""
-_LEAST_POINTS = 18
-"""The first round takes at least this many points, as fewer leave too few residuals to show a misfit."""
-_LEAST_TO_SELECT = 26
-"""Selecting features takes at least this many points, which is enough to tell one frequency among hundreds."""
-_LEAST_IN_MANY_DIMENSIONS = 128
-"""With many parameters the first round takes at least this many points, as a long monomial shows at only a few."""
-_MOST_OVER_EXPECTED = 8
-"""Training stops at this multiple of its expected shots, as three doublings that find nothing are enough."""
-_LONG_MONOMIALS = 0.5
-"""With many parameters training starts at this many calls per feature, as most features are mostly near zero."""
-_FIRST_CHECK = 0.58
-"""The first check takes this share of a full check's shots, as the training data behind it show a misfit too."""
-_JITTER_DOMINATES = 16
-"""Where run-to-run scatter is this many times the shot noise, more shots are wasted."""
+TRIAL_POINTS = 256
+"""A surrogate's variance over many points is judged at this many, which is enough to see its worst percent."""
+LEADING = 12
+"""A design goes by this many of the largest blocks of terms, or the least certain observables, as each takes an
+eigendecomposition."""
+_PASSES = 5
+"""Effort is moved between the points so many times. More would only gather it on fewer points."""
+_GRID = 64
+"""The points' efforts are rounded to this many steps of their mean, so that a rerun's rounding does not change them."""
 
 
-class RoundSize(NamedTuple):
-    """The size of a round: ``points`` distinct points, ``repeats`` of them measured twice, ``shots`` per circuit."""
+def variance_left(
+    known: WeightCovariance,
+    design: np.ndarray,
+    noise: np.ndarray | float,
+    targets: np.ndarray,
+    given: tuple[np.ndarray, np.ndarray] | None = None,
+) -> np.ndarray:
+    """Return the ``(efforts, targets)`` share of its variance that each target keeps at each of the ``EFFORTS``.
 
-    points: int
-    repeats: int
-    shots: int
-
-    @property
-    def rows(self) -> int:
-        return self.points + self.repeats
-
-
-class Demand(NamedTuple):
-    """What is known of the calls to be answered.
-
-    Attributes:
-        points: How many points they have; infinite if they are still to come.
-        variance: The single-shot variance on an optimiser's path, over the largest possible; None if there is no path.
+    Args:
+        design: The ``(points, parameters)`` points to measure.
+        noise: The variance of the zero-noise value from an effort of 1 at each of those.
+        targets: The ``(targets, parameters)`` points to be sure of.
+        given: Points that are measured anyway, and their noise.
     """
 
-    points: float = math.inf
-    variance: float | None = None
+    def whitened(points: np.ndarray, variances: np.ndarray | float) -> np.ndarray:
+        return known.features.at(points) / np.reshape(np.sqrt(variances), (-1, 1))
 
-    def margin(self, *, miscalibrated: bool = False) -> float:
-        """Return the share of the allowed variance to train for.
+    rows, asked, anyway = whitened(design, noise), known.features.at(targets), given and whitened(*given)
+    before, after = np.full(len(targets), 1e-300), np.zeros((len(EFFORTS), len(targets)))
+    for places, covariance, size in sorted(known.parts, key=lambda part: -part.size)[:LEADING]:
+        own, at = rows[:, places] / np.sqrt(size + 1e-300), asked[:, places]
+        own = np.asarray(np.linalg.qr(own, mode="r")) if len(own) > len(places) else own
+        before += (at @ covariance * at).sum(axis=1)
+        if anyway is not None:
+            seen = anyway[:, places] @ covariance
+            total = seen @ anyway[:, places].T + (size + 1e-300) * np.eye(len(seen))
+            covariance = covariance - seen.T @ np.linalg.solve(total, seen)
+        spectrum, vectors = np.linalg.eigh(own @ covariance @ own.T)
+        spread, gains = at @ covariance, 1 / (1 / EFFORTS[:, None] + spectrum.clip(0))
+        after += (spread * at).sum(axis=1) - gains @ (spread @ own.T @ vectors).T ** 2
+    return after / before
 
-        A ``miscalibrated`` device brings further features, which take more shots to find than to fit.
-        """
-        if self.variance is not None or miscalibrated:
-            return _ON_A_PATH * (self.variance or 1)
-        return _OPEN_TO_OPTIMISERS if self.points == math.inf else 1.0
 
-    def share(self, parameters: int) -> float:
-        """Return the share of the domain to be sure of. With many parameters, the worst is cheaper to measure."""
-        return 1.0 if parameters <= FEW_PARAMETERS else 0.99 if self.points == math.inf else 0.9
+def spread_efforts(
+    known: WeightCovariance, points: np.ndarray, noise: np.ndarray, wanted: np.ndarray, least: float
+) -> np.ndarray:
+    """Return efforts at some of the points that make all sure, for about the least in all; infinite if none do.
 
-
-@dataclass(frozen=True)
-class Schedule:
-    """The opening round and the check, and how far training may grow.
-
-    Attributes:
-        expected, most: Shots per basis and level over the whole run: a guess, and a limit.
-        most_rows: How many measured points it may grow to.
-        grows: Whether further rounds may follow the first.
+    Each point may keep the ``wanted`` share of its variance, and an effort is 0 or about ``least`` or more. Effort
+    moves to the points that stay least sure, such as a sweep's ends, which leads to Kiefer and Wolfowitz's design.
     """
 
-    first: RoundSize
-    check: RoundSize
-    expected: int
-    most: int
-    grows: bool
-    most_rows: int = 0
+    def scaled(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        some = weights > 0
+        lack = variance_left(known, points[some], noise[some] / weights[some], points) / wanted
+        if not (enough := (lack <= 1).all(axis=1)).any():
+            return np.full(len(points), np.inf), np.ones(len(points))
+        return EFFORTS[enough.argmax()] * weights, lack[enough.argmax()]
+
+    best, lack = scaled(weights := np.ones(len(points)))
+    for _ in range(_PASSES if len(points) > 2 and np.isfinite(best).all() and wanted.min() > 0 else 0):
+        weights = np.ceil(_GRID * weights * lack / (weights * lack).mean()) / _GRID
+        efforts, lack = scaled(weights)
+        best = min(best, efforts, key=np.sum)
+    if np.isinf(best).any() or np.maximum(best, least).sum() < 1.25 * best.sum():
+        return best
+    # Efforts below the least are gathered, each at the point where their running sum passes a multiple of it.
+    small = best < least
+    gathered = np.diff(np.round(np.append(0, best * small).cumsum() / least)) * least
+    ends = np.isin(np.arange(len(points)), [0, len(points) - 1]) * least
+    fewer = scaled(np.maximum(np.where(small, gathered, best), ends) / best.mean())[0]
+    return min(best, fewer, key=lambda each: np.maximum(each, least * (each > 0)).sum())
 
 
-def most_rows(classes: Classes | None, options: SurrogateOptions, terms: int, levels: int) -> int:
-    """Return how many training points fit in memory."""
-    features = options.surrogate.features if classes is None else sum(math.ceil(kind.size) for kind in classes)
-    return _MAX_ENTRIES // (levels * max(features, terms))
+def least_certain(known: WeightCovariance, pool: np.ndarray, count: int, given: np.ndarray, noise: float) -> np.ndarray:
+    """Return the rows of ``count`` points of a pool, each the least certain once the ones before it are measured.
 
-
-def check_size(
-    options: SurrogateOptions, observables: list[Observable], shots: int, *, once: bool, share: float = 1
-) -> RoundSize:
-    """Return the size of the held-out round. It is larger if taken ``once``, as no second check can undo bad luck."""
-    validation = options.validation
-    if validation.threshold is not None:  # the check only has to resolve the threshold
-        norm = max(observable.coeffs @ observable.coeffs for observable in observables)
-        points, each = (
-            validation.points or _THRESHOLD_POINTS,
-            min(_THRESHOLD_MARGIN * norm / validation.threshold, shots / 2),
+    The points ``given`` are measured anyway, and a measurement has the variance ``noise``. Every part counts alike.
+    """
+    design, seen = known.features.at(pool), known.features.at(given)
+    spreads, variances, free = [], np.zeros(len(pool)), np.ones(len(pool), dtype=bool)
+    for places, covariance, size in known.parts:
+        scaled, own = covariance / (size * noise + 1e-300), design[:, places]
+        spreads.append(
+            own @ np.linalg.solve(np.eye(len(places)) + scaled @ (seen[:, places].T @ seen[:, places]), scaled)
         )
-    else:
-        # Held-out shots must resolve errors as small as ZNE's. Several terms are several looks at them.
-        several = max(len(observable.terms) for observable in observables) >= _SEVERAL_TERMS
-        points = validation.points or (12 if several else 8) * (1 + once)
-        each = shots * min(math.sqrt((3 if several else 10) * (1 + 7 * once) / points), 2 - once) / 2 * share
-    return RoundSize(points, points, max(math.ceil(each), _LEAST_SHOTS))
+        variances += (spreads[-1] * own).sum(axis=1)
+    for batch in np.array_split(np.arange(count), min(count, 2 * LEADING)):
+        rows = np.argsort(np.where(free, variances.round(9), -1.0), kind="stable")[-len(batch) :]
+        free[rows] = False
+        for (places, _, _), spread in zip(known.parts, spreads, strict=True):
+            between = spread @ design[np.ix_(rows, places)].T
+            gains = between @ np.linalg.inv(between[rows] + np.eye(len(rows)))
+            variances -= (gains * between).sum(axis=1)
+            spread -= gains @ spread[rows]
+    return np.flatnonzero(~free)
 
 
-def make_schedule(
-    options: SurrogateOptions,
-    classes: Classes | None,
-    observables: list[Observable],
-    parameters: int,
-    levels: int,
-    shots: int,
-    demand: Demand,
-) -> Schedule:
-    """Return a ridge surrogate's schedule. Without ``classes``, the features and the default size are the paper's."""
-    training = options.training
-    room = most_rows(classes, options, len(all_terms(observables)), levels)
-    if (training.points or 0) > room:
-        raise ValueError(
-            f"training.points must be at most {room:,} for these features and terms, to fit in memory, "
-            f"got {training.points:,}. Take fewer points with more shots each."
-        )
-    room = min(room, _MAX_ROWS)
-    once = classes is None or training.points is not None
-    check = check_size(options, observables, shots, once=once, share=1 if once else _FIRST_CHECK)
-    if classes is None:
-        first = RoundSize(training.points or _PAPER_POINTS, 0, training.shots or shots)
-        total = first.rows * first.shots + check.rows * check.shots
-        return Schedule(first, check, total, total, grows=False)
+def best_shares(
+    known: WeightCovariance, pool: np.ndarray, precisions: np.ndarray, bases: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """Return the ``(pool, bases)`` shares of a budget that leave some targets the least summed variance.
 
-    counts = [len(columns) for columns in classes.values()]
-    kept = float(np.average([len(kind.kept) for kind in classes], weights=counts))
-    size = float(np.average([kind.size for kind in classes], weights=counts))
-    margin, few = demand.margin(), parameters <= FEW_PARAMETERS
-    calls = max(3.0, kept if once or few else kept * _LONG_MONOMIALS) * (2 if once else 1)
-    # Selected features take shots to find, and long monomials are poorly seen at most points.
-    needed = size * (2 if few and parameters > 2 else 1) * (6 if once else _WORST_OVER_MEAN / margin)
-    if training.points is not None:
-        each = max(math.ceil(max(calls, needed) * shots / training.points), _LEAST_SHOTS)
-        first = RoundSize(training.points, 0, training.shots or each)
-    else:
-        widest = max(len(kind.kept) for kind in classes)
-        # The worst of many differently shaped terms needs more points, though no more shots.
-        enough = max(4 * widest, _LEAST_POINTS, min(3 * len(classes), 96))
-        points = enough if few else max(9 * widest, _LEAST_IN_MANY_DIMENSIONS)
-        points = min(points if all(kind.dense for kind in classes) else max(points, _LEAST_TO_SELECT), room // 2)
-        each = max(math.ceil(calls * shots / (points + _REPEATS)), _LEAST_SHOTS)
-        first = RoundSize(points, _REPEATS, training.shots or each)
-    least = first.rows * first.shots + check.rows * check.shots
-    if training.points is not None:
-        return Schedule(first, check, least, least, grows=False)
-    expected = max(least, math.ceil(needed * shots))
-    return Schedule(first, check, expected, _MOST_OVER_EXPECTED * expected, grows=True, most_rows=room)
+    This is Titterington's multiplicative algorithm for an A-optimal design.
+
+    Args:
+        precisions: The ``(pool, parts)`` inverse variance that the whole budget would give each part at each point.
+        bases: The number of the basis in which each part is measured.
+        targets: The ``(count, features)`` sums of weights to be sure of.
+    """
+    design = known.features.at(pool)
+    sizes = np.sqrt(np.bincount(bases, [part.size for part in known.parts]))
+    shares = np.tile(sizes / sizes.sum() / len(pool), (len(pool), 1))
+    # Many targets count as the root of their Gram matrix does.
+    wanted = [np.asarray(np.linalg.qr(targets[:, part.places], mode="r")).T for part in known.parts]
+    for _ in range(_PASSES - 1):
+        gains = np.zeros(shares.shape)
+        for (places, covariance, _), precision, basis, own in zip(
+            known.parts, precisions.T, bases, wanted, strict=True
+        ):
+            rows = design[:, places] * np.sqrt(precision)[:, None]
+            information = (rows.T * shares[:, basis]) @ rows
+            after = np.linalg.solve(np.eye(len(places)) + covariance @ information, covariance @ own)
+            gains[:, basis] += ((rows @ after) ** 2).sum(axis=1)
+        shares *= (gains / max(gains.max(), 1e-300) + 1e-12) ** 0.75
+        shares /= shares.sum()
+    return shares
 
 
-def _noise(model: RidgeModel) -> tuple[float, float]:
-    return float(model.data.unit_variance.mean()), float(model.data.jitter.mean())
+def peaks(
+    known: WeightCovariance, targets: np.ndarray | None, backdrops: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the points ``backdrops``, each turned so that as many wanted features as possible are ±1.
 
-
-def adapted_check(check: RoundSize, model: RidgeModel) -> RoundSize:
-    """Return ``check``, with more points and fewer shots if jitter swamps shot noise, so that shots gain nothing."""
-    unit, jitter = _noise(model)
-    if _JITTER_DOMINATES * unit >= jitter * check.shots:
-        return check
-    return RoundSize(2 * check.points, 2 * check.points, max(math.ceil(8 * unit / jitter), _LEAST_SHOTS))
-
-
-def round_of(calls: float, points: int, model: RidgeModel, shots: int, fixed_shots: int | None) -> RoundSize:
-    """Return a round that is worth so many ``calls``, on about so many ``points``. Jitter calls for more of those."""
-    unit, jitter = _noise(model)
-    information = calls / (unit / shots + jitter)
-    each = math.ceil(unit / max(points / information - jitter, jitter / 4, unit / shots))
-    each = fixed_shots or max(each, _LEAST_SHOTS)
-    return RoundSize(max(math.ceil(information * (unit / each + jitter)), 4), 0, each)
-
-
-def worth(step: RoundSize, model: RidgeModel, shots: int) -> float:
-    """Return how many calls a round is worth."""
-    unit, jitter = _noise(model)
-    return step.rows * (unit / shots + jitter) / (unit / step.shots + jitter)
+    A long monomial is near zero almost everywhere. At its peak a shot shows its whole weight, and scatters little.
+    A feature is wanted by how much of the variance of the ``(count, features)`` targets its weight alone would remove.
+    With None the targets are the weights themselves.
+    """
+    features, points = known.features, backdrops.copy()
+    wants = [
+        ((each if targets is None else targets[:, at] @ each) ** 2).sum(axis=0) / (each.diagonal() + 1e-300)
+        for at, each, _ in known.parts
+    ]
+    totals, other = np.array([each.sum() for each in wants]) + 1e-300, np.arange(2 * len(features.angles)) ^ 1
+    slopes, marks = features.table.to_parameters(np.eye(len(features.angles)), points.shape[1]), {}
+    for chunk in np.array_split(points, max(round(len(points) ** 0.5), 1)):  # each takes the parts in another order
+        taken = np.zeros((len(chunk), len(other)), dtype=np.float32)
+        # A part that fits takes up at least one angle, so later ones hardly ever do.
+        for part in np.argsort(-np.log(totals) / 2 - rng.gumbel(size=len(totals)))[: len(other)]:
+            if part not in marks:
+                used = features.powers[known.parts[part].places].toarray() > 0
+                marks[part] = (used & ~used[:, other]).astype(np.float32)
+            odds = np.log(wants[part] + 1e-300) / 2 + rng.gumbel(size=(len(chunk), len(wants[part])))
+            odds[:, ~marks[part].any(axis=1)] = -1e4  # such a feature asks for nothing
+            free = taken[:, other] @ marks[part].T == 0
+            taken = np.maximum(taken, marks[part][np.where(free, odds, -np.inf).argmax(axis=1)])
+        for i, (own, offset) in enumerate(features.angles):
+            (index, slope), (cosine, sine) = own[0], taken[:, 2 * i : 2 * i + 2].T
+            turn = (np.pi / 2 * sine - offset - chunk @ slopes[i] + np.pi / 2) % np.pi - np.pi / 2
+            chunk[:, index] += turn / slope * (cosine + sine)
+    return points

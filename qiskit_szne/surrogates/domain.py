@@ -10,10 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .features import Angle, FeatureSet
+from .features import Angle
 
-_SPREAD = 0.12
-"""Points scatter about a quarter turn by this share of one, so monomials stay near their extremes and slopes show."""
 _LARGEST_DENOMINATOR = 12
 """Slopes whose ratio needs a larger denominator than this have a common period too long to train on."""
 
@@ -56,6 +54,12 @@ class Domain:
             return np.ones(len(points), dtype=bool)
         return ((points >= self._limits[0]) & (points <= self._limits[1])).all(axis=1)
 
+    def clipped(self, points: np.ndarray) -> np.ndarray:
+        """Return the points within the box, with periodic parameters moved by whole periods."""
+        widths = np.maximum(self.highs - self.lows, 1e-300)
+        outside = self.periodic & ((points < self.lows) | (points > self.highs))
+        return np.clip(np.where(outside, self.lows + (points - self.lows) % widths, points), self.lows, self.highs)
+
     def includes(self, other: Domain) -> bool:
         inside = (self.lows <= other.lows) & (other.highs <= self.highs) & ~other.periodic
         return bool((self.periodic | inside).all())
@@ -71,12 +75,6 @@ class Domain:
         units = ndtri(rng.uniform(ndtr(-3), ndtr(3), (count, len(self.lows))))
         return self.lows + (self.highs - self.lows) * (units + 3) / 6
 
-    def near_quarter_turns(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw points where long monomials are near their extremes, as they are at an optimum."""
-        points, quarter = self.uniform(count, rng), (self.highs - self.lows) / 4
-        snapped = self.lows + quarter * (rng.integers(4, size=points.shape) + rng.normal(0, _SPREAD, points.shape))
-        return np.where(self.periodic, snapped, points)
-
 
 def _period(slopes: set[float]) -> float | None:
     slowest = min(slopes, default=1.0)
@@ -84,20 +82,3 @@ def _period(slopes: set[float]) -> float | None:
     if any(abs(ratio * slowest - slope) > 1e-9 * slope for ratio, slope in zip(ratios, slopes, strict=True)):
         return None
     return 2 * math.pi / slowest * math.lcm(*(ratio.denominator for ratio in ratios))
-
-
-def most_informative(pool: np.ndarray, count: int, known: np.ndarray, feature_sets: Sequence[FeatureSet]) -> np.ndarray:
-    """Return the ``count`` points of ``pool`` that tell most about the features' weights, beside the ``known`` ones.
-
-    A long monomial is near zero almost everywhere, so uniform points leave its weight poorly known.
-    """
-    designs = [features.at(pool) for features in feature_sets]
-    seen = [features.at(known) for features in feature_sets]
-    information = [design.T @ design + 0.05 * np.eye(design.shape[1]) for design in seen]
-    free = np.ones(len(pool), dtype=bool)
-    for size in map(len, np.array_split(np.arange(count), min(count, 16))):
-        leverage = sum(((d @ np.linalg.inv(m)) * d).sum(axis=1) for d, m in zip(designs, information, strict=True))
-        best = np.argsort(np.where(free, leverage, -1.0))[-size:]
-        free[best] = False
-        information = [m + d[best].T @ d[best] for d, m in zip(designs, information, strict=True)]
-    return pool[~free]

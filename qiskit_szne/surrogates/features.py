@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..paulis import padded
 
@@ -20,6 +23,14 @@ Monomial = tuple[Factor, ...]
 """A product of sorted factors. The empty one is the constant."""
 Shifts = Mapping[Angle, np.ndarray]
 """The ``(levels,)`` offsets that the device adds to each angle."""
+
+_DENSE = 128
+"""Up to this many rows or columns, a dense product is quicker than a sparse one."""
+
+
+def compact(matrix: sparse.sparray) -> np.ndarray | sparse.csr_array:
+    """Return the matrix in the form that multiplies more quickly."""
+    return matrix.toarray() if min(matrix.shape) <= _DENSE else sparse.csr_array(matrix)
 
 
 def path_count(monomial: Monomial) -> float:
@@ -74,6 +85,9 @@ class FeatureSet:
         self.table = AngleTable(self.angles)
         self._factors = padded(rows, 2 * len(number))
 
+    def __len__(self) -> int:
+        return len(self._factors)
+
     def _waves(self, points: np.ndarray, shifts: np.ndarray | float) -> np.ndarray:
         """Return each angle's cosine and sine side by side, then those of a zero angle as padding."""
         angles = np.zeros((len(points), len(self.angles) + 1))
@@ -88,24 +102,41 @@ class FeatureSet:
             values *= waves[:, column]
         return values
 
-    def _slopes(self, points: np.ndarray, shifts: np.ndarray | float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield, for each place in a monomial, the angles there and the ``(points, monomials)`` derivatives by them."""
-        waves = self._waves(points, shifts)
-        values = waves[:, self._factors]
-        slopes = waves[:, self._factors ^ 1] * np.where(self._factors & 1, 1.0, -1.0)
-        for i, column in enumerate(self._factors.T):
-            yield column // 2, values[:, :, :i].prod(axis=2) * values[:, :, i + 1 :].prod(axis=2) * slopes[:, :, i]
+    @cached_property
+    def powers(self) -> sparse.csr_array:
+        """The ``(monomials, 2 × angles)`` exponents of each angle's cosine and sine, side by side."""
+        rows, places = np.nonzero(self._factors < 2 * len(self.angles))
+        cells = rows, self._factors[rows, places]
+        return sparse.csr_array((np.ones(len(rows)), cells), (len(self), 2 * len(self.angles)))
+
+    @cached_property
+    def _compact_powers(self) -> dict[type, Any]:
+        return {kind: compact(self.powers).astype(kind) for kind in (np.float32, np.float64)}
+
+    def _with_ratios(self, points: np.ndarray, shifts: np.ndarray | float, kind: type) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``(monomials, points)`` values, and the factors' ``(2 × angles, points)`` logarithmic derivatives.
+
+        A product is a sum of logarithms here, so that one matrix product serves monomials of any length. Each factor is
+        kept a rounding error away from zero, so that it can be divided out again.
+        """
+        limits, powers = np.finfo(kind), self._compact_powers[kind]
+        waves = self._waves(points, shifts)[:, :-2].T
+        waves = np.where(np.abs(waves) < limits.eps, limits.eps, waves)
+        values = powers @ np.log(np.abs(waves)).astype(kind)
+        np.exp(np.maximum(values, np.log(limits.tiny) * 2 / 3, out=values), out=values)  # subnormal numbers are slow
+        values *= 1 - 2 * ((powers @ (waves < 0).astype(kind)).astype(np.int16) & 1)
+        places = np.arange(len(waves))
+        return values, waves[places ^ 1] / waves * np.where(places & 1, 1, -1)[:, None]
 
     def jacobian(self, points: np.ndarray, shifts: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the ``(points, monomials, angles)`` derivatives of the monomials by the angles."""
-        result = np.zeros((len(points), len(self._factors), len(self.angles) + 1))
-        for angles, slopes in self._slopes(points, shifts):
-            result[:, np.arange(len(angles)), angles] += slopes
-        return result[:, :, :-1]
+        values, ratios = self._with_ratios(points, shifts, np.float64)
+        by_factor = ratios.T[:, None] * self.powers.toarray()
+        return values.T[:, :, None] * (by_factor[:, :, ::2] + by_factor[:, :, 1::2])
 
-    def gradients(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the ``(points, parameters)`` derivatives of the monomials' weighted sum."""
-        by_angle = np.zeros((len(self.angles) + 1, len(points)))
-        for angles, slopes in self._slopes(points, 0.0):
-            np.add.at(by_angle, angles, (slopes * weights).T)
-        return self.table.to_parameters(by_angle[:-1].T, points.shape[1])
+    def sums(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and gradients of sums with ``(monomials, 1 or points)`` weights, in those's precision."""
+        values, ratios = self._with_ratios(points, 0.0, weights.dtype.type)
+        values *= weights
+        by_factor = self._compact_powers[weights.dtype.type].T @ values * ratios
+        return values.sum(axis=0), self.table.to_parameters((by_factor[::2] + by_factor[1::2]).T, points.shape[1])

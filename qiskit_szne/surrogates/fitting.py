@@ -4,19 +4,28 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..extrapolation.decay import ALARM
-from ..shots.samples import Samples
+from ..extrapolation.significance import ALARM, SUSPECT, by_chance
+from ..shots.samples import CAUTIOUS_VARIANCE, Samples
 from .candidates import Structure
 from .features import Angle
 from .least_squares import LeastSquares
 from .offsets import offset_step
-from .ridge import Block, Features
+from .ridge import Block, Features, RidgeModel
 from .selection import select
 
 Classes = dict[Structure, np.ndarray]
 """The positions of the terms that have each structure."""
 _WORTH_A_LOOK = 1.0
 """Residuals this many deviations above their noise start a search for features, whose own test is stricter."""
+
+
+def leaves_misfit(model: RidgeModel) -> bool:
+    """Return whether the residuals of some term are suspect, beside their noise."""
+    data = model.data
+    single = data.expected_variances(np.nan_to_num(data.means) - model.residuals, CAUTIOUS_VARIANCE)
+    squares = model.residuals**2 / np.maximum(single / np.maximum(data.shots, 1) + data.jitter, data.noise)
+    counts = np.maximum((data.shots > 0).sum(axis=(0, 1)), 1)
+    return bool((squares.sum(axis=(0, 1)) > counts * (1 + by_chance(counts, SUSPECT, len(counts)))).any())
 
 
 def choose_features(data: Samples, classes: Classes) -> Features:

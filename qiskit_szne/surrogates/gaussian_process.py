@@ -2,34 +2,35 @@
 
 The zero-noise value is split in two. The first part is the lowest level, each term scaled up by its pooled decay; every
 sample feeds it. The gap is what full ZNE adds to that; only samples of all levels feed it, but it is small and smooth.
-Each part is kriged from the nearest samples.
+The points that are asked for together are kriged together, from the samples that are nearest to them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
+from scipy.special import softmax
 
-from ..cache import Cache
 from ..extrapolation.curves import Extrapolation
-from ..paulis import Observable
+from ..paulis import Term
 from ..shots.readout_error import readout_variance
-from .memory import Memory
+from ..shots.samples import Samples
+from ..shots.table import RECENT_ROWS
 from .prediction import Prediction
 
 _NEIGHBOURS = 80
-"""A forecast uses this many nearest points. Kriging is cubic in them, and so many take a few milliseconds."""
+"""So many points are kriged at once, from so many more samples than that. Kriging is cubic in the samples."""
+FULL_ROWS = 32
+"""The latest so many samples of all levels fix the gap. Older ones would hide drift."""
 _AMPLITUDES = 2.0 ** np.arange(-3.5, 2.1, 0.5)
-_GAP_AMPLITUDES = 2.0 ** np.arange(-4.5, 0.1, 0.5)
-"""These amplitudes are averaged over, as shares of the largest that each part is expected to have."""
-_ROUGH_SHARE = 0.3
-"""The rough part of a kernel has this weight: enough for the curvature at an optimum, and cheap elsewhere."""
-_ROUGH_POWER = 8
-"""The rough part is the kernel to this power, which shortens the length scale about threefold."""
+"""These amplitudes are averaged over, as multiples of the one that each part is expected to have."""
+_ROUGH_SHARE, _ROUGH_POWER = 0.3, 8
+"""The rough part of a kernel has this weight, which is enough for the curvature at an optimum and cheap elsewhere. It
+is the kernel to this power, which shortens the length scale about threefold."""
 
 
 def product_kernel(angles: np.ndarray, shares: np.ndarray, powers: np.ndarray) -> np.ndarray:
@@ -48,129 +49,198 @@ def product_kernel(angles: np.ndarray, shares: np.ndarray, powers: np.ndarray) -
     return kernel
 
 
+class Kriged(NamedTuple):
+    """The posterior of some sums at some points.
+
+    Attributes:
+        weights: The ``(points, sums, rows)`` weight of each value in each prediction.
+        variances: The ``(points, sums)`` variances of the predictions.
+        correlations: The ``(points, points)`` correlations of their errors, under the likeliest hypothesis.
+    """
+
+    weights: np.ndarray
+    variances: np.ndarray
+    correlations: np.ndarray
+
+
 def krige(
     kernels: Sequence[np.ndarray], amplitudes: np.ndarray, fixed: np.ndarray, noise: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Predict the last of n + 1 points from noisy ``values`` at the others.
+) -> Kriged:
+    """Predict the last points from noisy ``values`` at the first ones. Those and their noise are ``(rows, sums)``.
 
-    The covariance is ``fixed + amplitude² kernel``. Every kernel and amplitude counts by how well it
-    explains the values, so that few data leave the variance large.
-
-    Returns:
-        The weight of each value in the prediction, and the prediction's variance.
+    The covariance is ``fixed + amplitude² kernel``. Every kernel and amplitude counts by how well it explains a sum's
+    values, so that few data leave the variance large. Values count for that only as far as they are related to a
+    point, since a landscape that is flat elsewhere may still have a peak there.
     """
-    lower = np.linalg.cholesky(fixed[:-1, :-1] + np.diag(noise + 1e-13 * fixed.diagonal().max()))
+    seen, new, usual = slice(len(values)), slice(len(values), None), noise.mean(axis=1)
+    lower = np.linalg.cholesky(fixed[seen, seen] + np.diag(usual + 1e-13 * fixed.diagonal().max()))
     whiten = solve_triangular(lower, np.eye(len(values)), lower=True, check_finite=False)
-    squares = amplitudes[:, None] ** 2
+    squares = amplitudes[:, None, None] ** 2
     weights, variances, evidence = [], [], []
     for kernel in kernels:
-        spectrum, vectors = np.linalg.eigh(whiten @ kernel[:-1, :-1] @ whiten.T)
+        spectrum, vectors = np.linalg.eigh(whiten @ kernel[seen, seen] @ whiten.T)
         rotate = vectors.T @ whiten
         scale = 1 + squares * np.maximum(spectrum, 0)
-        cross = squares * (rotate @ kernel[:-1, -1]) + rotate @ fixed[:-1, -1]
+        cross = squares * (kernel[new, seen] @ rotate.T) + fixed[new, seen] @ rotate.T
         weights.append((cross / scale) @ rotate)
-        variances.append(squares[:, 0] * kernel[-1, -1] + fixed[-1, -1] - (cross**2 / scale).sum(axis=1))
-        evidence.append(-0.5 * ((rotate @ values) ** 2 / scale + np.log(scale)).sum(axis=1))
-    each, log_odds = np.concatenate(weights), np.concatenate(evidence)
-    odds = np.exp(log_odds - log_odds.max())
-    odds /= odds.sum()
-    mixed = odds @ each
-    within = np.maximum(np.concatenate(variances), each**2 @ noise)
-    return mixed, float(odds @ (within + ((each - mixed) @ values) ** 2))
+        variances.append(
+            squares[:, 0] * kernel.diagonal()[new] + fixed.diagonal()[new] - (cross**2 / scale).sum(axis=2)
+        )
+        evidence.append(-0.5 * (1 / scale[:, 0] @ (rotate @ values) ** 2 + np.log(scale).sum(axis=2)))
+    each, related = np.concatenate(weights), np.abs(kernels[0][new, seen]).mean(axis=1)
+    odds = softmax(related[:, None] * np.concatenate(evidence)[:, None], axis=0)
+    means, squared = each @ values, each**2
+    within = np.maximum(np.concatenate(variances) - squared @ usual, 0)[:, :, None] + squared @ noise
+    kind, amplitude = divmod(best := int(odds.sum(axis=(1, 2)).argmax()), len(amplitudes))
+    prior = fixed + squares[amplitude] * kernels[kind]
+    covariance = prior[new, new] - each[best] @ prior[seen, new]
+    stds = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return Kriged(
+        odds.transpose(1, 2, 0) @ each.swapaxes(0, 1),
+        (odds * (within + (means - (odds * means).sum(axis=0)) ** 2)).sum(axis=0),
+        np.clip(covariance / stds / stds[:, None], -1, 1),
+    )
 
 
-class _Kriged(NamedTuple):
-    """The result at one point. ``first_unit`` and ``zne_unit`` are what one shot gives the first part, and ZNE."""
+class Kernel(NamedTuple):
+    """The ``shares`` and ``powers`` of :func:`product_kernel`, for each of a family's gate angles."""
 
-    prediction: Prediction
-    first_variance: float
-    gap_variance: float
-    first_unit: float
-    zne_unit: float
+    shares: np.ndarray
+    powers: np.ndarray
 
 
-class KrigingPredictor:
-    """The predictor of an observable from its memory.
+class _Parts(NamedTuple):
+    """The variances of the two parts, and those that one shot gives the first part and conventional ZNE."""
 
-    ``angles`` takes points to gate angles. ``usual`` holds the ``(levels, terms)`` squared weights of conventional ZNE,
-    and ``readout`` the variances of the calibration behind the samples.
+    first: np.ndarray
+    gap: np.ndarray
+    first_unit: np.ndarray
+    zne_unit: np.ndarray
+
+
+class Kriging:
+    """The Gaussian process of some observables, which share a kernel and their rows, and so every factorisation.
+
+    Args:
+        samples: Rows that have all terms at the lowest level, oldest first.
+        correlations: The ``(rows, levels, observables, 2)`` correlations, as :class:`Samples` has them for one.
+        seen_at: The ``(rows, angles)`` gate angles of the samples.
+        angles: A function that takes points to gate angles.
+        coeffs: The ``(observables, terms)`` coefficients.
+        usual: The ``(levels,)`` squared weights of conventional ZNE.
+        readout: The variances of the calibration behind the samples.
     """
 
     def __init__(
         self,
-        memory: Memory,
+        terms: tuple[Term, ...],
+        samples: Samples,
+        correlations: np.ndarray,
+        seen_at: np.ndarray,
         angles: Callable[[np.ndarray], np.ndarray],
-        observable: Observable,
+        kernel: Kernel,
+        coeffs: sparse.csr_array,
         extrapolation: Extrapolation,
         factors: np.ndarray,
         usual: np.ndarray,
         readout: np.ndarray,
     ) -> None:
-        self.observable, self.extrapolation, self._usual, self._readout = observable, extrapolation, usual, readout
-        self._memory, self._angles, self._kriged = memory, angles, Cache[_Kriged](1024)
-        self._decay = np.exp(-np.outer(factors - factors[0], extrapolation.rates))
-        self._gap = observable.coeffs * extrapolation.weights
-        self._first = (self._gap * self._decay).sum(axis=0)
-        self._gap[0] -= self._first
-        self._rate_error = self._first * extrapolation.rate_stds * factors[0]
-        samples, self._seen_at, self._full = memory.samples, memory.angles, memory.full_rows
-        own, zne = np.moveaxis(np.nan_to_num(samples.known_correlations, nan=1.0), 2, 0)[..., None]
-        self._means, self._variances, self._units = samples.means, samples.variances * own, samples.shot_variances * zne
+        self._terms, self._seen_at, self._angles, self._kernel = terms, seen_at, angles, kernel
+        self._readout, self._known = readout, dict[bytes, np.ndarray]()
+        decay = np.exp(-np.outer(factors - factors[0], extrapolation.rates)) * extrapolation.bends
+        first, gap = (extrapolation.weights * decay).sum(axis=0), extrapolation.weights.copy()
+        gap[0] -= first
+        # Each observable is scaled to a first part of unit length, so that one set of amplitudes serves all.
+        self._norms = np.sqrt(coeffs**2 @ first**2)
+        unit = sparse.csr_array(sparse.diags_array(1 / self._norms) @ coeffs)
+        self._first, squares = sparse.csr_array(unit * first), (unit**2).T
+        self._rate_error = extrapolation.rate_stds * factors[0]
+        self._full = full = np.flatnonzero(samples.complete)[-FULL_ROWS:]
+        self._lowest, means, variances = samples.means[:, 0], samples.means[full], samples.variances[full]
+        own, zne = np.moveaxis(correlations, 3, 0)
 
-    def _at(self, points: np.ndarray) -> list[_Kriged]:
-        return [self._kriged.get(row.tobytes(), partial(self._krige, row)) for row in self._angles(points)]
+        def summed(values: np.ndarray, weights: Any) -> np.ndarray:
+            return np.asarray(values.reshape(-1, len(terms)) @ weights).reshape(*values.shape[:-1], -1)
 
-    def predict(self, points: np.ndarray) -> Prediction:
-        return Prediction._make(map(np.array, zip(*(each.prediction for each in self._at(points)), strict=True)))
-
-    def zne_variances(self, points: np.ndarray) -> np.ndarray:
-        """Return the variance that one shot per circuit gives conventional ZNE at each of the points."""
-        return np.array([each.zne_unit for each in self._at(points)])
-
-    def lowest_shots(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Return the shots at each point's lowest level that bring it to its target variance; infinite if none do."""
-        first, gap, unit, _ = np.array([each[1:] for each in self._at(points)]).T
-        return np.where(gap > targets / 2, np.inf, unit * (1 / np.maximum(targets - gap, 1e-300) - 1 / first))
-
-    def _krige(self, angles: np.ndarray) -> _Kriged:
-        first, coeffs, full, distances = self._first, self.observable.coeffs, self._full, self._distances(angles)
-        near = np.argsort(distances, kind="stable")[:_NEIGHBOURS]
-        lowest, means = self._means[near, 0], self._means[full]
-        constant, noise = np.full((len(near) + 1,) * 2, np.abs(first).sum() ** 2), self._variances[near, 0] @ first**2
-        amplitudes = np.linalg.norm(first) * _AMPLITUDES
-        weights, variance = krige(self._kernels(near, angles), amplitudes, constant, noise, lowest @ first)
-        terms = weights @ lowest
-
-        gaps = np.einsum("plt,lt->p", means, self._gap)
-        gap_noise = np.einsum("plt,lt->p", self._variances[full], self._gap**2)
-        # Wrong decay rates make the gap linear in the terms. Far from any data those are unknown too.
-        rate_errors = np.vstack([means[:, 0], terms]) * self._rate_error
-        fixed = 2 * rate_errors @ rate_errors.T + np.outer(rate_errors.sum(axis=1), rate_errors.sum(axis=1))
-        amplitudes = max(np.linalg.norm(first - coeffs) / 2, 2 * np.sqrt(np.mean(gaps**2))) * _GAP_AMPLITUDES
-        gap_weights, gap_variance = np.zeros(len(full)), 0.0
-        if len(self._gap) > 1:  # a single level is its own zero-noise value
-            gap_weights, gap_variance = krige(self._kernels(full, angles), amplitudes, fixed, gap_noise, gaps)
-
-        first_unit = float(np.average(self._units[near, 0] @ first**2, weights=weights**2 + 1e-300))
-        nearest = full[np.argsort(distances[full], kind="stable")[:4]]
-        closest, units = self._variances[nearest].mean(axis=0), self._units[nearest].mean(axis=0)
-        scaled, first_noise = self._decay * coeffs, closest[0] @ first**2
-        rest_noise = (closest @ coeffs**2 + scaled**2 @ closest[0]) * (np.arange(len(scaled)) > 0)
-        gap_unit = max((closest * self._gap**2).sum(), 1e-3 * first_noise)
-        prediction = Prediction(
-            terms @ first + gap_weights @ gaps,
-            np.array(variance + gap_variance),
-            np.asarray(readout_variance(self.observable.terms, terms * first, first, self._readout)),
-            scaled @ terms + gap_weights @ (means @ coeffs - means[:, 0] @ scaled.T),
-            variance * (scaled**2 @ closest[0]) / first_noise + gap_variance * rest_noise / gap_unit,
+        self._values = self._lowest @ self._first.T
+        self._noise = summed(samples.variances[:, 0] * first**2, squares) * own[:, 0]
+        self._units = summed(samples.shot_variances[:, 0] * first**2, squares) * zne[:, 0]
+        self._scaled = summed(self._lowest[:, None] * decay, unit.T)
+        self._gaps = summed((means * gap).sum(axis=1), unit.T)
+        self._gap_noise = (summed(variances * gap**2, squares) * own[full]).sum(axis=1)
+        self._rests = summed(means, unit.T) - self._scaled[full]
+        self._scaled_noise = summed(variances[:, :1] * decay**2, squares) * own[full, :1]
+        self._level_noise = summed(variances, squares) * own[full]
+        raised = np.outer(usual, np.exp(2 * extrapolation.rates * factors[0]))
+        self._zne_units = (summed(samples.shot_variances[full] * raised, squares) * zne[full]).sum(axis=1)
+        # The gap is expected to be an eighth of the correction for the decay, or half the largest that was seen.
+        self._usual_gap = max(
+            np.sqrt(np.mean((first - 1) ** 2 @ squares)) / 8, np.sqrt(np.mean(self._gaps**2, axis=0)).max() / 2
         )
-        zne_unit = first_unit * (units * self._usual).sum() / (units[0] @ first**2)
-        return _Kriged(prediction, variance, gap_variance, first_unit, zne_unit)
+
+    def at(self, points: np.ndarray, number: int) -> tuple[Prediction, _Parts]:
+        """Return the results of the observable with this ``number``. Those of all others are kept for when they ask."""
+        keys = [point.tobytes() for point in points]
+        if len(self._known) > RECENT_ROWS:
+            self._known.clear()
+        missing = list({key: row for row, key in enumerate(keys) if key not in self._known}.values())
+        for start in range(0, len(missing), _NEIGHBOURS):
+            rows = missing[start : start + _NEIGHBOURS]
+            self._known.update(zip((keys[row] for row in rows), self._krige(points[rows])[0], strict=True))
+        found = np.array([self._known[key][number] for key in keys])
+        return Prediction(*found.T[:3], *np.hsplit(found[:, 7:], 2)), _Parts(*found.T[3:7])
+
+    def correlations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ``(points, points)`` correlations of the errors of the first part, and those of the gap."""
+        return self._krige(points)[1:]
+
+    def _krige(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the ``(points, observables, figures)`` results that :meth:`at` reads, and :meth:`correlations`."""
+        angles, first, full, norms = self._angles(points), self._first, self._full, self._norms
+        distances = self._distances(angles)
+        ranks = distances.argsort(axis=1, kind="stable").argsort(axis=1).min(axis=0)
+        near = np.argsort(ranks, kind="stable")[: _NEIGHBOURS + len(points) - 1]
+        constant = np.full((len(near) + len(points),) * 2, np.mean(abs(first).sum(axis=1) ** 2))
+        level = krige(self._kernels(near, angles), _AMPLITUDES, constant, self._noise[near], self._values[near])
+        terms = level.weights.mean(axis=1) @ self._lowest[near]
+        gap = Kriged(np.zeros((len(points), *self._gaps.T.shape)), 0 * level.variances, level.correlations)
+        if self._scaled.shape[1] > 1:  # a single level is its own zero-noise value
+            # Wrong decay rates make the gap linear in the terms. Far from any data those are unknown too.
+            errors = np.vstack([self._lowest[full], terms]) * self._rate_error
+            common = errors @ first.T
+            fixed = (2 * errors * (first**2).sum(axis=0) @ errors.T + common @ common.T) / len(norms)
+            gap = krige(self._kernels(full, angles), self._usual_gap * _AMPLITUDES, fixed, self._gap_noise, self._gaps)
+        squares = level.weights**2 + 1e-300
+        first_unit = np.einsum("pon,no->po", squares, self._units[near]) / squares.sum(axis=2)
+        nearest = np.argsort(distances[:, full], axis=1, kind="stable")[:, :4]
+        first_noise, scaled_noise, level_noise, gap_noise, units, zne_units = (
+            each[nearest].mean(axis=1)
+            for each in (
+                self._noise[full], self._scaled_noise, self._level_noise, self._gap_noise, self._units[full],
+                self._zne_units,
+            )
+        )  # fmt: skip
+        rest_noise = level_noise + scaled_noise
+        rest_noise[:, 0] = 0
+        level_variances = (level.variances / first_noise)[:, None] * scaled_noise
+        level_variances += (gap.variances / np.maximum(gap_noise, 1e-3 * first_noise))[:, None] * rest_noise
+        values = np.einsum("pon,no->po", level.weights, self._values[near])
+        values += np.einsum("pon,no->po", gap.weights, self._gaps)
+        levels = np.einsum("pon,nlo->pol", level.weights, self._scaled[near])
+        levels += np.einsum("pon,nlo->pol", gap.weights, self._rests)
+        readout = np.zeros(values.shape)
+        for row, own in enumerate(terms if self._readout.any() else ()):
+            readout[row] = readout_variance(self._terms, first * own, first, self._readout)
+        variances = level.variances + gap.variances, readout, level.variances, gap.variances
+        figures = np.dstack([*variances, first_unit, first_unit * zne_units / units]) * norms[:, None] ** 2
+        results = norms * values, figures, norms[:, None] * levels, (norms**2 * level_variances).mT
+        return np.dstack(results), level.correlations, gap.correlations
 
     def _distances(self, angles: np.ndarray) -> np.ndarray:
-        """Return each sample's distance from ``angles``. Newer ones count as slightly nearer, so none is left out."""
-        distances = (1 - np.cos(self._seen_at - angles)) @ (self._memory.shares * self._memory.powers)
-        return distances + 1e-6 * np.arange(len(distances), 0, -1)
+        """Return the ``(points, rows)`` distances. Newer samples count as slightly nearer, so none is left out."""
+        weights = self._kernel.shares * self._kernel.powers
+        alike = ((np.exp(1j * angles) * weights) @ np.exp(-1j * self._seen_at).T).real
+        return weights.sum() - alike + 1e-6 * np.arange(len(self._seen_at), 0, -1)
 
     def _kernels(self, rows: np.ndarray, angles: np.ndarray) -> list[np.ndarray]:
         """Return the kernels that the data choose among.
@@ -178,7 +248,37 @@ class KrigingPredictor:
         Rotations that share an angle may add up in step, which shortens the length scale. The last kernel has a
         rough part: around an optimum the slopes vanish, and a smooth kernel then underrates the curvature.
         """
-        kernel = product_kernel(np.vstack([self._seen_at[rows], angles]), self._memory.shares, self._memory.powers)
-        most = int(self._memory.powers.max(initial=1))
+        kernel = product_kernel(np.vstack([self._seen_at[rows], angles]), self._kernel.shares, self._kernel.powers)
+        most = int(self._kernel.powers.max(initial=1))
         smooth = [kernel**power for power in sorted({1, min(4, most), most})]
         return [*smooth, kernel + _ROUGH_SHARE * kernel**_ROUGH_POWER]
+
+
+class KrigingPredictor(NamedTuple):
+    """The predictor of the observable with this ``number`` among those of a Gaussian process."""
+
+    process: Kriging
+    number: int
+    extrapolation: Extrapolation
+
+    def predict(self, points: np.ndarray) -> Prediction:
+        return self.process.at(points, self.number)[0]
+
+    def covariance(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(points, points)`` covariance of the errors of the zero-noise values."""
+        parts = zip(self.process.at(points, self.number)[1][:2], self.process.correlations(points), strict=True)
+        return np.sum([np.sqrt(np.outer(own, own)) * correlations for own, correlations in parts], axis=0)
+
+    def lowest_covariance(self, points: np.ndarray) -> np.ndarray:
+        """Return a bound on the ``(points, points)`` covariance of the lowest level's errors, whatever the kernel."""
+        stds = np.sqrt(self.predict(points).level_variances[:, 0])
+        return np.outer(stds, stds) + np.diag(stds**2)
+
+    def zne_variances(self, points: np.ndarray) -> np.ndarray:
+        """Return the variance that one shot per circuit gives conventional ZNE at each of the points."""
+        return self.process.at(points, self.number)[1].zne_unit
+
+    def lowest_shots(self, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Return the shots at each point's lowest level that bring it to its target variance; infinite if none do."""
+        first, gap, unit, _ = self.process.at(points, self.number)[1]
+        return np.where(gap > targets / 2, np.inf, unit * (1 / np.maximum(targets - gap, 1e-300) - 1 / first))

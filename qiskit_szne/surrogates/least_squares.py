@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..extrapolation.significance import MOST_INDEPENDENT, by_chance
 from ..shots.samples import Samples
-from .check import MOST_INDEPENDENT, by_chance
 from .features import FeatureSet, Monomial, Shifts, path_count
 
 _WIDE_PRIOR = 2.0

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..cache import Cache
 from ..extrapolation.curves import Extrapolation
 from ..paulis import Observable, positions
 from ..shots.levels import tied_shares
 from ..shots.readout_error import offset_variance, scale_errors
-from ..shots.samples import EIGENSTATE_VARIANCE
+from ..shots.samples import EIGENSTATE_VARIANCE, MOST_ENTRIES
+from .covariance import BlockPart, WeightCovariance
 from .domain import Domain
-from .features import FeatureSet, Monomial
+from .features import FeatureSet, Monomial, compact
 from .residual import residual_covariance
 from .ridge import Block, RidgeModel
 
-_DENSE_FEATURES = 128
-"""Up to this many features, a dense product is quicker than a sparse one."""
-_CHUNK_ENTRIES = 1 << 18
-"""This many feature values are computed at once. They take 2 MB, which stays in the cache."""
 _PROBES = 24
 """A mean variance is taken over about this many of the measured points."""
 
@@ -41,19 +39,12 @@ class Prediction(NamedTuple):
     levels: np.ndarray
     level_variances: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: list[Prediction]) -> Prediction:
+        return parts[0] if len(parts) == 1 else cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
-class BlockPart(NamedTuple):
-    """One block's part of an observable.
-
-    Attributes:
-        places: Where the block's features stand among the predictor's.
-        covariance: The covariance of their weights in the zero-noise value.
-        size: The part's share of conventional ZNE's variance, if outcomes are random.
-    """
-
-    places: np.ndarray
-    covariance: np.ndarray
-    size: float
+    def where(self, keep: np.ndarray) -> Prediction:
+        return self if keep.all() else Prediction._make(array[keep] for array in self)
 
 
 class RidgePredictor:
@@ -63,7 +54,8 @@ class RidgePredictor:
     the samples. With a ``domain`` the error bars hold the residual. Its sums are the observable at each level, and
     then at zero noise, and ``held_out`` is the misfit that validation has found in each. The ``floor`` of
     each sum's variance is the misfit that is clear from those or from the samples. If ``shots`` are given, the prior
-    for the residual is scaled to at most the variance of conventional ZNE with so many.
+    for the residual is scaled to at most the variance of conventional ZNE with so many. Observables that have
+    the same rows may keep the residual's kernels in one ``shared`` cache.
     """
 
     def __init__(
@@ -76,8 +68,9 @@ class RidgePredictor:
         domain: Domain | None,
         held_out: np.ndarray | float = 0.0,
         shots: int = 0,
+        shared: Cache[Any] | None = None,
     ) -> None:
-        self._shots = shots
+        self._shots, self._shared = shots, shared
         self.model, self.observable, self.extrapolation, self._domain = model, observable, extrapolation, domain
         self.columns, count = positions(observable.terms, model.terms), len(levels)
         self._coeffs = np.zeros(len(model.terms))
@@ -92,7 +85,7 @@ class RidgePredictor:
         scaled_up = np.zeros(len(model.terms))
         scaled_up[self.columns] = observable.coeffs * (extrapolation.weights * model.prior.decays(self.columns)).sum(0)
         errors = sparse.diags_array(scaled_up[self.columns]) @ scale_errors(observable.terms, readout)
-        self._readout = self._compact(self._terms @ errors) if errors.nnz else None
+        self._readout = compact(self._terms @ errors) if errors.nnz else None
         self._offset = offset_variance(observable.terms, scaled_up[self.columns], readout)
 
     def _correlations(self) -> tuple[float, list[np.ndarray]]:
@@ -101,7 +94,10 @@ class RidgePredictor:
         Where they were not measured, the residuals show them. Errors in different blocks may add up as the noise
         does, but they do not cancel as it does, since each block spreads the noise in its own way.
         """
-        data, parts = self.model.data, self.model.residuals * self._coeffs
+        data = self.model.data
+        if self.model.single is not None:  # Rows of a few shots, each in bases of its own, do not show them.
+            return 1.0, [np.ones(data.means.shape[:2])] * len(self._blocks)
+        parts = self.model.residuals * self._coeffs
         known, weights = data.known_correlations[:, :, 0], data.weights(self.columns).T
         unknown = np.isnan(known) * weights
         blocks = [parts[:, :, block.columns] for _, block in self._blocks]
@@ -113,14 +109,16 @@ class RidgePredictor:
         ratios = np.maximum(np.divide(together, apart, out=np.ones(apart.shape), where=apart > 0), 0.05) * across
         known = np.maximum(known, float(len(self._blocks) > 1))
         whole = np.where(np.isnan(known), np.average(ratios, axis=0, weights=apart + 1e-300), known)
-        return float(np.average(whole, weights=weights)), [np.where(np.isnan(known), each, known) for each in ratios]
+        return float(np.average(whole, weights=weights + 1e-300)), [
+            np.where(np.isnan(known), each, known) for each in ratios
+        ]
 
     def _assemble(self, correlations: list[np.ndarray]) -> None:
         """Gather the blocks' weights and covariances, on the features of all blocks together."""
         model, number, levels = self.model, dict[Monomial, int](), len(self._sums) - 1
         place = np.full(len(model.terms), -1)
         place[self.columns] = np.arange(len(self.columns))
-        total, self.parts = (self._sums[-1] ** 2).sum(), list[BlockPart]()
+        total, parts = (self._sums[-1] ** 2).sum(), list[BlockPart]()
         means, covariances, by_term = [], [], []
         for (index, block), correlation in zip(self._blocks, correlations, strict=True):
             fit, decays, sets = model.regressions[index], model.decays[:, block.columns], model.monomials_of(block)
@@ -129,37 +127,36 @@ class RidgePredictor:
             means.append((np.tile(own, (levels // len(own), 1)), np.einsum("slt,lkt->slk", sums, weights)))
             covariances.append(self._covariances(index, block, sums, correlation))
             size = (self._sums[-1][:, block.columns] ** 2).sum() / max(total, 1e-300)
-            self.parts.append(BlockPart(own.ravel(), covariances[-1][-1], size))
+            parts.append(BlockPart(own.ravel(), covariances[-1][-1], size))
             asked = place[block.columns] >= 0
             by_term.append((_cells(own[0], place[block.columns[asked]]), weights[0][:, asked].ravel()))
         self.features, size = FeatureSet(list(number)), len(number)
-        self._weights = np.zeros((size, levels + 1))
+        self.errors, self._weights = WeightCovariance(self.features, parts), np.zeros((size, levels + 1))
         for places, values in means:
             np.add.at(self._weights, places.ravel(), values.reshape(levels + 1, -1).T)
-        where = tuple(np.concatenate([_cells(part.places, part.places) for part in self.parts], axis=1))
+        where = tuple(np.concatenate([_cells(part.places, part.places) for part in parts], axis=1))
         entries = np.concatenate([each.reshape(levels + 1, -1) for each in covariances], axis=1)
-        self._covariance = self._compact(
-            sparse.hstack([sparse.csr_array((row, where), (size, size)) for row in entries])
-        )
+        self._covariance = compact(sparse.hstack([sparse.csr_array((row, where), (size, size)) for row in entries]))
         cells, values = (np.concatenate(each, axis=-1) for each in zip(*by_term, strict=True))
         self._terms = sparse.csr_array((values, tuple(cells)), (size, len(self.columns)))
 
     def _covariances(self, index: int, block: Block, sums: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         """Return a block's covariance for each sum. Its terms weigh the levels nearly alike, so one mix stands in."""
         model, squares = self.model, self._coeffs[block.columns] ** 2
-        noise = model.data.noise[:, :, block.columns] / model.decays[:, block.columns] ** 2 @ squares / squares.sum()
+        noise = model.noise[:, :, block.columns] / model.decays[:, block.columns] ** 2 @ squares / squares.sum()
         mix = sums @ self._coeffs[block.columns]
         mix *= np.sqrt((sums**2).sum(axis=(1, 2)) / np.maximum((mix**2).sum(axis=1), 1e-300))[:, None]
         return model.regressions[index].covariances((noise * correlation).T, mix, min(correlation.mean(), 1))
 
-    @staticmethod
-    def _compact(matrix: sparse.sparray) -> np.ndarray | sparse.csr_array:
-        return matrix.toarray() if matrix.shape[0] <= _DENSE_FEATURES else sparse.csr_array(matrix)
-
     @property
-    def chunk(self) -> int:
-        """The number of points to predict at once."""
-        return max(16, _CHUNK_ENTRIES // (len(self._weights) + len(self.features.angles)))
+    def weights(self) -> np.ndarray:
+        """The posterior mean of the features' weights in the zero-noise value. ``errors`` has their covariance."""
+        return self._weights[:, -1]
+
+    def _in_chunks(self, points: np.ndarray) -> list[np.ndarray]:
+        """Split the points so that their features take about 2 MB at a time, which stays in the processor's cache."""
+        size = max(MOST_ENTRIES // 64 // (len(self.features) + len(self.features.angles)), 16)
+        return [points[start : start + size] for start in range(0, max(len(points), 1), size)]
 
     def _variances(self, design: np.ndarray) -> np.ndarray:
         spread = (design @ self._covariance).reshape(len(design), len(self._sums), -1)
@@ -176,14 +173,26 @@ class RidgePredictor:
         if self._shots:  # The prior is a share of an answer's variance, and a sample of few shots leaves far more.
             variance = min(variance, self.zne_variances(probes).mean() / self._shots)
         rate = float(np.average(self.extrapolation.rates, weights=self.observable.coeffs**2))
-        residual = residual_covariance(self.model, self._domain, self._coeffs, rate, mixes[-1], variance)
+        residual = residual_covariance(self.model, self._domain, self._coeffs, rate, mixes[-1], variance, self._shared)
         return np.maximum(self.floor, np.einsum("sl,lm,sm->s", mixes, residual, mixes))
 
     def predict(self, points: np.ndarray) -> Prediction:
+        return Prediction.joined([self._predict(chunk) for chunk in self._in_chunks(points)])
+
+    def _predict(self, points: np.ndarray) -> Prediction:
         design = self.features.at(points)
         means, variances = design @ self._weights, self._variances(design) + self.misfit
         readout = np.zeros(len(points)) if self._readout is None else ((design @ self._readout) ** 2).sum(axis=1)
         return Prediction(means[:, -1], variances[:, -1], readout + self._offset, means[:, :-1], variances[:, :-1])
+
+    def covariance(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(points, points)`` covariance of the errors of the zero-noise values."""
+        return self.errors.of_sums(self.features.at(points)) + self.misfit[-1] * np.eye(len(points))
+
+    def lowest_covariance(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(points, points)`` covariance of the lowest level's errors. The misfit may be common or not."""
+        design = self.features.at(points)
+        return design @ self._covariance[:, : design.shape[1]] @ design.T + self.misfit[0] * (1 + np.eye(len(points)))
 
     @cached_property
     def jitter(self) -> float:
@@ -197,13 +206,16 @@ class RidgePredictor:
 
     def zne_variances(self, points: np.ndarray) -> np.ndarray:
         """Return the variance that one shot per circuit gives conventional ZNE at each of the points."""
-        data, values = self.model.data, np.zeros((len(points), *self.model.floor.shape))
-        values[:, :, self.columns] = (self.features.at(points) @ self._terms)[:, None]
-        single = data.expected_variances(values * self.model.prior.decays(), EIGENSTATE_VARIANCE)
+        data, decays = self.model.data, self.model.prior.decays(self.columns)
+        squares, found = self._sums[-1][:, self.columns] ** 2, []
+        for chunk in np.array_split(points, 1 + len(points) * squares.size * 16 // MOST_ENTRIES):
+            values = (self.features.at(chunk) @ self._terms)[:, None] * decays
+            found.append(
+                (data.expected_variances(values, EIGENSTATE_VARIANCE, self.columns) * squares).sum(axis=(1, 2))
+            )
         known = data.known_correlations[:, 0, 1]
         recent = known[~np.isnan(known)][-_PROBES:]
-        correlation = recent.mean() if len(recent) else self.correlation
-        return correlation * (single * self._sums[-1] ** 2).sum(axis=(1, 2))
+        return (recent.mean() if len(recent) else self.correlation) * np.concatenate(found)
 
     def level_shares(self, shots: int) -> np.ndarray:
         """Return the cheapest ``(levels,)`` shares of ZNE's ``shots`` that fix one point as well as ZNE does."""
@@ -216,7 +228,7 @@ class RidgePredictor:
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, parameters)`` derivatives of the zero-noise value."""
-        return self.features.gradients(points, self._weights[:, -1])
+        return self.features.sums(points, self.weights[:, None])[1]
 
 
 def _cells(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -9,11 +9,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations_with_replacement, count, islice, product
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
+from ..cache import Cache
 from ..shots.samples import CAUTIOUS_VARIANCE
 from .domain import Domain
 from .features import span
@@ -25,7 +28,7 @@ _BANDWIDTHS = (2.0, 4.0, 8.0)
 """The smooth kernels have these bandwidths, in harmonics of the domain. They are averaged, so doubling will do."""
 _VARIANCES = 2.0 ** np.arange(5, 25)
 """These variances of g are tried, over that of the mean of all data. A smaller one is lost in the ridge's error."""
-_LEAST_FREEDOM = 8
+LEAST_FREEDOM = 8
 """The residuals need this many degrees of freedom, which fix their own noise to within a half."""
 WIDENING = 0.14
 """The prior adds this share to the ridge's variance when the residuals are just as large as their noise.
@@ -43,7 +46,13 @@ Extrapolation removes the first kind. Few shots cannot tell the two apart, so th
 
 
 def residual_covariance(
-    model: RidgeModel, domain: Domain, coeffs: np.ndarray, rate: float, weights: np.ndarray, variance: float
+    model: RidgeModel,
+    domain: Domain,
+    coeffs: np.ndarray,
+    rate: float,
+    weights: np.ndarray,
+    variance: float,
+    shared: Cache[Any] | None = None,
 ) -> np.ndarray:
     """Return the ``(levels, levels)`` posterior mean of an observable's squared residual, averaged over the samples.
 
@@ -52,16 +61,19 @@ def residual_covariance(
         rate: The observable's rate of decay.
         weights: The ``(levels,)`` weights of its extrapolation.
         variance: The mean variance that the ridge alone gives its zero-noise value.
+        shared: A cache for the kernels of many observables. The rows then count by their shots alone.
     """
     factors, rows = model.prior.factors, model.data.complete
     blocks = [block for block in model.features.blocks if coeffs[block.columns].any()]
-    if rows.sum() < _LEAST_FREEDOM or not variance:
+    if rows.sum() < LEAST_FREEDOM or not variance:
         return np.zeros((len(factors), len(factors)))
     points, seen = model.data.points[rows], model.residuals[rows]
     single = model.data.expected_variances(model.data.means[rows] - seen, CAUTIOUS_VARIANCE)
     precisions = (1 / ((single / model.data.shots[rows] + model.data.jitter) @ coeffs**2)).sum(axis=1)
+    precisions = precisions if shared is None else model.data.shots[rows].min(axis=2).sum(axis=1)
     scales = np.sqrt(precisions / precisions.sum())
-    modes, spectra, priors = _kernels(points, scales, domain)
+    kernels = partial(_kernels, points, scales, domain)
+    modes, spectra, priors = kernels() if shared is None else shared.get((rows.tobytes(), scales.tobytes()), kernels)
 
     def coordinates(functions: np.ndarray) -> np.ndarray:
         return np.hstack([functions @ modes, functions])
@@ -73,7 +85,7 @@ def residual_covariance(
         residuals += left - left @ known @ known.T
         free -= (coordinates(known.T) ** 2).sum(axis=0) * (own @ own) / (coeffs @ coeffs)
     free_rows = free[-len(points) :]
-    if free_rows.sum() < _LEAST_FREEDOM or not residuals.any(axis=1).all():
+    if free_rows.sum() < LEAST_FREEDOM or not residuals.any(axis=1).all():
         return np.zeros((len(factors), len(factors)))
     # The residuals show each level's noise with the correlation between terms, which training does not measure.
     noise = np.sqrt((residuals**2).sum(axis=1) / free_rows.sum())

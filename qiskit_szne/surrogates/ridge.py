@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +13,8 @@ from scipy.linalg import lapack
 from ..extrapolation.level_prior import LevelPrior
 from ..paulis import Term
 from ..shots.samples import Samples
+from .candidates import FEW_PATHS
 from .features import Angle, FeatureSet, Monomial, Shifts, path_count, shifted
-
-_FEW_WAVES = 8
-"""More sines and cosines than this are also tried with small weights, as most must then be small."""
 
 
 @dataclass(frozen=True)
@@ -30,14 +29,16 @@ class Block:
         return FeatureSet(self.monomials)
 
     def restricted(self, columns: np.ndarray) -> Block:
-        """Return the block of only these of its terms."""
-        return self if len(columns) == len(self.columns) else Block(columns, self.monomials)
+        """Return the block of the same features for other positions, with what has been worked out of them."""
+        block = Block(columns, self.monomials)
+        vars(block).update(features=self.features, scales=self.scales)
+        return block
 
     @cached_property
     def scales(self) -> list[np.ndarray]:
         """The prior deviations of the weights, if a feature's paths add up with random signs, and if in step."""
         counts = np.array([path_count(monomial) for monomial in self.monomials])
-        if len(counts) > _FEW_WAVES and all(len(monomial) < 2 for monomial in self.monomials):
+        if len(counts) > FEW_PATHS // 2 and all(len(monomial) < 2 for monomial in self.monomials):
             return [counts, counts * np.sqrt(2 / len(counts))]  # By Parseval's theorem the squares sum to at most 2.
         return [np.sqrt(counts), counts] if counts.max() > 1 else [counts]
 
@@ -59,7 +60,14 @@ class Features:
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """Return R such that R Rᵀ is the inverse of a positive definite matrix, whose rounding errors are outweighed."""
     steadied = matrix + np.diag(1e-13 * matrix.diagonal())
-    return lapack.dtrtri(lapack.dpotrf(steadied)[0])[0]
+    factor, failed = lapack.dpotrf(steadied)
+    if not failed:
+        return lapack.dtrtri(factor)[0]
+    # Rounding has left it indefinite. No eigenvalue of it can be told from zero below that of the steadying.
+    spectrum, vectors = np.linalg.eigh(steadied)
+    roots = np.maximum(spectrum, 1e-13 * spectrum.max()) ** 0.5
+    triangle = np.asarray(np.linalg.qr(roots[:, None] * vectors.T, mode="r"))
+    return lapack.dtrtri(triangle * np.sign(triangle.diagonal())[:, None])[0]
 
 
 class Regression:
@@ -82,29 +90,20 @@ class Regression:
         weights: np.ndarray,
         tie: np.ndarray,
         scales: np.ndarray,
-        *,
-        whole: bool = False,
     ) -> None:
-        """Fit ``(levels, rows, terms)`` values with ``(levels, rows)`` weights, on one design or one for each level.
-
-        With ``whole`` the directions are the features themselves, however few the rows are.
-        """
+        """Fit ``(levels, rows, terms)`` values with ``(levels, rows)`` weights, on one design or one for each level."""
         self.row_weights, self.tie, self.scales = weights, tie, scales
-        if len(designs) == 1 and len(designs[0]) < len(scales) and not whole:
+        if len(designs) == 1 and len(designs[0]) < len(scales):
             self.basis = scales[:, None] * np.linalg.qr((designs[0] * scales).T)[0]
             self._designs = [designs[0] @ self.basis] * len(tie)
         else:
             self.basis = np.diag(scales)
             self._designs = [design * scales for design in designs] * (len(tie) // len(designs))
-        self.root = inverse_root(self.precision)
+        self.root = inverse_root(self._precision(weights))
         by_level = [(design.T * own) @ seen for design, own, seen in zip(self._designs, weights, values, strict=True)]
         scores = self.root.T @ np.tensordot(tie.T, by_level, 1).reshape(len(self.root), -1)
         self.modes = self.basis @ (self.root @ scores).reshape(tie.shape[1], self.basis.shape[1], -1)
         self.evidence = (scores**2).sum() / 2 + values.shape[2] * np.log(self.root.diagonal()).sum()
-
-    @property
-    def precision(self) -> np.ndarray:
-        return self._precision(self.row_weights)
 
     def _precision(self, weights: np.ndarray) -> np.ndarray:
         """Return the precision of the coordinates under the prior and rows of these ``(levels, rows)`` weights."""
@@ -120,6 +119,13 @@ class Regression:
     def weights(self) -> np.ndarray:
         """The ``(levels, features, terms)`` posterior mean of the weights."""
         return np.tensordot(self.tie, self.modes, 1)
+
+    @property
+    def pull(self) -> float:
+        """How the evidence changes with the variance of the modes by which the levels differ (MacKay's rule)."""
+        size, terms = self.basis.shape[1], self.modes.shape[2]
+        shown = len(self.root) - size - (self.root[size:] ** 2).sum()
+        return float(((self.modes[1:] / self.scales[:, None]) ** 2).sum() - terms * shown)
 
     def left_out(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return what becomes of the fit at a point if both of its rows, given as ``(points, 2)``, are left out.
@@ -167,6 +173,16 @@ class RidgeModel:
     features: Features
     prior: LevelPrior
     penalty: float | None = None
+    fitted: list[Regression] | None = field(default=None, repr=False)
+    """The regressions, if they are known already."""
+    single: np.ndarray | None = field(default=None, repr=False)
+    """The ``(rows, levels, terms)`` single-shot variances that an earlier fit expects, if rows are to count by them."""
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """The ``(rows, levels, terms)`` variances of the means."""
+        data = self.data
+        return data.noise if self.single is None else self.single * (data.shots > 0) / np.maximum(data.shots, 1)
 
     @cached_property
     def floor(self) -> np.ndarray:
@@ -197,12 +213,54 @@ class RidgeModel:
 
     @cached_property
     def regressions(self) -> list[Regression]:
-        return [self._regression(block) for block in self.features.blocks]
+        return self.fitted or [self._regression(block) for block in self.features.blocks]
+
+    def with_fitted_spread(self) -> RidgeModel:
+        """Return the model in which each block's paths differ in their decay by as much as the samples show.
+
+        The spread is doubled for as long as that makes the samples likelier: first for all blocks together, as they
+        meet the same noise, and then for each by itself, where it takes a factor of e to outweigh the others.
+        """
+        model, fitted, blocks = self, list(self.regressions), self.features.blocks
+        groups = [list(range(len(blocks))), *([number] for number in range(len(blocks)) if len(blocks) > 1)]
+        for group in groups if self.penalty is None else ():
+            columns, odds = np.concatenate([blocks[number].columns for number in group]), len(group) < len(blocks)
+            # Four times the variance gains 3/2 of the pull to first order, and usually less.
+            while 1.5 * sum(fitted[number].pull for number in group) > odds:
+                wider = replace(model, prior=model.prior.widened(columns))
+                fits = {number: wider._regression(blocks[number]) for number in group}
+                if sum(fit.evidence - fitted[number].evidence for number, fit in fits.items()) <= odds:
+                    break
+                model, fitted = wider, [fits.get(number, fit) for number, fit in enumerate(fitted)]
+        return replace(model, fitted=fitted)
+
+    @cached_property
+    def _places(self) -> dict[int, tuple[int, int]]:
+        """For each term, the number of its block and its position there."""
+        blocks = enumerate(self.features.blocks)
+        return {column: (i, j) for i, block in blocks for j, column in enumerate(block.columns.tolist())}
+
+    def restricted(self, columns: np.ndarray, correlations: np.ndarray) -> RidgeModel:
+        """Return the model of some terms, with the correlations of their sum. Nothing is fitted again."""
+        members: dict[int, list[tuple[int, int]]] = {}
+        for new, column in enumerate(columns.tolist()):
+            number, position = self._places[column]
+            members.setdefault(number, []).append((new, position))
+        blocks, fitted = [], []
+        for number, pairs in members.items():
+            own, inside = np.array(pairs).T
+            blocks.append(self.features.blocks[number].restricted(own))
+            fitted.append(fit := copy.copy(self.regressions[number]))
+            fit.modes = fit.modes[:, :, inside]
+        data = replace(self.data.select(columns), correlations=correlations)
+        features = Features(blocks, self.features.shifts, self.floor[:, columns])
+        terms = tuple(self.terms[column] for column in columns)
+        return RidgeModel(terms, data, features, self.prior.select(columns), self.penalty, fitted)
 
     def _regression(self, block: Block) -> Regression:
         data, columns, decays = self.data, block.columns, self.decays[:, block.columns]
         values = (np.nan_to_num(data.means[:, :, columns]) / decays).swapaxes(0, 1)
-        designs, weights = self.designs(block, data.points), data.weights(columns, 1 / decays)
+        designs, weights = self.designs(block, data.points), data.weights(columns, 1 / decays, self.single)
         if self.penalty is None:
             weights /= 1 + weights * (self.floor[:, columns] / decays**2).mean(axis=1, keepdims=True)
             fits = (Regression(designs, values, weights, self.prior.root(columns), each) for each in block.scales)
@@ -244,7 +302,7 @@ class RidgeModel:
         """Return the ``(points, levels, terms)`` variances of :meth:`values`, averaged within each block."""
         variances, levels = np.empty((len(points), *self.floor.shape)), np.eye(len(self.floor))
         for block, fit in zip(self.features.blocks, self.regressions, strict=True):
-            noise = (self.data.noise[:, :, block.columns] / self.decays[:, block.columns] ** 2).mean(axis=2).T
+            noise = (self.noise[:, :, block.columns] / self.decays[:, block.columns] ** 2).mean(axis=2).T
             design = np.hstack(self.designs(block, points))
             own = ((design @ fit.covariances(noise, levels)) * design).sum(axis=2)
             variances[:, :, block.columns] = own.T[:, :, None]

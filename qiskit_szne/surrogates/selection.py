@@ -7,15 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
+from ..extrapolation.significance import MOST_INDEPENDENT, SUSPECT, by_chance
+from ..shots.samples import MOST_ENTRIES
 from .candidates import MAX_PATH_FEATURES
-from .check import MOST_INDEPENDENT
 from .features import FeatureSet, Monomial, span
 from .least_squares import LeastSquares
 
-_FALSE_PICK = 0.02
-"""Noise alone adds a feature with this probability. One feature too many costs little."""
-_MAX_ENTRIES = 1 << 24
-"""The candidates' design matrix has at most this many entries, which is 128 MB."""
 _POINTS_PER_FEATURE = 2.5
 """Each feature needs this many points, as with fewer a selection fits the noise."""
 _JITTER_MARGIN = 6
@@ -26,7 +23,7 @@ def select(fit: LeastSquares, candidates: Sequence[Monomial]) -> list[Monomial]:
     """Return the candidates that explain more of the fit's residuals than noise could (orthogonal least squares)."""
     data = fit.data
     rows = len(data.points)
-    candidates = candidates[: _MAX_ENTRIES // rows]
+    candidates = candidates[: MOST_ENTRIES // rows]
     room = min(int((rows - data.repeats.sum()) / _POINTS_PER_FEATURE), MAX_PATH_FEATURES) - len(fit.monomials)
     if room < 1 or not candidates:
         return []
@@ -36,7 +33,7 @@ def select(fit: LeastSquares, candidates: Sequence[Monomial]) -> list[Monomial]:
     # Noise is partly common to the terms of a basis, so no more than a few count as independent.
     levels, terms = noise.shape
     freedom = levels * min(terms, MOST_INDEPENDENT)
-    threshold = chdtri(freedom, _FALSE_PICK / len(candidates)) * levels * terms / freedom
+    threshold = levels * terms * (1 + float(by_chance(freedom, SUSPECT, len(candidates))))
     margin = _JITTER_MARGIN if data.jitter.any() else 1
     threshold *= margin
     if targets.shape[1] > rows:

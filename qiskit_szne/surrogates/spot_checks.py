@@ -1,22 +1,22 @@
-"""Spot checks that detect when the local surrogates no longer hold.
+"""Spot checks that detect when a family's earlier samples no longer hold.
 
 Every so often a point is measured at all levels, whatever the surrogate claims. That catches drift, and an
 optimiser that has found a spot where the surrogate is wrong. The interval grows while forecasts hold. In
 between, jobs that would measure the lowest level alone take probes of the highest, and a cumulative sum of the highest
-level's misses finds drift. Drift harms an answer only where new samples are mixed with old, so a probe takes no job of
-its own unless drift is suspected.
+level's misses finds drift. A probe takes no job of its own unless drift is suspected.
 """
 
 from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..extrapolation.decay import ALARM
+from ..extrapolation.significance import ALARM, MOST_INDEPENDENT, SUSPECT
 from ..shots.samples import Samples
-from .check import CORRELATION, MOST_INDEPENDENT, SUSPECT, rescaling
+from .check import CORRELATION, rescaling
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +28,20 @@ _PROBE_EVERY = 8
 """The highest level is probed once in this many points, so a change in the noise is mended within about a dozen."""
 _SLACK = 1.0
 """The cumulative sum forgives this many standard deviations per probe, so it finds twice that shift soonest."""
+
+
+class Findings(NamedTuple):
+    """How the rows of a job compare with their forecasts.
+
+    Attributes:
+        surprise: The deviations by which their lowest level is off.
+        miss: The :func:`decay_miss` of their highest level, if they have it.
+        complete: How many of them have all levels.
+    """
+
+    surprise: float
+    miss: float | None
+    complete: int
 
 
 @dataclass
@@ -53,14 +67,6 @@ class SpotChecks:
         # The points of one job see the device at one time.
         return probes & (np.cumsum(probes) <= (0 if complete.any() else _SHORTEST))
 
-    def has_drifted(self, misses: list[float]) -> bool:
-        """Add the latest signed misses of the highest level to the sums, and return whether they show drift."""
-        for miss in misses:
-            self.sums = max(self.sums[0] + miss - _SLACK, 0.0), max(self.sums[1] - miss - _SLACK, 0.0)
-        if drifted := max(self.sums) > ALARM:
-            logger.info("The highest level keeps missing its forecast; starting afresh.")
-        return drifted
-
     def call_for_one(self) -> None:
         self.since = LONGEST_INTERVAL
 
@@ -74,9 +80,6 @@ class SpotChecks:
         if self.since < 0:
             self.since, self.since_probe = LONGEST_INTERVAL, 0
 
-    def reset(self) -> None:
-        self.sums, self.interval = (0.0, 0.0), _SHORTEST
-
     def due(self, full: np.ndarray) -> np.ndarray:
         """Return a mask of the points to check, beside those that are measured in ``full`` anyway."""
         checks = np.zeros_like(full)
@@ -86,32 +89,44 @@ class SpotChecks:
                 checks[point], self.since = not is_full, 0
         return checks & (np.cumsum(checks) <= len(full) // LONGEST_INTERVAL + 1)
 
-    def conclude(self, surprise: float, full_points: int) -> bool:
-        """Set the interval to the next check, and say whether the forecasts held."""
-        grown = min(max(self.interval * 2 ** min(full_points, 3), _SHORTEST), LONGEST_INTERVAL)
-        self.interval = _SHORTEST if surprise > SUSPECT else grown
-        if surprise > ALARM:
-            logger.info("A measurement is %.1f deviations from its forecast; starting afresh.", surprise)
-        return surprise <= ALARM
+    def passes(self, found: Findings) -> bool:
+        """Take in what a job has shown, set the interval to the next check, and say whether the earlier rows hold."""
+        grown = min(max(self.interval * 2 ** min(found.complete, 3), _SHORTEST), LONGEST_INTERVAL)
+        self.interval = _SHORTEST if found.surprise > SUSPECT else grown
+        if found.miss is not None:
+            self.sums = max(self.sums[0] + found.miss - _SLACK, 0.0), max(self.sums[1] - found.miss - _SLACK, 0.0)
+        if (worst := max(found.surprise, *self.sums)) > ALARM:
+            logger.info("Fresh samples are %.1f deviations from their forecasts; starting afresh.", worst)
+            self.sums, self.interval = (0.0, 0.0), _SHORTEST
+        return worst <= ALARM
 
 
-def decay_miss(known: Samples, fresh: Samples, decay: np.ndarray) -> float:
+def decay_miss(known: Samples, fresh: Samples, decay: np.ndarray, harmless: float) -> float | None:
     """Return by how many standard deviations the fresh rows decay less than the ``known`` ones do.
 
-    ``decay`` is the ``(terms,)`` share of the lowest level that is expected to be left at the highest.
+    ``decay`` is the ``(terms,)`` share of the lowest level that is expected to be left at the highest. A relative
+    change in it with the variance ``harmless`` counts as chance. The result is None unless both have those two levels.
     """
 
     def gains(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-        scaled = samples.variances * np.nan_to_num(samples.known_correlations[:, :, :1], nan=1.0)
-        expected, own = samples.means[:, 0] * decay, scaled[:, 0] * decay**2
-        variances = np.maximum((scaled[:, -1] + own).mean(axis=1, keepdims=True), 1e-300)
-        return rescaling(expected, samples.means[:, -1] - expected, variances, own)
+        both = (samples.shots[:, 0] > 0) & (samples.shots[:, -1] > 0)
+        rows = both.any(axis=1)
+        (low, high), variances = (
+            np.moveaxis(np.nan_to_num(samples.means[rows][:, [0, -1]]), 1, 0),
+            samples.unit_variance,
+        )
+        lowest, highest = (variances[level] / np.maximum(samples.shots[rows, level], 1) for level in (0, -1))
+        # The best estimate of a term from both levels is independent of the noise in its miss, however near zero it is.
+        size = (low / lowest + decay * high / highest) / (1 / lowest + decay**2 / highest)
+        return rescaling(decay * size * both[rows], high - decay * low, highest + decay**2 * lowest)
 
     (past, noise), (gain, variance) = gains(known), gains(fresh)
+    if not (len(past) and len(gain)):
+        return None
     usual = np.average(past, weights=1 / noise)
     spread = max(np.average((past - usual) ** 2 - noise / CORRELATION, weights=1 / noise), 0)
     # Shot noise averages out over the rows. Nearby points differ from the usual decay in the same way.
     weights = 1 / (variance + spread)
     weights /= weights.sum()
     apart = spread * (1 + 3 / len(past)) * max(weights @ weights, 1 / MOST_INDEPENDENT)
-    return float((weights @ gain - usual) / np.sqrt(weights**2 @ variance + apart + 1 / (1 / noise).sum()))
+    return float((weights @ gain - usual) / np.sqrt(weights**2 @ variance + apart + harmless + 1 / (1 / noise).sum()))

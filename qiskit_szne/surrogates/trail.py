@@ -8,8 +8,6 @@ import numpy as np
 
 _KEPT = 128
 """This many of the latest points are kept, which is four times as many as a job provides for."""
-_WINDOWS = (1, 2, 4, 8, 16, 32, 64)
-"""The caller's position is the mean of one of these numbers of its latest points."""
 
 
 @dataclass
@@ -40,7 +38,8 @@ class Trail:
         sums = np.vstack([np.zeros(points.shape[1]), points.cumsum(axis=0)])
         later = rng.integers(max(len(points) - 2 * horizon, 1), len(points), count)
         ends = np.append(later - rng.integers(0, np.minimum(later, horizon)), len(points))
-        sizes = np.minimum(np.array(_WINDOWS)[:, None], ends)
+        # The caller's position is the mean of its latest points, in whichever number has forecast best.
+        sizes = np.minimum(2 ** np.arange(_KEPT.bit_length() - 1)[:, None], ends)
         means = (sums[ends] - sums[ends - sizes]) / sizes[:, :, None]
         errors = points[later] - means[:, :-1]
         best = (errors**2).sum(axis=(1, 2)).argmin()

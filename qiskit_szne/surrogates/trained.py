@@ -12,22 +12,18 @@ from ..cache import Cache
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
 from ..extrapolation.decay import DecayData
 from ..paulis import Observable, Term, all_terms, positions
+from ..shots.rule import TOLERANCE, is_misfit
 from ..shots.samples import Provenance
 from .check import Validation
 from .domain import Domain
 from .paper.kernel import HeldOutShadows, KernelModel, KernelPredictor
 from .prediction import RidgePredictor
 from .ridge import RidgeModel
-from .rule import is_sure
 
-Predictor = RidgePredictor | KernelPredictor
-
-_THRESHOLD = 1.5
-"""A level's error may be this multiple of the variance of measuring it. Extrapolation multiplies that variance by
-about this much, while a misfit that the levels share passes through unchanged."""
+GlobalPredictor = RidgePredictor | KernelPredictor
 
 
-def zne_variance(predictor: Predictor, precision: float) -> float:
+def zne_variance(predictor: GlobalPredictor, precision: float) -> float:
     """Return the variance of conventional ZNE on random outcomes, which a trained surrogate is held against."""
     return precision**2 * predictor.random_variance + predictor.jitter
 
@@ -100,7 +96,7 @@ class GlobalSurrogate:
         errors, jitter, widest = np.array(rows).transpose(1, 0, 2)
         thresholds = np.full_like(errors, self.threshold or 0.0)
         if self.threshold is None:
-            thresholds = _THRESHOLD * (precision**2 * widest + jitter)
+            thresholds = TOLERANCE * (precision**2 * widest + jitter)
         if len(rows) > 1 and self.threshold is None:
             # Of many noisy errors one is always large by chance; a clear misfit is caught when it is asked for.
             scale = thresholds.mean(axis=0) / np.maximum(thresholds, 1e-300)
@@ -128,13 +124,13 @@ class GlobalSurrogate:
         own = observable.restricted(np.array([self.model.covers(term) for term in observable.terms]))
         found = cast(RidgePredictor, self.predictor(own, np.ones(len(self.factors), dtype=bool)))
         # A finer precision than the training's proves nothing, as its noise alone leaves some misfit possible.
-        return not is_sure(found.misfit[-1], zne_variance(found, max(precision, self.precision)) / 2)
+        return is_misfit(found.misfit[-1], zne_variance(found, max(precision, self.precision)))
 
-    def predictor(self, observable: Observable, levels: np.ndarray) -> Predictor:
+    def predictor(self, observable: Observable, levels: np.ndarray) -> GlobalPredictor:
         """Return the predictor of the share of the observable's zero-noise value that the marked levels have."""
         return self._cache.get((observable.key, levels.tobytes()), lambda: self._predictor(observable, levels))
 
-    def _predictor(self, observable: Observable, levels: np.ndarray) -> Predictor:
+    def _predictor(self, observable: Observable, levels: np.ndarray) -> GlobalPredictor:
         (validation, fit, _), coeffs = self.evidence(observable.terms), observable.coeffs
         misfits = np.append(validation.level_misfits(coeffs), validation.misfit(levels[:, None] * coeffs * fit.weights))
         if isinstance(self.model, KernelModel):

@@ -1,4 +1,4 @@
-"""A family's global surrogates and the data behind them. Training owns these records."""
+"""A family's global surrogates and the runs that made them. Training owns these records."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from ..cache import Cache
 from ..paulis import Observable, all_terms
-from ..shots.samples import Provenance, Samples
+from ..shots.samples import Provenance
 from .domain import Domain
+from .paper.kernel import KernelModel
 from .trained import GlobalSurrogate
 
 
@@ -21,16 +22,16 @@ class TrainingRun:
     Attributes:
         rounds: How many rounds have been measured, which numbers the random streams.
         finished_at: The finest precision for which training has run to its end.
+        unchecked: A kernel model that has yet to be checked, and the variances of its readout calibration.
     """
 
     observables: list[Observable]
     domain: Domain
     provenance: Provenance
-    data: Samples | None = None
-    readout: np.ndarray | None = None
     rounds: int = 0
     finished_at: float | None = None
     surrogate: GlobalSurrogate | None = None
+    unchecked: tuple[KernelModel, np.ndarray] | None = None
 
     @property
     def drifted(self) -> bool:
@@ -76,6 +77,21 @@ class TrainingRuns:
                 found.append(surrogate)
                 left -= covered
         return found
+
+    def holding(self, observable: Observable, precision: float) -> list[tuple[GlobalSurrogate, Observable]]:
+        """Split the observable among its terms' newest surrogates with a valid level; nothing if a term has none."""
+
+        def split() -> list[tuple[GlobalSurrogate, Observable]]:
+            left, parts = np.ones(len(observable.terms), dtype=bool), []
+            for surrogate in surrogates:
+                own = left & [surrogate.model.covers(term) for term in observable.terms]
+                if own.any() and surrogate.verdict(precision).passed.any():
+                    parts.append((surrogate, observable if own.all() else observable.restricted(own)))
+                    left &= ~own
+            return [] if left.any() else parts
+
+        surrogates = self.surrogates
+        return self.notes.get((observable.key, precision, *surrogates), split) if surrogates and precision else []
 
     def begin(self, run: TrainingRun) -> None:
         self.runs = [run, *(other for other in self.runs if other is not run)]

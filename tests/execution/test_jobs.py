@@ -161,7 +161,7 @@ def test_a_bad_cap_on_seconds(value):
 
 
 def test_where_jobs_are_billed_training_comes_sooner(monkeypatch):
-    monkeypatch.setattr("qiskit_szne.policy.observable_forecast.whole_blocks", lambda _: None)  # calls do not train it
+    monkeypatch.setattr("qiskit_szne.policy.posterior.whole_blocks", lambda _: None)  # calls do not train it
 
     def usage():
         estimator = SurrogateEstimator(Provider([*ZSX, CZGate()]), {"seed": 0, "twirling": False})

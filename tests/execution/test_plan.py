@@ -6,10 +6,12 @@ import pytest
 from qiskit_szne import ShotLimitError, SurrogateEstimator
 from qiskit_szne.execution.needs import Expectations
 from qiskit_szne.execution.runner import drive
+from qiskit_szne.extrapolation.uncertainty import Uncertainty
 from qiskit_szne.paulis import make_term
 from qiskit_szne.policy import strategies
-from qiskit_szne.policy.call import Pending
-from qiskit_szne.policy.query import Method
+from qiskit_szne.policy.answers import Answer, Method
+from qiskit_szne.policy.call import Pending, Reply
+from qiskit_szne.surrogates.prediction import Prediction
 from qiskit_szne.worker import to_the_end
 
 from ..devices.service import Service, open_session
@@ -94,9 +96,10 @@ def test_a_new_route_is_one_function(monkeypatch):
         (item,) = pending.unknown
         wanted = np.array([[[True, False, False]]])
         samples = yield Expectations(call.family.circuit, item.observable.terms, call.query.points, 100, 100, wanted)
-        call.answers.values[item.rows] = samples.means[:, 0] @ item.observable.coeffs
-        call.answers.methods[item.rows] = Method.CONDITIONED
-        return Pending([], [], [])
+        values, nothing = samples.means[:, 0] @ item.observable.coeffs, np.zeros((1, 3))
+        estimate = Prediction(values, samples.variances[:, 0, 0], np.zeros(1), nothing, nothing)
+        rest = Uncertainty(0, 0, 0), frozenset(), call.family.factors, samples.taken_at
+        return Reply([Answer(item.rows, Method.CONDITIONED, estimate, *rest)], Pending([], [], []))
 
     monkeypatch.setitem(strategies.ROUTES, "auto", (lowest_level_only,))
     result = ask(SurrogateEstimator(Damped(0)), pair(), "ZZ", [0.3])

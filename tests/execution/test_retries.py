@@ -135,7 +135,7 @@ def test_a_call_that_cannot_fit_is_not_begun(name, cap, stored, tmp_path):
 @pytest.mark.parametrize("strategy", ["zne", "surrogate"])
 @pytest.mark.parametrize("stored", [False, True])
 def test_the_early_check_counts_the_calibration_and_the_last_chunk(strategy, stored, tmp_path, monkeypatch):
-    monkeypatch.setattr(measuring, "_MOST_POINTS", 4)
+    monkeypatch.setattr(measuring, "MOST_ROWS", 4)
     pub, options = (RICH, "ZZZ", uniform(11, 36)), {"strategy": strategy, "store": tmp_path if stored else None}
     estimator = make("far points", max_shots=1, **options)
     with pytest.raises(ShotLimitError) as refusal:

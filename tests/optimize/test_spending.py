@@ -57,8 +57,8 @@ def test_seeds():
 
 @pytest.mark.parametrize("circuit", [ANSATZ, RICH], ids=["surrogate", "descent"])
 def test_a_cap_keeps_the_best_point_and_the_same_call_goes_on(circuit):
-    whole = estimator_on().minimize(circuit, CHAIN, shots=SHOTS)
-    estimator = estimator_on(max_shots=whole.history[-2].shots)
+    whole = estimator_on(seed=2).minimize(circuit, CHAIN, shots=SHOTS)
+    estimator = estimator_on(seed=2, max_shots=whole.history[-2].shots)
     with pytest.raises(ShotLimitError) as caught:
         estimator.minimize(circuit, CHAIN, shots=SHOTS)
     partial = estimator.last_minimum

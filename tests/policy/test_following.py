@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from qiskit.circuit.library import efficient_su2, real_amplitudes
 
 from qiskit_szne import SurrogateEstimator
-from qiskit_szne.surrogates import memory
 
 from ..fakes import Damped, Spy, totals
 from ..problems import ask, chain, exact, ising, labels, rmse, uniform
@@ -146,11 +145,11 @@ def test_spending_never_passes_twice_conventional_zne(problem, distort, calls):
 
 
 def test_memory_is_bounded(monkeypatch):
-    monkeypatch.setattr(memory, "MAX_POINTS", 20)
+    monkeypatch.setattr("qiskit_szne.shots.table.RECENT_ROWS", 20)
     estimator = SurrogateEstimator(Damped(0.005), {"seed": 0})
-    ask(estimator, *DEEP, around(60, 0.3))
-    ((track,),) = (family.local.by_observable.values() for family in estimator._engine.registry.all())
-    assert 20 <= len(track.samples) <= 20 + len(track.full_rows) < 60
+    one_by_one(estimator, DEEP, around(60, 0.3))
+    (family,) = estimator._engine.registry.all()
+    assert len(family.table.samples(family.table.batches[0].terms)) == 20
 
 
 def test_an_observable_asked_twice_at_a_point_is_remembered_once():

@@ -6,14 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import efficient_su2, real_amplitudes
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import CouplingMap
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from benchmarks.workloads import ladder
 from qiskit_szne import SurrogateEstimator, read_samples
 from qiskit_szne.plotting import plot_landscape
 from qiskit_szne.surrogates.trail import Trail
-from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
+from qiskit_szne.testing import DensityMatrixSimulator, LocalDepolarizingEstimator, noisy_simulator
 
 from ..fakes import Damped
 from ..problems import ask, chain, exact, is_mitigated, ising, rmse, uniform
@@ -159,3 +163,18 @@ def test_a_steady_walk_is_expected_to_go_on(count, horizon, step, seed):
     centre, steps = trail.guess(points[-1:], horizon, 64, np.random.default_rng(seed))
     assert centre == pytest.approx(points[-1])
     assert step * 0.4 < steps[:, 0].mean() < step * (horizon + 1)
+
+
+def test_seventy_observables_are_followed():
+    (a, b), circuit, qubits = ParameterVector("x", 2), QuantumCircuit(70), range(70)
+    circuit.ry(a, qubits)
+    circuit.cz([*qubits[:-1:2], *qubits[1:-1:2]], [*qubits[1::2], *qubits[2::2]])
+    circuit.rx(b, qubits)
+    backend = GenericBackendV2(70, ["rz", "sx", "x", "cz"], coupling_map=CouplingMap.from_line(70), seed=1)
+    estimator = SurrogateEstimator(LocalDepolarizingEstimator(backend), {"seed": 0})
+    sites, points = [SparsePauliOp.from_sparse_list([("Z", [q], 1)], 70) for q in qubits], 0.5 + uniform(40, radius=0.2)
+    data = [ask(estimator, circuit, sites, point).data for point in points]
+    evs, stds = np.array([(each.evs, each.stds) for each in data]).transpose(1, 2, 0)
+    assert 0.6 < rmse((evs - np.cos(points).prod(axis=1)) / stds, 0) < 1.3
+    assert estimator.usage.saving > 6
+    assert estimator.usage.jobs <= 12

@@ -8,13 +8,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit.circuit import Parameter, QuantumCircuit
+from qiskit.circuit.library import real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import primitives as aer
-from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_aer.noise import NoiseModel, depolarizing_error, pauli_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
+from benchmarks.statevector import noise_free
 from qiskit_szne import SurrogateEstimator, SurrogateGradient, SurrogateWarning, plotting
-from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
+from qiskit_szne.testing import DensityMatrixSimulator, GlobalDepolarizingEstimator, noisy_simulator
 
 from ..fakes import Damped, Spy, entanglers, totals
 from ..problems import ask, chain, exact, ising, labels, pair, rmse, uniform
@@ -87,7 +89,6 @@ def test_on_an_unknown_device_the_data_correct_the_factors(points, strategy, tmp
         assert again.metadata["noise_factors"] == result.metadata["noise_factors"]
 
 
-@pytest.mark.xfail(strict=True, reason="stds misses the bias where the parts of a value decay at very different rates")
 def test_the_error_bar_covers_a_decay_that_is_far_from_one_exponential():
     device, pub = Damped(0.02), (*trotter(10), np.linspace(0.05, 0.3, 40)[:, None])
     device.spread = 0.5
@@ -204,3 +205,22 @@ def test_a_new_calibration_has_the_surrogate_checked_within_the_promise():
         spent.append(ask(estimator, *pub, point).metadata["shots"])
         assert estimator.usage.shots - trained <= 2 * estimator.usage.zne_shots
     assert np.count_nonzero(spent[:12]) == np.count_nonzero(spent) == 1
+
+
+def test_dephasing_that_spares_some_paths_is_covered_along_an_optimisers_path():
+    """Z errors leave the paths through Z alone, so the spread of the rates is about as large as their mean."""
+    noise = NoiseModel(basis_gates=["rz", "sx", "x", "cx"])
+    noise.add_all_qubit_quantum_error(pauli_error([("II", 0.975), ("ZI", 0.015), ("ZZ", 0.01)]), "cx")
+    circuit, h, mode = real_amplitudes(4, reps=2), chain(4, ZZ=-1, X=-1), DensityMatrixSimulator(noise_model=noise)
+    truth, found = noise_free(circuit, h), []
+    for seed in range(30):
+        dice, estimator = np.random.default_rng(3), SurrogateEstimator(mode, {"seed": seed})
+        point = dice.uniform(-1, 1, 12)
+        for k in range(30):
+            step = 0.2 / (k + 1) ** 0.101 * dice.choice([-1, 1], 12)
+            data = ask(estimator, circuit, h, [point + step, point - step]).data
+            found.append((data.evs[0] - truth((point + step)[None])[0], data.stds[0]))
+            point = point - 0.4 / (k + 11) ** 0.602 * (data.evs[0] - data.evs[1]) / (2 * step)
+    errors, stds = np.transpose(found)
+    assert abs(errors.mean()) < 0.6 * stds.mean()
+    assert np.mean(np.abs(errors) < 2 * stds) > 0.9

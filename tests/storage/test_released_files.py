@@ -28,9 +28,12 @@ def folder(tmp_path):
 
 def rows(folder):
     with closing(sqlite3.connect(folder / "measurements.sqlite")) as database:
-        return [
-            database.execute(f"SELECT * FROM {table} ORDER BY 1, 2").fetchall() for table in ("facts", "jobs", "runs")
-        ]
+        tables = (
+            "facts WHERE name NOT LIKE 'read %' AND name NOT LIKE 'room %'",
+            "jobs",
+            "runs",
+        )  # less a rerun's notes
+        return [database.execute(f"SELECT * FROM {table} ORDER BY 1, 2").fetchall() for table in tables]
 
 
 def test_a_store_keeps_every_row_and_replays_conventional_zne(folder):

@@ -77,7 +77,6 @@ def test_asking_twice_gives_independent_shots(tmp_path):
         ({}, {"folding": {"method": "local"}}),
         ({}, {"noise_factors": (1, 3, 7)}),
         ({}, {"readout_mitigation": True}),
-        ({}, {"default_precision": 0.1}),
         ({}, {"seed": 1}),
     ],
     ids=str,

@@ -48,7 +48,9 @@ def test_a_program_of_0_2_1_is_not_paid_for_again(name, cap, folder):
     before, (old, old_stds, paid) = rows(folder), EXPECTED[name]
     evs, stds, usage = program_of_0_2_1(name, folder, max_shots=cap)
     assert (usage.shots, rows(folder)) == (0, before)
-    assert 0 < usage.reused_shots <= paid
+    circuit = PROGRAMS_OF_0_2_1[name][1][0][0]  # The rows of other programs with this circuit are data too.
+    others = [each for each, (_, calls) in PROGRAMS_OF_0_2_1.items() if each != name and calls[0][0] is circuit]
+    assert 0 < usage.reused_shots <= paid + sum(EXPECTED[each][2] for each in others)
     truth = np.hstack([exact(*pub) for pub in PROGRAMS_OF_0_2_1[name][1]])
     assert np.all(abs(evs - old) < 3 * np.maximum(old_stds, stds))
     assert np.mean(abs(evs - truth) < 3 * stds) > 0.9

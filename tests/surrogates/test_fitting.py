@@ -1,6 +1,5 @@
 """The fast code against slow, obvious versions."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -8,20 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qiskit_szne.extrapolation.curves import fit_extrapolation
 from qiskit_szne.extrapolation.level_prior import LevelPrior
-from qiskit_szne.paulis import Observable, group_terms, make_term
+from qiskit_szne.extrapolation.significance import surprise
+from qiskit_szne.paulis import group_terms, make_term
 from qiskit_szne.shots.samples import Samples
 from qiskit_szne.surrogates.candidates import Structure
-from qiskit_szne.surrogates.check import surprise
 from qiskit_szne.surrogates.features import FeatureSet
 from qiskit_szne.surrogates.fitting import choose_features
 from qiskit_szne.surrogates.gaussian_process import krige, product_kernel
 from qiskit_szne.surrogates.paper.kernel import truncated_kernel
 from qiskit_szne.surrogates.paper.regression import truncated_monomials
-from qiskit_szne.surrogates.prediction import RidgePredictor
 from qiskit_szne.surrogates.ridge import Block, Features, RidgeModel
-from qiskit_szne.surrogates.rule import least_effort
 
 from ..problems import paulis, uniform
 
@@ -37,7 +33,7 @@ def dataset(points, values, shots, seed=0):
 
 
 def ridge(data, monomials=MONOMIALS, penalty=None):
-    prior = LevelPrior(np.array([1.0, 3, 5]), np.array([0.14]), np.array([0.05]), np.zeros(1))
+    prior = LevelPrior(np.array([1.0, 3, 5]), np.array([0.14]), np.array([0.05]), *np.zeros((2, 1)), np.ones((3, 1)))
     return RidgeModel(TERM, data, Features([Block(np.array([0]), tuple(monomials))]), prior, penalty)
 
 
@@ -95,7 +91,9 @@ def test_kriging_is_gaussian_conditioning():
     np.testing.assert_allclose(product_kernel(angles, shares, powers), kernel)
     full = 0.49 * kernel + 2
     expected = np.linalg.solve(full[:6, :6] + np.diag(noise), full[:6, 6])
-    weights, variance = krige([kernel], np.array([0.7]), np.full((7, 7), 2.0), noise, np.arange(6.0))
+    ((weights,),), ((variance,),), _ = krige(
+        [kernel], np.array([0.7]), np.full((7, 7), 2.0), noise[:, None], angles[:6, :1]
+    )
     np.testing.assert_allclose(weights, expected, atol=1e-8)
     assert variance == pytest.approx(full[6, 6] - expected @ full[:6, 6])
 
@@ -151,20 +149,3 @@ def test_chance_is_as_surprising_as_the_check_says(looks):
     squares = rng.chisquare(6, (4000, 3)) / (1 if looks is None else rng.chisquare(looks, (4000, 3)) / looks)
     surprises = np.array([surprise(largest, 6, 3, looks) for largest in squares.max(axis=1)])
     assert np.mean(surprises > 2) == pytest.approx(0.0455, abs=0.01)
-
-
-def test_the_least_effort_is_what_measuring_then_achieves():
-    points, design, targets = uniform(5), uniform(20, seed=1), uniform(30, seed=2)
-    observable, levels = Observable(TERM, np.ones(1)), np.ones(3, dtype=bool)
-
-    def predictor(data):
-        fit = fit_extrapolation("linear", np.array([1.0, 3, 5]), data.decay())
-        known = replace(data, correlations=np.ones((len(data), 3, 2)))
-        return RidgePredictor(ridge(known), observable, fit, levels, np.zeros((2, 1)), None)
-
-    before = predictor(dataset(points, np.cos(points[:, 0]), 4000))
-    zne = before.random_variance / 4000
-    effort = least_effort(before, design, zne, targets, 0.1 * zne / before.predict(targets).variances)
-    bought = dataset(design, np.cos(design[:, 0]), 4000 * effort)
-    after = predictor(before.model.data.extended(bought)).predict(targets).variances
-    assert 0.06 < after.max() / zne < 0.11

@@ -36,7 +36,7 @@ def test_features_that_training_has_refuted_do_not_answer_the_calls_after_it():
 
 
 def test_complete_features_keep_their_error_bars_within_a_quarter():
-    both, without = pooled("slow wave", 0, range(20))
+    both, without = pooled("slow wave", 0, range(80))  # Chance widens a few seeds' a lot, so the mean takes many.
     assert both[1].mean() < 1.25 * without[1].mean()
 
 

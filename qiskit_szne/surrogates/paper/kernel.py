@@ -123,12 +123,16 @@ class KernelPredictor:
         self._labels = np.einsum("rlt,slt->rls", model.shadows.means(terms), sums)
         scale = ((np.abs(weights.sum(axis=0)) @ scale_errors(terms, readout)) ** 2).sum()  # as if all terms were ±1
         self._readout = float(scale) + offset_variance(terms, weights.sum(axis=0), readout)
-        self.random_variance, self.chunk = float((sums[1] ** 2).sum()), max(1, (1 << 17) // len(self._labels))
+        self.random_variance = float((sums[1] ** 2).sum())
 
     def zne_variances(self, points: np.ndarray) -> np.ndarray:
         return np.full(len(points), self.random_variance)
 
     def predict(self, points: np.ndarray) -> Prediction:
+        chunks = np.array_split(points, 1 + (len(points) * len(self._labels) >> 17))  # The kernel then takes 1 MB.
+        return Prediction.joined([self._predict(chunk) for chunk in chunks])
+
+    def _predict(self, points: np.ndarray) -> Prediction:
         (levels, shares), (own, variances) = (
             np.moveaxis(each, 2, 0) for each in self._model.average(points, self._labels)
         )

@@ -10,6 +10,9 @@ import numpy as np
 
 from ..features import Angle, Monomial
 
+PAPER_POINTS = 200
+"""The surrogate trains on this many points by default, as in the paper."""
+
 
 def truncated_monomials(
     groups: Sequence[tuple[Angle, int]], truncation: int, count: int, rng: np.random.Generator
