@@ -341,7 +341,7 @@ class SurrogateEstimator(BaseEstimatorV2):
     def validate(self, circuit: QuantumCircuit) -> TrainingReport:
         """Measure a few fresh points, and from then on measure the noise levels whose surrogates no longer hold.
 
-        It costs about 6 to 9 values of conventional ZNE, and is never replayed from a store.
+        It costs about 4 to 8 values of conventional ZNE, and is never replayed from a store.
 
         Args:
             circuit: A circuit that has been trained.
