@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import Parameter, QuantumCircuit
-from qiskit.circuit.library import efficient_su2
+from qiskit.circuit.library import efficient_su2, real_amplitudes
 from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult, StatevectorEstimator
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
-from qiskit.quantum_info import SparsePauliOp
+from qiskit.quantum_info import SparsePauliOp, random_pauli_list
 from qiskit_ibm_runtime.fake_provider import FakeFez
 from scipy.optimize import minimize
 
@@ -147,6 +147,24 @@ def _explosion() -> tuple[str, str]:
     return "giving up on 20 qubits, 440 parameters", f"{seconds:.2f} s"
 
 
+def _large_calls(quick: bool) -> list[tuple[str, str]]:
+    """Time one call of a new estimator, on a model device that is quick itself."""
+    rng, rows = np.random.default_rng(0), []
+
+    def seconds(circuit: QuantumCircuit, observable: SparsePauliOp, points: np.ndarray) -> str:
+        estimator = SurrogateEstimator(GlobalDepolarizingEstimator(circuit, 0.02), {"seed": 0})
+        return f"{_seconds(lambda: estimator.run([(circuit, observable, points)]).result()):.1f} s"
+
+    counts, sizes = ((20, 40), (30,)) if quick else ((1000, 2000, 20_000), (3000, 10_000))
+    for name, circuit in (("ridge", real_amplitudes(5, reps=3)), ("too rich", efficient_su2(2, reps=4))):
+        chain = workloads.chain(circuit.num_qubits, ZZ=-1, X=-1)
+        times = [seconds(circuit, chain, rng.uniform(-0.8, 0.8, (count, 20))) for count in counts]
+        rows.append((f"{', '.join(f'{n:,}' for n in counts)} points of 20 parameters; {name}", ", ".join(times)))
+    sums = (SparsePauliOp(random_pauli_list(8, size, 1, phase=False), rng.normal(size=size)) for size in sizes)
+    times = [seconds(real_amplitudes(8, reps=1), each, rng.uniform(0.2, 0.4, 16)) for each in sums]
+    return [*rows, (f"one point of {', '.join(f'{n:,}' for n in sizes)} terms on 8 qubits", ", ".join(times))]
+
+
 def _trotter(qubits: int, steps: int, field: Parameter) -> QuantumCircuit:
     circuit = QuantumCircuit(qubits)
     for _ in range(steps):
@@ -181,5 +199,5 @@ def _time_evolution(quick: bool) -> list[tuple[str, str]]:
 def main(settings: Settings) -> None:
     small, large = (10, 100) if settings.quick else (100, 1000)
     rows = [*_answers(settings.quick), *_hundred_qubits(small), _scaling(small), _scaling(large), _explosion()]
-    rows += _time_evolution(settings.quick)
+    rows += [*_large_calls(settings.quick), *_time_evolution(settings.quick)]
     show("speed", ["what", "measured"], rows)

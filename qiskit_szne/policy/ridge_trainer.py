@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -17,7 +19,8 @@ from ..shots.samples import Samples
 from ..shots.table import CHECK, MOST_ROWS, TRAINING, Batch
 from ..surrogates.check import Validation, validate
 from ..surrogates.design import TRIAL_POINTS
-from ..surrogates.fitting import Classes, refitted
+from ..surrogates.features import Monomial
+from ..surrogates.fitting import Classes, choose_features, refitted
 from ..surrogates.paper.regression import PAPER_POINTS, truncated_monomials
 from ..surrogates.ridge import Block, Features, RidgeModel
 from ..surrogates.trained import GlobalSurrogate, zne_variance
@@ -61,7 +64,8 @@ class RidgeTrainer(Trainer):
     @cached_property
     def _box(self) -> BoxGoal:
         # Whoever asks for a training has more calls to come than any training has rows.
-        targets, calls = self.draw(TRIAL_POINTS, self.rng("targets")), float(MOST_ROWS)
+        rng = np.random.default_rng(derive_seed(self.family.seed, "targets"))
+        targets, calls = self.draw(TRIAL_POINTS, rng), float(MOST_ROWS)
         if self.points is not None:
             own = self.points[:: len(self.points) // TRIAL_POINTS + 1]
             targets = np.vstack([targets, own[self.run.domain.contains(own)]])
@@ -129,7 +133,7 @@ class RidgeTrainer(Trainer):
         if not self._ends_by_stored_checks():
             most, loop = self.costs()[2].shots, (self.context, self.run.observables, self.shots)
             self._start, self._limit = self.context.account.charged, min(most, allowance)
-            pooled: list[Batch] = []
+            checks = defaultdict[frozenset[tuple[int, Monomial]], list[Batch]](list)
             while self._checks <= _DOUBLINGS:
                 yield from acquire(*loop, self._buy)
                 draft, table = self._draft(), self.family.table
@@ -140,7 +144,7 @@ class RidgeTrainer(Trainer):
                 if self.family.table is not table:  # The check has shown that the rows before it are stale.
                     continue
                 # Checks of the same features are pooled, or by trying again anything would pass in the end.
-                pooled = [*pooled * _has_features(self.run.surrogate, draft), *purchase.batches]
+                (pooled := checks[_features_of(draft.model.features)]).extend(purchase.batches)
                 surrogate, self._checks = self._conclude(draft, pooled), self._checks + 1
                 # A surrogate that fails with no sign of a misfit in its samples may have been unlucky.
                 if not self._grows or self._holds(surrogate) or not (is_sure(self._misfit, 1) or surrogate.threshold):
@@ -194,7 +198,10 @@ class RidgeTrainer(Trainer):
         return Purchase([batch_of(self.context, measured, purpose)], tests)
 
     def _conclude(self, draft: Fit, checks: list[Batch]) -> GlobalSurrogate:
-        """Add the last check to the draft, and judge its features on all the ``checks``, which did not choose them."""
+        """Add the last check to the draft, and judge its features on all the ``checks``, which did not choose them.
+
+        Further features that only show with the check's rows are kept too, since so few points can pass without them.
+        """
         fresh, readout = checks[-1], self.family.table.readout(self.terms)
         model, curves = self._fit(draft.model.data.extended(fresh.samples), draft.model.features)
         if self.classes is None:  # The paper's surrogate does not learn from its check.
@@ -202,7 +209,10 @@ class RidgeTrainer(Trainer):
         held_out = Samples.joined([check.samples for check in checks])
         if not np.array_equal(model.data.points[-len(held_out) :], held_out.points):  # a round has come in between
             held_out = fresh.samples
-        return self.adopt(model, validate(model, held_out, fitted=True), curves, readout, fresh.taken_at)
+        validation, wider = validate(model, held_out, fitted=True), choose_features(model.data, self.classes)
+        if _features_of(wider) > _features_of(model.features):
+            model, curves = self._fit(model.data, wider)
+        return self.adopt(model, validation, curves, readout, fresh.taken_at)
 
     def _holds(self, surrogate: GlobalSurrogate) -> bool:
         """Return whether all levels passed their check, and what is left unsure is not worth training as much again."""
@@ -250,6 +260,5 @@ def _ridge(surrogate: GlobalSurrogate) -> RidgeModel:
     return surrogate.model
 
 
-def _has_features(surrogate: GlobalSurrogate | None, draft: Fit) -> bool:
-    old = [] if surrogate is None else _ridge(surrogate).features.blocks
-    return [block.monomials for block in old] == [block.monomials for block in draft.model.features.blocks]
+def _features_of(features: Features) -> frozenset[tuple[int, Monomial]]:
+    return frozenset(pair for block in features.blocks for pair in product(block.columns.tolist(), block.monomials))

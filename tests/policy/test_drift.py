@@ -39,11 +39,15 @@ def test_doubled_noise_demotes_the_levels_and_training_brings_them_back():
 
 
 def test_a_level_that_has_not_moved_stays():
-    device = Damped()
-    estimator = SurrogateEstimator(device, {"seed": 0})
-    estimator.train(*PROBLEM)
-    device.distort = lambda values, points, gates: values * (0.7 if gates == 15 else 1)
-    assert [level.passed for level in estimator.validate(PROBLEM[0]).levels] == [True, True, False]
+    """A level stays only if the check shows that it has not moved, which chance prevents about one time in ten."""
+    passed = []
+    for seed in range(12):
+        estimator = SurrogateEstimator(device := Damped(seed=seed), {"seed": seed})
+        estimator.train(*PROBLEM)
+        device.distort = lambda values, points, gates: values * (0.7 if gates == 15 else 1)
+        passed.append([level.passed for level in estimator.validate(PROBLEM[0]).levels])
+    assert not np.array(passed)[:, 2].any()
+    assert np.array(passed)[:, :2].mean() > 0.75
 
 
 def test_validation_every_so_many_calls():

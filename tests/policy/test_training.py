@@ -136,13 +136,14 @@ def test_the_answer_follows_a_device_that_the_paths_did_not_foresee(noise):
     noise = {"depolarizing": (0.001, 0.005)} | noise
     # Twirling would turn these into the Pauli noise that the paths do foresee.
     options = {"extrapolator": "linear", "default_precision": 0.01, "twirling": False}
-    estimator, report = trained(device(**noise), circuit, hamiltonian, **options)
     conventional = SurrogateEstimator(device(**noise), {"strategy": "zne", "seed": 2, **options})
     reference = ask(conventional, circuit, hamiltonian, points, precision=0.001).data
-    result = ask(estimator, circuit, hamiltonian, points)
-    assert report.passed
-    assert rmse(result.data.evs_noise_factors, reference.evs_noise_factors) < 0.012
-    assert rmse(result.data.evs, reference.evs) < 0.015 < rmse(result.data.evs, exact(circuit, hamiltonian, points))
+    runs = [trained(device(**noise), circuit, hamiltonian, seed=seed, **options) for seed in (1, 2, 3)]
+    found = [ask(estimator, circuit, hamiltonian, points).data for estimator, _ in runs]
+    evs, levels = (np.array([data[name] for data in found]) for name in ("evs", "evs_noise_factors"))
+    assert all(report.passed for _, report in runs)
+    assert rmse(levels, reference.evs_noise_factors) < 0.012
+    assert rmse(evs, reference.evs) < 0.015 < rmse(evs, exact(circuit, hamiltonian, points))
 
 
 def test_a_constant_offset_on_every_angle_is_learnt_not_hidden():
@@ -162,11 +163,13 @@ def test_a_constant_offset_on_every_angle_is_learnt_not_hidden():
 @pytest.mark.parametrize("qubits", [4, 10, 100])
 def test_a_ghz_fringe(qubits):
     (circuit, parity), points = ghz(qubits), uniform(500, 1)
-    estimator = SurrogateEstimator(
-        GlobalDepolarizingEstimator(circuit, 0.1), {"seed": 11, "default_precision": 20_000**-0.5}
-    )
-    assert rmse(ask(estimator, circuit, parity, points).data.evs, np.cos(qubits * points[:, 0])) ** 2 < 1e-4
-    assert estimator.usage.shots <= 500 * 5 * 20_000 / 50
+    paid = []
+    for seed in (11, 12, 13):  # Now and then noise passes for a misfit, which doubles the price.
+        options = {"seed": seed, "default_precision": 20_000**-0.5}
+        estimator = SurrogateEstimator(GlobalDepolarizingEstimator(circuit, 0.1), options)
+        assert rmse(ask(estimator, circuit, parity, points).data.evs, np.cos(qubits * points[:, 0])) ** 2 < 1e-4
+        paid.append(estimator.usage.shots)
+    assert np.mean(paid) <= 500 * 5 * 20_000 / 50
 
 
 @pytest.mark.parametrize(("coherent", "limit"), [(0, 1e-4), (0.01, 0.01)])

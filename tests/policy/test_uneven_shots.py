@@ -220,5 +220,5 @@ def test_overlapping_bases_save_shots_and_their_error_bars_hold(monkeypatch):
     errors, stds, shots, _ = first_calls("auto", pub, 40, depolarizing=(0, 0.01))
     assert 0.7 < rmse(errors, 0) / rmse(stds, 0) < 1.25
     monkeypatch.setattr("qiskit_szne.policy.allocator.overlapping", lambda grouping, sizes: grouping)
-    _, usual, more, _ = first_calls("auto", pub, 5, depolarizing=(0, 0.01))
+    _, usual, more, _ = first_calls("auto", pub, 40, depolarizing=(0, 0.01))
     assert shots * rmse(stds, 0) ** 2 < 0.85 * more * rmse(usual, 0) ** 2
