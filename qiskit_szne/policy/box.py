@@ -130,7 +130,9 @@ class BoxGoal:
         def look(observable: Observable) -> Outlook:
             curves = draft.curves.select(positions(observable.terms, rounds.terms))
             ridge = RidgePredictor(draft.model, observable, curves, every, exact, self.domain)
-            return Outlook(ridge, levelled(ridge.zne_variances(self.targets)) / rounds.shots + ridge.jitter)
+            # Rows that average out the scatter between runs take few shots, so they aim at that of independent terms.
+            jitter = ridge.jitter / max(ridge.correlation, 1)
+            return Outlook(ridge, levelled(ridge.zne_variances(self.targets)) / rounds.shots + jitter)
 
         rounds, family = self.rounds, self.rounds.family
         every, exact = np.ones(len(family.factors), dtype=bool), np.zeros((2, len(family.circuit.layout)))

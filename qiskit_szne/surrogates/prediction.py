@@ -196,8 +196,8 @@ class RidgePredictor:
 
     @cached_property
     def jitter(self) -> float:
-        """The variance that scatter between runs gives conventional ZNE."""
-        return float((self._sums[-1] ** 2 * self.model.data.jitter).sum())
+        """The variance that scatter between runs gives conventional ZNE. It moves many terms together."""
+        return float((self._sums[-1] ** 2 * self.model.data.jitter).sum()) * max(self.correlation, 1)
 
     @cached_property
     def random_variance(self) -> float:

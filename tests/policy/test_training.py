@@ -9,6 +9,7 @@ from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import efficient_su2, qaoa_ansatz, real_amplitudes
 from qiskit.quantum_info import SparsePauliOp
 
+from benchmarks import workloads
 from qiskit_szne import SurrogateEstimator
 from qiskit_szne.testing import GlobalDepolarizingEstimator, noisy_simulator
 
@@ -182,6 +183,15 @@ def test_a_long_ising_chain_saves_a_thousandfold(coherent, limit):
     estimator.max_shots = 7500 * 5 * 2 * 10**6 // 1000
     estimator.train(circuit, hamiltonian)
     assert rmse(ask(estimator, circuit, hamiltonian, points).data.evs, truth) ** 2 < limit
+
+
+def test_scatter_that_moves_all_terms_together_leaves_the_surrogate_in_use():
+    problem, points = workloads.xy(40), uniform(10)
+    device = GlobalDepolarizingEstimator(problem.circuit, 0.05, coherent=0.01)
+    estimator, _ = trained(device, problem.circuit, problem.observable, default_precision=1e-3)
+    result = ask(estimator, problem.circuit, problem.observable, points)
+    assert labels(result, "method") == {"global"}
+    assert rmse(result.data.evs, problem.exact(points)) < 0.1
 
 
 def test_a_family_too_rich_to_learn_spends_nothing_on_training():
