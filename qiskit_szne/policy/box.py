@@ -81,7 +81,7 @@ class BoxGoal:
 
     @cached_property
     def opening(self) -> tuple[int, float]:
-        """The points and the effort that the box takes from nothing, if the features that are kept will do.
+        """The points and the effort that the box takes before its check, if the features that are kept will do.
 
         The points are doubled while that saves a quarter of the effort, as it does where long monomials peak apart.
         """
@@ -97,7 +97,8 @@ class BoxGoal:
             best = effort(count := min(max(_POINTS_PER_FEATURE * widest, _LEAST_POINTS), most))
             while 2 * count <= most and best > 2 * LEAST_EFFORT and (less := effort(2 * count)) < 0.75 * best:
                 count, best = 2 * count, less
-            return count, min(best, count)
+            check = rounds.check(None)
+            return count, min(max(best - check.rows * check.shots / rounds.shots, LEAST_EFFORT), count)
 
         key = "opening", hash_terms(rounds.terms), rounds.shots, self.calls, targets.tobytes()
         return rounds.family.training.notes.get(key, find)
@@ -160,10 +161,11 @@ class BoxGoal:
         """Return points to train on, given the ``ridge`` so far.
 
         Half of them go where the features are least certain, which is mostly at their peaks. The rest stay spread out,
-        as do all where features are yet to be selected, so that what nobody foresaw can show.
+        as do all where features are yet to be selected or relaxation adds some, so that what nobody foresaw can show.
         """
         rounds, known = self.rounds, self._prior if ridge is None else ridge.errors
-        designed = self._is_dense and rounds.options.training.distribution == "uniform" and known.features.angles
+        is_whole = self._is_dense and not rounds.family.circuit.relaxes
+        designed = is_whole and rounds.options.training.distribution == "uniform" and known.features.angles
         points = self.draw(count - (chosen := count // 2 if designed else 0), rng)
         if not chosen:
             return points

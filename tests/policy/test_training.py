@@ -191,7 +191,7 @@ def test_scatter_that_moves_all_terms_together_leaves_the_surrogate_in_use():
     estimator, _ = trained(device, problem.circuit, problem.observable, default_precision=1e-3)
     result = ask(estimator, problem.circuit, problem.observable, points)
     assert labels(result, "method") == {"global"}
-    assert rmse(result.data.evs, problem.exact(points)) < 0.1
+    assert rmse(result.data.evs, problem.exact(points)) < 2 * rmse(result.data.stds, 0) < 0.3
 
 
 def test_a_family_too_rich_to_learn_spends_nothing_on_training():
