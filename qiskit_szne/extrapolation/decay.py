@@ -30,6 +30,7 @@ class DecayData:
         weight: ``(terms,)`` sum of ``1 / variance``.
         peak: ``(terms, levels)`` the point whose lowest level is largest in size.
         profile: ``(terms, levels)`` each level's variance over the mean of all, from how the shots were shared.
+        variety: ``(terms,)`` the variance of the paths' rates over the usual one, where a surrogate has shown that.
     """
 
     gram: np.ndarray
@@ -37,6 +38,7 @@ class DecayData:
     weight: np.ndarray
     peak: np.ndarray
     profile: np.ndarray
+    variety: np.ndarray
 
     @classmethod
     def of(cls, means: np.ndarray, variances: np.ndarray, shots: np.ndarray | None = None) -> DecayData:
@@ -53,7 +55,7 @@ class DecayData:
             noise = 1 / np.maximum(shots, 1)
             seen = (noise / noise.mean(axis=1, keepdims=True) * full[:, None]).sum(axis=0).T
             profile = np.where(count[:, None] > 0, seen / np.maximum(count, 1)[:, None], 1.0)
-        return cls(gram, count, weight.sum(axis=0), peak, profile)
+        return cls(gram, count, weight.sum(axis=0), peak, profile, np.ones(len(count)))
 
     def select(self, columns: np.ndarray | slice) -> DecayData:
         return DecayData(*(getattr(self, item.name)[columns] for item in fields(self)))
@@ -69,6 +71,7 @@ class DecayData:
             kept * self.weight + new.weight,
             np.where(np.abs(peak[:, :1]) >= np.abs(new.peak[:, :1]), peak, new.peak),
             self.profile + share * (new.profile - self.profile),
+            self.variety,
         )
 
     def explained(self, factors: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -38,21 +38,28 @@ _SHARED = 0.5
 
 
 def _grid() -> np.ndarray:
-    """Return the bend, the spread and the prior of each hypothesis of a sum of decays.
+    """Return the bend, the spread and the spread's prior of each hypothesis of a sum of decays.
 
     Where all points have one curve, many of them fix its bend well, so the grid of bends is fine there.
     """
     rows = []
     for spread, prior in _SPREADS.items():
         logarithms = np.linspace(-0.8, 2, 4) if spread else np.linspace(-1.2, 3, 15)
-        odds = (1 - _NO_BEND) * softmax(-(logarithms**2) / 2)
-        bends = zip([0, *_USUAL_BEND * np.exp(logarithms)], [_NO_BEND, *odds], strict=True)
-        rows += [(bend, spread, prior * each) for bend, each in bends]
+        rows += [(bend, spread, prior) for bend in (0, *_USUAL_BEND * np.exp(logarithms))]
     return np.array(rows).T
 
 
+def _prior(variety: np.ndarray) -> np.ndarray:
+    """Return the ``(terms, hypotheses)`` log prior, if the paths' rates have ``variety`` times the usual variance."""
+    odds = np.tile(_ODDS, (len(variety), 1)) * _NO_BEND / variety[:, None]
+    for spread, prior in _SPREADS.items():
+        bent = (spread == _SPREAD) & (_BEND > 0)
+        logarithms = np.log(_BEND[bent] / (_USUAL_BEND * variety[:, None]))
+        odds[:, bent] = prior * (1 - _NO_BEND / variety[:, None]) * softmax(-(logarithms**2) / 2, axis=1)
+    return np.log(np.hstack([odds, np.tile([_LINE, _SCATTER], (len(variety), 1))]))
+
+
 _BEND, _SPREAD, _ODDS = _grid()
-_PRIOR = np.log([*_ODDS, _LINE, _SCATTER])
 LINE, SCATTER = len(_BEND), len(_BEND) + 1
 BENT = np.array([*(_BEND > 0), False, False])
 
@@ -171,7 +178,9 @@ class Hypotheses:
         leeway = 4 * (weights**2 * (self.scatter + noise[:, None])).sum(axis=2) + self.errors(weights)[1]
         evidence += np.maximum(log_ndtr(1 + (1 - peak) / np.sqrt(leeway + 1e-6)), -1e4)
         correction = np.log(self.shapes[:, :, 0] / self.shapes[:, :1, 0])
-        prior = _PRIOR - np.where(np.arange(len(_PRIOR)) < LINE, (correction / _LARGE_CORRECTION) ** 2 / 2, 0)
+        prior = _prior(data.variety) - np.where(
+            np.arange(SCATTER + 1) < LINE, (correction / _LARGE_CORRECTION) ** 2 / 2, 0
+        )
 
         # The terms share their kind of curve more often than not. No term may outvote the rest.
         votes = np.maximum(evidence - evidence.max(axis=1, keepdims=True), -12)

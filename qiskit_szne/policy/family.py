@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -139,11 +139,17 @@ class Family:
         return self.decay.fits.get(terms, lambda: self._fit(extrapolator, terms, data))
 
     def extrapolation_of(
-        self, extrapolator: Any, terms: tuple[Term, ...], samples: Samples, shots: int
+        self,
+        extrapolator: Any,
+        terms: tuple[Term, ...],
+        samples: Samples,
+        shots: int,
+        variety: np.ndarray | None = None,
     ) -> Extrapolation:
         """Fit to these samples, with the weights that conventional ZNE would have at so many ``shots``."""
         variance = (samples.unit_variance / shots + samples.jitter).mean(axis=0)[:, None] * np.ones(len(self.factors))
-        return self._fit(extrapolator, terms, samples.pooled_decay, variance, 1 / MOST_INDEPENDENT)
+        data = samples.pooled_decay if variety is None else replace(samples.pooled_decay, variety=variety)
+        return self._fit(extrapolator, terms, data, variance, 1 / MOST_INDEPENDENT)
 
     def _fit(
         self,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -64,13 +65,19 @@ def fit_ridge(
     penalty: float | None = None,
 ) -> Fit:
     """Fit the samples on these features, or on those that they call for if the terms have these classes."""
-    if samples.pooled_decay.count.min() >= WARM_UP or not family.decay.rows:
+    if alone := samples.pooled_decay.count.min() >= WARM_UP or not family.decay.rows:
         curves = family.extrapolation_of(extrapolator, terms, samples, shots)
     else:  # The family's recent decay also holds what a related circuit has shown.
         curves = family.extrapolation(extrapolator, terms)
     prior = LevelPrior.of(family.factors, curves, samples.pooled_decay)
     features = features if isinstance(features, Features) else choose_features(samples, features)
-    return Fit(RidgeModel(terms, samples, features, prior, penalty).with_fitted_spread(), curves)
+    model = RidgeModel(terms, samples, features, prior, penalty).with_fitted_spread()
+    if not (alone and (wider := model.prior.spreads > prior.spreads).any()):
+        return Fit(model, curves)
+    # The variance of the paths' rates is also the bend of their sum, and the features show it long before the sum does.
+    variety = np.divide(model.prior.spreads, prior.spreads, out=np.ones(len(terms)), where=wider) ** 2
+    curves = family.extrapolation_of(extrapolator, terms, samples, shots, variety)
+    return Fit(RidgeModel(terms, samples, features, replace(model.prior, bends=curves.bends), penalty), curves)
 
 
 class Posterior:

@@ -131,10 +131,8 @@ def borrow_decay(family: Family, other: Family, terms: tuple[Term, ...]) -> bool
     noise = theirs.count[:, None, None] * theirs.profile[:, :, None] * np.eye(levels)
     gram = (theirs.gram - noise) * damping[:, :, None] * damping[:, None] + noise
     kept = np.minimum((WARM_UP - 1) / theirs.count, 1)  # They just complete the warm-up, as one point confirms them.
-    scaled = DecayData(
-        kept[:, None, None] * gram, kept * theirs.count, kept * theirs.weight, 0 * theirs.peak, theirs.profile
-    )
-    family.decay.add(terms, scaled)
+    sums = kept[:, None, None] * gram, kept * theirs.count, kept * theirs.weight, 0 * theirs.peak
+    family.decay.add(terms, DecayData(*sums, theirs.profile, theirs.variety))
     return True
 
 

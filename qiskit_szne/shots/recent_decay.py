@@ -42,4 +42,6 @@ class DecayPool:
         empty = np.concatenate([np.zeros(2 + levels**2 + levels), np.ones(levels)])
         packed = np.array([self.rows.get(term, empty) for term in terms])
         gram, peak, profile = np.split(packed[:, 2:], [levels**2, levels**2 + levels], axis=1)
-        return DecayData(gram.reshape(-1, levels, levels), packed[:, 0], packed[:, 1], peak, profile)
+        return DecayData(
+            gram.reshape(-1, levels, levels), packed[:, 0], packed[:, 1], peak, profile, np.ones(len(terms))
+        )
