@@ -148,7 +148,7 @@ def _explosion() -> tuple[str, str]:
 
 
 def _large_calls(quick: bool) -> list[tuple[str, str]]:
-    """Time one call of a new estimator, on a model device that is quick itself."""
+    """Time one call of a new estimator, together with the model device that answers it."""
     rng, rows = np.random.default_rng(0), []
 
     def seconds(circuit: QuantumCircuit, observable: SparsePauliOp, points: np.ndarray) -> str:
