@@ -89,12 +89,13 @@ def test_one_round_is_one_round_and_is_mitigated(service):
 
 
 def test_one_round_takes_from_a_trained_surrogate_what_it_has():
-    estimator = SurrogateEstimator(Damped(), {"seed": 0})
+    """Both points have large values, so that the bias which mitigation removes is well above the shot noise."""
+    estimator, points = SurrogateEstimator(Damped(0.04), {"seed": 0}), [[0.2, 0.3], [0.2, 3.4]]
     estimator.train(*ising(), (-1, 1))
     jobs = estimator.usage.jobs
-    result = estimator.run([(*ising(), [[0.2, 0.3], [2.0, 2.5]])], one_round=True).result()[0]
+    result = estimator.run([(*ising(), points)], one_round=True).result()[0]
     assert (result.metadata["source"].tolist(), estimator.usage.jobs) == (["surrogate", "measured"], jobs + 1)
-    assert is_mitigated(result, exact(*ising(), [[0.2, 0.3], [2.0, 2.5]]))
+    assert is_mitigated(result, exact(*ising(), points))
 
 
 def test_one_round_is_refused_whole_where_it_does_not_fit(service, tmp_path, monkeypatch):
