@@ -43,10 +43,8 @@ class Known(NamedTuple):
         if not (slopes or found):
             found = known_answers(call, left).answers
         answers = Answers(query.size, family.factors, found)
-        unclipped, missing = (
-            answers.values + observable.constant,
-            (answers.methods == Method.EXACT) & bool(query.wanted),
-        )
+        unclipped = answers.values + observable.constant
+        missing = (answers.methods == Method.EXACT) & bool(query.wanted)  # A value that no route answered stays EXACT.
         data = group.results(answers, 0, options.extrapolator)[0].data
         values, stds = np.where(missing, np.nan, [data.evs.ravel(), data.stds.ravel()])
         levels, parts = np.ones(len(family.factors), dtype=bool), family.training.holding(observable, pub.precision)

@@ -138,6 +138,7 @@ class PubGroup:
             stds_noise_factors=np.sqrt(level_variances).reshape(*shape, len(factors)),
             shape=shape,
         )
+        ages = np.where(methods == Method.EXACT, 0, np.maximum(time.time() - answers.taken_at[rows], 0))
         metadata = {
             "target_precision": self.precision,
             "shots": shots,
@@ -150,9 +151,7 @@ class PubGroup:
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
             "unreliable": (faults > 0).reshape(shape),
             "twirled": self.family.preparation.amplification.twirled,
-            "age": np.where(methods == Method.EXACT, 0, np.maximum(time.time() - answers.taken_at[rows], 0)).reshape(
-                shape
-            ),
+            "age": ages.reshape(shape),
             "job_ids": answers.job_ids,
             "circuit_metadata": member.circuit_metadata,
         }

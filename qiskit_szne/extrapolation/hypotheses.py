@@ -51,7 +51,7 @@ def _grid() -> np.ndarray:
 
 def _prior(variety: np.ndarray) -> np.ndarray:
     """Return the ``(terms, hypotheses)`` log prior, if the paths' rates have ``variety`` times the usual variance."""
-    odds = np.tile(_ODDS, (len(variety), 1)) * _NO_BEND / variety[:, None]
+    odds = _SPREAD_PRIOR * _NO_BEND / variety[:, None]
     for spread, prior in _SPREADS.items():
         bent = (spread == _SPREAD) & (_BEND > 0)
         logarithms = np.log(_BEND[bent] / (_USUAL_BEND * variety[:, None]))
@@ -59,7 +59,7 @@ def _prior(variety: np.ndarray) -> np.ndarray:
     return np.log(np.hstack([odds, np.tile([_LINE, _SCATTER], (len(variety), 1))]))
 
 
-_BEND, _SPREAD, _ODDS = _grid()
+_BEND, _SPREAD, _SPREAD_PRIOR = _grid()
 LINE, SCATTER = len(_BEND), len(_BEND) + 1
 BENT = np.array([*(_BEND > 0), False, False])
 

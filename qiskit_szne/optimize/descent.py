@@ -133,10 +133,8 @@ class Descent:
         def learn(samples: Samples, table: Table) -> Descent:
             # Rates differ from place to place, so only the latest rounds count.
             latest = Table(table.holding(terms := objective.observable.terms)[-_WINDOW:]).samples(terms)
-            levels, ends = (
-                objective.levels(objective.decay(latest)),
-                np.cumsum([len(stencil.points) for stencil in stencils]),
-            )
+            levels = objective.levels(objective.decay(latest))
+            ends = np.cumsum([len(stencil.points) for stencil in stencils])
             samples = probe.paired(samples)
             if levels.upper != self.levels.upper:  # what was measured at the other level says nothing of this one
                 samples = replace(samples, shots=samples.shots * np.array([1, 0])[:, None])

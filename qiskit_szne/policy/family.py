@@ -146,7 +146,10 @@ class Family:
         shots: int,
         variety: np.ndarray | None = None,
     ) -> Extrapolation:
-        """Fit to these samples, with the weights that conventional ZNE would have at so many ``shots``."""
+        """Fit to these samples, with the weights that conventional ZNE would have at so many ``shots``.
+
+        ``variety`` is the one of :class:`DecayData`, if a ridge has shown it.
+        """
         variance = (samples.unit_variance / shots + samples.jitter).mean(axis=0)[:, None] * np.ones(len(self.factors))
         data = samples.pooled_decay if variety is None else replace(samples.pooled_decay, variety=variety)
         return self._fit(extrapolator, terms, data, variance, 1 / MOST_INDEPENDENT)

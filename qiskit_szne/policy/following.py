@@ -160,9 +160,8 @@ class _Points:
         (wanted, full), checks = _first_order(forecasts, unsure), replace(family.checks)
         if unsure.any():
             checks.resume()
-        covered = (
-            full | wanted.all(axis=1) | (unsure & ~wanted.any(axis=1))
-        )  # the last get all levels in the next round
+        # An unsure point that takes nothing now gets all levels in the next round.
+        covered = full | wanted.all(axis=1) | (unsure & ~wanted.any(axis=1))
         checked = checks.due(covered)
         probed = checks.probes_due(covered | checked, unsure)
         if call.device.in_batch or not (unsure | checked | probed).any():  # the later calls of a batch go by its counts
@@ -195,12 +194,8 @@ class _Points:
         batches = [
             batch_of(self._call, each, CALL, observables) for each in (ahead, sampled.samples) if each is not None
         ]
-        self._sampled, self._batch, self._full, self._shown = (
-            sampled,
-            batches[-1],
-            self._full | full,
-            self._shown | shown,
-        )
+        self._sampled, self._batch = sampled, batches[-1]
+        self._full, self._shown = self._full | full, self._shown | shown
         return Purchase(batches, earlier is None, sampled.samples.decay(shown) if shown.any() else None, earlier)
 
     def answers(self) -> list[Answer]:

@@ -65,14 +65,15 @@ def fit_ridge(
     penalty: float | None = None,
 ) -> Fit:
     """Fit the samples on these features, or on those that they call for if the terms have these classes."""
-    if alone := samples.pooled_decay.count.min() >= WARM_UP or not family.decay.rows:
+    decay_from_samples = samples.pooled_decay.count.min() >= WARM_UP or not family.decay.rows
+    if decay_from_samples:
         curves = family.extrapolation_of(extrapolator, terms, samples, shots)
     else:  # The family's recent decay also holds what a related circuit has shown.
         curves = family.extrapolation(extrapolator, terms)
     prior = LevelPrior.of(family.factors, curves, samples.pooled_decay)
     features = features if isinstance(features, Features) else choose_features(samples, features)
     model = RidgeModel(terms, samples, features, prior, penalty).with_fitted_spread()
-    if not (alone and (wider := model.prior.spreads > prior.spreads).any()):
+    if not (decay_from_samples and (wider := model.prior.spreads > prior.spreads).any()):
         return Fit(model, curves)
     # The variance of the paths' rates is also the bend of their sum, and the features show it long before the sum does.
     variety = np.divide(model.prior.spreads, prior.spreads, out=np.ones(len(terms)), where=wider) ** 2
@@ -211,10 +212,8 @@ class Posterior:
             terms, everything if terms == self.terms else everything.select(self._columns(terms))
         )
         levels, found = np.ones(len(family.factors), dtype=bool), dict[int, Predictor]()
-        domain, place = (
-            Domain.of(family.analysis.angles or (), family.num_parameters),
-            {t: i for i, t in enumerate(terms)},
-        )
+        domain = Domain.of(family.analysis.angles or (), family.num_parameters)
+        place = {term: i for i, term in enumerate(terms)}
         shared = Cache[Any](LEADING) if len(numbers) > LEADING else None
         # Of many observables some always look misfitted by chance, so each gets a smaller share of the prior for that.
         strict = round(shots * max(len(numbers) / LEADING, 1))

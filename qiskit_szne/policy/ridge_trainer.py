@@ -92,9 +92,8 @@ class RidgeTrainer(Trainer):
             begun = self._box.is_begun(posterior.samples) or (self._stored_checks and posterior.samples)
             return posterior.selected(self.classes or {}) if begun else None
         for batch in reversed(self.family.table.holding(self.terms)):
-            own = (
-                batch.purpose == TRAINING and batch.terms == self.terms and len(batch.samples) == self._first_round.rows
-            )
+            trains_these = batch.purpose == TRAINING and batch.terms == self.terms
+            own = trains_these and len(batch.samples) == self._first_round.rows
             if own and self.run.domain.contains(batch.samples.points).all() and self.run.surrogate is None:
                 return self.family.table.fits.get(batch, partial(self._fit, batch.samples))
         return None
@@ -200,7 +199,7 @@ class RidgeTrainer(Trainer):
     def _conclude(self, draft: Fit, checks: list[Batch]) -> GlobalSurrogate:
         """Add the last check to the draft, and judge its features on all the ``checks``, which did not choose them.
 
-        Further features that only show with the check's rows are kept too, since so few points can pass without them.
+        Features that only show once the check's rows are in are added, as a small check can pass without them.
         """
         fresh, readout = checks[-1], self.family.table.readout(self.terms)
         model, curves = self._fit(draft.model.data.extended(fresh.samples), draft.model.features)
