@@ -7,11 +7,12 @@ import warnings
 class SurrogateWarning(UserWarning):
     """Something may make results less trustworthy than they look, or cost more than you expect.
 
-    It is given for marked values, for dead couplers and qubits, for circuits too deep to leave a signal, for a cap that
-    does not bound a session, for options that disagree, for folding that cannot amplify the noise evenly, for delays or
-    noise that are left out, for ZNE over ZNE, for a model on another device or under other noise, for a job whose
-    result is gone, for a Mitiq factory that fails or has other factors, and for a store that is full or holds results
-    that cannot be used.
+    It is given for marked values, for a ``target_std`` that is missed, for a point that is asked for again and again,
+    for correlations that are not known, for given measurements that the device contradicts, for dead couplers and
+    qubits, for circuits too deep to leave a signal, for a cap that does not bound a session, for options that disagree,
+    for folding that cannot amplify the noise evenly, for delays or noise that are left out, for ZNE over ZNE, for a
+    model on another device or under other noise, for a job whose result is gone, for a Mitiq factory that fails or has
+    other factors, and for a store that is full or holds results that cannot be used.
 
     Example:
         >>> import warnings

@@ -6,6 +6,7 @@ import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -20,19 +21,22 @@ from .devices.portability import is_local
 from .devices.reseeding import own_seed
 from .devices.resolve import resolve_device
 from .devices.sessions import hold_open, is_unbounded
-from .engine import copying, explicit, saving
+from .engine import copying, explicit, importing, saving
 from .engine.calls import PubCall
 from .engine.engine import Engine
 from .engine.known import Known
+from .engine.quoting import quote_call
 from .engine.reporting import make_usage
 from .errors import warn
 from .execution.cancellation import Cancellation
 from .extrapolation.factories import warn_of_own_settings
 from .hints import SETTABLE, how_to_set, instead_of
-from .inputs.pubs import check_circuit, read_pub
+from .inputs.measurements import read_measurements
+from .inputs.pubs import check_circuit, read_pub, read_pubs
+from .inputs.targets import read_goal
 from .job import SurrogateJob
-from .options import SurrogateOptions, check_precision, coerce_options
-from .reports import Plan, TrainingReport, Usage
+from .options import SurrogateOptions, coerce_options
+from .reports import Quote, TrainingReport, Usage
 from .runtime_options import with_runtime
 from .worker import Worker
 
@@ -208,7 +212,9 @@ class SurrogateEstimator(BaseEstimatorV2):
         """A :class:`~.Usage` with what the device has run so far, beside what conventional ZNE would have."""
         return make_usage(self._engine.ledger)
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None, one_round: bool = False) -> SurrogateJob:
+    def run(
+        self, pubs: Iterable[Any], *, precision: float | None = None, target_std: Any = None, one_round: bool = False
+    ) -> SurrogateJob:
         """Estimate zero-noise expectation values.
 
         A circuit with a gate that is defined only once it is bound, such as ``raw_feature_vector`` or a delay with a
@@ -219,6 +225,9 @@ class SurrogateEstimator(BaseEstimatorV2):
                 share their device jobs, so one call with many points is cheaper than many calls.
             precision: The precision of the PUBs that give none; ``default_precision`` by default. Zero asks for exact
                 values, which only ``StatevectorEstimator`` and Aer's ``EstimatorV2`` can give.
+            target_std: The error bar to reach in place of a precision, in the observable's units: one number, or one
+                for each observable, in the order of the PUBs. Where the extrapolation's own uncertainty rules it out,
+                the spending stops with a warning. A PUB with a precision of its own keeps that.
             one_round: Whether to send all jobs at once, with conventional ZNE's shots for each value that no trained
                 surrogate gives. With a ``store``, the program may end once the job's ``wait_until_submitted`` has
                 returned, and the same call fetches the result later.
@@ -236,15 +245,16 @@ class SurrogateEstimator(BaseEstimatorV2):
             >>> data.evs.round(1)
             array([0.5, 1. ])
         """
-        call = self._call(pubs, precision, one_round)
-        return SurrogateJob(call.steps(), partial(setattr, self._engine.dispatcher, "cancellation"), self._worker)
+        call = self._call(pubs, precision, target_std, one_round)
+        enter = partial(setattr, self._engine.dispatcher, "cancellation")
+        return SurrogateJob(call.steps(), enter, self._worker, call.errors.parts)
 
-    def _call(self, pubs: Iterable[Any], precision: float | None, one_round: bool) -> PubCall:
+    def _call(self, pubs: Iterable[Any], precision: float | None, target_std: Any, one_round: bool) -> PubCall:
         self._refresh()
-        fallback = self.default_precision if precision is None else check_precision(precision)
+        goal = read_goal(self._engine.options, precision, target_std)
         if not isinstance(one_round, bool | np.bool_):
             raise TypeError(f"one_round must be True or False, got {one_round!r}.")
-        read = [read_pub(pub, fallback) for pub in pubs]
+        read = read_pubs(pubs, *goal)
         engine = self._engine
         call = PubCall(engine, read, one_round=bool(one_round))
         if engine.device is not None and engine.device.session is not None:
@@ -285,30 +295,86 @@ class SurrogateEstimator(BaseEstimatorV2):
             yield
 
     def plan(
-        self, circuit: QuantumCircuit, observables: Any, bounds: Any = None, *, precision: float | None = None
-    ) -> Plan:
-        """Work out what :meth:`train` would cost, without spending anything.
+        self,
+        circuit: QuantumCircuit | Iterable[Any],
+        observables: Any = None,
+        bounds: Any = None,
+        *,
+        precision: float | None = None,
+        target_std: Any = None,
+        one_round: bool = False,
+    ) -> Any:
+        """Work out what :meth:`run` or :meth:`train` would cost now, without sending anything.
+
+        It does not take off what a store holds, and it does not heed the caps.
 
         Args:
-            circuit, observables, bounds, precision: As for :meth:`train`.
+            circuit: A list of PUBs, for the price of ``run``, or the circuit to train.
+            observables, bounds: As for :meth:`train`. They are left out with PUBs.
+            precision, target_std, one_round: As for the call that is priced.
 
         Returns:
-            A :class:`~.Plan`.
+            A :class:`~.Quote` for PUBs, and a :class:`~.Plan` for a training.
 
         Raises:
             TypeError, ValueError: If an argument is not valid.
-            NoDeviceError: If the estimator is offline.
+            NoDeviceError: If the estimator has no mode. A fake backend serves as one.
 
         Example:
+            >>> estimator.plan([(circuit, "XX", np.linspace(0, 3, 100))]).runtime_default.shots
+            413696
             >>> estimator.plan(circuit, "XX").zne_shots_per_call
             12288
         """
         self._refresh()
         with self._exclusive():
-            return explicit.Training.of(self._engine, circuit, observables, bounds, precision).plan()
+            if observables is None and bounds is None and not isinstance(circuit, QuantumCircuit):
+                pubs = read_pubs(circuit, *read_goal(self._engine.options, precision, target_std))
+                return quote_call(self._engine, pubs, one_round=bool(one_round))
+            return explicit.Training.of(self._engine, circuit, observables, bounds, precision, target_std).plan()
+
+    def plan_minimize(
+        self,
+        circuit: QuantumCircuit,
+        observable: Any,
+        x0: Any = None,
+        *,
+        shots: int | None = None,
+        bounds: Any = None,
+        precision: float | None = None,
+        target_std: float | None = None,
+    ) -> Quote:
+        """Work out what :meth:`minimize` would cost now, without sending anything.
+
+        Args:
+            circuit, observable, x0, shots, bounds, precision, target_std: As for :meth:`minimize`.
+
+        Returns:
+            A :class:`~.Quote`.
+
+        Raises:
+            TypeError, ValueError, NoDeviceError: As for :meth:`plan`.
+
+        Example:
+            >>> estimator.plan_minimize(circuit, "XX", shots=50_000).shots.most
+            50000
+        """
+        from .optimize.problem import Problem
+        from .optimize.quoting import quote_minimum
+
+        self._refresh()
+        arguments = circuit, observable, x0, shots, bounds, precision, target_std
+        with self._exclusive():
+            return quote_minimum(self._engine, lambda engine: Problem.of(engine, *arguments))
 
     def train(
-        self, circuit: QuantumCircuit, observables: Any, bounds: Any = None, *, precision: float | None = None
+        self,
+        circuit: QuantumCircuit,
+        observables: Any,
+        bounds: Any = None,
+        *,
+        precision: float | None = None,
+        target_std: Any = None,
     ) -> TrainingReport:
         """Train global surrogates now, for the terms that have none, or one that is too rough for these observables.
 
@@ -319,6 +385,7 @@ class SurrogateEstimator(BaseEstimatorV2):
                 name. Points outside are measured. The default is each parameter's full period, which covers any value.
                 A parameter with no period gets ±4π, or two turns each way of its slowest angle if that is wider.
             precision: The precision that the answers are to have; ``default_precision`` by default.
+            target_std: The error bar that nearly all answers are to have, in place of a precision, as for :meth:`run`.
 
         Returns:
             A :class:`~.TrainingReport`. If the circuit cannot be trained, its ``note`` says why.
@@ -336,7 +403,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         """
         self._refresh()
         with self._exclusive():
-            return explicit.Training.of(self._engine, circuit, observables, bounds, precision).run()
+            return explicit.Training.of(self._engine, circuit, observables, bounds, precision, target_std).run()
 
     def validate(self, circuit: QuantumCircuit) -> TrainingReport:
         """Measure a few fresh points, and from then on measure the noise levels whose surrogates no longer hold.
@@ -375,6 +442,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         shots: int | None = None,
         bounds: Any = None,
         precision: float | None = None,
+        target_std: float | None = None,
         callback: Callable[[OptimizeResult], object] | None = None,
     ) -> OptimizeResult:
         """Find the parameters with the lowest zero-noise value, with shots only where they tell about that.
@@ -392,6 +460,7 @@ class SurrogateEstimator(BaseEstimatorV2):
             bounds: As for :meth:`train`, or SciPy's ``Bounds``. None leaves an end open, and equal ends fix a
                 parameter. No circuit is run outside them.
             precision: The precision of the final estimate; ``default_precision`` by default.
+            target_std: The error bar of the final estimate, in place of a precision, as for :meth:`run`.
             callback: A function that is given each entry of ``history`` as it comes, and may use the estimator. If it
                 raises ``StopIteration``, the search ends and the final estimate is taken.
 
@@ -429,7 +498,7 @@ class SurrogateEstimator(BaseEstimatorV2):
         self._refresh()
         return minimize(
             self._engine,
-            Problem.of(self._engine, circuit, observable, x0, shots, bounds, precision),
+            Problem.of(self._engine, circuit, observable, x0, shots, bounds, precision, target_std),
             self._exclusive,
             callback,
         )
@@ -498,3 +567,55 @@ class SurrogateEstimator(BaseEstimatorV2):
         if mode is not None:
             estimator.mode = mode
         return estimator
+
+    @classmethod
+    def from_measurements(
+        cls,
+        pubs: Iterable[Any],
+        evs: Any,
+        stds: Any,
+        *,
+        noise_factors: Any,
+        mode: Any = None,
+        options: SurrogateOptions | Mapping[str, Any] | None = None,
+    ) -> SurrogateEstimator:
+        """Make an estimator from values that were measured elsewhere, at several noise factors.
+
+        Args:
+            pubs: The PUBs that were measured. Each observable must be a single Pauli, with any coefficient.
+            evs, stds: One array for each PUB, of its shape plus a last axis over the noise factors, as Runtime's
+                ``evs_noise_factors`` and ``stds_noise_factors`` have. Any readout error must be taken out already.
+            noise_factors: The factors of that axis, in increasing order.
+            mode: The device that they came from, on which ``run`` buys only what is missing. With None it answers at
+                and between the measured points, with whatever error bar they allow.
+            options: As for the constructor.
+
+        Returns:
+            The estimator, with a ``usage`` of zero.
+
+        Raises:
+            TypeError, ValueError: If a shape is wrong, a number is not finite, a deviation is negative, an observable
+                is a sum, or the mode cannot fold a circuit to these factors.
+
+        Example:
+            >>> angles, factors = np.linspace(0, 3, 8), np.array([1, 3, 5])
+            >>> evs = np.outer(np.sin(angles), 0.9**factors)
+            >>> pub, stds = (circuit, "XX", angles), np.full(evs.shape, 0.002)
+            >>> given = SurrogateEstimator.from_measurements([pub], [evs], [stds], noise_factors=factors)
+            >>> print(given.run([(circuit, "XX", [np.pi / 6])]).result()[0].data.evs.round(2))
+            0.5
+        """
+        estimator, factors = cls.__new__(cls), SurrogateOptions(noise_factors=noise_factors).noise_factors
+        checked = estimator._options_at(options, factors)
+        read = read_pubs(pubs, checked.default_precision, None)
+        estimator._start(importing.from_measurements(checked, read, *read_measurements(read, evs, stds, len(factors))))
+        if mode is not None:
+            estimator.mode = mode
+            PubCall(
+                estimator._engine, [replace(pub, precision=1.0) for pub in read], one_round=False
+            )  # It refuses now.
+        return estimator
+
+    def _options_at(self, options: Any, factors: tuple[float, ...]) -> SurrogateOptions:
+        """Return the checked options of an estimator that is being made from measurements at these noise factors."""
+        return importing.at_factors(coerce_options(SurrogateOptions, with_runtime(options)), factors)

@@ -11,12 +11,18 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 from qiskit.primitives import BasePrimitiveJob, PrimitiveResult
 from qiskit.providers import JobError, JobStatus, JobTimeoutError
 from qiskit.providers.jobstatus import JOB_FINAL_STATES
 
 from .execution.cancellation import Cancellation
+from .options import check_count
+from .surrogates.joint import ErrorPart, covariance_of, draws_of
 from .worker import Pausable, Task, Worker, wait_for
+
+_MOST_VALUES = 1 << 14
+"""A covariance matrix has at most this many rows, with which it takes 2 GB."""
 
 
 class _Timeout(JobTimeoutError, TimeoutError):
@@ -39,9 +45,16 @@ class SurrogateJob(BasePrimitiveJob):
     _timeout_error: type[Exception] = _Timeout
     _cancelled_error: type[Exception] = _Cancelled
 
-    def __init__(self, steps: Pausable[PrimitiveResult], enter: Callable[[Cancellation], None], worker: Worker) -> None:
-        """``enter`` is called under the estimator's lock, before each stretch of ``steps``."""
+    def __init__(
+        self,
+        steps: Pausable[PrimitiveResult],
+        enter: Callable[[Cancellation], None],
+        worker: Worker,
+        errors: Callable[[], list[ErrorPart]] | None = None,
+    ) -> None:
+        """``enter`` is called under the estimator's lock before each stretch of ``steps``."""
         super().__init__(uuid.uuid4().hex)
+        self._errors = errors
         self._status = JobStatus.QUEUED
         self._outcome: PrimitiveResult | BaseException = self._cancelled_error(f"Job {self.job_id()} was cancelled.")
         self._lock, self._ended, self._submitted = threading.Lock(), threading.Event(), threading.Event()
@@ -61,7 +74,7 @@ class SurrogateJob(BasePrimitiveJob):
         job_id, self._status, self._outcome = state
         super().__init__(job_id)
         self._lock, self._ended, self._cancellation = threading.Lock(), threading.Event(), Cancellation()
-        self._worker = self._task = None
+        self._worker = self._task = self._errors = None
         self._submitted = self._ended
         self._ended.set()
 
@@ -191,6 +204,64 @@ class SurrogateJob(BasePrimitiveJob):
             raise self._outcome
         self._cancellation.delivered = True
         return self._outcome
+
+    def covariance(self) -> np.ndarray:
+        """Wait for the result, and return the covariance of all its values. It takes no shots.
+
+        It holds the samples that values share, the shots that observables share, the readout calibration and the
+        extrapolation. Use it for the error of any fit, average or difference.
+
+        Returns:
+            A symmetric matrix with ``stds²`` on its diagonal. The values are flattened in the order of the PUBs, as in
+            ``np.concatenate([pub.data.evs.ravel() for pub in job.result()])``.
+
+        Raises:
+            ValueError: If there are more than 16,384 values, whose matrix takes over 2 GB. Use :meth:`draws`.
+            JobError: If the job is a pickled copy, and as for :meth:`result`.
+
+        Example:
+            >>> job = estimator.run([(circuit, "XX", np.linspace(0, 3, 50))])
+            >>> print(f"The mean is {job.result()[0].data.evs.mean():.2f} ± {job.covariance().mean() ** 0.5:.2f}.")
+            The mean is 0.6... ± 0.01.
+        """
+        if (size := sum(each.data.size for each in self.result())) > _MOST_VALUES:
+            raise ValueError(
+                f"A covariance matrix can have {_MOST_VALUES:,} values, but this job has {size:,}, which would take "
+                f"{8e-9 * size**2:,.1f} GB. Use job.draws(count), and repeat your analysis on each draw."
+            )
+        return covariance_of(self._error_parts())
+
+    def draws(self, count: int, seed: int | np.random.Generator | None = None) -> np.ndarray:
+        """Wait for the result, and return random draws around it that have its :meth:`covariance`.
+
+        No matrix is formed, so it serves results of any size, and fits that are not linear.
+
+        Args:
+            count: How many draws to make. A thousand fix an error bar to about 2%.
+            seed: Anything that ``np.random.default_rng`` takes.
+
+        Returns:
+            An array of shape ``(count, values)``, with the values in the order of :meth:`covariance`.
+
+        Raises:
+            TypeError, ValueError: If ``count`` is not a whole number above 0.
+            JobError: As for :meth:`covariance`.
+
+        Example:
+            >>> estimator.run([(circuit, "XX", np.linspace(0, 3, 50))]).draws(1000, seed=1).shape
+            (1000, 50)
+        """
+        count, rng = check_count("count", count), np.random.default_rng(seed)
+        values = np.concatenate([np.zeros(0), *(each.data.evs.ravel() for each in self.result())])
+        return values + draws_of(self._error_parts(), count, rng)
+
+    def _error_parts(self) -> list[ErrorPart]:
+        if self._errors is None:
+            raise JobError(
+                "A copy of a job has its result, but not the samples behind it. Call covariance() or draws() on the "
+                "job itself, and keep that array."
+            )
+        return self._errors()
 
     def cancel(self) -> bool:
         """Send nothing more, and cancel the device's jobs where that is possible.

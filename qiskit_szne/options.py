@@ -17,6 +17,8 @@ from .extrapolation.factories import check_extrapolator
 from .extrapolation.noise_factors import ODD
 from .hints import how_to_set, instead_of
 
+DEFAULT_PRECISION = 1 / 64
+"""This is the default precision of Qiskit's and Runtime's estimators too."""
 DEFAULT_SHOTS_PER_JOB = 5_000_000
 """A job takes at most half of Runtime's limit of ten million executions."""
 MAX_TRAINING_POINTS = 20_000
@@ -44,19 +46,22 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def _check_count(owner: object, name: str, least: int, most: float = math.inf, *, optional: bool = True) -> None:
-    """Check a whole-number field, and store it as a plain int so that 1e6 and NumPy integers serve."""
-    attribute = name.rpartition(".")[2]
-    value = getattr(owner, attribute)
-    if value is None and optional:
-        return
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """Return ``value`` as a plain int, so that 1e6 and NumPy integers serve, if it is a whole number in range."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if not least <= value <= most:
         span = f"at least {least:,}" if most == math.inf else f"between {least:,} and {most:,}"
         raise ValueError(f"{name} must be {span}, got {value!r}.")
-    object.__setattr__(owner, attribute, int(value))
+    return int(value)
+
+
+def _check_count(owner: object, name: str, least: int, most: float = math.inf, *, optional: bool = True) -> None:
+    """Check a whole-number field, and store it as a plain int."""
+    attribute = name.rpartition(".")[2]
+    if (value := getattr(owner, attribute)) is not None or not optional:
+        object.__setattr__(owner, attribute, check_count(name, value, least, most))
 
 
 def _check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -301,6 +306,8 @@ class SurrogateOptions:
         max_shots_per_circuit: The limit of a backend that has one and does not state it.
         amplifier: ``"folding"``, or ``"pea"`` for probabilistic error amplification through Runtime.
         pea: See :class:`~.PeaOptions`.
+        target_std: The error bar to reach in calls that give neither one nor a precision, in the observable's units:
+            one number, or one for each observable. It takes the place of ``default_precision``.
 
     Raises:
         TypeError, ValueError: If an option is of the wrong kind or out of range.
@@ -313,7 +320,7 @@ class SurrogateOptions:
         30000
     """
 
-    default_precision: float = 1 / 64
+    default_precision: float = DEFAULT_PRECISION
     noise_factors: tuple[float, ...] = _OpenFactors(ODD)
     extrapolator: Any = "auto"
     strategy: str = "auto"
@@ -333,6 +340,7 @@ class SurrogateOptions:
     max_shots_per_circuit: int | None = None
     amplifier: str = "folding"
     pea: PeaOptions = PeaOptions()
+    target_std: Any = None
 
     def __post_init__(self) -> None:
         groups: dict[str, type] = {
@@ -345,6 +353,7 @@ class SurrogateOptions:
         for name, cls in groups.items():
             object.__setattr__(self, name, coerce_options(cls, getattr(self, name), f"{name}."))
         object.__setattr__(self, "default_precision", check_precision(self.default_precision))
+        object.__setattr__(self, "target_std", check_target(self.target_std))
         if self.has_noise_factors:
             object.__setattr__(self, "noise_factors", _check_factors(self.noise_factors))
         check_extrapolator(self.extrapolator, self.noise_factors)
@@ -408,6 +417,14 @@ def check_precision(value: Any) -> float:
     if precision < 1e-12:
         raise ValueError(f"precision must be 0 or at least 1e-12, got {value!r}.")
     return precision
+
+
+def check_target(value: Any) -> Any:
+    """Return a ``target_std`` as a float or as nested tuples of floats. None stays None."""
+    if isinstance(value, np.ndarray | list | tuple) and np.ndim(np.asarray(value, dtype=object)):
+        return tuple(check_target(item) or check_positive("target_std", item) for item in value)
+    value = value.item() if isinstance(value, np.ndarray) else value
+    return None if value is None else check_positive("target_std", value)
 
 
 def shots_for(precision: float) -> int:

@@ -266,3 +266,48 @@ class Plan(_Tabular):
         if self.note:
             return [((), [*facts, ("note", self.note)])]
         return [(("training", *Range._fields), rows), ((), facts)]
+
+
+class Price(NamedTuple):
+    """What a rival takes for the same values."""
+
+    shots: int
+    circuits: int
+    jobs: int
+    qpu_seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class Quote(_Tabular):
+    """What a call of ``run`` or ``minimize`` would take, with its readout calibration.
+
+    A call buys what its first results show to be missing, so each cost has ``least``, ``expected`` and ``most``.
+
+    Attributes:
+        shots, circuits, jobs: ``shots.most`` is the limit of ``"auto"`` or the budget of ``minimize``. With a
+            ``target_std`` or under ``"surrogate"`` it is an estimate, as the other upper figures are.
+        qpu_seconds: The estimated QPU time. A target that lists no durations counts with a usual repetition delay.
+        zne, runtime_default: The ``shots``, ``circuits``, ``jobs`` and ``qpu_seconds`` of conventional ZNE, and of
+            Runtime's default estimator, which corrects the readout alone.
+        note: How to read those, for ``minimize``.
+
+    Example:
+        >>> pubs = [(circuit, "XX", np.linspace(0, 3, 100))]
+        >>> quote = estimator.plan(pubs)
+        >>> quote.shots.least <= estimator.run(pubs).result()[0].metadata["shots"] <= quote.shots.most
+        True
+    """
+
+    shots: Range
+    circuits: Range
+    jobs: Range
+    qpu_seconds: Range
+    zne: Price
+    runtime_default: Price
+    note: str = ""
+
+    def _tables(self) -> list[tuple[tuple[str, ...], Rows]]:
+        own = zip(Range._fields, self.shots, self.circuits, self.jobs, self.qpu_seconds, strict=True)
+        rivals = ("conventional ZNE", *self.zne), ("Runtime's default", *self.runtime_default)
+        rows: Rows = [(name, *_cells(cost)) for name, *cost in (*own, *rivals)]
+        return [(("", "shots", "circuits", "jobs", "QPU time (s)"), rows), ((), [(self.note,)] * bool(self.note))]

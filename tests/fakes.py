@@ -12,7 +12,7 @@ from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 
 from benchmarks.statevector import statevectors
-from qiskit_szne.testing import noisy_simulator
+from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
 STRONG = {"depolarizing": (0.002, 0.05)}
 """Noise whose bias stands well above the shot noise of ZNE, even on a circuit with one or two entanglers."""
@@ -121,3 +121,8 @@ class Damped(BaseEstimatorV2):
         self.gates_seen.append(gates)
         evs = evs.reshape(pub.shape)
         return PubResult(DataBin(evs=evs, stds=np.sqrt((1 - evs**2) / shots), shape=pub.shape))
+
+
+def quick_device(depolarizing=(0.001, 0.01), **noise):
+    """Real shots of an exact density matrix, which is far quicker than Aer on a few qubits."""
+    return DensityMatrixSimulator(noise_model=noisy_simulator(depolarizing=depolarizing, **noise).options.noise_model)

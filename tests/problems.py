@@ -92,3 +92,21 @@ def circuits(draw, qubits=3, parameters=2, gates=6):
 
 def paulis(qubits=3):
     return st.text("IXYZ", min_size=qubits, max_size=qubits).filter(lambda label: set(label) != {"I"})
+
+
+def trotter(qubits=4, steps=4):
+    """Trotter steps of an Ising chain, whose one parameter is the time."""
+    time, circuit = Parameter("t"), QuantumCircuit(qubits)
+    for _ in range(steps):
+        circuit.rzz(-2 * time / steps, range(qubits - 1), range(1, qubits))
+        circuit.rx(-2 * time / steps, range(qubits))
+    return circuit
+
+
+def sites(qubits=4):
+    """Z on every site, nested so that each is asked for at every point."""
+    return [[SparsePauliOp.from_sparse_list([("Z", [qubit], 1)], qubits)] for qubit in range(qubits)]
+
+
+def flat(results, name="evs"):
+    return np.concatenate([result.data[name].ravel() for result in results])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from qiskit.circuit import CircuitError, QuantumCircuit
@@ -33,7 +34,8 @@ def bound_pubs(pub: Pub) -> list[tuple[np.ndarray, Pub]]:
                 f"Parameter values must suit their gates, but {point.tolist()} do not: {error} "
                 "A delay cannot be negative, and one in dt must be a whole number."
             ) from None
-        parts.append((rows, Pub(circuit, observables, rows.shape, np.zeros((1, 0)), (), rows.shape, pub.precision)))
+        part = Pub(circuit, observables, rows.shape, np.zeros((1, 0)), (), rows.shape, pub.precision)
+        parts.append((rows, replace(part, targets=None if pub.targets is None else pub.targets[observable_of[rows]])))
     return parts
 
 

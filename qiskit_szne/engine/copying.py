@@ -22,6 +22,7 @@ _COUNTERS = {
     "drift_sums": lambda family: (family.checks, "sums"),
     "trail": lambda family: (family.trail, "points"),
     "asked": lambda family: (family.trail, "count"),
+    "takes_gradients": lambda family: (family.trail, "takes_gradients"),
     "factor_changes": lambda family: (family.preparation, "changes"),
     "since_validation": lambda family: (family.training, "since_validation"),
     "asked_to_train": lambda family: (family.training, "requested"),
@@ -69,6 +70,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
         for name, value in counters.items():
             setattr(*_COUNTERS[name](family), value)
         engine.registry.families[family.key] = family
+    engine.registry.retired = {family.key: family for family in content.get("retired", ())}
     engine.branch()
     return engine, Calibration({qubit: QubitReadout(*entry) for qubit, entry in progress["calibration"].items()})
 

@@ -29,6 +29,7 @@ from ..policy.strategies import answer
 from ..storage.journal import Journal
 from ..storage.store import Store
 from ..worker import Pausable, Sequel, to_the_end
+from .marking import RepeatedPoints
 from .parameter_recovery import ParameterRecovery
 from .registry import SETTINGS_KEPT, Registry
 from .unfinished import KEPT, Answered, Attempt, Queries, Unfinished
@@ -50,7 +51,7 @@ class Engine:
         self.recovery = ParameterRecovery(self.registry)
         self.runner: Runner | None = None
         self.prices: Prices | None = None
-        self.minimizations = 0
+        self.minimizations, self.repeats = 0, RepeatedPoints()
         self.interrupted: Cache[Any] = Cache(KEPT)
         self._unfinished = Unfinished()
         self.last_minimum: Any = None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,20 +12,24 @@ from qiskit import QuantumCircuit
 
 from ..circuits.expansion import NeedsValues
 from ..circuits.folded import Amplification
+from ..execution.ledger import check_call_size
 from ..inputs.bounds import read_bounds
 from ..inputs.observables import read_observables
 from ..inputs.pubs import check_circuit
-from ..options import check_precision
+from ..inputs.targets import read_goal, spread_targets
+from ..options import precision_for, shots_for
 from ..paulis import Observable, all_terms
 from ..policy.call import Context
 from ..policy.family import Family, Preparation
 from ..policy.noise_factors import may_tune, tune_to_errors
 from ..policy.recording import with_stored_rows
 from ..policy.revalidation import recheck
-from ..policy.trainer_choice import TRAINED, AnyTrainer, find_trainer, run_training
+from ..policy.targets import Headway, box_shortfall, first_shots, likely_shots
+from ..policy.trainer_choice import MOSTLY, TRAINED, AnyTrainer, find_trainer, run_training
 from ..reports import Plan, TrainingReport
+from ..shots.rule import TOLERANCE
 from .engine import Engine
-from .marking import foresee
+from .marking import foresee, warn_of_missed_targets
 from .reporting import make_plan, make_report
 
 
@@ -35,17 +41,27 @@ class Training(NamedTuple):
     observables: list[Observable]
     precision: float
     trainer: AnyTrainer | str
+    bounds: np.ndarray | None = None
+    targets: Mapping[str, float] = {}
 
     @classmethod
     def of(
-        cls, engine: Engine, circuit: QuantumCircuit, observables: Any, bounds: Any, precision: float | None
+        cls, engine: Engine, circuit: QuantumCircuit, observables: Any, bounds: Any, precision: Any, target_std: Any
     ) -> Training:
         engine.require_device("Training")
-        precision = engine.options.default_precision if precision is None else check_precision(precision)
+        precision, target = read_goal(engine.options, precision, target_std)
         if not precision:
             raise ValueError("precision must be above 0 to train, got 0. Pass 1/sqrt(shots).")
         wanted, _ = read_observables(observables, check_circuit(circuit).num_qubits)
+        targets = dict[str, float]()
+        for observable, std in zip(
+            wanted, () if target is None else spread_targets(target, [len(wanted)])[0], strict=False
+        ):
+            targets[observable.key] = min(float(std), targets.get(observable.key, math.inf))
         wanted = list({observable.key: observable for observable in wanted if observable.terms}.values())
+        if targets and wanted:
+            check_call_size(math.ceil(likely := max(likely_shots(each, targets[each.key]) for each in wanted)))
+            precision = precision_for(first_shots(likely))
         limits = read_bounds(bounds, circuit)
         try:
             family, order = engine.registry.find(circuit)
@@ -68,13 +84,38 @@ class Training(NamedTuple):
         elif wanted:
             if may_tune(context):
                 tune_to_errors(context, all_terms(wanted))
-            trainer = find_trainer(context, wanted, precision, None if limits is None else limits[order])
-        return cls(engine, context, wanted, precision, trainer)
+            limits = None if limits is None else limits[order]
+            trainer = find_trainer(context, wanted, precision, limits)
+        return cls(engine, context, wanted, precision, trainer, limits, targets)
+
+    def _at(self, shots: float) -> Training:
+        """Return the training at the precision that so many shots per circuit stand for."""
+        precision = precision_for(math.ceil(shots))
+        return self._replace(
+            precision=precision, trainer=find_trainer(self.context, self.observables, precision, self.bounds)
+        )
 
     def plan(self) -> Plan:
-        return make_plan(self.context, self.trainer, self.observables, self.precision)
+        last = self
+        if self.targets and (not isinstance(self.trainer, str) or self.trainer == TRAINED):
+            last = self._at(max(likely_shots(each, self.targets[each.key]) for each in self.observables))
+        return make_plan(last.context, last.trainer, last.observables, last.precision)
 
     def run(self) -> TrainingReport:
+        """Train, and with targets go on at ever finer precisions until those are met or ruled out."""
+        report, now, headway = self._run(), self, Headway(self.context.account)
+        while now.targets and (found := box_shortfall(now.context, now.observables, now.precision, now.targets)):
+            shortfall, values = found
+            if np.mean(shortfall.is_open) <= MOSTLY or not headway.holds(shortfall):
+                if np.mean(shortfall.missed) > MOSTLY:
+                    warn_of_missed_targets(shortfall.targets, values, online=True)
+                break
+            growth = np.quantile(shortfall.growth * shortfall.is_open, 1 - MOSTLY)
+            now = now._at(shots_for(now.precision) * max(growth, TOLERANCE))
+            report = now._run()
+        return report
+
+    def _run(self) -> TrainingReport:
         family, trainer, note = self.context.family, self.trainer, ""
         family.training.requested = True
         if isinstance(trainer, str):

@@ -45,8 +45,7 @@ class Known(NamedTuple):
         answers = Answers(query.size, family.factors, found)
         unclipped = answers.values + observable.constant
         missing = (answers.methods == Method.EXACT) & bool(query.wanted)  # A value that no route answered stays EXACT.
-        data = group.results(answers, 0, options.extrapolator)[0].data
-        values, stds = np.where(missing, np.nan, [data.evs.ravel(), data.stds.ravel()])
+        values, stds = np.where(missing, np.nan, group.values(query, answers, options.extrapolator)[:2])
         levels, parts = np.ones(len(family.factors), dtype=bool), family.training.holding(observable, pub.precision)
         predictors = [each.predictor(own, levels) for each, own in parts if slopes and not missing.any()]
         ridges = [each for each in predictors if isinstance(each, RidgePredictor)]

@@ -1,4 +1,4 @@
-"""Values that cannot be trusted: what the device's listed errors foretell, and the warning that comes with a mark."""
+"""What the user is told about values: what the listed errors foretell, marks, missed targets and repeated points."""
 
 from __future__ import annotations
 
@@ -7,14 +7,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..cache import Cache
 from ..circuits.folded import FoldedCircuit
 from ..devices.base import Device
 from ..errors import warn
 from ..extrapolation.decay import NO_SIGNAL
 from ..extrapolation.uncertainty import Fault
 from ..paulis import Observable, Term, all_terms, support
-from ..policy.answers import Answers
+from ..policy.answers import Answers, Method
+from ..policy.error_bars import Values
 from ..policy.family import Family
+from ..policy.query import Query
+from ..policy.targets import MET
 
 _ADVICE = {
     Fault.DEAD: "they depend on a coupler or qubit that the device lists as dead. Place the circuit elsewhere.",
@@ -29,16 +33,62 @@ _ADVICE = {
     "Try smaller noise_factors or a shallower circuit.",
 }
 
+_REPEATS = 10
+"""So many repeats of a point are warned of. The usual standard error of their mean is then three times too small."""
+
 Finding = tuple[dict[Term, tuple[int, float]], str]
 """The fault and the error of each term that is affected, and what to tell the user of the cause and the cure."""
 
 
-def warn_of_faults(found: list[Answers]) -> None:
+def warn_of_faults(found: list[Values]) -> None:
     for fault, advice in _ADVICE.items():
-        if any((answers.uncertainty[:, 2] == fault).any() for answers in found):
+        if any((values.faults == fault).any() for values in found):
             message = f"Some values cannot be trusted, and are marked in metadata['unreliable']: {advice}"
             warn(message)
             return
+
+
+def warn_of_missed_targets(targets: np.ndarray, values: Values, *, online: bool) -> None:
+    """Say why error bars are wider than their ``targets``, if any are."""
+    if not (missed := (values.stds > MET * targets) & (values.faults == Fault.NONE)).any():
+        return
+    worst = int(np.argmax(missed * values.stds / targets))
+    model = math.sqrt(values.stds[worst] ** 2 - values.statistical[worst] ** 2)
+    cause = (
+        "More shots did not narrow it, or the budget has no room for them."
+        if online
+        else "There is no device to take more shots on."
+    )
+    if model > targets[worst] / MET:
+        cause = (
+            f"The extrapolation's own uncertainty of {model:.2g} rules it out, so no more shots were spent. "
+            "Ask for a wider error bar, or try a shallower circuit or better qubits."
+        )
+    warn(
+        f"{missed.sum():,} of {len(targets):,} value(s) miss their target_std, at worst with {values.stds[worst]:.2g} "
+        f"for {targets[worst]:.2g}. {cause}"
+    )
+
+
+class RepeatedPoints:
+    """A count of how often the latest queries were answered by a surrogate, to warn once of averaging repeats."""
+
+    def __init__(self) -> None:
+        self._counts, self._has_warned = Cache[list[float]](_REPEATS**2), False
+
+    def note(self, family: Family, query: Query, answers: Answers) -> None:
+        if self._has_warned or not ((answers.methods != Method.ZNE) & (answers.methods != Method.EXACT)).any():
+            return
+        points = {point.tobytes() for point in query.points}
+        count = self._counts.get(hash((family.key, *(i.observable.key for i in query.wanted), *points)), lambda: [0.0])
+        count[0] += max(len(item.rows) / len(points) for item in query.wanted)
+        if count[0] >= _REPEATS:
+            self._has_warned = True
+            warn(
+                f"The same point has been asked for {count[0]:.0f} times. Such values rest on the same samples, so "
+                "their mean is no better than one of them, and their scatter is not their error. For a smaller error "
+                "bar pass target_std, and for the error of a mean use job.covariance()."
+            )
 
 
 def foresee(family: Family, observables: Sequence[Observable], device: Device | None) -> None:
@@ -86,15 +136,3 @@ def _misread(circuit: FoldedCircuit, terms: tuple[Term, ...], device: Device) ->
         f"a {type(device.runner).__name__} is run as it is, and leaves the readout error of '{device.name}' in them. "
         "Pass its backend as the mode, or accept that with readout_mitigation=False."
     )
-
-
-def apply_marks(family: Family, observable: Observable, answers: Answers, rows: np.ndarray) -> None:
-    """Mark the observable's values if one of its terms is marked, and add what those terms may be off by.
-
-    Values that are not extrapolated keep their error bars, which are about the device's own value.
-    """
-    pairs = zip(observable.terms, observable.coeffs, strict=True)
-    if found := [(*family.marks[term], abs(coeff)) for term, coeff in pairs if term in family.marks]:
-        faults, errors, sizes = np.array(found).T
-        answers.uncertainty[rows, 1] += (errors @ sizes) ** 2 * (len(family.factors) > 1)
-        answers.uncertainty[rows, 2] = faults[np.argmax(errors * sizes)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
@@ -40,11 +41,38 @@ class ParameterRecovery:
     def recover(self, circuits: Mapping[int, QuantumCircuit]) -> dict[int, Recovered]:
         """Return the family and point of a call's bound circuits. Those that are left out are families of their own."""
         alike: dict[str, dict[int, Skeleton]] = defaultdict(dict)
+        has_given = any(family.is_given and not family.num_parameters for family in self._registry.all())
         for name, circuit in circuits.items():
+            if has_given and (own := self._registry.alone(circuit)) and own.is_given:
+                continue
             if (skeleton := self._registry.skeleton(circuit)).angles:
                 alike[skeleton.key][name] = skeleton
         with self._registry.lock:
-            return {name: found for key, some in alike.items() for name, found in self._recover(key, some).items()}
+            found = {name: each for key, some in alike.items() for name, each in self._recover(key, some).items()}
+            return self._as_logged(circuits, alike, found) if self._registry.device is None else found
+
+    def _as_logged(
+        self,
+        circuits: Mapping[int, QuantumCircuit],
+        alike: Mapping[str, dict[int, Skeleton]],
+        found: dict[int, Recovered],
+    ) -> dict[int, Recovered]:
+        """Give each circuit to the family that answered it last. That may be its own, or one since replaced."""
+        registry, nowhere = self._registry, np.zeros(0)
+        for key, skeletons in alike.items():
+            names = [name for name in skeletons if name in found]
+            own = [registry.alone(circuits[name]) for name in names]
+            times = [-math.inf if family is None else family.log.latest(nowhere) for family in own]
+            best: list[Recovered | None] = [
+                None if t > -math.inf else found[n] for n, t in zip(names, times, strict=True)
+            ]
+            for family, outline in registry.outlined(key) if names else ():
+                points, fits = outline.locate(np.array([skeletons[name].angles for name in names], dtype=float))
+                for i in np.flatnonzero(fits):
+                    if (time := family.log.latest(points[i])) > times[i]:
+                        best[i], times[i] = Recovered(family, points[i]), time
+            found = {name: each for name, each in (found | dict(zip(names, best, strict=True))).items() if each}
+        return found
 
     def _recover(self, key: str, skeletons: dict[int, Skeleton]) -> dict[int, Recovered]:
         names, skeleton = np.array(list(skeletons)), next(iter(skeletons.values()))
@@ -53,7 +81,11 @@ class ParameterRecovery:
             return {}  # the user hears of it when the circuit is read as it is
         found, current = dict[int, Recovered](), None
         for family, outline in self._registry.outlined(key):
-            if outline.inferred and not family.training.surrogates and self._registry.device is not None:
+            if (
+                outline.inferred
+                and not (family.training.surrogates or family.is_given)
+                and self._registry.device is not None
+            ):
                 current = current or family
                 continue
             points, fits = outline.locate(angles)
@@ -100,5 +132,5 @@ class ParameterRecovery:
         except (NeedsValues, ValueError):  # it may still run as it is, and if not, the user hears why then
             return None
         if current is not None and current is not family:
-            registry.families.pop(current.key, None)
+            registry.retire(current)
         return family

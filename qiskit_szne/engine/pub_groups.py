@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,15 +12,13 @@ import numpy as np
 from qiskit.primitives import DataBin, PubResult
 
 from ..errors import warn
-from ..extrapolation.curves import BOUNDED
-from ..extrapolation.factories import apply_factory, name_of
-from ..extrapolation.uncertainty import WIDEST_ERROR, Fault, cut_to_range, within_range
+from ..extrapolation.factories import name_of
 from ..inputs.pubs import Pub
 from ..paulis import Observable
 from ..policy.answers import METHOD_NAMES, SOURCES, Answers, Method
+from ..policy.error_bars import Values, finish
 from ..policy.family import Family
 from ..policy.query import Item, Query
-from .marking import apply_marks
 
 
 @dataclass
@@ -29,7 +27,6 @@ class _Member:
     shape: tuple[int, ...]
     rows: slice
     constants: np.ndarray
-    bounds: np.ndarray
     circuit_metadata: dict[str, Any]
 
 
@@ -44,6 +41,7 @@ class PubGroup:
     _members: list[_Member] = field(default_factory=list)
     _points: list[np.ndarray] = field(default_factory=list)
     _wanted: dict[str, tuple[Observable, list[np.ndarray], list[np.ndarray]]] = field(default_factory=dict)
+    _targets: dict[str, float] = field(default_factory=dict)
     _size: int = 0
     _count: int = 0
 
@@ -56,10 +54,11 @@ class PubGroup:
             _, at, places = self._wanted.setdefault(observable.key, (observable, [], []))
             at.append(point_of[rows] + self._count)
             places.append(rows + self._size)
+        for observable, target in zip(pub.observables, () if pub.targets is None else pub.targets, strict=False):
+            self._targets[observable.key] = min(float(target), self._targets.get(observable.key, math.inf))
         constants = np.array([observable.constant for observable in pub.observables])[observable_of]
-        bounds = np.array([observable.bound for observable in pub.observables])[observable_of]
         own = slice(self._size, self._size + size)
-        self._members.append(_Member(position, pub.shape, own, constants, bounds, dict(pub.circuit.metadata)))
+        self._members.append(_Member(position, pub.shape, own, constants, dict(pub.circuit.metadata)))
         self._points.append(points)
         self._size += size
         self._count += len(points)
@@ -68,88 +67,68 @@ class PubGroup:
     def observables(self) -> list[Observable]:
         return [observable for observable, _, _ in self._wanted.values()]
 
+    def places(self, known: Mapping[Hashable, np.ndarray]) -> np.ndarray:
+        """Return the places of its values in the call, given those of each PUB's by its position."""
+        return np.concatenate([known[member.position] for member in self._members])
+
     def query(self, *, one_round: bool = False) -> Query:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
-        return Query(
-            np.concatenate(self._points), items, self._size, self.precision, self.relatives, self.before, one_round
-        )
+        rest = self.relatives, self.before, one_round, self._targets
+        return Query(np.concatenate(self._points), items, self._size, self.precision, *rest)
 
-    def results(self, answers: Answers, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
+    def values(self, query: Query, answers: Answers, extrapolator: Any) -> Values:
+        """Return the values of the answers to its ``query``."""
+        values = finish(self.family, query, answers, extrapolator, np.concatenate([m.constants for m in self._members]))
+        if values.failures:
+            warn(
+                f"The {name_of(extrapolator)} failed on {len(values.failures)} of {query.size} values "
+                f"({values.failures[0]}). Those are extrapolated as by 'auto'. An exponential factory is steadier with "
+                "an asymptote."
+            )
+        return values
+
+    def results(self, answers: Answers, values: Values, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
         """Return the results by position in the call, with ``shots`` divided by how much was measured for each PUB."""
-        for observable, _, rows in self._wanted.values() if self.family.marks else ():
-            apply_marks(self.family, observable, answers, np.concatenate(rows))
         efforts = [int(answers.measured[member.rows].sum()) for member in self._members] if shots else []
         if not any(efforts):
             efforts = [len(member.constants) for member in self._members]
         total, done, given = sum(efforts) or 1, 0, 0
-        results = {}
+        results, statistical = {}, values.statistical
         for member, effort in zip(self._members, efforts, strict=True):
             done += effort
             share = shots * done // total - given
             given += share
-            results[member.position] = self._result(member, answers, share, extrapolator)
+            results[member.position] = self._result(member, answers, values, statistical, share, extrapolator)
         return results
 
-    def _result(self, member: _Member, answers: Answers, shots: int, extrapolator: Any) -> PubResult:
-        rows, shape = member.rows, member.shape
-        factors = answers.factors
-        values, variances, methods = answers.values[rows], answers.variances[rows], answers.methods[rows]
-        levels, level_variances = answers.levels[rows], answers.level_variances[rows]
-        relative, absolute, faults = answers.uncertainty[rows].T
-        readout, bounds, limits = answers.readout[rows], member.bounds, None
-        if extrapolator in BOUNDED:
-            inside, limits = within_range(values, variances + readout, bounds, self.precision)
-            absolute = absolute + np.maximum(np.abs(values) - np.abs(inside) - np.sqrt(variances), 0) ** 2
-            values = inside
-        model_error = relative * values**2 + absolute
-        undetermined = np.sqrt(model_error) > WIDEST_ERROR * bounds
-        faults[undetermined & (faults == Fault.NONE)] = Fault.UNDETERMINED  # in the answers too, so that the call warns
-        values += member.constants
-        levels += member.constants[:, None]
-        curves = tuple(sorted(answers.forms))
-        if not isinstance(extrapolator, str) and factors[0] < factors[-1]:
-            failures = []
-            for i in np.flatnonzero(methods != Method.EXACT):
-                try:
-                    value, variance = apply_factory(extrapolator, factors, levels[i], level_variances[i])
-                    # How far it is from the built-in curves, beyond its own noise, is part of its uncertainty.
-                    model_error[i] += max((value - values[i]) ** 2 - variance, 0)
-                    values[i], variances[i] = value, variance
-                except Exception as error:  # the shots are spent, and the built-in curve has its answer ready
-                    failures.append(error)
-            if failures:
-                warn(
-                    f"The {name_of(extrapolator)} failed on {len(failures)} of {len(values)} values ({failures[0]}). "
-                    "Those are extrapolated as by 'auto'. An exponential factory is steadier with an asymptote."
-                )
-            curves = curves if failures else ()
+    def _result(
+        self, member: _Member, answers: Answers, values: Values, statistical: np.ndarray, shots: int, extrapolator: Any
+    ) -> PubResult:
+        rows, shape, factors, methods = member.rows, member.shape, answers.factors, answers.methods[member.rows]
+        own_curves = isinstance(extrapolator, str) or factors[0] == factors[-1] or values.failures
         sources = SOURCES
         if not self.family.training.runs:  # an identity needs no shots; it takes the label of the values around it
             sources = np.array(["measured", *SOURCES[1:]])
-        stds = np.sqrt(variances + readout + model_error)
-        if limits is not None and (wide := (faults > 0) & (stds > WIDEST_ERROR * bounds)).any():
-            middle, stds[wide] = cut_to_range(values[wide] - member.constants[wide], stds[wide], limits[wide])
-            values[wide] = middle + member.constants[wide]
         data = DataBin(
-            evs=values.reshape(shape),
-            stds=stds.reshape(shape),
-            stds_statistical=np.minimum(np.sqrt(variances + readout), stds).reshape(shape),
-            evs_noise_factors=levels.reshape(*shape, len(factors)),
-            stds_noise_factors=np.sqrt(level_variances).reshape(*shape, len(factors)),
+            evs=values.evs[rows].reshape(shape).copy(),
+            stds=values.stds[rows].reshape(shape).copy(),
+            stds_statistical=statistical[rows].reshape(shape),
+            evs_noise_factors=(answers.levels[rows] + member.constants[:, None]).reshape(*shape, len(factors)),
+            stds_noise_factors=np.sqrt(answers.level_variances[rows]).reshape(*shape, len(factors)),
             shape=shape,
         )
         ages = np.where(methods == Method.EXACT, 0, np.maximum(time.time() - answers.taken_at[rows], 0))
         metadata = {
-            "target_precision": self.precision,
+            "target_precision": answers.precision or self.precision,
             "shots": shots,
             "noise_factors": tuple(factors.tolist()),
             "extrapolator": name_of(extrapolator),
-            "curves": curves,
+            "curves": tuple(sorted(answers.forms)) if own_curves else (),
             "source": sources[methods].reshape(shape),
             # Objects take a sixth of the memory, but Runtime's decoder takes a lone one for an encoded array.
             "method": METHOD_NAMES[methods].astype(object if shape and len(methods) else str).reshape(shape),
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
-            "unreliable": (faults > 0).reshape(shape),
+            "unreliable": (values.faults[rows] > 0).reshape(shape),
             "twirled": self.family.preparation.amplification.twirled,
             "age": ages.reshape(shape),
             "job_ids": answers.job_ids,

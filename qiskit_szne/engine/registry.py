@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from itertools import islice
 from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
 
 from ..cache import Cache
@@ -26,16 +27,21 @@ from ..errors import NoDeviceError, warn
 from ..extrapolation.factories import check_extrapolator
 from ..options import SurrogateOptions
 from ..policy.family import Family, Preparation
+from ..policy.given import take_given
 from ..seeding import derive_seed, digest
 from ..shots.mitigation import Mitigation
-from ..shots.samples import Provenance
+from ..shots.samples import MOST_ENTRIES, Provenance
+from ..shots.table import GIVEN, MOST_ROWS
 from ..storage.store import Store
 from ..surrogates.analysis import Analysis
 
 MAX_FAMILIES = 128
-"""Beyond this many families the least recently used go: those with nothing learnt first, and never a trained one."""
+"""Beyond this many families the least recently used go: those with nothing learnt first, and never a trained one
+or one that the user's measurements are in."""
 _RELATIVES = 4
 """A new family is compared with this many of the latest, since its forerunner, or a sibling, is among them."""
+_SAME_FACTORS = 0.01
+"""Noise factors count as the given ones within this share. That moves an extrapolation by less than 1% of its reach."""
 SETTINGS_KEPT = 16
 """What was learnt is kept for this many earlier settings, which covers a usual sweep of a simulator's noise."""
 
@@ -47,6 +53,8 @@ class Registry:
         self.options, self.store, self.seed = options, store, seed
         self.device: Device | None = None
         self.families: dict[str, Family] = {}
+        self.retired: dict[str, Family] = {}
+        """The families that have gone, oldest first, each with no more than its log of results."""
         self.lock = threading.RLock()
         self._set_aside: Cache[dict[str, Family]] = Cache(SETTINGS_KEPT)
 
@@ -63,7 +71,7 @@ class Registry:
         with self.lock:
             any_angle = self._takes_any_angle(circuit, mark.key)
             mark = replace(mark, key=any_angle_key(mark.key)) if any_angle else mark
-            family = self.families.get(mark.key)
+            family = self.families.get(mark.key) or self.retired.get(mark.key)
             if self.device is not None and (family is None or family.preparation.circuit is None):
                 outline = (family and family.outline) or self._outline(circuit, mark, inferred)
                 # Whatever the ties turn out to be, the same bound circuits get the same qubits and folds.
@@ -72,20 +80,39 @@ class Registry:
                 family.outline = outline
             if family is None:
                 raise NoDeviceError(
-                    f"This circuit is none of the {len(self.families)} in the loaded model, and there is no device "
-                    "to measure it on. Pass a mode to SurrogateEstimator.load, or set `estimator.mode`."
+                    f"This circuit is none of the {len(self.families) + len(self.retired)} in the loaded model, and "
+                    "there is no device to measure it on. "
+                    "Pass a mode to SurrogateEstimator.load, or set `estimator.mode`."
                 )
             family.preparation.order = mark.order
             self._keep(family)
         return family, mark.order
 
+    def alone(self, circuit: QuantumCircuit) -> Family | None:
+        """Return the family that a bound circuit has to itself, if there is one."""
+        key = fingerprint(circuit).key
+        return self.families.get(key) or self.retired.get(key)
+
     def _keep(self, family: Family) -> None:
         self.families.pop(family.key, None)
+        self.retired.pop(family.key, None)
         self.families[family.key] = family
-        if len(self.families) > MAX_FAMILIES:
-            idle = [other for other in self.families.values() if not other.training.runs and other is not family]
+        if len(self.families) > MAX_FAMILIES and self.device is not None:
+            idle = [
+                each for each in self.families.values() if not (each.training.runs or each.is_given or each is family)
+            ]
             if idle:
-                del self.families[min(idle, key=lambda other: other.has_learnt).key]
+                self.retire(min(idle, key=lambda other: other.has_learnt))
+
+    def retire(self, family: Family) -> None:
+        """Drop the family but for its log, to which a call that is under way may still add."""
+        self.families.pop(family.key, None)
+        self.retired[family.key] = family.only_log()
+        if not len(self.retired) % MAX_FAMILIES:  # The latest stay, as far as their figures fit into one large array.
+            keys = list(reversed(self.retired))
+            sizes = np.cumsum([sum(call.figures.size for call in self.retired[key].log.calls) for key in keys])
+            for key in keys[min((sizes <= MOST_ENTRIES).sum(), MOST_ROWS) :]:
+                del self.retired[key]
 
     def skeleton(self, circuit: QuantumCircuit) -> Skeleton:
         return Skeleton.of(circuit, self.device.gates.knows if self.device else lambda operation: False)
@@ -103,7 +130,8 @@ class Registry:
 
     def outlined(self, key: str) -> list[tuple[Family, Outline]]:
         """Return the families with this skeleton: trained ones first, then the user's own, then the latest."""
-        found = [(each, each.outline) for each in reversed(self.all()) if each.outline and each.outline.key == key]
+        families = [*(self.retired.values() if self.device is None else ()), *self.all()]
+        found = [(each, each.outline) for each in reversed(families) if each.outline and each.outline.key == key]
         return sorted(found, key=lambda pair: (not pair[0].training.surrogates, pair[1].inferred))
 
     def revive(self, family: Family, skeleton: Skeleton) -> Family:
@@ -140,8 +168,8 @@ class Registry:
         if circuit.layout is not None or self.resumes_release:
             return False
         if self.device is None:
-            return any_angle_key(key) in self.families
-        if key in self.families and self.families[key].preparation.amplification.released:
+            return any_angle_key(key) in self.families or any_angle_key(key) in self.retired
+        if (family := self.families.get(key)) and (family.preparation.amplification.released or family.is_given):
             return False
         return needs_any_angle(circuit, self.device.gates)
 
@@ -154,6 +182,7 @@ class Registry:
         any_angle: bool,
         seed: int,
     ) -> Family:
+        given = [batch for batch in family.table.batches if batch.purpose == GIVEN] if family else []
         prepared, record = self._transpiled(circuit, mark, family, device, seed, any_angle)
         if device.gates.layer_twirling and device.gates.has_topology:
             prepared = replace(prepared, circuit=without_padding(prepared.circuit, device.gates.target))
@@ -177,7 +206,15 @@ class Registry:
                 f"A model holds for the noise factors it was trained at, {family.factors.tolist()}, but this "
                 f"device folds the circuit to {folded.factors.tolist()}. Train a new estimator for it."
             )
+        if given and not np.allclose(folded.factors, family.factors, rtol=_SAME_FACTORS):
+            family.table.batches = family.table.batches or given
+            raise ValueError(
+                f"The measurements were given at the noise factors {family.factors.tolist()}, but this device folds "
+                f"the circuit to {folded.factors.round(3).tolist()}. Pass the factors that they really had, or no mode."
+            )
         family.preparation = preparation
+        if given and not family.is_given:  # They hold for the circuit however it is transpiled.
+            take_given(family, given)
         return family
 
     def _as_first_listed(self, prepared: Prepared, device: Device, name: str) -> NativeGates:
@@ -195,7 +232,8 @@ class Registry:
         self, prepared: Prepared, gates: NativeGates, family: Family | None, device: Device
     ) -> Amplification:
         """Return how to fold and twirl. A family that has learnt keeps its way, as its data holds for no other."""
-        if family is not None and (family.has_learnt or family.decay.rows):
+        only_given = family is not None and family.is_given and family.provenance is None
+        if family is not None and (family.has_learnt or family.decay.rows) and not only_given:
             return family.preparation.amplification
         twirled = self.options.twirling
         if twirled is None:
@@ -224,7 +262,7 @@ class Registry:
             return prepared, record
         # Data and noise maps refer to qubits. Earlier releases left a native circuit on its own, and kept no record.
         stayed = self.store and self.store.earlier_releases and device.gates.first_unsupported(circuit) is None
-        place = not (stayed or device.has_noise_maps or (family and family.has_learnt))
+        place = not (stayed or device.has_noise_maps or (family and (family.provenance or family.training.runs)))
         prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle, place=place)
         if family is not None and prepared.transpiled:  # its angles may come out in another order
             family.forget_recent()

@@ -15,6 +15,7 @@ from ..options import SurrogateOptions, shots_for
 from ..paulis import Observable
 from ..policy.earlier_models import Track
 from ..policy.family import Family, Preparation
+from ..policy.results_log import LoggedCall, ResultsLog
 from ..shots.recent_decay import DecayPool
 from ..shots.samples import Provenance, Samples
 from ..shots.table import Batch, Table
@@ -53,6 +54,7 @@ _CLASSES: dict[str, type] = {
     "decay pool": DecayPool,
     "spreads": ShotVariances,
     "outline": Outline,
+    "call": LoggedCall,
 }
 """These classes have an attribute for each field of their record. Others, such as a family, need a translation."""
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
@@ -85,6 +87,7 @@ def to_record(value: Any) -> Record:
         "spreads": value.shot_variances,
         "outline": value.outline,
         "marks": value.marks,
+        "log": value.log.calls,
     }
     return Record("family", fields)
 
@@ -106,11 +109,14 @@ def from_record(record: Record) -> Any:
         shot_variances=fields["spreads"],
         outline=fields["outline"],
         marks=fields["marks"],
+        log=ResultsLog(fields["log"]),
     )
 
 
 def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
-    options = engine.options
+    """Return what a file holds. Of the engine's other families it has only the logs."""
+    options, whole = engine.options, set(families)
+    retired = [*engine.registry.retired.values(), *(f.only_log() for f in engine.registry.all() if f not in whole)]
     training = options.training
     if callable(training.distribution):
         training = replace(training, distribution="uniform")
@@ -126,6 +132,7 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
         "validation": asdict(options.validation),
         "twirling": options.twirling,
         "amplifier": options.amplifier,
+        "target_std": options.target_std,
     } | ({"noise_factors": options.noise_factors} if options.has_noise_factors else {})
     return {
         "options": settings,
@@ -133,6 +140,7 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
         "has_folding_method": options.has_folding_method,
         "rounds": engine.dispatcher.requests,
         "families": families,
+        "retired": [family for family in retired if family.log.calls],
     }
 
 
@@ -170,9 +178,9 @@ def save(engine: Engine, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
     """Load an engine with no device. ``overrides`` supplies what a file does not hold: caps, store and factory."""
 
-    def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, dict[str, Family]]:
+    def unpack(content: Any) -> tuple[SurrogateOptions, str | None, int, list[dict[str, Family]]]:
         factory = content["options"].pop("extrapolator") if content["uses_factory"] else None
-        families = {family.key: family for family in content["families"]}
+        families = [{family.key: family for family in content.get(name, ())} for name in ("families", "retired")]
         saved = SurrogateOptions(**saved_options(content))
         upgrade(content["families"], saved)
         return saved, factory, int(content["rounds"]), families
@@ -191,5 +199,5 @@ def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
                 f"got {getattr(options, name)!r}. Leave that option out, or train a new estimator."
             )
     engine = Engine(options, options.seed)
-    engine.registry.families, engine.dispatcher.requests = families, requests
+    (engine.registry.families, engine.registry.retired), engine.dispatcher.requests = families, requests
     return engine

@@ -14,6 +14,7 @@ from ..circuits.folded import method_for
 from ..devices.base import Device
 from ..options import SurrogateOptions, shots_for
 from ..policy.family import Family
+from ..policy.results_log import ResultsLog
 from ..seeding import digest
 from ..surrogates.ridge import RidgeModel
 from .engine import Engine
@@ -37,8 +38,9 @@ def successor(
         _take_over_books(old, new, changed)
         for family in families.values() if adapts else ():
             _adapt(family, options, device)
+            family.log = ResultsLog() if "extrapolator" in changed else family.log
     if families is old.registry.families:
-        new.registry.lock = old.registry.lock
+        new.registry.lock, new.registry.retired = old.registry.lock, old.registry.retired
     elif left := {key: family for key, family in old.registry.families.items() if families.get(key) is not family}:
         old.shelf.get(before, lambda: left)
     new.registry.families, new.registry.device = families, device
@@ -52,7 +54,7 @@ def successor(
 
 def _take_over_books(old: Engine, new: Engine, changed: set[str]) -> None:
     new.ledger = new.dispatcher.ledger = old.ledger
-    new.minimizations, new.last_minimum = old.minimizations, old.last_minimum
+    new.minimizations, new.last_minimum, new.repeats = old.minimizations, old.last_minimum, old.repeats
     new.dispatcher.requests = old.dispatcher.requests
     if "store" not in changed:  # a new journal would replay this program's own results as if they were fresh
         new.dispatcher.journal = old.dispatcher.journal

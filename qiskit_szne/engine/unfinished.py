@@ -71,6 +71,6 @@ def _circuits(queries: Queries) -> list[object]:
 def _key(queries: Queries) -> str:
     parts: list[object] = []
     for family, query in queries:
-        parts += [family.key, query.precision, query.points, query.one_round]
+        parts += [family.key, query.precision, query.points, query.one_round, *query.targets.values()]
         parts += [part for item in query.items for part in (item.observable.key, item.points, item.rows)]
     return digest(*parts)

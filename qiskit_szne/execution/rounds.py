@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from itertools import accumulate
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from ..devices.base import Device
 from ..devices.memory import check_width, explained
@@ -23,7 +23,9 @@ from .cancellation import Cancellation
 from .collecting import Collector, Flight, Part, Readout
 from .ledger import Account, Cost, Ledger, still_expected, total_of
 from .packing import Job, Share, costs_of, cut, pack
+from .plan import Order
 from .sharing import submit_to
+from .splitting import Pieces
 
 Waiting = Callable[[], bool]
 """A function that tells whether the jobs that a paused round waits for have ended."""
@@ -45,6 +47,48 @@ class Books(Protocol):
     journal: Journal
     seed: int
     cancellation: Cancellation
+
+
+class Unsent(Protocol):
+    """An order, cut into pieces, of which some are ``missing``."""
+
+    @property
+    def order(self) -> Order: ...
+
+    @property
+    def pieces(self) -> Pieces: ...
+
+    @property
+    def missing(self) -> list[int]: ...
+
+
+P = TypeVar("P", bound=Unsent)
+
+
+def jobs_for(parts: Sequence[P], device: Device, limit: int, *, exact: bool) -> list[tuple[Job[P], list[Cost]]]:
+    """Return the missing runs as jobs, with the cost of each share.
+
+    Training takes just what its plan said: its runs are not resized, and its first calibration has its own job.
+    """
+    shares = []
+    training = any(part.order.request.training for part in parts)
+    for part in parts:
+        request, calibrates = part.pieces.request, part.order.calibrates
+        least = request.shots * (_LESS_TO_FIT if calibrates else 1)
+        most = request.shots * (1 if exact or training or calibrates else MORE_TO_FIT)
+        alone = request.output == "noise" or (calibrates and training and not part.order.renewal)
+        for members in cut(part.pieces, part.missing, device):
+            shares.append((Share(part, request, members, least, most), alone))
+
+    def packed(some: list[tuple[Share[P], bool]]) -> list[Job[P]]:
+        return pack(((Job.of(share, device), alone) for share, alone in some), device, limit)
+
+    jobs = packed(shares)
+    if any(share.owner.order.calibrates for job in jobs[1:] for share in job.shares):
+        # No result can be read before all calibrations have been.
+        count = sum(share.owner.order.calibrates for share, _ in shares)
+        jobs = packed(shares[:count]) + packed(shares[count:])
+    return [(job, costs_of(job.slices(), device)) for job in jobs]
 
 
 class Round:
@@ -112,29 +156,7 @@ class Round:
         return _have_ended([job for job in map(self._device.fetch, job_ids) if job is not None])
 
     def _packed(self, *, exact: bool) -> list[tuple[Job[Part], list[Cost]]]:
-        """Return the missing runs as jobs, with the cost of each share.
-
-        Training takes just what its plan said: its runs are not resized, and its first calibration has its own job.
-        """
-        device, shares = self._device, []
-        training = any(part.order.request.training for part in self._parts)
-        for part in self._parts:
-            request, calibrates = part.pieces.request, part.order.calibrates
-            least = request.shots * (_LESS_TO_FIT if calibrates else 1)
-            most = request.shots * (1 if exact or training or calibrates else MORE_TO_FIT)
-            alone = request.output == "noise" or (calibrates and training and not part.order.renewal)
-            for members in cut(part.pieces, part.missing, device):
-                shares.append((Share(part, request, members, least, most), alone))
-
-        def packed(some: list[tuple[Share[Part], bool]]) -> list[Job[Part]]:
-            return pack(((Job.of(share, device), alone) for share, alone in some), device, self._books.job_limit)
-
-        jobs = packed(shares)
-        if any(share.owner.order.calibrates for job in jobs[1:] for share in job.shares):
-            # No result can be read before all calibrations have been.
-            count = sum(share.owner.order.calibrates for share, _ in shares)
-            jobs = packed(shares[:count]) + packed(shares[count:])
-        return [(job, costs_of(job.slices(), device)) for job in jobs]
+        return jobs_for(self._parts, self._device, self._books.job_limit, exact=exact)
 
     def _jobs_to_send(self) -> list[tuple[Job[Part], list[Cost]]]:
         """Return jobs within the caps: with runs stretched to share jobs, else exact, else without optional parts."""

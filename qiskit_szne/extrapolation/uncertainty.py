@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,9 +36,9 @@ class Fault(IntEnum):
 class Uncertainty(NamedTuple):
     """An extrapolation's error: a value v, less the constant, has the variance ``relative × v² + absolute``."""
 
-    relative: float
-    absolute: float
-    fault: int
+    relative: Any
+    absolute: Any
+    fault: Any
 
 
 def uncertainty_of(fit: Extrapolation, coeffs: np.ndarray, lowest_factor: float) -> Uncertainty:

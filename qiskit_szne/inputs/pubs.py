@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -17,11 +17,15 @@ from qiskit.primitives.containers.sampler_pub import SamplerPub
 from ..options import check_precision
 from ..paulis import Observable
 from .observables import read_observables
+from .targets import spread_targets
 
 
 @dataclass(frozen=True)
 class Pub:
-    """One PUB. ``points`` is ``(count, parameters)``, in the order of ``circuit.parameters``."""
+    """One PUB. ``points`` is ``(count, parameters)``, in the order of ``circuit.parameters``.
+
+    ``targets`` has an error bar for each observable, if those take the place of the precision.
+    """
 
     circuit: QuantumCircuit
     observables: list[Observable]
@@ -30,6 +34,8 @@ class Pub:
     points_shape: tuple[int, ...]
     shape: tuple[int, ...]
     precision: float
+    has_precision: bool = False
+    targets: np.ndarray | None = None
 
     def indices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each value in flat order, the index of its point and the index of its observable."""
@@ -74,7 +80,16 @@ def read_pub(pub: Any, precision: float) -> Pub:
         ) from None
     points = points.reshape(math.prod(points_shape), points.shape[-1])
     precision = precision if own is None else check_precision(own)
-    return Pub(circuit, observables, observables_shape, points, points_shape, shape, precision)
+    return Pub(circuit, observables, observables_shape, points, points_shape, shape, precision, own is not None)
+
+
+def read_pubs(pubs: Iterable[Any], precision: float, target: Any) -> list[Pub]:
+    """Return the checked PUBs. Those with no precision of their own get ``precision``, and the ``target`` if any."""
+    read = [read_pub(pub, precision) for pub in pubs]
+    if target is None:
+        return read
+    targets = spread_targets(target, [len(pub.observables) for pub in read])
+    return [pub if pub.has_precision else replace(pub, targets=own) for pub, own in zip(read, targets, strict=True)]
 
 
 def _is_for_a_sampler(pub: Any) -> bool:

@@ -19,6 +19,7 @@ from ..shots.samples import CAUTIOUS_VARIANCE, Samples
 from ..shots.table import Table
 from ..surrogates.covariance import WeightCovariance
 from ..surrogates.design import TRIAL_POINTS, best_shares, peaks
+from ..surrogates.fitting import leaves_misfit
 from ..surrogates.prediction import RidgePredictor
 from ..surrogates.ridge import Block, Features, RidgeModel
 from .descent import Descent, least_descent
@@ -84,8 +85,13 @@ class Exploration:
         return cls(objective, blocks, x, pace, minima, levels, np.zeros((2, len(x))))
 
     def continued(self, table: Table, stored: int, rng: np.random.Generator) -> Exploration:
-        """Return the search after rows that were measured before it. The ``stored`` shots count against its own."""
-        now = replace(self._fitted(table)._fitted(table), done=1, spent=float(stored))
+        """Return the search after rows that were measured before it. The ``stored`` shots count against its own.
+
+        Earlier rounds that the ridge fits count towards its settling, so it may have converged before it buys any.
+        """
+        now, rounds = self._fitted(table)._fitted(table), len(table.holding(self.objective.observable.terms))
+        is_settled = rounds > _SETTLING and now.ridge is not None and not leaves_misfit(now.ridge.model)
+        now = replace(now, done=1 + _SETTLING * is_settled, spent=float(stored))
         for _ in range(_SETTLING):  # each pass starts from the minima of the last
             now = now._searched(rng)
         return now
@@ -116,6 +122,17 @@ class Exploration:
         if self.done and left < wanted / 8:  # what rounding has left of the last round is not worth a job
             return 0
         return left if left < 1.5 * wanted else wanted
+
+    def likely_rounds(self, left: float) -> list[float]:
+        """Return the shots of the rounds to expect. Each free parameter adds a regret of about 1/shots of the norm."""
+        objective, search, rounds = self.objective, self, list[float]()
+        enough = (
+            np.count_nonzero(objective.reach.band) * np.linalg.norm(objective.coeffs) / _REGRET / self.pace.tolerance
+        )
+        while (search.done <= _SETTLING or search.spent < enough) and (size := search.size(left - sum(rounds))):
+            rounds.append(size)
+            search = replace(search, done=search.done + 1, spent=search.spent + size)
+        return rounds
 
     def _fitted(self, table: Table) -> Exploration:
         """Return the search with the ridge of the table. A row counts by the variance that the last ridge expects."""

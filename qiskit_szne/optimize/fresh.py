@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from qiskit.primitives import PubResult
 
-from ..engine.marking import warn_of_faults
+from ..engine.marking import warn_of_faults, warn_of_missed_targets
 from ..engine.pub_groups import PubGroup
 from ..execution.needs import Steps
-from ..policy import deep_circuits, measuring
+from ..options import precision_for
+from ..policy import deep_circuits, measuring, recall, targets
 from ..policy.answers import Answers
 from ..policy.call import Call, Context, Pending
 from ..policy.query import price_of
@@ -29,7 +31,7 @@ class FreshEstimate:
     def __init__(self, context: Context, problem: Problem, point: np.ndarray) -> None:
         family, self._group = context.family, PubGroup(context.family, problem.precision)
         self._group.add(0, problem.pub, point[None])
-        query = self._group.query()
+        self.query = query = self._group.query()
         price = price_of(query, query.wanted, family, context.device)
         self._call = Call(family, context.options, context.prices, context.account, query, price)
 
@@ -37,11 +39,11 @@ class FreshEstimate:
         """Return the least and the most shots that the estimate takes, without the readout calibration."""
         call = self._call
         if call.options.strategy == "zne":
-            return call.price.shots, call.price.shots
+            return call.price.shots, round(call.price.shots * _TOP_UP ** bool(call.query.targets))
         sampler = AdaptiveSampler(call, call.query.points, call.query.wanted)
         first = sampler.allocator.cost(sampler.need(sampler.full()[None])).shots
         most = first if sampler.allocator.shot_variances is None else min(_TOP_UP * first, call.price.shots)
-        return first, max(first, math.ceil(most))
+        return first, max(first, math.ceil(_TOP_UP * first if call.query.targets else most))
 
     def measure(self, room: int, search: Search | None) -> Steps[PubResult]:
         """Measure the value within ``room`` shots. If those are too few for the precision, the error bar is wider."""
@@ -50,19 +52,27 @@ class FreshEstimate:
         room -= call.device.calibration(
             call.family.circuit, pending.unknown[0].observable.terms, call.query.shots
         ).shots
-        if self.shots()[0] <= room:
+        precision = None
+        if call.query.targets and self.shots()[0] <= room:
+            found, shots = yield from targets.reach_by_measuring(call)
+            precision = precision_for(shots)
+            call.price = price_of(replace(call.query, precision=precision), call.query.wanted, call.family, call.device)
+        elif self.shots()[0] <= room:
             found, _ = yield from measuring.measure(call, pending)
         else:
             each = max(math.floor(call.query.shots * room / call.price.shots), FEWEST_SHOTS)
             found, _ = yield from measuring.measure_evenly(
                 call, pending, call.family.circuit.whole_copies(each, call.query.shots)
             )
-        answers = Answers(1, call.family.factors, (yield from deep_circuits.reconsider(call, found)))
+        found = found if precision else (yield from deep_circuits.reconsider(call, found))
+        answers = Answers(1, call.family.factors, found, precision=precision)
         answers.uncertainty[0, 1] += self._missed_bend(search) ** 2
         call.account.ledger.answered(1, call.price)
-        result = self._group.results(answers, call.account.total.shots, call.options.extrapolator)[0]
-        warn_of_faults([answers])
-        return result
+        recall.log(call.family, call.query, answers)
+        values = self._group.values(call.query, answers, call.options.extrapolator)
+        warn_of_faults([values])
+        warn_of_missed_targets(targets.targets_of(call.query), values, online=True)
+        return self._group.results(answers, values, call.account.total.shots, call.options.extrapolator)[0]
 
     def _missed_bend(self, search: Search | None) -> float:
         """Return the error of the extrapolation on the search's own curves, which show a bend better than one point."""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from ..policy.space import Space
 from ..surrogates.prediction import RidgePredictor
 from .probes import LONGEST_STEP, Iterate, Objective
-from .space import Space
 
 Values = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """A function from ``(starts, parameters)`` points to their values and gradients."""

@@ -15,6 +15,7 @@ from ..paulis import Term
 from ..policy.allocator import Allocator
 from ..policy.call import Context
 from ..policy.noise_factors import may_tune, tune_to_errors
+from ..policy.space import Reach, Space
 from ..policy.structure import are_few, classify, whole_blocks
 from ..shots.rule import is_sure
 from ..surrogates.design import TRIAL_POINTS
@@ -27,14 +28,13 @@ from .fresh import FreshEstimate
 from .multistart import find_minima, scattered
 from .probes import Iterate, Objective, Pace, Search
 from .problem import Problem
-from .space import Reach, Space
 from .survey import Survey
 
 logger = logging.getLogger(__name__)
 
 _CEILING, _CEILING_PER_PARAMETER = 100, 2
 """The default budget is this many estimates at the precision, or this many per parameter if that is more."""
-_ROUNDS = 55
+ROUNDS = 55
 """A search has at most this many rounds. With the readout calibration and the final estimate, it fits 60 jobs."""
 _FINAL_SHARE = 0.25
 """At most this share of the budget is kept back for the final estimate, unless the least that it takes is more."""
@@ -91,7 +91,7 @@ class Setup:
         unit, markup = circuit.fixed_unit(shots), 1.0
         if unit and circuit.mitigation:
             unit = math.ceil(unit / _SMALLER_RUNS) if circuit.mitigation.splits else unit
-            markup = prices.in_units(circuit, _ROUNDS, unit, shots).shots / (_ROUNDS * unit)
+            markup = prices.in_units(circuit, ROUNDS, unit, shots).shots / (ROUNDS * unit)
         rest = circuit.error_budget.rate(observable.terms), len(circuit.layout), unit, prices.circuit_shots
         objective = Objective(observable, grouping, circuit.factors, space, reach, *rest)
         trained = _trained_minimum(context, problem, objective, start, rng)
@@ -122,7 +122,7 @@ class Setup:
 
     def search(self, shots: float, rng: np.random.Generator) -> Search:
         objective, problem = self.objective, self.problem
-        pace = Pace(shots, _ROUNDS, problem.accuracy * (_UNSEEN if problem.shots else 1), thrifty=problem.shots is None)
+        pace = Pace(shots, ROUNDS, problem.accuracy * (_UNSEEN if problem.shots else 1), thrifty=problem.shots is None)
         if self.features is not None and shots >= least_exploration(objective, self.features):
             logger.info("Minimising on a global surrogate.")
             return Exploration.of(objective, self.features, self.start, pace, rng)

@@ -14,11 +14,11 @@ from ..extrapolation.decay import USUAL_RATE
 from ..extrapolation.level_prior import LevelPrior
 from ..extrapolation.noise_factors import GENTLE
 from ..paulis import Observable
+from ..policy.space import Reach, Space
 from ..shots.grouping import Grouping
 from ..shots.levels import LevelPair
 from ..shots.samples import FEWEST_SHOTS, UNSEEN_SHOTS, Samples
 from ..shots.table import Table
-from .space import Reach, Space
 
 _LEAST_SHOTS = FEWEST_SHOTS // 2
 """A circuit takes at least this many shots. With fewer, the time to load the circuits would be much of the bill."""
@@ -150,6 +150,9 @@ class Search(Protocol):
 
     @property
     def levels(self) -> LevelPair: ...
+
+    @property
+    def pace(self) -> Pace: ...
 
     def curves(self, factors: np.ndarray) -> np.ndarray | None:
         """Return the ``(factors, terms)`` values at the best point, or None if the search has no such model."""

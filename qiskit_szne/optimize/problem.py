@@ -16,9 +16,12 @@ from ..engine.marking import foresee
 from ..execution.ledger import check_call_size
 from ..inputs.bounds import read_limits
 from ..inputs.pubs import Pub, check_circuit, read_pub
-from ..options import check_precision
+from ..inputs.targets import read_goal, spread_targets
+from ..options import precision_for
 from ..paulis import Observable
+from ..policy.targets import likely_shots
 from ..seeding import digest
+from ..shots.samples import FEWEST_SHOTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +40,18 @@ class Problem:
 
     @classmethod
     def of(
-        cls, engine: Engine, circuit: QuantumCircuit, observable: Any, x0: Any, shots: Any, bounds: Any, precision: Any
+        cls,
+        engine: Engine,
+        circuit: QuantumCircuit,
+        observable: Any,
+        x0: Any,
+        shots: Any,
+        bounds: Any,
+        precision: Any,
+        target_std: Any,
     ) -> Problem:
         device, count = engine.require_device("minimize"), check_circuit(circuit).num_parameters
-        precision = engine.options.default_precision if precision is None else check_precision(precision)
+        precision, target = read_goal(engine.options, precision, target_std)
         if not precision:
             raise ValueError("precision must be above 0 to minimize, got 0. Leave it out, or pass 1/sqrt(shots).")
         if not count:
@@ -56,6 +67,12 @@ class Problem:
         if len(pub.points) != 1:
             raise ValueError(f"x0 must be one point of {count} values, got {len(pub.points)} points. Pass the best.")
         pub = replace(pub, circuit=circuit.copy(), shape=(), observables_shape=(), points_shape=())
+        if target is not None and pub.observables[0].terms:
+            (targets,) = spread_targets(target, [1])
+            check_call_size(likely := math.ceil(likely_shots(pub.observables[0], targets[0])))
+            # The search is then as accurate as the target. A minimum is near an eigenstate, so its value takes as few.
+            precision = precision_for(max(likely // 4, FEWEST_SHOTS))
+            pub = replace(pub, precision=precision, targets=targets)
         limits, start = read_limits(bounds, circuit), None if x0 is None else pub.points[0]
         if start is not None and (outside := (start < limits[:, 0]) | (start > limits[:, 1])).any():
             i = int(outside.argmax())
@@ -76,7 +93,9 @@ class Problem:
             family.circuit.check(start[None, order])
         foresee(family, pub.observables, device)
         own = pub.observables[0]
-        key = digest(device.signature, family.key, order, own.key, own.constant, start, limits, shots, precision)
+        key = digest(
+            device.signature, family.key, order, own.key, own.constant, start, limits, shots, precision, target
+        )
         return cls(pub, order, None if start is None else start[order], limits[order], shots, key)
 
     @property

@@ -117,7 +117,9 @@ class Minimization:
                     if not self._contradicts_surrogate(found):
                         self.engine.minimizations += 1
                         return self.result(found)
-                self.progress = self.progress._replace(ended="")
+                if isinstance(search := self.progress.search, Exploration):
+                    search = replace(search, done=1)  # It has to settle on rounds of its own.
+                self.progress = self.progress._replace(search=search, ended="")
 
     def _report(self, callback: Callback | None) -> None:
         try:
@@ -126,7 +128,7 @@ class Minimization:
         except StopIteration:
             self.progress = self.progress._replace(ended=_STOPPED)
 
-    def _context(self) -> Context:
+    def context(self) -> Context:
         self.engine.require_device("minimize")
         family = self.engine.registry.find(self.setup.problem.pub.circuit)[0]
         return replace(self.engine.context(family), account=self.account)
@@ -148,7 +150,7 @@ class Minimization:
             raise
 
     def _round(self) -> None:
-        context = self._context()
+        context = self.context()
         self.account.upkeep_limit = 0  # drift in the readout hardly moves a minimum, so only the value needs a renewal
         if self.unfinished is not None:
             self._run(context, None)
@@ -167,13 +169,13 @@ class Minimization:
 
     def _measure(self, context: Context) -> None:
         setup, left = self.setup, self._left - self.setup.reserve(context)
-        search = self.progress.search or self._first_search(context, left)
+        search = self.progress.search or self.first_search(context, left)
         proposal = self._proposal(context, search, left)
         if proposal is None or not self._run(context, self._steps(context, search, proposal)):
             ended = _CONVERGED if search.converged else _SPENT if setup.problem.shots else _CEILING.format(setup.budget)
             self.progress = self.progress._replace(ended=ended)
 
-    def _first_search(self, context: Context, left: int) -> Search:
+    def first_search(self, context: Context, left: int) -> Search:
         """Choose the search. One on a global surrogate starts from the rows that the table has."""
         rng, terms = np.random.default_rng((self.seed, 0)), self.setup.problem.observable.terms
         search = self.setup.search(left / self.setup.markup, rng)
@@ -259,7 +261,7 @@ class Minimization:
         return self._left - self.account.upkeep.charged
 
     def _estimate(self) -> PubResult:
-        context, point = self._context(), self.setup.objective.space.wrapped(self.progress.best.x)
+        context, point = self.context(), self.setup.objective.space.wrapped(self.progress.best.x)
         room, estimate = self._room, FreshEstimate(context, self.setup.problem, point)
         spare = room - math.ceil(MORE_TO_FIT * estimate.shots()[0])
         self.account.upkeep_limit = min(self.setup.spare, self.account.upkeep.charged + spare)
@@ -271,8 +273,13 @@ class Minimization:
         return self._estimate()  # the noise had to be learnt anew, which has taken part of the room
 
     def _contradicts_surrogate(self, found: PubResult) -> bool:
+        """Return whether a minimum that took no round of its own is refuted by its fresh estimate."""
         best, problem = self.progress.best, self.setup.problem
-        if self.progress.ended != _KNOWN or self._left < 3 * self.setup.reserve(self._context()):
+        if (
+            self.progress.steps
+            or self.progress.ended not in (_KNOWN, _CONVERGED)
+            or self._left < 3 * self.setup.reserve(self.context())
+        ):
             return False
         missed = abs(found.data.evs - problem.observable.constant - best.value)
         return bool(missed > ALARM * math.hypot(found.data.stds, best.std))

@@ -19,7 +19,7 @@ from ..shots.rule import AIM, TOLERANCE
 from ..shots.variances import ShotVariances
 from .call import Context
 
-_LEAST_SHOTS = 256
+LEAST_SHOTS = 256
 """Shots stay equal if ZNE takes fewer than this per circuit, as too little is left to share out above the floor."""
 MOST_SHOTS = 10**9
 """Above this many shots per circuit all stay equal, and no caller is followed: rounding errors exceed shot noise."""
@@ -43,7 +43,7 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Allocator:
     """The shot allocation for some observables of one family. ``shots`` are conventional ZNE's per circuit.
 
-    With ``overlap`` a term may be read in several bases.
+    With ``overlap`` a term may be read in several bases. With ``even`` all circuits of a round take equal shots.
 
     Attributes:
         shared_out: False if every basis takes the same shots.
@@ -51,12 +51,18 @@ class Allocator:
     """
 
     def __init__(
-        self, context: Context, observables: Sequence[Observable], shots: int, *, overlap: bool = True
+        self,
+        context: Context,
+        observables: Sequence[Observable],
+        shots: int,
+        *,
+        overlap: bool = True,
+        even: bool = False,
     ) -> None:
         self.context, self.observables, self.shots = context, observables, shots
         self.family, self.prices, self.terms = context.family, context.device, all_terms(observables)
         twirls = self.family.circuit.gates.twirls
-        self.uneven = _LEAST_SHOTS <= shots <= MOST_SHOTS and not (twirls and twirls.number)
+        self.uneven = LEAST_SHOTS <= shots <= MOST_SHOTS and not (even or (twirls and twirls.number))
         self.shared_out = self.uneven and len(observables) <= _MOST_OBSERVABLES
         self.key = " ".join(observable.direction for observable in observables)
         self.grouping = usual = self.prices.grouping(self.terms)

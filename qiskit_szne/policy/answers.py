@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..execution.splitting import Size
 from ..extrapolation.uncertainty import Uncertainty
+from ..paulis import Observable
+from ..shots.measurement import Measurement
+from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.prediction import Prediction
+from ..surrogates.trained import GlobalPredictor
 
 
 class Method(IntEnum):
@@ -26,10 +30,34 @@ class Method(IntEnum):
 
 METHOD_NAMES = np.array([method.name.lower() for method in Method], dtype=object)
 SOURCES = np.array(["surrogate", "surrogate", "surrogate", "hybrid", "hybrid", "measured"])
+_LEVELS = 8
+"""A value's figures have its levels from this column on, and the value itself just before."""
+
+
+class Origin(NamedTuple):
+    """Where the values of an answer come from, which says how their errors are related to those of other values.
+
+    Attributes:
+        points, at: The values are those of the ``observable`` at ``points[at]``.
+        weights: The ``(levels, terms)`` weights of their extrapolation.
+        source: The predictor, or the samples that have those points as their rows. None if it is no longer at hand.
+    """
+
+    observable: Observable
+    points: np.ndarray
+    at: np.ndarray
+    weights: np.ndarray
+    source: GlobalPredictor | KrigingPredictor | Measurement | None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Origin:
+        """Nothing changes it, so a copy of the answers shares it."""
+        return self
 
 
 class Answer(NamedTuple):
     """Some values of a query, or a share of them, such as that of some terms or some levels.
+
+    The method, the time and the parts of the uncertainty are for all values alike, or arrays over them.
 
     Attributes:
         rows: The places of the values in the query.
@@ -41,13 +69,41 @@ class Answer(NamedTuple):
     """
 
     rows: np.ndarray
-    method: Method
+    method: Any
     estimate: Prediction
     uncertainty: Uncertainty
     forms: frozenset[str]
     factors: np.ndarray
-    taken_at: float
+    taken_at: Any
+    origin: Origin | None
     measured: np.ndarray | bool = False
+
+    @classmethod
+    def of_figures(cls, rows: np.ndarray, figures: np.ndarray, forms: frozenset[str], factors: np.ndarray) -> Answer:
+        """Return the answer that has these :meth:`Answers.figures`."""
+        method, taken_at, relative, absolute, fault, variances, readout, values = figures.T[:_LEVELS]
+        levels, level_variances, measured = np.hsplit(figures[:, _LEVELS:], 3)
+        estimate = Prediction(values, variances, readout, levels, level_variances)
+        uncertainty = Uncertainty(relative, absolute, fault)
+        return cls(rows, method.astype(np.int8), estimate, uncertainty, forms, factors, taken_at, None, measured > 0)
+
+    def where(self, keep: np.ndarray) -> Answer:
+        """Return the answer for the marked values."""
+
+        def kept(value: Any, axes: int = 1) -> Any:
+            return value[keep] if np.ndim(value) == axes else value
+
+        if keep.all():
+            return self
+        return self._replace(
+            rows=self.rows[keep],
+            method=kept(self.method),
+            estimate=self.estimate.where(keep),
+            uncertainty=Uncertainty(*map(kept, self.uncertainty)),
+            taken_at=kept(self.taken_at),
+            origin=self.origin and self.origin._replace(at=self.origin.at[keep]),
+            measured=kept(self.measured, 2),
+        )
 
 
 class Answers:
@@ -56,16 +112,26 @@ class Answers:
     Shares of one value add up. The attributes are those of an :class:`Answer` and its estimate, and these:
 
     Attributes:
+        found: The answers that they were made of.
         uncertainty: The ``(values, 3)`` uncertainty of the extrapolation, as the fields of :class:`Uncertainty`.
         baseline: The circuits that conventional ZNE would have run for the values, if any.
+        precision: The precision that they came to, if the query had targets in place of one.
         job_ids: The service's ids of the jobs that measured for the query.
     """
 
-    def __init__(self, size: int, factors: np.ndarray, found: Sequence[Answer] = (), baseline: Size | None = None):
-        self.factors, self.baseline = found[0].factors if found else factors, baseline
+    def __init__(
+        self,
+        size: int,
+        factors: np.ndarray,
+        found: Sequence[Answer] = (),
+        baseline: Size | None = None,
+        precision: float | None = None,
+    ) -> None:
+        self.found, self.factors = found, found[0].factors if found else factors
+        self.baseline, self.precision, levels = baseline, precision, len(self.factors)
         self.values, self.variances, self.readout = np.zeros((3, size))
-        self.levels, self.level_variances = np.zeros((2, size, len(factors)))
-        self.methods, self.measured = np.zeros(size, dtype=np.int8), np.zeros((size, len(factors)), dtype=bool)
+        self.levels, self.level_variances = np.zeros((2, size, levels))
+        self.methods, self.measured = np.zeros(size, dtype=np.int8), np.zeros((size, levels), dtype=bool)
         self.uncertainty, self.taken_at = np.zeros((size, 3)), np.full(size, np.inf)
         self.forms = frozenset[str]().union(*(answer.forms for answer in found))
         self.job_ids: tuple[str, ...] = ()
@@ -78,6 +144,22 @@ class Answers:
             self.measured[rows] |= answer.measured
             self.taken_at[rows] = np.minimum(self.taken_at[rows], answer.taken_at)
             # The curves of different terms err alike, so their errors add up in step.
-            both = np.maximum(self.uncertainty[rows], [relative, 0, fault])
-            both[:, 1] = (np.sqrt(both[:, 1]) + np.sqrt(absolute)) ** 2
-            self.uncertainty[rows] = both
+            known = self.uncertainty[rows].T
+            both = np.maximum(known[0], relative), (np.sqrt(known[1]) + np.sqrt(absolute)) ** 2
+            self.uncertainty[rows] = np.transpose([*both, np.maximum(known[2], fault)])
+
+    def figures(self, rows: np.ndarray) -> np.ndarray:
+        """Return all that is known of some values, as one row of numbers for each. Saved models hold these rows."""
+        first = self.methods, self.taken_at, self.uncertainty, self.variances, self.readout, self.values
+        return np.column_stack([each[rows] for each in (*first, self.levels, self.level_variances, self.measured)])
+
+    @staticmethod
+    def method_of(figures: np.ndarray) -> Method:
+        return Method(int(figures[0]))
+
+    @staticmethod
+    def moved(figures: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Return one value's figures for each row of ``changes``, which are to the value and then to its levels."""
+        moved = np.tile(figures, (len(changes), 1))
+        moved[:, _LEVELS - 1 : _LEVELS - 1 + changes.shape[1]] += changes
+        return moved

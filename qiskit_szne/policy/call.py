@@ -144,3 +144,5 @@ class Call(Context):
 
 
 Route = Callable[[Call, Pending], Steps[Reply]]
+Solver = Callable[[Query], Steps[list[Answer]]]
+"""A function that passes a query through the routes."""

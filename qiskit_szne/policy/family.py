@@ -19,7 +19,7 @@ from ..paulis import Term
 from ..shots.levels import LevelChoice, LevelShares
 from ..shots.recent_decay import DecayPool
 from ..shots.samples import Provenance, Samples
-from ..shots.table import Table
+from ..shots.table import GIVEN, Table
 from ..shots.variances import ShotVariances
 from ..surrogates.analysis import Analysis
 from ..surrogates.design import LEADING
@@ -27,6 +27,7 @@ from ..surrogates.spot_checks import SpotChecks
 from ..surrogates.trail import Trail
 from ..surrogates.training_runs import TrainingRuns
 from .earlier_models import Track
+from .results_log import ResultsLog
 
 WARM_UP = 3
 """The first forecast waits for this many samples of several levels, the fewest that show how the decay varies."""
@@ -97,6 +98,7 @@ class Family:
     shot_variances: dict[str, ShotVariances] = field(default_factory=dict)
     outline: Outline | None = None
     marks: dict[Term, tuple[int, float]] = field(default_factory=dict)
+    log: ResultsLog = field(default_factory=ResultsLog)
 
     @property
     def factors(self) -> np.ndarray:
@@ -114,9 +116,20 @@ class Family:
         return bool(self.training.runs or self.table.batches or self.tracks)
 
     @property
+    def is_given(self) -> bool:
+        """Whether the table has rows that the user brought."""
+        return any(batch.purpose == GIVEN for batch in self.table.batches)
+
+    def only_log(self) -> Family:
+        """Return a family that gives back the values in this one's log, and holds nothing else of any size."""
+        preparation = Preparation(self.factors, self.preparation.amplification)
+        parts = self.key, self.num_parameters, self.seed, preparation
+        return Family(*parts, outline=self.outline, marks=self.marks, log=self.log)
+
+    @property
     def provenance(self) -> Provenance | None:
-        """The device that the latest samples came from."""
-        if self.table.batches:
+        """The device that the latest samples came from. Given ones name none."""
+        if self.table.batches and self.table.batches[-1].purpose != GIVEN:
             return self.table.batches[-1].provenance
         return next((track.provenance for track in self.tracks.values()), None)
 

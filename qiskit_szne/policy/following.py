@@ -36,7 +36,7 @@ from .sampling import FIRST_POINTS, AdaptiveSampler, Sampled, expecting
 
 logger = logging.getLogger(__name__)
 
-_MOST_ROUNDS = 5
+MOST_ROUNDS = 5
 """Many points get at most this many further rounds before those still unsure are measured in full. A few get one."""
 
 
@@ -231,7 +231,7 @@ def _first_order(forecasts: Forecasts, unsure: np.ndarray) -> tuple[np.ndarray, 
 def _next_order(forecasts: Forecasts, left: np.ndarray, had: np.ndarray, number: int) -> _Order:
     """Return a further round for the points ``left``, which have ``had`` some shares. In the end all are full."""
     call, nothing = forecasts.call, np.zeros(had.shape)
-    if number <= (_MOST_ROUNDS if left.sum() > WARM_UP else 1):
+    if number <= (MOST_ROUNDS if left.sum() > WARM_UP else 1):
         lacking = forecasts.shortfall(left)
         full = np.isinf(lacking).any(axis=1) | (left & (left.sum() <= WARM_UP) & (had + lacking > 1).any(axis=1))
         lacking[full] = 0

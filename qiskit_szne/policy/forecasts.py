@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..paulis import Observable
 from ..shots.rule import AIM, LEAST_SHARE, is_sure, levelled
 from ..surrogates.design import LEADING, spread_efforts
 from ..surrogates.prediction import Prediction, RidgePredictor
-from .answers import Answer, Method
+from .answers import Answer, Method, Origin
 from .call import Call
 from .family import WARM_UP
 from .posterior import Posterior, Predictor
@@ -21,11 +21,22 @@ from .query import Item
 
 
 def answer_of(
-    item: Item, method: Method, estimate: Prediction, curves: Extrapolation, factors: np.ndarray, taken_at: float
+    item: Item,
+    method: Method,
+    estimate: Prediction,
+    curves: Extrapolation,
+    factors: np.ndarray,
+    taken_at: float,
+    points: np.ndarray,
+    source: Any,
 ) -> Answer:
-    """Return the item's estimate with the uncertainty of the ``curves`` by which its terms were extrapolated."""
-    uncertainty = uncertainty_of(curves, item.observable.coeffs, factors[0])
-    return Answer(item.rows, method, estimate, uncertainty, frozenset(curves.forms.tolist()), factors, taken_at)
+    """Return the item's estimate with the uncertainty of the ``curves`` by which its terms were extrapolated.
+
+    The item counts its points among ``points``, and ``source`` is that of the answer's :class:`Origin`.
+    """
+    uncertainty, forms = uncertainty_of(curves, item.observable.coeffs, factors[0]), frozenset(curves.forms.tolist())
+    origin = Origin(item.observable, points, item.points, curves.weights, source)
+    return Answer(item.rows, method, estimate, uncertainty, forms, factors, taken_at, origin)
 
 
 class Forecast(NamedTuple):
@@ -58,12 +69,21 @@ class Forecasts:
         relative = [part.zne / _size(part.item.observable) for part in self.parts]
         self._mean = np.concatenate(relative).mean() if relative else 0.0
 
-    def allowed(self, observable: Observable, zne: np.ndarray) -> np.ndarray:
-        """Return the variances to aim for, where conventional ZNE has these."""
+    def allowed(self, part: Forecast) -> np.ndarray:
+        """Return the variances to aim for in a part's values."""
+        if (limits := self.call.query.limits) is not None:
+            return limits[part.item.rows] / AIM
+        return levelled(part.zne, self._mean * _size(part.item.observable))
+
+    def allowed_elsewhere(self, observable: Observable, zne: np.ndarray) -> np.ndarray:
+        """Return the variances to aim for at other points, where conventional ZNE has these."""
+        if self.call.query.limits is not None:
+            own = next(part for part in self.parts if part.item.observable.key == observable.key)
+            return np.full(len(zne), self.allowed(own).mean())
         return levelled(zne, self._mean * _size(observable))
 
     def _ratios(self, part: Forecast) -> np.ndarray:
-        return part.prediction.variances / self.allowed(part.item.observable, part.zne)
+        return part.prediction.variances / self.allowed(part)
 
     def sure(self) -> np.ndarray:
         """Return a mask of the points at which every value may be answered."""
@@ -91,7 +111,7 @@ class Forecasts:
     def _lacking(self, part: Forecast, rows: np.ndarray) -> np.ndarray:
         """Return the shares for some of a part's values. Where a few points would fix all, only those take shots."""
         call, predictor, points = self.call, part.predictor, self.points[part.item.points[rows]]
-        limits, levels = AIM * self.allowed(part.item.observable, part.zne[rows]), np.ones(len(self.family.factors))
+        limits, levels = AIM * self.allowed(part)[rows], np.ones(len(self.family.factors))
         if not isinstance(predictor, RidgePredictor):
             # Shots are rounded up to whole circuits, so that a rerun's rounding errors do not change them.
             lowest = np.ceil(predictor.lowest_shots(points, limits) / LEAST_UNIT) * LEAST_UNIT / call.query.shots
@@ -121,7 +141,7 @@ class Forecasts:
             for item, predictor, prediction, _ in self.parts if (wanted & where).any() else ():
                 if (own := (wanted & where)[item.points]).any():
                     rest = predictor.extrapolation, self.family.factors, self.posterior.taken_at(item.observable.terms)
-                    answer = answer_of(item.where(own), method, prediction.where(own), *rest)
+                    answer = answer_of(item.where(own), method, prediction.where(own), *rest, self.points, predictor)
                     found.append(answer._replace(measured=measured[item.points[own]]))
         return found
 

@@ -123,7 +123,7 @@ class _Planner:
         return ridge.zne_variances(points) / self._call.query.shots
 
     def _outlook(self, ridge: RidgePredictor) -> _Outlook:
-        allowed = self._forecasts.allowed(ridge.observable, self._zne(ridge, self._targets))
+        allowed = self._forecasts.allowed_elsewhere(ridge.observable, self._zne(ridge, self._targets))
         return _Outlook(ridge, ridge.predict(self._targets).variances / (AIM * allowed))
 
     def shots(self, shares: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from ..shots.samples import MOST_ENTRIES
 from ..shots.table import CALL, MOST_ROWS
 from ..surrogates.prediction import Prediction
 from ..worker import Sequel
-from .answers import Answer, Method
+from .answers import Answer, Method, Origin
 from .call import Call, FailedLevels, Pending, Reply
 from .forecasts import answer_of
 from .query import Item, bases_of, sizes_of, terms_of
@@ -135,6 +135,8 @@ def _extrapolate(call: Call, samples: Measurement, items: list[Item]) -> list[An
 
 def _why(call: Call, pending: Pending) -> str:
     training, precision = call.family.training, call.query.precision
+    if call.family.is_given:
+        return "the given measurements do not hold its Pauli terms, or cannot be carried to its point"
     if not training.surrogates:
         return "no global surrogate was trained for this circuit"
     if pending.outside:
@@ -185,13 +187,15 @@ def extrapolated(samples: Measurement, item: Item, fit: Extrapolation, factors: 
     """Return the item's values by conventional ZNE. ``fit`` is for all terms of the samples."""
     own = fit.select(positions(item.observable.terms, samples.terms))
     estimate = _estimate(samples, item, own.weights, np.ones(len(factors), dtype=bool))
-    return answer_of(item, Method.ZNE, estimate, own, factors, samples.taken_at)._replace(measured=True)
+    answer = answer_of(item, Method.ZNE, estimate, own, factors, samples.taken_at, samples.points, samples)
+    return answer._replace(measured=True)
 
 
 def _failed_share(samples: Measurement, item: Item, failed: FailedLevels) -> Answer:
     """Return the measured levels' share. The surrogate's share holds the errors of the readout and of the curves."""
     estimate = _estimate(samples, item, failed.weights, failed.levels)._replace(readout=np.zeros(len(item.rows)))
-    rest = Uncertainty(0, 0, 0), frozenset[str](), failed.surrogate.factors, samples.taken_at, failed.levels
+    origin = Origin(item.observable, samples.points, item.points, failed.weights * failed.levels[:, None], samples)
+    rest = Uncertainty(0, 0, 0), frozenset[str](), failed.surrogate.factors, samples.taken_at, origin, failed.levels
     return Answer(item.rows, Method.LEVELS, estimate, *rest)
 
 

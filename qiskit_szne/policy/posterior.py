@@ -159,7 +159,8 @@ class Posterior:
         seen = samples.shots > 0
         pairs = (seen[:, 0] & seen[:, min(1, seen.shape[1] - 1) :].any(axis=1)).sum(axis=0)
         borrowed = self._family.decay.data(self.terms, seen.shape[1]).count.round()
-        return np.asarray(seen.all(axis=1).any(axis=0) & (np.maximum(pairs, borrowed) >= WARM_UP))
+        enough = 1 if self._family.is_given else WARM_UP  # Given rows may be all that there will ever be.
+        return np.asarray(seen.all(axis=1).any(axis=0) & (np.maximum(pairs, borrowed) >= enough))
 
     def _correlations(self, observable: Observable) -> np.ndarray:
         return np.concatenate([batch.correlations(observable) for batch in self._table.batches])
@@ -238,13 +239,19 @@ class Posterior:
         terms, circuit = all_terms(observables), family.preparation.circuit
         samples, curves = everything.select(self._columns(terms)), self.recent_fit.select(self._columns(terms))
         correlations = np.stack([self._correlations(each) for each in observables], axis=2)
+        if family.is_given:  # Nothing says how given terms are correlated, so they count as fully so.
+            worst = [each.bound**2 / (each.coeffs @ each.coeffs) for each in observables]
+            correlations = np.where(np.isnan(correlations), np.array(worst)[:, None], correlations)
         usable = samples.shots[:, 0].all(axis=1) & ~np.isnan(correlations[:, 0]).any(axis=(1, 2))
         (rows,), kernels = np.nonzero(usable), family.analysis.kernels
         if (new := [each for each in observables if each.direction not in kernels]) and circuit is not None:
-            kernels.update(zip((each.direction for each in new), map(list, _kernels(circuit, new)), strict=True))
-        if not samples.complete[rows].any() or not all(each.direction in kernels for each in observables):
+            kernels.update(zip((each.direction for each in new), map(list, kernels_of(circuit, new)), strict=True))
+        # With no circuit at hand, a new sum takes the kernels of its terms.
+        by_term = (Observable((term,), np.ones(1)) for each in new if circuit is None for term in each.terms)
+        own = [kernels.get(each.direction) for each in (*(o for o in observables if o.direction in kernels), *by_term)]
+        if not samples.complete[rows].any() or None in own:
             return {}
-        shares, powers = (np.max([kernels[each.direction][i] for each in observables], axis=0) for i in range(2))
+        shares, powers = (np.max([each[i] for each in own if each], axis=0) for i in range(2))
         rows = np.union1d(rows[-RECENT_ROWS:], rows[samples.complete[rows]][-FULL_ROWS:])
         forms = family.circuit.form.angles if family.analysis.angles is None else family.analysis.angles
         seen_at = [evaluate(forms, b.samples.points) if b.angles is None else b.angles for b in self._table.batches]
@@ -269,7 +276,7 @@ class Posterior:
         return {number: KrigingPredictor(process, i, curves.select(columns[i])) for i, number in enumerate(numbers)}
 
 
-def _kernels(circuit: FoldedCircuit, observables: Sequence[Observable]) -> Iterator[Kernel]:
+def kernels_of(circuit: FoldedCircuit, observables: Sequence[Observable]) -> Iterator[Kernel]:
     """Yield each observable's kernel, which weighs an angle by the share of the observable that it can reach."""
     form = circuit.form
     everything = Counter(rotation.angle for rotation in form.rotations if rotation.angle is not None)

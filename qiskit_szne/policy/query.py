@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,8 @@ class Query:
     """A request for ``size`` values at ``(points, parameters)`` points, with parameters in the family's order.
 
     ``relatives`` are families to learn from. ``before``, if any, is the one that this family replaces, and is first.
-    With ``one_round`` all that it needs is measured at once.
+    With ``one_round`` all that it needs is measured at once. ``targets`` has the error bars that take the place of the
+    precision, by the observable's key, and ``limits`` the variance that each value may have on the way there.
     """
 
     points: np.ndarray
@@ -42,6 +43,8 @@ class Query:
     relatives: Sequence[Family] = ()
     before: Family | None = None
     one_round: bool = False
+    targets: Mapping[str, float] = field(default_factory=dict)
+    limits: np.ndarray | None = None
 
     @property
     def shots(self) -> int:

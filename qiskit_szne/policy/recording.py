@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..circuits.angles import evaluate
+from ..errors import warn
 from ..execution.needs import Expectations, Need, Steps
 from ..execution.stored import StoredRound, with_round
 from ..paulis import Observable, Term
@@ -41,6 +42,8 @@ def batch_of(context: Context, measured: Measurement, purpose: str, observables:
 
 def note_drift(context: Context, seen_at: float) -> None:
     """Drop the family's samples, as rows that arrived at ``seen_at`` contradict them. A store's are not read again."""
+    if context.family.is_given:
+        warn("The device disagrees with the given measurements of a circuit, which are no longer used.")
     context.family.forget_recent()
     context.device.note_drift(context.family.key, seen_at)
 

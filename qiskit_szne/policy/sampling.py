@@ -66,14 +66,14 @@ class AdaptiveSampler:
     Masks are over those points, and shots are equivalent shots, given as shares of conventional ZNE's.
     """
 
-    def __init__(self, call: Call, points: np.ndarray, items: Sequence[Item]) -> None:
+    def __init__(self, call: Call, points: np.ndarray, items: Sequence[Item], *, even: bool = False) -> None:
         self.call, self.points, self.terms = call, points, terms_of(items)
         observables = list({item.observable.key: item.observable for item in items}.values())
         number = {observable.key: i for i, observable in enumerate(observables)}
         self.asked = np.zeros((len(points), len(observables)), dtype=bool)
         for item in items:
             self.asked[item.points, number[item.observable.key]] = True
-        self.allocator = allocator = Allocator(call, observables, call.query.shots)
+        self.allocator = allocator = Allocator(call, observables, call.query.shots, even=even)
         self.plan = call.family.level_shares(call.options.extrapolator, self.terms, allocator.sizes, call.query.shots)
         if not allocator.uneven:
             self.plan = LevelShares(np.ones(len(call.family.factors)), self.plan.zne, self.plan.zne)

@@ -7,28 +7,42 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
 from ..execution.needs import Steps
 from ..execution.prices import price
 from ..execution.splitting import Size
-from . import deep_circuits, following, measuring, one_round, revalidation, training, warm_start
-from .answers import METHOD_NAMES, Answers
-from .call import Call, Context, Pending, Route
+from ..options import precision_for
+from . import (
+    deep_circuits,
+    following,
+    given,
+    measuring,
+    one_round,
+    recall,
+    revalidation,
+    targets,
+    tiny_steps,
+    training,
+    warm_start,
+)
+from .answers import METHOD_NAMES, Answer, Answers
+from .call import Call, Context, Pending, Reply, Route
 from .overhead import find_overhead
-from .query import Query, terms_of, zne_size
+from .query import Query, price_of, terms_of, zne_size
 from .recording import with_stored_rows
 
 logger = logging.getLogger(__name__)
 
-_GLOBAL = (revalidation.revalidate, warm_start.inherit, deep_circuits.suit_to_decay, training.train)
+_GLOBAL = (revalidation.revalidate, given.use_given, warm_start.inherit, deep_circuits.suit_to_decay, training.train)
 ROUTES: dict[str, tuple[Route, ...]] = {
     "auto": (*_GLOBAL, following.follow, measuring.measure),
     "surrogate": (*_GLOBAL, measuring.measure),
-    "zne": (measuring.measure,),
+    "zne": (given.use_given, measuring.measure),
 }
-_MOST_OVER_ZNE = 2
+MOST_OVER_ZNE = 2
 """``"auto"`` promises to spend at most this many times conventional ZNE's shots, even if all learning fails."""
 
 
@@ -47,32 +61,67 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         query.precision,
         query.points,
         *(i.observable.key for i in query.items),
+        *query.targets.values(),
     )
     try:
         with nullcontext(float) if prices is None else prices.decisions(account, name) as as_before:
-            begin = partial(_by_routes, context, query, before, as_before)
+            begin = partial(_answer, context, query, before, as_before)
             answers = yield from begin() if query.one_round else with_stored_rows(context, begin)
     finally:
         spending.spent += account.charged - before
     # Conventional ZNE calibrates the readout too.
     spending.baseline += price(prices, cast(Size, answers.baseline)).shots + account.calibration.shots
+    if prices is not None:
+        recall.log(family, query, answers)
     if logger.isEnabledFor(logging.INFO):
         logger.info("Answered %s for %d shots.", dict(Counter(METHOD_NAMES[answers.methods])), account.charged)
     return answers
 
 
-def _by_routes(context: Context, query: Query, before: int, as_before: Callable[[float], float]) -> Steps[Answers]:
-    """Pass the values through the routes. ``before`` is what the account had been charged when the query began."""
-    family, strategy, found, pending = context.family, context.options.strategy, [], Pending(query.wanted, [], [])
-    baseline = zne_size(query, pending.unknown, family, context.prices)
-    zne_cost, spending = price(context.prices, baseline), family.spending
-    limit = _MOST_OVER_ZNE * (spending.baseline + zne_cost.shots) - spending.spent if strategy == "auto" else math.inf
-    parts = family, context.options, context.prices, context.account, query, zne_cost, limit + before
-    call = Call(*parts, as_before=as_before, shares_jobs=context.shares_jobs)
-    for route in (one_round.measure_at_once,) if query.one_round else ROUTES[strategy]:
+def _answer(context: Context, query: Query, before: int, as_before: Callable[[float], float]) -> Steps[Answers]:
+    """Answer the query. ``before`` is what the account had been charged when it began."""
+    family, reached = context.family, list[int]()
+
+    def by_routes(own: Query) -> Steps[list[Answer]]:
+        # Each pass towards a target has the limit of a call at its own precision.
+        return _by_routes(_call(context, own, context.account.charged if query.targets else before, as_before))
+
+    def to_targets(own: Query) -> Steps[list[Answer]]:
+        found, shots = yield from targets.reach(
+            replace(_call(context, own, before, as_before), limit=math.inf), by_routes
+        )
+        reached.append(shots)
+        return found
+
+    call, baseline = _call(context, query, before, as_before), zne_size(query, query.wanted, family, context.prices)
+    if query.targets and not call.online:
+        call.query = replace(query, limits=targets.targets_of(query) ** 2)
+    if query.one_round or not call.online:
+        found = yield from _by_routes(call)
+    else:
+        found = yield from tiny_steps.answer_by_slopes(call, to_targets if query.targets else by_routes)
+    if query.targets and (reached or family.log.calls):
+        query = replace(query, precision=precision_for(max(reached)) if reached else family.log.calls[-1].precision)
+        baseline = zne_size(query, query.wanted, family, context.prices)
+    return Answers(query.size, family.factors, found, baseline, query.precision if query.targets else None)
+
+
+def _call(context: Context, query: Query, before: int, as_before: Callable[[float], float]) -> Call:
+    family, spending = context.family, context.family.spending
+    cost = price_of(query, query.wanted, family, context.prices)
+    limit: float = MOST_OVER_ZNE * (spending.baseline + cost.shots) - spending.spent + before
+    parts = family, context.options, context.prices, context.account, query, cost
+    limit = limit if context.options.strategy == "auto" else math.inf
+    return Call(*parts, limit, as_before, shares_jobs=context.shares_jobs)
+
+
+def _by_routes(call: Call) -> Steps[list[Answer]]:
+    """Pass the values through the routes."""
+    found, pending = Reply([], Pending(call.query.wanted, [], []))
+    if call.prices is None:
+        found, pending = recall.recall(call, pending)
+    for route in (one_round.measure_at_once,) if call.query.one_round else ROUTES[call.options.strategy]:
         if any(pending):
             answers, pending = yield from route(call, pending)
             found += answers
-    if not query.one_round:
-        found = yield from deep_circuits.reconsider(call, found)
-    return Answers(query.size, family.factors, found, baseline)
+    return found if call.query.one_round else (yield from deep_circuits.reconsider(call, found))

@@ -26,7 +26,7 @@ from .structure import domain_of, known_classes
 
 AnyTrainer = RidgeTrainer | ShadowTrainer
 
-_MOSTLY = 0.05
+MOSTLY = 0.05
 """Training goes on if more than this share of the trial points would have to be measured."""
 
 TRAINED = "the surrogates are trained already"
@@ -68,7 +68,7 @@ def _is_too_rough(training: TrainingRuns, surrogate: GlobalSurrogate, observable
         )
         predictor = surrogate.predictor(observable, levels)
         zne = zne_variance(predictor, precision)
-        return bool(np.mean(~is_sure(predictor.predict(points).variances, zne)) > _MOSTLY)
+        return bool(np.mean(~is_sure(predictor.predict(points).variances, zne)) > MOSTLY)
 
     usable = surrogate.threshold is None and surrogate.verdict(precision).passed.any()
     return bool(usable) and training.notes.get(("rough", surrogate, observable.key, precision), judge)

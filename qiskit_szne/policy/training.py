@@ -14,7 +14,7 @@ import numpy as np
 from ..errors import PointsRefused
 from ..execution.needs import Steps
 from ..paulis import hash_terms
-from ..shots.rule import is_sure, levelled
+from ..shots.rule import AIM, is_sure, levelled
 from ..surrogates.prediction import Prediction
 from ..surrogates.trained import GlobalPredictor, GlobalSurrogate, zne_variance
 from .allocator import Allocator
@@ -61,10 +61,12 @@ def trained_answers(call: Call, pending: Pending, *, whole: bool = False) -> Rep
         estimates = [predictor.predict(points) for predictor in predictors]
         inside = np.logical_and.reduce([each.domain.contains(points) for each, _ in parts])
         allowed = sum(_allowed(call, each, own, points) for (each, _), own in zip(parts, predictors, strict=True))
+        if call.query.limits is not None:
+            allowed = call.query.limits[item.rows] / AIM
         good = inside & is_sure(sum(estimate.variances for estimate in estimates), allowed)
         for (surrogate, own), levels, predictor, estimate in zip(parts, passed, predictors, estimates, strict=True):
             if len((share := item.where(good)._replace(observable=own)).rows):
-                rest = predictor.extrapolation, surrogate.factors, surrogate.trained_at
+                rest = predictor.extrapolation, surrogate.factors, surrogate.trained_at, call.query.points, predictor
                 answers.append(answer_of(share, Method.GLOBAL, _at_levels(estimate.where(good), levels), *rest))
                 if not levels.all():
                     left.partial.append(FailedLevels(share, ~levels, predictor.extrapolation.weights, surrogate))

@@ -9,10 +9,11 @@ from typing import Any
 from qiskit import QuantumCircuit
 from qiskit_ibm_runtime import executor_estimator, options_models
 
-from ..engine import saving
+from ..engine import importing, saving
 from ..engine.succession import successor
 from ..estimator import SurrogateEstimator
 from ..hints import SETTABLE
+from ..options import SurrogateOptions
 from .job import RuntimeJob
 from .options import OWN, EstimatorOptions, coerce, frozen
 from .results import as_runtimes
@@ -110,12 +111,18 @@ class EstimatorV2(SurrogateEstimator):
         return executor_estimator.EstimatorV2(self._mode, options_models.EstimatorOptions(**theirs))
 
     def run(
-        self, pubs: Iterable[Any], *, precision: float | None = None, one_round: bool = False, dry_run: bool = False
+        self,
+        pubs: Iterable[Any],
+        *,
+        precision: float | None = None,
+        target_std: Any = None,
+        one_round: bool = False,
+        dry_run: bool = False,
     ) -> RuntimeJob:
         """Estimate expectation values, as :meth:`.SurrogateEstimator.run` does.
 
         Args:
-            pubs, precision, one_round: As there. Circuits may be transpiled or not.
+            pubs, precision, target_std, one_round: As there. Circuits may be transpiled or not.
             dry_run: It is refused, since what a call sends depends on what it measures.
 
         Returns:
@@ -132,14 +139,16 @@ class EstimatorV2(SurrogateEstimator):
         if dry_run:
             raise ValueError(
                 "dry_run=True cannot be honoured, since what a call sends depends on what it measures. "
-                "estimator.plan(circuit, observables) gives the costs without spending anything."
+                "estimator.plan(pubs) gives the costs without spending anything."
             )
-        call = self._call(pubs, precision, one_round)
+        call = self._call(pubs, precision, target_std, one_round)
         without = dict.fromkeys(OWN, True) | dict.fromkeys(("resilience", "simulator"), {"layer_noise_model"})
         options = self._options.model_dump(exclude=without)
         aim = self._engine.options.default_precision if precision is None else float(precision)
         tags = list(self._options.environment.job_tags)
-        return RuntimeJob(as_runtimes(call.steps(), call.pubs, options, aim), self._engine, self._worker, tags)
+        return RuntimeJob(
+            as_runtimes(call.steps(), call.pubs, options, aim), self._engine, self._worker, tags, call.errors
+        )
 
     def _refresh(self, keep: QuantumCircuit | None = None) -> None:
         """Catch up with the options too."""
@@ -169,6 +178,11 @@ class EstimatorV2(SurrogateEstimator):
         twin = super().__deepcopy__(memo)
         vars(twin)["_options"].executor = self._options.executor
         return twin
+
+    def _options_at(self, options: Any, factors: tuple[float, ...]) -> SurrogateOptions:
+        self._options = coerce(options).model_copy()
+        self._options.noise_factors = importing.at_factors(frozen(self._options), factors).noise_factors
+        return frozen(self._options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         self._refresh()

@@ -13,6 +13,7 @@ from qiskit_ibm_runtime.exceptions import RuntimeInvalidStateError, RuntimeJobTi
 
 from ..devices.submitted import charge_of
 from ..engine.engine import Engine
+from ..engine.joint_errors import JointErrors
 from ..job import SurrogateJob
 from ..worker import Pausable, Worker
 
@@ -43,10 +44,12 @@ class RuntimeJob(SurrogateJob):
     _timeout_error, _cancelled_error = _Timeout, _Cancelled
     _device: Any = None
 
-    def __init__(self, steps: Pausable[PrimitiveResult], engine: Engine, worker: Worker, tags: list[str]) -> None:
+    def __init__(
+        self, steps: Pausable[PrimitiveResult], engine: Engine, worker: Worker, tags: list[str], errors: JointErrors
+    ) -> None:
         self._device, self.tags, self._times = engine.device, tags, {"created": datetime.now(UTC)}
         self.session_id = getattr(getattr(engine.device, "session", None), "session_id", None)
-        super().__init__(self._timed(steps), partial(setattr, engine.dispatcher, "cancellation"), worker)
+        super().__init__(self._timed(steps), partial(setattr, engine.dispatcher, "cancellation"), worker, errors.parts)
 
     def __getstate__(self) -> Any:
         """A copy has neither the backend nor the account."""

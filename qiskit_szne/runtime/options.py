@@ -22,6 +22,7 @@ class EstimatorOptions(options_models.EstimatorOptions):
             :class:`~.SurrogateOptions`. None leaves one at its default.
         noise_factors, extrapolator, amplifier, folding, pea, surrogate, training, validation, readout_mitigation: The
             same.
+        target_std: The same. It takes the place of ``default_shots`` and ``default_precision``.
 
     Raises:
         ValueError: If a name is unknown, or one of Runtime's options is out of range. Ours are checked when used.
@@ -53,6 +54,7 @@ class EstimatorOptions(options_models.EstimatorOptions):
     validation: Any = None
     readout_mitigation: Any = None
     executor: Any = None
+    target_std: Any = None
 
 
 OWN = tuple(name for name in EstimatorOptions.model_fields if name not in options_models.EstimatorOptions.model_fields)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..paulis import Term
 from .grouping import Grouping
@@ -132,6 +134,21 @@ class Measurement(Samples):
                     result[row, level, basis] = max(total, 1e-4 * result[row, level, basis])
         return result
 
+    def joint(self, row: int, weights: Sequence[sparse.csc_array]) -> np.ndarray:
+        """Return the ``(sums, sums)`` covariance at one row, of sums with ``(sums, terms)`` weights at each level.
+
+        Where a basis's covariance is not known, its terms count as moving together.
+        """
+        grouping, shares = self.grouping, self._weights(np.array([row]))[0]
+        found = np.zeros((weights[0].shape[0],) * 2)
+        for level, basis in np.argwhere(self.basis_shots[row]).tolist():
+            columns = grouping.readings[basis]
+            own = weights[level][:, grouping.term_of[columns]].toarray() * shares[level, columns]
+            variances = self.reading_variances[row, level, columns]
+            covariance = self.covariances.get((row, level, basis), np.diag(variances))
+            found += own @ (np.sqrt(np.outer(variances, variances)) if covariance is None else covariance) @ own.T
+        return found
+
     @cached_property
     def covariance_entries(self) -> int:
         return sum(each.size for each in self.covariances.values() if each is not None)
@@ -154,11 +171,15 @@ class Measurement(Samples):
             old, more = self.covariances[key], other.covariances[key]
             known = old is not None and more is not None
             covariances[key] = (1 - new[key]) ** 2 * old + new[key] ** 2 * more if known else None
+        # The errors of two calibrations add up in step at worst. A qubit that only one has read keeps that one's.
+        stds, later = np.sqrt([self.readout, other.readout]), other.basis_shots.sum()
+        mean = np.average(stds, axis=0, weights=[self.basis_shots.sum(), later]) ** 2
+        differ = stds.all(axis=0) & (stds[0] != stds[1])
         return replace(
             other,
             readings=mixed(self.readings, other.readings, 1),
             reading_variances=mixed(self.reading_variances, other.reading_variances, 2),
             basis_shots=self.basis_shots + other.basis_shots,
             covariances=covariances,
-            readout=np.maximum(self.readout, other.readout),
+            readout=np.where(differ, mean, np.maximum(self.readout, other.readout)),
         )

@@ -16,7 +16,8 @@ from ..paulis import Term, support
 
 @lru_cache(maxsize=256)
 def _incidence(terms: tuple[Term, ...], qubits: int) -> sparse.csr_array:
-    cells = np.array([(row, qubit) for row, term in enumerate(terms) for qubit in support(term)])
+    """Return which qubits each term reads. Rows that name no calibration have no qubits."""
+    cells = np.array([(row, q) for row, term in enumerate(terms) for q in support(term) if qubits], int).reshape(-1, 2)
     return sparse.csr_array((np.ones(len(cells)), tuple(cells.T)), (len(terms), qubits))
 
 
@@ -27,9 +28,14 @@ def scale_errors(terms: tuple[Term, ...], readout: np.ndarray) -> sparse.csr_arr
     return errors
 
 
+def offset_errors(terms: tuple[Term, ...], readout: np.ndarray) -> np.ndarray:
+    """Return each term's error from the readout offsets. Each multiplies the rest of the term, taken at its bound."""
+    return np.sqrt(_incidence(terms, readout.shape[1]) @ readout[1])
+
+
 def offset_variance(terms: tuple[Term, ...], weights: Any, readout: np.ndarray) -> Any:
-    """Return the variance from the readout offsets. Each multiplies the rest of its term, taken at its bound of ±1."""
-    return weights**2 @ (_incidence(terms, readout.shape[1]) @ readout[1])
+    """Return the variance that the readout offsets give sums whose terms have these ``weights``."""
+    return weights**2 @ offset_errors(terms, readout) ** 2
 
 
 def readout_variance(terms: tuple[Term, ...], shares: Any, weights: Any, readout: np.ndarray) -> np.ndarray | float:

@@ -18,8 +18,9 @@ from .readout_error import readout_variance
 from .samples import MOST_ENTRIES, Provenance, Samples
 from .variances import ShotVariances
 
-CALL, TRAINING, CHECK, SEARCH = "call", "training", "check", "search"
-"""These are the purposes of rows: a call's own points and those bought ahead, training, its check, and a search."""
+CALL, TRAINING, CHECK, SEARCH, GIVEN = "call", "training", "check", "search", "given"
+"""These are the purposes of rows: a call's own points and those bought ahead, training, its check, a search, and the
+user's own measurements."""
 RECENT_ROWS = 1024
 """So many of the calls' rows are kept for each set of terms, which is more points than a usual optimisation visits."""
 MOST_ROWS = 4096

@@ -19,8 +19,10 @@ VERSION = 4
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
         "key", "num_parameters", "seed", "factors", "record", "amplification", "outline", "marks", "table", "analysis",
-        "studies", "unasked", "tracks", "pool", "spreads",
+        "studies", "unasked", "tracks", "pool", "spreads", "log",
     ),
+    # The log is a list of calls, each with the figures of the values that it returned.
+    "call": ("precision", "factors", "forms", "observables", "points", "cells", "figures", "made_at"),
     # The table is a list of batches, each of which holds the rows of one round.
     "batch": ("terms", "samples", "purpose", "readout", "provenance", "taken_at", "shots", "angles", "known"),
     "analysis": ("angles", "features", "set_of", "kernels", "shifts"),
@@ -189,7 +191,7 @@ def _to_version_4(record: Record) -> Record:
     analysis = Record(
         "analysis", {"angles": fields.pop("angles"), "features": [], "set_of": {}, "kernels": {}, "shifts": {}}
     )
-    return Record("family", fields | {"marks": {}, "table": table, "analysis": analysis, "unasked": False})
+    return Record("family", fields | {"marks": {}, "table": table, "analysis": analysis, "unasked": False, "log": []})
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .features import FeatureSet, Monomial
+from .joint import symmetric_root
 from .ridge import Block
 
 
@@ -49,8 +50,5 @@ class WeightCovariance(NamedTuple):
         """Draw ``(features, count)`` errors of the weights."""
         errors = np.zeros((len(self.features), count))
         for places, covariance, _ in self.parts:
-            spectrum, vectors = np.linalg.eigh(covariance)
-            # The symmetric root does not depend on the signs that rounding gives the eigenvectors.
-            root = (vectors * np.sqrt(spectrum.clip(0))) @ vectors.T
-            np.add.at(errors, places, root @ rng.normal(size=(len(places), count)))
+            np.add.at(errors, places, symmetric_root(covariance) @ rng.normal(size=(len(places), count)))
         return errors

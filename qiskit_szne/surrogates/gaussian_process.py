@@ -15,12 +15,15 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
+from ..cache import Cache
 from ..extrapolation.curves import Extrapolation
 from ..paulis import Term
 from ..shots.readout_error import readout_variance
 from ..shots.samples import Samples
 from ..shots.table import RECENT_ROWS
+from .joint import symmetric_root
 from .prediction import Prediction
+from .sensitivity import Response, Sensitivity, point_names
 
 _NEIGHBOURS = 80
 """So many points are kriged at once, from so many more samples than that. Kriging is cubic in the samples."""
@@ -33,17 +36,20 @@ _ROUGH_SHARE, _ROUGH_POWER = 0.3, 8
 is the kernel to this power, which shortens the length scale about threefold."""
 
 
-def product_kernel(angles: np.ndarray, shares: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """Return the ``(points, points)`` product over angles of ``(1 - share + share cos Δ)^power``.
+def product_kernel(
+    angles: np.ndarray, shares: np.ndarray, powers: np.ndarray, others: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the ``(points, points or others)`` product over angles of ``(1 - share + share cos Δ)^power``.
 
     That is the covariance of a sum of Pauli paths, each of which branches at a rotation with the
     probability ``share``.
     """
     root = np.sqrt(shares)[:, None]
     waves = np.stack([root * np.cos(angles.T), root * np.sin(angles.T)], axis=2)
-    kernel = np.ones((len(angles), len(angles)))
-    for wave, share, power in zip(waves, shares, powers, strict=True):
-        factor = wave @ wave.T
+    across = waves if others is None else np.stack([root * np.cos(others.T), root * np.sin(others.T)], axis=2)
+    kernel = np.ones((len(angles), across.shape[1]))
+    for wave, other, share, power in zip(waves, across, shares, powers, strict=True):
+        factor = wave @ other.T
         factor += 1 - share
         kernel *= factor if power == 1 else factor**power
     return kernel
@@ -118,6 +124,19 @@ class _Parts(NamedTuple):
     zne_unit: np.ndarray
 
 
+class _Kriged(NamedTuple):
+    """The ``(points, observables, figures)`` results that :meth:`Kriging.at` reads, with the posteriors behind them.
+
+    The first part rests on the rows ``near``, and ``terms`` are the ``(points, terms)`` values at the lowest level.
+    """
+
+    figures: np.ndarray
+    level: Kriged
+    gap: Kriged
+    near: np.ndarray
+    terms: np.ndarray
+
+
 class Kriging:
     """The Gaussian process of some observables, which share a kernel and their rows, and so every factorisation.
 
@@ -146,7 +165,8 @@ class Kriging:
         readout: np.ndarray,
     ) -> None:
         self._terms, self._seen_at, self._angles, self._kernel = terms, seen_at, angles, kernel
-        self._readout, self._known = readout, dict[bytes, np.ndarray]()
+        self._points, self._readout, self._known = samples.points, readout, dict[bytes, np.ndarray]()
+        self._coeffs, self._latest = coeffs, Cache[list[tuple[np.ndarray, _Kriged]]](1)
         decay = np.exp(-np.outer(factors - factors[0], extrapolation.rates)) * extrapolation.bends
         first, gap = (extrapolation.weights * decay).sum(axis=0), extrapolation.weights.copy()
         gap[0] -= first
@@ -186,16 +206,33 @@ class Kriging:
         missing = list({key: row for row, key in enumerate(keys) if key not in self._known}.values())
         for start in range(0, len(missing), _NEIGHBOURS):
             rows = missing[start : start + _NEIGHBOURS]
-            self._known.update(zip((keys[row] for row in rows), self._krige(points[rows])[0], strict=True))
+            self._known.update(zip((keys[row] for row in rows), self._krige(points[rows]).figures, strict=True))
         found = np.array([self._known[key][number] for key in keys])
         return Prediction(*found.T[:3], *np.hsplit(found[:, 7:], 2)), _Parts(*found.T[3:7])
 
-    def correlations(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ``(points, points)`` correlations of the errors of the first part, and those of the gap."""
-        return self._krige(points)[1:]
+    def sensitivity(self, points: np.ndarray, number: int) -> Sensitivity:
+        """Return how one observable's errors come about: from the rows' noise, and from what lies between the rows."""
 
-    def _krige(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the ``(points, observables, figures)`` results that :meth:`at` reads, and :meth:`correlations`."""
+        def in_chunks() -> list[tuple[np.ndarray, _Kriged]]:
+            chunks = np.split(np.arange(len(points)), range(_NEIGHBOURS, len(points), _NEIGHBOURS))
+            return [(places, self._krige(points[places])) for places in chunks]
+
+        own, columns, responses, shares = self._first[[number]].toarray(), self._coeffs[[number]].indices, [], []
+        for places, (_, level, gap, near, terms) in self._latest.get(points.tobytes(), in_chunks):
+            first, second = np.zeros((2, len(places), len(self._points)))
+            first[:, near] = level.weights[:, number] * np.sqrt(self._noise[near, number])
+            second[:, self._full] = gap.weights[:, number] * np.sqrt(self._gap_noise[:, number])
+            # A row's noise in the two parts adds up as if independent, as it does in the variances.
+            rows = np.hypot(first, second) * np.sign(first + second)
+            stds = (np.sqrt(each.variances[:, number]) for each in (level, gap))
+            whole = sum(np.outer(std, std) * each.correlations for std, each in zip(stds, (level, gap), strict=True))
+            right = np.hstack([rows, symmetric_root(whole - rows @ rows.T)]) * self._norms[number]
+            every, names = np.arange(len(columns)), point_names(points[places])
+            responses.append(Response(places, every, sparse.eye_array(len(places)), right, names))
+            shares.append((terms * own)[:, np.sort(columns)])
+        return Sensitivity(self._points, responses, np.vstack(shares), self._readout)
+
+    def _krige(self, points: np.ndarray) -> _Kriged:
         angles, first, full, norms = self._angles(points), self._first, self._full, self._norms
         distances = self._distances(angles)
         ranks = distances.argsort(axis=1, kind="stable").argsort(axis=1).min(axis=0)
@@ -234,7 +271,7 @@ class Kriging:
         variances = level.variances + gap.variances, readout, level.variances, gap.variances
         figures = np.dstack([*variances, first_unit, first_unit * zne_units / units]) * norms[:, None] ** 2
         results = norms * values, figures, norms[:, None] * levels, (norms**2 * level_variances).mT
-        return np.dstack(results), level.correlations, gap.correlations
+        return _Kriged(np.dstack(results), level, gap, near, terms)
 
     def _distances(self, angles: np.ndarray) -> np.ndarray:
         """Return the ``(points, rows)`` distances. Newer samples count as slightly nearer, so none is left out."""
@@ -264,10 +301,8 @@ class KrigingPredictor(NamedTuple):
     def predict(self, points: np.ndarray) -> Prediction:
         return self.process.at(points, self.number)[0]
 
-    def covariance(self, points: np.ndarray) -> np.ndarray:
-        """Return the ``(points, points)`` covariance of the errors of the zero-noise values."""
-        parts = zip(self.process.at(points, self.number)[1][:2], self.process.correlations(points), strict=True)
-        return np.sum([np.sqrt(np.outer(own, own)) * correlations for own, correlations in parts], axis=0)
+    def sensitivity(self, points: np.ndarray) -> Sensitivity:
+        return self.process.sensitivity(points, self.number)
 
     def lowest_covariance(self, points: np.ndarray) -> np.ndarray:
         """Return a bound on the ``(points, points)`` covariance of the lowest level's errors, whatever the kernel."""

@@ -17,8 +17,10 @@ from ..shots.samples import EIGENSTATE_VARIANCE, MOST_ENTRIES
 from .covariance import BlockPart, WeightCovariance
 from .domain import Domain
 from .features import FeatureSet, Monomial, compact
-from .residual import residual_covariance
+from .joint import symmetric_root
+from .residual import LEAST_FREEDOM, residual_covariance
 from .ridge import Block, RidgeModel
+from .sensitivity import Response, Sensitivity, point_names
 
 _PROBES = 24
 """A mean variance is taken over about this many of the measured points."""
@@ -82,11 +84,11 @@ class RidgePredictor:
         self.floor = (self._sums**2 * model.floor).sum(axis=(1, 2)) + held_out
         self.correlation, within = self._correlations()
         self._assemble(within)
-        scaled_up = np.zeros(len(model.terms))
-        scaled_up[self.columns] = observable.coeffs * (extrapolation.weights * model.prior.decays(self.columns)).sum(0)
-        errors = sparse.diags_array(scaled_up[self.columns]) @ scale_errors(observable.terms, readout)
+        self._calibration = readout
+        self._scaled_up = observable.coeffs * (extrapolation.weights * model.prior.decays(self.columns)).sum(axis=0)
+        errors = sparse.diags_array(self._scaled_up) @ scale_errors(observable.terms, readout)
         self._readout = compact(self._terms @ errors) if errors.nnz else None
-        self._offset = offset_variance(observable.terms, scaled_up[self.columns], readout)
+        self._offset = offset_variance(observable.terms, self._scaled_up, readout)
 
     def _correlations(self) -> tuple[float, list[np.ndarray]]:
         """Return the factor by which correlations scale the observable's noise, and each block's ``(rows, levels)``.
@@ -188,6 +190,33 @@ class RidgePredictor:
     def covariance(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, points)`` covariance of the errors of the zero-noise values."""
         return self.errors.of_sums(self.features.at(points)) + self.misfit[-1] * np.eye(len(points))
+
+    def sensitivity(self, points: np.ndarray) -> Sensitivity:
+        """Return how the errors come about. Each block's weights have the covariance that ``errors`` gives them.
+
+        Those errors are put down to the rows that have seen their directions, and a clear misfit to each point alone.
+        """
+        data, design, every = self.model.data, self.features.at(points), np.arange(len(points))
+        seen, responses = self.features.at(data.points), []
+        for (_, block), (places, covariance, _) in zip(self._blocks, self.errors.parts, strict=True):
+            root, (columns,) = symmetric_root(covariance), np.nonzero(np.isin(self.columns, block.columns))
+            information = seen[:, places] @ root * np.sqrt(data.weights(self.columns[columns]).sum(axis=0))[:, None]
+            by_row, sizes, directions = np.linalg.svd(information, full_matrices=False)
+            kept = sizes > np.sqrt(np.finfo(float).eps) * sizes[0]
+            right, unseen = (by_row[:, kept] @ directions[kept]).T, []
+            if kept.sum() < len(places):
+                right = np.hstack([right, np.eye(len(places)) - right @ right.T])
+                unseen = [("feature", hash(block.monomials), number) for number in range(len(places))]
+            responses.append(Response(every, columns, design[:, places] @ root, right, unseen))
+        if floor := self.floor[-1]:
+            right = sparse.eye_array(len(points), len(data) + len(points), k=len(data))
+            left = np.sqrt(floor) * sparse.eye_array(len(points))
+            responses.append(Response(every, np.arange(len(self.columns)), left, right, point_names(points)))
+        residuals = (self.model.residuals * np.sqrt(data.shots))[:, :, self.columns]
+        freedom = len(data) - max(np.linalg.matrix_rank(seen[:, part.places]) for part in self.errors.parts)
+        shares = design @ self._terms * self._scaled_up
+        enough = freedom * data.means.shape[1] >= LEAST_FREEDOM
+        return Sensitivity(data.points, responses, shares, self._calibration, residuals if enough else None)
 
     def lowest_covariance(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, points)`` covariance of the lowest level's errors. The misfit may be common or not."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +12,32 @@ _KEPT = 128
 """This many of the latest points are kept, which is four times as many as a job provides for."""
 
 
+class Tangent(NamedTuple):
+    """The values at a ``centre`` and their slopes, by the observable's key, at the ``factors`` and curves of that time.
+
+    Attributes:
+        values: Each value's figures.
+        slopes: The ``(parameters, 1 + levels)`` derivatives of the value and its levels; NaN where none were bought.
+    """
+
+    centre: np.ndarray
+    factors: np.ndarray
+    forms: tuple[str, ...] = ()
+    values: Mapping[str, np.ndarray] = {}
+    slopes: Mapping[str, np.ndarray] = {}
+
+
 @dataclass
 class Trail:
-    """A caller's latest ``(rows, parameters)`` points, oldest first. ``count`` also counts those that were dropped."""
+    """A caller's latest ``(rows, parameters)`` points, oldest first. ``count`` also counts those that were dropped.
+
+    ``tangent`` is that of its latest tiny steps, and ``takes_gradients`` says whether it has ever taken any.
+    """
 
     points: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     count: int = 0
+    tangent: Tangent | None = None
+    takes_gradients: bool = False
 
     def followed_by(self, points: np.ndarray) -> np.ndarray:
         """Return its own points and then these."""

@@ -98,7 +98,7 @@ def test_a_new_route_is_one_function(monkeypatch):
         samples = yield Expectations(call.family.circuit, item.observable.terms, call.query.points, 100, 100, wanted)
         values, nothing = samples.means[:, 0] @ item.observable.coeffs, np.zeros((1, 3))
         estimate = Prediction(values, samples.variances[:, 0, 0], np.zeros(1), nothing, nothing)
-        rest = Uncertainty(0, 0, 0), frozenset(), call.family.factors, samples.taken_at
+        rest = Uncertainty(0, 0, 0), frozenset(), call.family.factors, samples.taken_at, None
         return Reply([Answer(item.rows, Method.CONDITIONED, estimate, *rest)], Pending([], [], []))
 
     monkeypatch.setitem(strategies.ROUTES, "auto", (lowest_level_only,))

@@ -147,7 +147,8 @@ def test_conventional_zne_runs_bound_circuits_as_they_are():
 def test_bound_circuits_leave_few_families_behind():
     def alive():
         gc.collect()
-        return sum(isinstance(each, Family) for each in gc.get_objects())
+        found = [each for each in gc.get_objects() if isinstance(each, Family)]
+        return sum(bool(each.preparation.circuit or each.has_learnt) for each in found)  # the others are only a log
 
     circuit, before = real_amplitudes(2, reps=5), alive()
     estimator, point = SurrogateEstimator(StatevectorEstimator(), {"seed": 0}), np.full(12, np.pi / 2)

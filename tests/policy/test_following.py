@@ -69,6 +69,7 @@ def test_where_the_lowest_level_does_not_predict_the_rest_everything_is_measured
     assert estimator.usage.shots <= estimator.usage.zne_shots
 
 
+@pytest.mark.filterwarnings("ignore:The same point")
 @pytest.mark.parametrize("width", [0.0, 0.3], ids=["local", "conditioned"])
 def test_drift_is_noticed_within_two_check_intervals(width, caplog):
     device = Damped(0.012)

@@ -182,6 +182,7 @@ def test_a_polynomials_bias_is_in_its_error_bar(name):
 
 
 @pytest.mark.parametrize("width", [0.0, 0.3], ids=["local", "conditioned"])
+@pytest.mark.filterwarnings("ignore:The same point")
 @pytest.mark.parametrize("steady", [45, 50, 55])
 def test_doubled_noise_is_corrected_within_a_dozen_points(width, steady):
     device = Damped(0.012, seed=steady)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ...extrapolation.curves import Extrapolation
 from ...paulis import Observable, Term, letters, support
@@ -12,6 +13,7 @@ from ...shots.readout_error import offset_variance, scale_errors
 from ..check import Validation
 from ..features import Angle, AngleTable
 from ..prediction import Prediction
+from ..sensitivity import Response, Sensitivity, point_names
 
 MAX_WEIGHT = 4
 """Terms on more qubits than this are measured, as the shadows' variance grows as 3 to the weight of a term."""
@@ -123,10 +125,25 @@ class KernelPredictor:
         self._labels = np.einsum("rlt,slt->rls", model.shadows.means(terms), sums)
         scale = ((np.abs(weights.sum(axis=0)) @ scale_errors(terms, readout)) ** 2).sum()  # as if all terms were ±1
         self._readout = float(scale) + offset_variance(terms, weights.sum(axis=0), readout)
-        self.random_variance = float((sums[1] ** 2).sum())
+        self._calibration, self.random_variance = readout, float((sums[1] ** 2).sum())
 
     def zne_variances(self, points: np.ndarray) -> np.ndarray:
         return np.full(len(points), self.random_variance)
+
+    def sensitivity(self, points: np.ndarray) -> Sensitivity:
+        """Return how the errors come about. Each value is a mean over the shadows, which scatter about it."""
+        model, count, parts = self._model, len(self._labels), []
+        for inputs, ties, labels in zip(model.inputs, model.ties, self._labels[:, :, 1].T, strict=True):
+            each = truncated_kernel(AngleTable(ties).at(points), inputs, model.truncation) * labels
+            parts.append((each - each.mean(axis=1, keepdims=True)) / np.sqrt(count * (count - 1)))
+        every, columns = np.arange(len(points)), np.arange(len(self.observable.terms))
+        shadows = [("shadow", id(model), number) for number in range(count * len(parts))]
+        misfit = np.sqrt(self._held_out[-1]) * sparse.eye_array(len(points))
+        responses = [
+            Response(every, columns[:0], np.hstack(parts), sparse.eye_array(len(shadows)), shadows),
+            Response(every, columns, misfit, sparse.eye_array(len(points)), point_names(points)),
+        ]
+        return Sensitivity(None, responses, np.tile(self.observable.coeffs, (len(points), 1)), self._calibration)
 
     def predict(self, points: np.ndarray) -> Prediction:
         chunks = np.array_split(points, 1 + (len(points) * len(self._labels) >> 17))  # The kernel then takes 1 MB.

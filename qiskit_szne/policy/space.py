@@ -12,8 +12,8 @@ from ..circuits.angles import evaluate
 from ..circuits.folded import FoldedCircuit
 from ..execution.progress import tracked
 from ..paulis import Term
-from ..policy.structure import domain_of
 from ..surrogates.domain import Domain
+from .structure import domain_of
 
 _BAND = 3.0
 """A shared parameter's frequencies are negligible beyond this many times the root of its summed squared slopes."""
