@@ -22,6 +22,7 @@ from ..policy.query import terms_of
 from ..policy.strategies import MOST_OVER_ZNE
 from ..policy.targets import MOST_GROWTH
 from ..reports import Price, Quote, Range
+from ..shots.rule import TOLERANCE
 from ..worker import to_the_end
 from .calls import PubCall
 from .engine import Engine
@@ -29,10 +30,15 @@ from .rehearsal import Rehearsal
 
 
 def quote_call(real: Engine, pubs: list[Pub], *, one_round: bool) -> Quote:
-    """Return what a call would take. The price of a target depends much on the values, so it is the middle of three."""
-    seeds = range(3 if any(pub.targets is not None for pub in pubs) else 1)
-    quotes = [_rehearsed(real, pubs, one_round, seed) for seed in seeds]
-    return sorted(quotes, key=lambda quote: quote.shots.expected)[len(quotes) // 2]
+    """Return what a call would take. Where that depends on the values, it is the middle one of three rehearsals."""
+    prepared = Rehearsal(real).engine  # The circuits are transpiled once for all.
+    PubCall(prepared, pubs, one_round=one_round)
+    with warnings.catch_warnings(action="ignore", category=SurrogateWarning):  # They would be about made-up values.
+        first = _rehearsed(prepared, pubs, one_round, 0)
+        if first.shots.expected <= TOLERANCE * first.shots.least:
+            return first
+        quotes = [first, *(_rehearsed(prepared, pubs, one_round, seed) for seed in (1, 2))]
+    return sorted(quotes, key=lambda quote: quote.shots.expected)[1]
 
 
 def _rehearsed(real: Engine, pubs: list[Pub], one_round: bool, seed: int) -> Quote:
@@ -45,8 +51,7 @@ def _rehearsed(real: Engine, pubs: list[Pub], one_round: bool, seed: int) -> Quo
         rehearsal.make_up(family, terms_of([item for own, query in queries if own is family for item in query.wanted]))
     is_warm = any(family.table.batches for family in real.registry.all()) and real.options.strategy != "zne"
     saved = sum(max(MOST_OVER_ZNE * each.spending.baseline - each.spending.spent, 0) for each in families)
-    with warnings.catch_warnings(action="ignore", category=SurrogateWarning):  # They would be about made-up values.
-        found = to_the_end(engine.answer(queries))
+    found = to_the_end(engine.answer(queries))
     sizes = [
         (family, answers.baseline) for (family, _), (answers, _) in zip(queries, found, strict=True) if answers.baseline
     ]

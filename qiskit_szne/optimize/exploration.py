@@ -124,11 +124,14 @@ class Exploration:
         return left if left < 1.5 * wanted else wanted
 
     def likely_rounds(self, left: float) -> list[float]:
-        """Return the shots of the rounds to expect. Each free parameter adds a regret of about 1/shots of the norm."""
+        """Return the shots of the rounds to expect. Each free parameter adds a regret of about 1/shots of the norm.
+
+        Among equal minima it never falls so far, and a given budget is used up. The forecast then lies halfway.
+        """
         objective, search, rounds = self.objective, self, list[float]()
-        enough = (
-            np.count_nonzero(objective.reach.band) * np.linalg.norm(objective.coeffs) / _REGRET / self.pace.tolerance
-        )
+        regret = np.count_nonzero(objective.reach.band) * np.linalg.norm(objective.coeffs)
+        enough = regret / _REGRET / self.pace.tolerance
+        enough = enough if self.pace.thrifty else np.sqrt(enough * left)
         while (search.done <= _SETTLING or search.spent < enough) and (size := search.size(left - sum(rounds))):
             rounds.append(size)
             search = replace(search, done=search.done + 1, spent=search.spent + size)
