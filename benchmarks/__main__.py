@@ -7,6 +7,7 @@ from pathlib import Path
 
 from . import (
     bases,
+    brisbane,
     device,
     dissociation,
     figures,
@@ -36,6 +37,7 @@ SUITES = {
     "ladder": (ladder, 2),
     "misfit": (misfit, 30),
     "kim": (kim, 1),
+    "brisbane": (brisbane, 1),
     "wide": (wide, 1),
     "paper": (paper, 3),
     "kernel": (kernel, 1),
@@ -64,6 +66,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="only the workloads or methods whose name contains this")
     parser.add_argument("--output", type=Path, default=Path("benchmark-output"), help="folder for plots and scores")
     parser.add_argument("--kim", type=Path, help="the data folder of Kim et al. (2023), for the kim suite")
+    parser.add_argument("--brisbane", type=Path, help="the folder of values.csv, for the brisbane suite")
     parser.add_argument(
         "--compare",
         type=Path,
@@ -77,15 +80,18 @@ def main() -> None:
         parser.error("--compare takes one or two files, and goes with the score suite alone")
     if missing := [str(path) for path in arguments.compare if not path.is_file()]:
         parser.error(f"--compare takes files that the score suite wrote, but there is no {missing[0]}")
-    if "kim" in arguments.suites and arguments.kim is None:
-        parser.error("the kim suite needs --kim FOLDER")
+    for name in ("kim", "brisbane"):
+        if name in arguments.suites and getattr(arguments, name) is None:
+            parser.error(f"the {name} suite needs --{name} FOLDER")
     if unknown := set(arguments.suites) - {"score", *SUITES}:
         parser.error(f"a suite must be score or one of {', '.join(SUITES)}, got {', '.join(sorted(unknown))}")
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in arguments.suites or [*SUITES, "score"]:
         module, seeds = SUITES.get(name, (None, 0))
         count = arguments.seeds or (1 if arguments.quick else seeds)
-        settings = Settings(arguments.quick, range(count), arguments.output, arguments.only, arguments.kim)
+        settings = Settings(
+            arguments.quick, range(count), arguments.output, arguments.only, arguments.kim, arguments.brisbane
+        )
         if module is None:
             scoring.main(settings, arguments.seeds, arguments.compare)
         else:

@@ -26,6 +26,7 @@ class Settings:
     output: Path
     only: str = ""
     kim: Path | None = None
+    brisbane: Path | None = None
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if self.only in name]

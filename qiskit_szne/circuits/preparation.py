@@ -28,11 +28,15 @@ _OTHER_ENTANGLERS = frozenset({"cz", "cx", "ecr"})
 
 @dataclass(frozen=True)
 class Prepared:
-    """A native circuit over a ``ParameterVector``. The user's qubit q ends on ``layout[q]``."""
+    """A native circuit over a ``ParameterVector``. The user's qubit q ends on ``layout[q]``.
+
+    It begins on ``start[q]``, which is known only if the qubits were chosen here and now.
+    """
 
     circuit: QuantumCircuit
     layout: tuple[int, ...]
     transpiled: bool = True
+    start: tuple[int, ...] | None = None
 
 
 def prepare(
@@ -43,11 +47,13 @@ def prepare(
     *,
     any_angle: bool = False,
     place: bool = True,
+    qubits: Sequence[int] | None = None,
 ) -> Prepared:
     """Prepare a copy of ``circuit``, whose parameter ``order[i]`` becomes ``x[i]``.
 
     A circuit that the device can already run keeps its gates, unless it must take ``any_angle``. With ``place`` the
-    best qubits are chosen, unless the circuit was transpiled, or is native and as wide as the device.
+    best qubits are chosen, unless the circuit was transpiled, or is native and as wide as the device. They are the
+    given ``qubits``, if any.
     """
     target = gates.target if gates.has_topology else None
     if target is not None and circuit.num_qubits > target.num_qubits:
@@ -64,12 +70,14 @@ def prepare(
         stays = Prepared(plain, tuple(range(circuit.num_qubits)), transpiled=False)
         if target is None or circuit.num_qubits == target.num_qubits or not place:
             return stays
-        moved = _moved(stays, gates, target)
+        moved = _moved(stays, gates, target, qubits)
         if not DeadReach(moved.circuit, moved.layout, gates.dead):  # Otherwise it is routed round the dead parts.
             return moved
-    native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed, place=place))
+    chosen = {"initial_layout": list(qubits)} if place and qubits else {}
+    native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed, place=place, **chosen))
     layout = native.layout.final_index_layout() if native.layout else range(circuit.num_qubits)
-    return Prepared(_cleaned(native), tuple(layout))
+    start = tuple(native.layout.initial_index_layout(filter_ancillas=True)) if place and native.layout else None
+    return Prepared(_cleaned(native), tuple(layout), start=start)
 
 
 def _check_channels(circuit: QuantumCircuit, gates: NativeGates) -> None:
@@ -88,11 +96,11 @@ def _check_channels(circuit: QuantumCircuit, gates: NativeGates) -> None:
             )
 
 
-def _moved(native: Prepared, gates: NativeGates, target: Target) -> Prepared:
+def _moved(native: Prepared, gates: NativeGates, target: Target, qubits: Sequence[int] | None) -> Prepared:
     """Return the same gates on the device's best qubits, or ``native`` itself if they cannot run there."""
-    layout = tuple(best_qubits(native.circuit, working_part(target, gates.dead)))
+    layout = tuple(qubits or best_qubits(native.circuit, working_part(target, gates.dead)))
     wide = QuantumCircuit(target.num_qubits, native.circuit.num_clbits).compose(native.circuit, layout)
-    return native if layout == native.layout or gates.first_unsupported(wide) else Prepared(wide, layout)
+    return native if layout == native.layout or gates.first_unsupported(wide) else Prepared(wide, layout, start=layout)
 
 
 def renamed(circuit: QuantumCircuit, names: Sequence[Parameter], order: Sequence[int]) -> QuantumCircuit:

@@ -15,6 +15,7 @@ from ..inputs.pubs import Pub
 from ..options import shots_for
 from ..policy.error_bars import Values
 from ..policy.family import Family
+from ..policy.series import Series
 from ..policy.targets import likely_shots, targets_of
 from ..worker import Pausable
 from .binding import bound_pubs, joined
@@ -22,6 +23,9 @@ from .engine import Engine
 from .joint_errors import JointErrors
 from .marking import foresee, warn_of_faults, warn_of_missed_targets
 from .pub_groups import PubGroup
+
+_FEW_PARAMETERS = 2
+"""A series has at most this many parameters, as its kernel has one length for all of them."""
 
 
 class PubCall:
@@ -47,6 +51,18 @@ class PubCall:
                     self._add((position, number), part)
         for group in self._groups.values():
             foresee(group.family, group.observables, engine.device)
+        self._join_series()
+
+    def _join_series(self) -> None:
+        """Give the groups of each series one place to meet. A trained circuit, or one of many parameters, is in none."""
+        options, known = self._engine.options, dict[Family, Series]()
+        if options.extrapolator != "auto" or options.surrogate.kind != "auto" or len(options.noise_factors) == 1:
+            return
+        for group in self.groups:
+            if (family := group.family) not in known and family.num_parameters <= _FEW_PARAMETERS:
+                members = [each for each in self._engine.registry.series(family) if not each.training.runs]
+                known |= dict.fromkeys(members, Series(members))
+            group.series = known.get(family)
 
     @property
     def groups(self) -> list[PubGroup]:

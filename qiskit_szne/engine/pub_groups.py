@@ -38,6 +38,7 @@ class PubGroup:
     precision: float
     relatives: Sequence[Family] = ()
     before: Family | None = None
+    series: object = None
     _members: list[_Member] = field(default_factory=list)
     _points: list[np.ndarray] = field(default_factory=list)
     _wanted: dict[str, tuple[Observable, list[np.ndarray], list[np.ndarray]]] = field(default_factory=dict)
@@ -74,7 +75,7 @@ class PubGroup:
     def query(self, *, one_round: bool = False) -> Query:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
         rest = self.relatives, self.before, one_round, self._targets
-        return Query(np.concatenate(self._points), items, self._size, self.precision, *rest)
+        return Query(np.concatenate(self._points), items, self._size, self.precision, *rest, series=self.series)
 
     def values(self, query: Query, answers: Answers, extrapolator: Any) -> Values:
         """Return the values of the answers to its ``query``."""

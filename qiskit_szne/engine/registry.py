@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import islice
@@ -18,6 +19,7 @@ from ..circuits.fingerprint import Fingerprint, any_angle_key, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit, method_for
 from ..circuits.folding_warnings import warn_of_ineffective_folding
 from ..circuits.keeping_noise import warn_of_missing_noise
+from ..circuits.layers import Layers
 from ..circuits.native_gates import NativeGates
 from ..circuits.outline import Outline, Skeleton
 from ..circuits.padding import without_padding
@@ -28,6 +30,7 @@ from ..extrapolation.factories import check_extrapolator
 from ..options import SurrogateOptions
 from ..policy.family import Family, Preparation
 from ..policy.given import take_given
+from ..policy.series import series_of
 from ..seeding import derive_seed, digest
 from ..shots.mitigation import Mitigation
 from ..shots.samples import MOST_ENTRIES, Provenance
@@ -76,8 +79,10 @@ class Registry:
                 outline = (family and family.outline) or self._outline(circuit, mark, inferred)
                 # Whatever the ties turn out to be, the same bound circuits get the same qubits and folds.
                 seed = derive_seed(self.seed, "family", outline.key if outline and inferred else mark.key)
-                family = self._prepare(circuit, mark, family, self.device, any_angle, family.seed if family else seed)
-                family.outline = outline
+                layers = (family and family.layers) or self._layers(circuit, mark)
+                seed, qubits = family.seed if family else seed, self._qubits_of_series(layers)
+                family = self._prepare(circuit, mark, family, self.device, any_angle, seed, qubits)
+                family.outline, family.layers = outline, layers
             if family is None:
                 raise NoDeviceError(
                     f"This circuit is none of the {len(self.families) + len(self.retired)} in the loaded model, and "
@@ -127,6 +132,28 @@ class Registry:
         ).angles
         outline = Outline.of(skeleton.key, angles, inferred)
         return outline if outline and len(outline.parameters) == len(mark.order) else None
+
+    def _layers(self, circuit: QuantumCircuit, mark: Fingerprint) -> Layers | None:
+        """Return the circuit's layers, or None where no series is modelled."""
+        if self.options.strategy != "auto":
+            return None
+        with suppress(TypeError, RuntimeError, ZeroDivisionError):  # An angle is not defined at the trial values.
+            return Layers.of(circuit, self.skeleton(circuit).circuit, mark.order)
+        return None
+
+    def _qubits_of_series(self, layers: Layers | None) -> tuple[int, ...] | None:
+        """Return the qubits that another depth of the series starts on, if this library has placed one."""
+        for other in reversed(self.families.values()) if layers and layers.qubits is None else ():
+            if layers and other.layers and other.layers.key == layers.key and other.preparation.circuit is not None:
+                return other.circuit.prepared.start
+        return None
+
+    def series(self, family: Family) -> list[Family]:
+        """Return the families that repeat the same layers as this one, itself among them."""
+        if (layers := family.layers) is None:
+            return []
+        alike = [each for each in self.all() if each.layers and each.layers.key == layers.key and each is not family]
+        return series_of(family, [family, *reversed(alike)])
 
     def outlined(self, key: str) -> list[tuple[Family, Outline]]:
         """Return the families with this skeleton: trained ones first, then the user's own, then the latest."""
@@ -181,9 +208,10 @@ class Registry:
         device: Device,
         any_angle: bool,
         seed: int,
+        qubits: tuple[int, ...] | None = None,
     ) -> Family:
         given = [batch for batch in family.table.batches if batch.purpose == GIVEN] if family else []
-        prepared, record = self._transpiled(circuit, mark, family, device, seed, any_angle)
+        prepared, record = self._transpiled(circuit, mark, family, device, seed, any_angle, qubits)
         if device.gates.layer_twirling and device.gates.has_topology:
             prepared = replace(prepared, circuit=without_padding(prepared.circuit, device.gates.target))
         device.check_amplifiable(prepared.circuit)
@@ -249,6 +277,7 @@ class Registry:
         device: Device,
         seed: int,
         any_angle: bool,
+        qubits: tuple[int, ...] | None,
     ) -> tuple[Prepared, dict[str, Any] | None]:
         """Return the circuit of earlier data if the device can run it, or else a new one, and the circuit's record."""
         name = f"circuit {digest(device.signature, seed, mark.key)}" if self.store else ""
@@ -263,7 +292,7 @@ class Registry:
         # Data and noise maps refer to qubits. Earlier releases left a native circuit on its own, and kept no record.
         stayed = self.store and self.store.earlier_releases and device.gates.first_unsupported(circuit) is None
         place = not (stayed or device.has_noise_maps or (family and (family.provenance or family.training.runs)))
-        prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle, place=place)
+        prepared = prepare(circuit, mark.order, device.gates, seed, any_angle=any_angle, place=place, qubits=qubits)
         if family is not None and prepared.transpiled:  # its angles may come out in another order
             family.forget_recent()
             family.analysis = Analysis()
@@ -271,7 +300,7 @@ class Registry:
         if record and self.store and revived(kept := self.store.settle(name, record)):
             record = kept  # another process may have come first
         # The circuit is rebuilt from its record even now, so that a restart or loaded model runs identical expressions.
-        return revived(record) or prepared, record
+        return replace(revived(record) or prepared, start=prepared.start), record
 
     def switch(self, device: Device, keep: str | None) -> bool:
         """Use ``device``, which is the present one with other settings, and only what was learnt under those.

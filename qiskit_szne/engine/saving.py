@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any, cast
 
 from ..circuits.folded import Amplification
+from ..circuits.layers import Layers
 from ..circuits.outline import Outline
 from ..extrapolation.curves import Extrapolation
 from ..extrapolation.factories import name_of
@@ -55,6 +56,7 @@ _CLASSES: dict[str, type] = {
     "spreads": ShotVariances,
     "outline": Outline,
     "call": LoggedCall,
+    "layers": Layers,
 }
 """These classes have an attribute for each field of their record. Others, such as a family, need a translation."""
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
@@ -88,6 +90,7 @@ def to_record(value: Any) -> Record:
         "outline": value.outline,
         "marks": value.marks,
         "log": value.log.calls,
+        "layers": value.layers,
     }
     return Record("family", fields)
 
@@ -110,6 +113,7 @@ def from_record(record: Record) -> Any:
         outline=fields["outline"],
         marks=fields["marks"],
         log=ResultsLog(fields["log"]),
+        layers=fields["layers"],
     )
 
 

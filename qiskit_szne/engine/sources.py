@@ -62,6 +62,8 @@ class Sources:
     ) -> list[Influence]:
         """Return how the samples reach the values at ``places``. ``batches`` are those of the family's table."""
         observable, rows = origin.observable, self._rows(family, batches, origin, sensitivity.rows)
+        for key, batch in sensitivity.batches:
+            rows = [*rows, *self._named(key, batch.taken_at, batch.samples.points, batch.source)]
         if sensitivity.residuals is not None and sensitivity.rows is not None:
             by_term = np.nan_to_num(sensitivity.residuals).reshape(-1, len(observable.terms)).T
             for term, own in zip(observable.terms, by_term, strict=True):
@@ -74,7 +76,7 @@ class Sources:
                 places[own],
                 left,
                 right,
-                [*rows, *((family, name) for name in unseen)],
+                [*rows, *((None if sensitivity.batches else family, name) for name in unseen)],
                 self.reader(observable, columns, origin.weights) if len(columns) else -1,
             )
             for own, columns, left, right, unseen in sensitivity.responses

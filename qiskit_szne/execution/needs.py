@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -66,7 +66,13 @@ class Need(Protocol):
     def result(self, device: Device, outcomes: list[Outcome]) -> Any: ...
 
 
-Steps = Generator[Need, Any, T]
+class Wait(NamedTuple):
+    """A pause that costs nothing, until the other tasks of the call have had their turn and the task is ``ready``."""
+
+    ready: Callable[[], bool]
+
+
+Steps = Generator[Need | Wait, Any, T]
 """Work that yields each of its needs, is sent that need's result, and returns a ``T``."""
 
 

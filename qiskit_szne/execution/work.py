@@ -10,7 +10,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 from ..errors import PointsRefused
 from ..worker import Pausable, Sequel
 from .ledger import Account
-from .needs import Need, Steps
+from .needs import Need, Steps, Wait
 
 T = TypeVar("T")
 
@@ -62,20 +62,36 @@ def side_by_side(
     waiting, accounts = iter(range(len(tasks))), [account for _, account in tasks]
     replies: dict[int, Any] = {}
     needs: dict[int, tuple[Need, Account]] = {}
+    paused: dict[int, Wait] = {}
+
+    def advance(i: int, reply: Any) -> None:
+        steps, account = tasks[i]
+        paused.pop(i, None)
+        try:
+            step = steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply)
+        except StopIteration as end:
+            results[i] = end.value
+            needs.pop(i, None)
+            return
+        if isinstance(step, Wait):
+            paused[i] = step
+            needs.pop(i, None)
+        else:
+            needs[i] = step, account
+
     with ExitStack() as stack:
         for steps, _ in tasks:
             stack.enter_context(closing(steps))
         while len(results) < len(tasks):
-            replies |= dict.fromkeys(islice(waiting, _SIDE_BY_SIDE[stored] - len(replies)))
-            for i, reply in replies.items():
-                steps, account = tasks[i]
-                try:
+            replies |= dict.fromkeys(islice(waiting, _SIDE_BY_SIDE[stored] - len(replies) - len(paused)))
+            while True:
+                for i, reply in replies.items():
                     if reply is not _AGAIN:
-                        needs[i] = steps.throw(reply) if isinstance(reply, Exception) else steps.send(reply), account
-                except StopIteration as end:
-                    results[i] = end.value
-                    needs.pop(i, None)
-            more = Sequel.SURE if len(results) + len(needs) < len(tasks) else sequel
+                        advance(i, reply)
+                replies = dict.fromkeys(i for i, pause in paused.items() if pause.ready() or not needs)
+                if not replies:
+                    break
+            more = Sequel.SURE if len(results) + len(needs) + len(paused) < len(tasks) else sequel
             ask = Ask(list(needs.values()), more, accounts, one_round)
             replies = dict(zip(needs, (yield ask), strict=True)) if needs else {}
     return [results[i] for i in range(len(tasks))]

@@ -12,9 +12,8 @@ from ..execution.splitting import Size
 from ..extrapolation.uncertainty import Uncertainty
 from ..paulis import Observable
 from ..shots.measurement import Measurement
-from ..surrogates.gaussian_process import KrigingPredictor
 from ..surrogates.prediction import Prediction
-from ..surrogates.trained import GlobalPredictor
+from ..surrogates.sensitivity import Sensitive
 
 
 class Method(IntEnum):
@@ -47,7 +46,7 @@ class Origin(NamedTuple):
     points: np.ndarray
     at: np.ndarray
     weights: np.ndarray
-    source: GlobalPredictor | KrigingPredictor | Measurement | None
+    source: Sensitive | Measurement | None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Origin:
         """Nothing changes it, so a copy of the answers shares it."""

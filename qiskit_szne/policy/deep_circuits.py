@@ -63,7 +63,7 @@ def suit_to_decay(call: Call, pending: Pending) -> Steps[Reply]:
 def reconsider(call: Call, found: list[Answer]) -> Steps[list[Answer]]:
     """Correct the noise factors once all values are ``found``, and return new ones if the factors were far off."""
     family, items, span = call.family, call.query.wanted, call.family.factors[-1] - 1
-    highest = any(np.atleast_1d(answer.measured)[..., -1].any() for answer in found)
+    highest = any(np.atleast_1d(answer.measured)[..., -1].any() for answer in found if "series" not in answer.forms)
     if not (
         highest and call.online and call.query.precision and may_tune(call) and tune_to_data(call, terms_of(items))
     ):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..circuits.folded import Amplification, FoldedCircuit
+from ..circuits.layers import Layers
 from ..circuits.outline import Outline
 from ..execution.stored import StoredRound
 from ..extrapolation.curves import Extrapolation, fit_extrapolation
@@ -99,6 +100,7 @@ class Family:
     outline: Outline | None = None
     marks: dict[Term, tuple[int, float]] = field(default_factory=dict)
     log: ResultsLog = field(default_factory=ResultsLog)
+    layers: Layers | None = None
 
     @property
     def factors(self) -> np.ndarray:

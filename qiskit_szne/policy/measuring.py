@@ -95,7 +95,7 @@ def take_in(
 ) -> list[Answer]:
     """Keep the samples unless they are ``known``, and answer the open items, which ``parts`` renumbers."""
     family, complete = call.family, len(parts) - len(pending.partial)
-    if not known and call.options.strategy != "zne" and call.query.shots and family.num_parameters:
+    if not known and call.options.strategy != "zne" and call.query.shots and (family.num_parameters or family.layers):
         family.table.add(batch_of(call, samples, CALL, [part.observable for part in parts]))
     if complete and not known:
         family.decay.add(samples.terms, samples.decay())

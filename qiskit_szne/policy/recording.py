@@ -13,7 +13,7 @@ import numpy as np
 
 from ..circuits.angles import evaluate
 from ..errors import warn
-from ..execution.needs import Expectations, Need, Steps
+from ..execution.needs import Expectations, Need, Steps, Wait
 from ..execution.stored import StoredRound, with_round
 from ..paulis import Observable, Term
 from ..shots.measurement import Measurement
@@ -58,7 +58,7 @@ def with_stored_rows(context: Context, begin: Callable[[], Steps[T]]) -> Steps[T
         with closing(begin()) as steps, suppress(Refolded):
             try:
                 need, batches, loose = next(steps), context.family.table.batches, list[StoredRound]()
-                while not take_stored_rows(context, need, loose):
+                while isinstance(need, Wait) or not take_stored_rows(context, need, loose):
                     try:
                         reply = yield need
                     except Exception as error:

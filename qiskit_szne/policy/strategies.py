@@ -23,6 +23,7 @@ from . import (
     one_round,
     recall,
     revalidation,
+    series,
     targets,
     tiny_steps,
     training,
@@ -36,7 +37,14 @@ from .recording import with_stored_rows
 
 logger = logging.getLogger(__name__)
 
-_GLOBAL = (revalidation.revalidate, given.use_given, warm_start.inherit, deep_circuits.suit_to_decay, training.train)
+_GLOBAL = (
+    revalidation.revalidate,
+    series.share_depths,
+    given.use_given,
+    warm_start.inherit,
+    deep_circuits.suit_to_decay,
+    training.train,
+)
 ROUTES: dict[str, tuple[Route, ...]] = {
     "auto": (*_GLOBAL, following.follow, measuring.measure),
     "surrogate": (*_GLOBAL, measuring.measure),

@@ -17,12 +17,14 @@ from ..execution.ledger import Account, Cost
 from ..execution.needs import Steps
 from ..options import DEFAULT_PRECISION, precision_for, shots_for
 from ..paulis import Observable
-from ..shots.measurement import Measurement
 from ..shots.recent_decay import DecayPool
 from ..shots.rule import AIM, TOLERANCE
 from ..shots.samples import FEWEST_SHOTS
 from ..shots.table import MOST_ROWS, Table
 from ..surrogates.design import TRIAL_POINTS
+from ..surrogates.gaussian_process import KrigingPredictor
+from ..surrogates.paper.kernel import KernelPredictor
+from ..surrogates.prediction import RidgePredictor
 from ..worker import Sequel
 from .allocator import LEAST_SHOTS
 from .answers import Answer, Answers, Method
@@ -224,7 +226,7 @@ def _next_pass(
     units = np.zeros(query.size)  # The variances that one shot per circuit gives conventional ZNE.
     for answer in found:
         source, origin = answer.origin and answer.origin.source, answer.origin
-        if origin is None or source is None or isinstance(source, Measurement):
+        if origin is None or not isinstance(source, RidgePredictor | KrigingPredictor | KernelPredictor):
             units[answer.rows] += answer.estimate.variances * shots / AIM
         else:
             units[answer.rows] += source.zne_variances(origin.points[origin.at])

@@ -19,7 +19,7 @@ VERSION = 4
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
         "key", "num_parameters", "seed", "factors", "record", "amplification", "outline", "marks", "table", "analysis",
-        "studies", "unasked", "tracks", "pool", "spreads", "log",
+        "studies", "unasked", "tracks", "pool", "spreads", "log", "layers",
     ),
     # The log is a list of calls, each with the figures of the values that it returned.
     "call": ("precision", "factors", "forms", "observables", "points", "cells", "figures", "made_at"),
@@ -52,6 +52,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "track": ("shares", "powers", "samples", "angles", "blocks", "readout", "provenance", "observable"),
     "decay pool": ("rows",),
     "spreads": ("own", "usual", "shots"),
+    "layers": ("key", "depth", "angles", "repeated", "qubits"),
     "outline": ("key", "angles", "inferred"),
 }  # fmt: skip
 
@@ -191,7 +192,10 @@ def _to_version_4(record: Record) -> Record:
     analysis = Record(
         "analysis", {"angles": fields.pop("angles"), "features": [], "set_of": {}, "kernels": {}, "shifts": {}}
     )
-    return Record("family", fields | {"marks": {}, "table": table, "analysis": analysis, "unasked": False, "log": []})
+    return Record(
+        "family",
+        fields | {"marks": {}, "table": table, "analysis": analysis, "unasked": False, "log": [], "layers": None},
+    )
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}

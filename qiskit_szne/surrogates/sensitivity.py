@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from ..shots.table import Batch
 
 
 class Response(NamedTuple):
@@ -31,6 +33,7 @@ class Sensitivity(NamedTuple):
         shares: The ``(points, terms)`` parts of the values, which an error of the readout's scale multiplies.
         readout: The ``(2, qubits)`` variances of the readout calibration.
         residuals: The ``(rows, levels, terms)`` misses of a fit times the root of their shots, if there are enough.
+        batches: In place of ``rows``, the batches that they are in, each with its family's key, if there are several.
     """
 
     rows: np.ndarray | None
@@ -38,8 +41,15 @@ class Sensitivity(NamedTuple):
     shares: np.ndarray
     readout: np.ndarray
     residuals: np.ndarray | None = None
+    batches: Sequence[tuple[str, Batch]] = ()
 
 
 def point_names(points: np.ndarray) -> list[Hashable]:
     """Return a source for each point, which is the same for equal points."""
     return [("point", point.tobytes()) for point in points]
+
+
+class Sensitive(Protocol):
+    """A predictor that can say how its errors come about."""
+
+    def sensitivity(self, points: np.ndarray) -> Sensitivity: ...
