@@ -62,6 +62,11 @@ class FusedGate:
         return len(set(self.columns.tolist())) < len(self.columns)
 
     @cached_property
+    def prepares(self) -> bool:
+        """Whether another Pauli can come from the identity, which takes the preparation of a qubit."""
+        return bool(self.rows[self.columns == 0].any())
+
+    @cached_property
     def pattern(self) -> tuple[tuple[int, int], ...]:
         """The row and column of each entry, in a form that can be hashed."""
         return tuple(zip(self.rows.tolist(), self.columns.tolist(), strict=True))
@@ -90,7 +95,7 @@ class NoisyGates:
         error_of = cache(error_of)
         for item, qubits in located(circuit.assign_parameters(ParameterVector("point", circuit.num_parameters))):
             name = item.name
-            if name in ("barrier", "delay"):
+            if name in ("barrier", "delay", "global_phase"):
                 continue
             error = error_of(name, qubits)
             if not item.is_standard_gate():
@@ -130,6 +135,9 @@ class NoisyGates:
 
     def _at(self, points: np.ndarray) -> Iterator[tuple[Qubits, np.ndarray]]:
         angles = evaluate(self.angles, points)
+        if not np.isfinite(angles).all():
+            point = points[np.isfinite(angles).all(axis=1).argmin()]
+            raise ValueError(f"Angles must be finite, got one that is not at the parameter values {point}.")
         waves = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)]).T
         for qubits, matrix, angle in self.gates:
             yield qubits, matrix if angle is None else _turned(matrix, waves[angle])

@@ -12,7 +12,8 @@ from .model_device import ModelEstimator
 from .propagation import propagated_values
 
 _NEGLIGIBLE = 1e-7
-"""Pauli paths of a smaller weight are dropped. A million of them would not add up to the finest usual precision."""
+"""Pauli paths of a smaller weight are dropped. That moves a value by about 1e-5 at most on a folded lattice circuit,
+which is far below the finest usual precision."""
 
 
 class LocalDepolarizingEstimator(ModelEstimator):

@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
+from scipy.sparse import csr_array
 
 from ..paulis import Term, letters, support
 from .contraction_order import gates_met, narrow_order
@@ -97,22 +98,45 @@ class _Paths:
 
     def before(self, move: _Move, rows: np.ndarray, points: np.ndarray, negligible: float) -> _Paths:
         """Return the paths before a gate, at the points with these indices. Equal Paulis are merged."""
-        gate = move.gate
-        counts = gate.counts[rows]
-        parents = np.repeat(np.arange(len(rows)), counts)
-        entries = np.arange(len(parents)) + (gate.counts.cumsum()[rows] - counts.cumsum())[parents]
-        keys, changes = self.keys[:, parents], gate.columns[entries] ^ (rows[parents] ^ move.entering)
+        gate, values = move.gate, _at(move.gate.values, points)
+        # Most paths are the identity on most gates. They stay as they are, unless a preparation brings others to them.
+        bypassed = gate.merges and not gate.prepares and not move.entering
+        moving = np.flatnonzero(rows) if bypassed else np.arange(len(rows))
+        counts = gate.counts[rows[moving]]
+        parents = np.repeat(moving, counts)
+        entries = np.arange(len(parents)) + np.repeat(gate.counts.cumsum()[rows[moving]] - counts.cumsum(), counts)
+        keys, changes = self.keys.take(parents, axis=1), gate.columns ^ gate.rows ^ move.entering
         for i, (word, shift) in enumerate(move.places):
-            keys[word] ^= (changes >> 2 * i & 3) << shift
-        values = _at(gate.values, points)
+            keys[word] ^= ((changes >> 2 * i & 3) << shift)[entries]
         if not gate.merges or len(parents) < 2:
-            return _Paths(keys, self.weights[parents] * values[entries])
-        order = np.lexsort(keys)
-        keys = keys[:, order]
-        firsts = np.flatnonzero(np.concatenate([[True], (keys[:, 1:] != keys[:, :-1]).any(axis=0)]))
-        weights = np.add.reduceat(self.weights[parents[order]] * values[entries[order]], firsts)
-        kept = ~(np.abs(weights) <= negligible).all(axis=1)
-        return _Paths(keys[:, firsts[kept]], weights[kept])
+            moved = _Paths(keys, self.weights.take(parents, axis=0) * values.take(entries, axis=0))
+        else:
+            order = np.lexsort(keys) if len(keys) > 1 else keys[0].argsort()
+            keys = keys.take(order, axis=1)
+            bounds = np.flatnonzero(np.concatenate([[True], (keys[:, 1:] != keys[:, :-1]).any(axis=0), [True]]))
+            weights = _merged(self.weights, parents[order], values, entries[order], bounds)
+            kept = np.flatnonzero(np.einsum("ij->i", np.abs(weights) > negligible))  # This is a quicker any(axis=1).
+            moved = _Paths(keys.take(bounds[kept], axis=1), weights.take(kept, axis=0))
+        return moved if len(moving) == len(rows) else self._joined(np.flatnonzero(rows == 0), moved)
+
+    def _joined(self, own: np.ndarray, other: _Paths) -> _Paths:
+        """Return the paths with the indices ``own``, followed by the other paths."""
+        weights = np.empty((len(own) + len(other.weights), other.weights.shape[1]))
+        source = np.broadcast_to(self.weights, (len(self.weights), weights.shape[1]))
+        source.take(own, axis=0, out=weights[: len(own)], mode="clip")  # The default mode would copy twice.
+        weights[len(own) :] = other.weights
+        return _Paths(np.hstack([self.keys.take(own, axis=1), other.keys]), weights)
+
+
+def _merged(
+    weights: np.ndarray, parents: np.ndarray, values: np.ndarray, entries: np.ndarray, bounds: np.ndarray
+) -> np.ndarray:
+    """Return the sums of ``weights[parents] * values[entries]`` between neighbouring ``bounds``."""
+    if values.shape[1] == 1:
+        return csr_array((values[entries, 0], parents, bounds), shape=(len(bounds) - 1, len(weights))) @ weights
+    products = values.take(entries, axis=0)
+    products *= weights.take(parents, axis=0)
+    return csr_array((np.ones(len(parents)), np.arange(len(parents)), bounds)) @ products
 
 
 def _summed(paths: _Paths, moves: Sequence[_Move], points: np.ndarray, negligible: float) -> np.ndarray:
