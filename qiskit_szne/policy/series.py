@@ -217,16 +217,19 @@ def _lags(fit: SeriesFit, arrivals: list[_Arrival]) -> np.ndarray:
 def _top_up(fit: SeriesFit, arrivals: list[_Arrival], lags: np.ndarray, is_new: list[bool]) -> list[np.ndarray]:
     """Return the shots that bring the targets to conventional ZNE's accuracy. A new depth always gets some."""
     posterior, (cells, targets) = fit.posterior, _cells(arrivals, fit.frame)
-    rows, kernel = posterior.rows, posterior.kernel._replace(spread=posterior.kernel.spread + posterior.deviation**2)
-    strength = float(np.median(posterior.amplitudes**2 / rows.scales))
+    # The design is for an observable that changes more than most, and allows for the rates of all.
+    rows, strengths = posterior.rows, posterior.amplitudes**2 / posterior.rows.scales
+    typical = int(np.argsort(strengths, kind="stable")[3 * len(strengths) // 4])
+    kernel, strength = posterior.kernels[typical], strengths[typical]
+    kernel = kernel._replace(rate=posterior.kernel.rate, spread=kernel.spread + posterior.deviation**2)
     unit = [np.tile((fit.unit_variances(a.call.family) / rows.scales).mean(axis=1), len(a.points)) for a in arrivals]
     units, old = np.concatenate([rows.profile * fit.shots, *unit]) / strength, len(fit.shots)
     free, have = np.arange(len(units)) >= old, np.append(fit.shots, np.zeros(len(cells.depths)))
     spent = sum(each.call.account.worked / each.call.price.shots * _zne_shots([each]) for each in arrivals)
     most = max(_zne_shots(arrivals) - spent, 0)
-    shots = cheapest_shots(
-        kernel, Places.joined(rows.places, cells), units, have, free, targets, AIM / lags, most
-    )[old:]
+    shots = cheapest_shots(kernel, Places.joined(rows.places, cells), units, have, free, targets, AIM / lags, most)[
+        old:
+    ]
     found = _split(shots, arrivals)
     for own, arrival in (pair for pair, new in zip(zip(found, arrivals, strict=True), is_new, strict=True) if new):
         least = arrival.call.query.shots / LEADING / np.sqrt(len(own)) / arrival.call.family.factors

@@ -20,8 +20,8 @@ from ..shots.table import GIVEN, Batch
 from ..surrogates.joint import symmetric_root
 from ..surrogates.prediction import Prediction
 from ..surrogates.sensitivity import Response, Sensitivity
-from ..surrogates.series import Rows, SeriesPosterior
-from ..surrogates.series_kernel import Places, SeriesKernel, usual_kernel
+from ..surrogates.series import SeriesPosterior
+from ..surrogates.series_kernel import Places, Rows, SeriesKernel, usual_kernel
 from .answers import Answer, Method, Origin
 from .family import Family
 from .query import Item

@@ -12,33 +12,17 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..extrapolation.curves import curve_weights
-from .series_kernel import AMPLITUDES, Places, SeriesKernel, Spectrum, fit_kernel, gaps_between
+from .series_kernel import AMPLITUDES, Places, Rows, SeriesKernel, Spectrum, fit_kernel, gaps_between, steady_parts
 
 _RATES = np.linspace(-2, 2, 5)
 """An observable's own rate is tried at these multiples of the rates' deviation."""
 _DEVIATIONS = 0.1, 0.35
 """The logarithms of the rates have a deviation within these bounds. The errors of a device's pairs differ by a factor
 of two, and a term averages over several."""
-_SHAPES = (1, 1), (0.1, 1), (10, 1), (1, 3)
-"""An observable may have these multiples of the steady part and of the inverse squares of the lengths."""
+_ROUGHER = 1, 3
+"""An observable may have these multiples of the inverse squares of the lengths."""
 _UNLIKELY = 0.01
 """A hypothesis of less than this probability is left out of an observable's average."""
-
-
-class Rows(NamedTuple):
-    """Measurements at some places, as ``(rows, observables)`` arrays. Each observable has a bound of 1.
-
-    Their noise is taken for a ``profile`` by row times a scale by observable, so that one factorisation serves all.
-    """
-
-    places: Places
-    values: np.ndarray
-    variances: np.ndarray
-    profile: np.ndarray
-
-    @property
-    def scales(self) -> np.ndarray:
-        return np.asarray((self.variances / self.profile[:, None]).mean(axis=0))
 
 
 class Estimates(NamedTuple):
@@ -62,24 +46,24 @@ class SeriesPosterior:
 
     def __init__(self, rows: Rows, usual: SeriesKernel, start: SeriesKernel | None = None) -> None:
         self.rows, self._gaps = rows, gaps_between(rows.places, rows.places)
-        self.kernel = kernel = fit_kernel(rows.places, rows.profile, rows.scales, rows.values, usual, start)
-        tried = [
-            self._evidence(kernel._replace(rate=kernel.rate * np.exp(step * _DEVIATIONS[1] / 2))) for step in _RATES
-        ]
+        self.kernel = kernel = fit_kernel(rows, self._gaps, usual, start)
+        kinds = [kernel._replace(steady=each) for each in np.unique(steady_parts(kernel, rows, self._gaps))]
+        rates = kernel.rate * np.exp(_RATES * _DEVIATIONS[1] / 2)
+        tried = [np.max([self._evidence(kind._replace(rate=rate)) for kind in kinds], axis=0) for rate in rates]
         # The observables' own evidence says how far their rates differ, and the widest is assumed until it does.
         deviations, evidence = np.linspace(*_DEVIATIONS, 6), logsumexp(tried, axis=1)
         priors = np.log(softmax(-0.5 * (_RATES * _DEVIATIONS[1] / 2 / deviations[:, None]) ** 2, axis=1))
         self.deviation = float(softmax(logsumexp(priors[:, :, None] + evidence, axis=1).sum(axis=1)) @ deviations)
         self._hypotheses = [
-            kernel._replace(
+            kind._replace(
                 rate=kernel.rate * np.exp(step * self.deviation),
-                steady=kernel.steady * steady,
-                **{name: getattr(kernel, name) * rough for name in ("by_depth", "by_point", "by_product")},
+                **{name: getattr(kernel, name) * rougher for name in ("by_depth", "by_point", "by_product")},
             )
             for step in _RATES
-            for steady, rough in _SHAPES
+            for kind in kinds
+            for rougher in _ROUGHER
         ]
-        prior = np.repeat(-0.5 * _RATES**2, len(_SHAPES))[:, None, None]
+        prior = np.repeat(-0.5 * _RATES**2, len(kinds) * len(_ROUGHER))[:, None, None]
         self._odds = softmax(np.array([self._evidence(each) for each in self._hypotheses]) + prior, axis=(0, 1))
         weights = self._odds.sum(axis=1, keepdims=True)
         self._odds *= weights >= _UNLIKELY
@@ -89,20 +73,19 @@ class SeriesPosterior:
         own = self._odds[self._best, :, np.arange(len(self._best))]
         self.amplitudes = np.sqrt(own @ AMPLITUDES**2 / own.sum(axis=1))
 
-    def _spectrum(self, kernel: SeriesKernel, columns: np.ndarray | slice = slice(None)) -> Spectrum:
-        rows = self.rows
-        return Spectrum.of(
-            kernel.of_rows(rows.places, self._gaps), rows.profile, rows.scales[columns], rows.values[:, columns]
-        )
-
     def _evidence(self, kernel: SeriesKernel) -> np.ndarray:
-        return self._spectrum(kernel).evidence
+        return Spectrum.of(kernel.of_rows(self.rows.places, self._gaps), self.rows).evidence
 
     def _likely(self) -> Iterator[tuple[SeriesKernel, np.ndarray, np.ndarray, Spectrum]]:
         """Yield each hypothesis, the observables that it may hold for, their odds by amplitude, and their spectrum."""
         for kernel, odds in zip(self._hypotheses, self._odds, strict=True):
             if len(columns := np.flatnonzero(odds.any(axis=0))):
-                yield kernel, columns, odds[:, columns], self._spectrum(kernel, columns)
+                yield (
+                    kernel,
+                    columns,
+                    odds[:, columns],
+                    Spectrum.of(kernel.of_rows(self.rows.places, self._gaps), self.rows.select(columns)),
+                )
 
     def at(self, places: Places) -> Estimates:
         rows, gaps = self.rows, gaps_between(places, self.rows.places)

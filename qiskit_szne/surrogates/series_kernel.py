@@ -15,6 +15,8 @@ from scipy.special import logsumexp, softmax
 
 AMPLITUDES = 2.0 ** np.arange(-7.5, 1.1, 0.5)
 """These amplitudes are averaged over for each observable, whose bound is 1."""
+_STEADY = 30.0 ** np.arange(-1, 3)
+"""An observable's steady part has one of these weights: from an oscillation about 0 to a site that nothing reaches."""
 
 
 class Places(NamedTuple):
@@ -32,6 +34,25 @@ class Places(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+class Rows(NamedTuple):
+    """Measurements at some places, as ``(rows, observables)`` arrays. Each observable has a bound of 1.
+
+    Their noise is taken for a ``profile`` by row times a scale by observable, so that one factorisation serves all.
+    """
+
+    places: Places
+    values: np.ndarray
+    variances: np.ndarray
+    profile: np.ndarray
+
+    @property
+    def scales(self) -> np.ndarray:
+        return np.asarray((self.variances / self.profile[:, None]).mean(axis=0))
+
+    def select(self, columns: np.ndarray) -> Rows:
+        return self._replace(values=self.values[:, columns], variances=self.variances[:, columns])
+
+
 class SeriesKernel(NamedTuple):
     """The constants of the covariance. All but ``tilt`` and ``fading`` are positive.
 
@@ -39,8 +60,8 @@ class SeriesKernel(NamedTuple):
         by_depth, by_point, by_product: The inverse squares of the lengths over which values change: with the depth,
             with the parameters, and with their product, which is the angle that the layers add up to.
         rough: The weight of a part that has nothing in common between depths, as in a kicked system.
-        fading: The changing part has an amplitude of ``depth^-fading``, as oscillations dephase even without noise.
-        steady: The weight of a part that is the same everywhere.
+        fading: The changing part has an amplitude of ``depth^-fading`` at the lowest level.
+        steady: The weight of a part that is the same everywhere. It differs between observables, and is not fitted.
         rate, power, tilt: The mean exponent is ``rate × depth^power × exp(tilt × the parameters' mean)``.
         spread: The variance of the paths' rates, which is 1 / k.
         relaxed: The weight of a limit other than zero, to which noise drives the values.
@@ -68,24 +89,26 @@ class SeriesKernel(NamedTuple):
     def decay(self, exponents: np.ndarray) -> np.ndarray:
         return np.exp(-np.log1p(self.spread * exponents) / self.spread)
 
+    def _sizes(self, places: Places) -> np.ndarray:
+        """Return the changing part's amplitude, which is stated for the lowest level.
+
+        Values that fall with the depth then say nothing of the noise, and only the levels do.
+        """
+        return np.asarray(places.depths**-self.fading / np.sqrt(self.decay(2 * self.exponents(places))))
+
     def between(self, first: Places, second: Places, gaps: np.ndarray | None = None) -> np.ndarray:
         """Return the covariance without the jitter. ``gaps`` are those of the places, if they are at hand."""
         depth, point, product = gaps_between(first, second) if gaps is None else gaps
-        waves = np.exp(-(self.by_point * point + self.by_product * product) / 2)
-        waves *= np.exp(-self.by_depth / 2 * depth) + self.rough * (depth == 0)
-        waves *= np.outer(first.depths**-self.fading, second.depths**-self.fading)
+        waves = np.exp(-(self.by_point * point + self.by_product * product + self.by_depth * depth) / 2)
+        waves *= (1 + self.rough * (depth == 0)) * np.outer(self._sizes(first), self._sizes(second))
         own, other = (self.exponents(each) * each.factors for each in (first, second))
         limit = self.relaxed * np.outer(1 - self.decay(own), 1 - self.decay(other))
         return np.asarray((waves + self.steady) * self.decay(np.add.outer(own, other)) + limit)
 
-    def power_at(self, places: Places) -> np.ndarray:
-        """Return the variance of the noise-free values."""
-        return np.asarray((1 + self.rough) * places.depths ** (-2 * self.fading) + self.steady)
-
     def at(self, places: Places) -> np.ndarray:
         """Return the variance at each place."""
-        own = self.exponents(places) * places.factors
-        return self.power_at(places) * self.decay(2 * own) + self.relaxed * (1 - self.decay(own)) ** 2
+        own, power = self.exponents(places) * places.factors, (1 + self.rough) * self._sizes(places) ** 2 + self.steady
+        return np.asarray(power * self.decay(2 * own) + self.relaxed * (1 - self.decay(own)) ** 2)
 
     def of_rows(self, rows: Places, gaps: np.ndarray | None = None) -> np.ndarray:
         """Return the covariance of measured rows, apart from their known noise."""
@@ -118,13 +141,20 @@ class Spectrum(NamedTuple):
     evidence: np.ndarray
 
     @classmethod
-    def of(cls, covariance: np.ndarray, profile: np.ndarray, scales: np.ndarray, values: np.ndarray) -> Spectrum:
-        """The ``(rows, observables)`` values have a noise of ``profile`` by row, times ``scales`` by observable."""
-        whiten = profile**-0.5
+    def of(cls, covariance: np.ndarray, rows: Rows) -> Spectrum:
+        whiten = rows.profile**-0.5
         spectrum, vectors = np.linalg.eigh(covariance * np.outer(whiten, whiten))
-        rotated = (rotation := vectors.T * whiten) @ values
-        totals = np.multiply.outer(AMPLITUDES**2, spectrum.clip(0))[:, :, None] + scales
+        rotated = (rotation := vectors.T * whiten) @ rows.values
+        totals = np.multiply.outer(AMPLITUDES**2, spectrum.clip(0))[:, :, None] + rows.scales
         return cls(rotation, rotated, totals, -0.5 * (rotated**2 / totals + np.log(totals)).sum(axis=1))
+
+    def slope(self) -> np.ndarray:
+        """Return the derivative of the observables' evidence by the covariance, at their likely amplitudes."""
+        odds = softmax(self.evidence, axis=0)
+        weights = (odds * AMPLITUDES[:, None] ** 2)[:, None]
+        pulls = (np.sqrt(weights) * self.rotated / self.totals).swapaxes(0, 1)[:, odds > 1e-4]
+        inner = pulls @ pulls.T - np.diag((weights / self.totals).sum(axis=(0, 2)))
+        return np.asarray(self.rotation.T @ inner @ self.rotation / 2)
 
 
 def usual_kernel(rate: float, depths: int) -> SeriesKernel:
@@ -140,18 +170,17 @@ _FLOORS = SeriesKernel(0, 0, 0, 1e-4, 0, 0, 0.5, 1 / 16, 0, 0, -np.inf, -0.5)
 """No data show that the depths are smooth to better than 1%, or that the paths' rates agree to better than 25%."""
 
 
-def fit_kernel(
-    rows: Places,
-    profile: np.ndarray,
-    scales: np.ndarray,
-    values: np.ndarray,
-    usual: SeriesKernel,
-    start: SeriesKernel | None,
-) -> SeriesKernel:
-    """Return the likeliest kernel for all observables together. The arguments are those of :class:`Spectrum`."""
-    gaps, centre = gaps_between(rows, rows), _packed(usual)
-    idle = {"by_point", "by_product", "tilt"} if not gaps[1].any() else set()
-    idle |= {"by_depth", "by_product", "rough", "power", "fading"} if not gaps[0].any() else set()
+def steady_parts(kernel: SeriesKernel, rows: Rows, gaps: np.ndarray) -> np.ndarray:
+    """Return the likeliest weight of each observable's steady part."""
+    tried = (Spectrum.of(kernel._replace(steady=each).of_rows(rows.places, gaps), rows).evidence for each in _STEADY)
+    return _STEADY[logsumexp(list(tried), axis=1).argmax(axis=0)]
+
+
+def fit_kernel(rows: Rows, gaps: np.ndarray, usual: SeriesKernel, start: SeriesKernel | None) -> SeriesKernel:
+    """Return the likeliest kernel for all observables together. ``gaps`` are those between the rows."""
+    centre, idle = _packed(usual), {"steady"}
+    idle |= set() if gaps[1].any() else {"by_point", "by_product", "tilt"}
+    idle |= set() if gaps[0].any() else {"by_depth", "by_product", "rough", "power", "fading"}
     free = np.array([i for i, name in enumerate(SeriesKernel._fields) if name not in idle])
 
     def kernel(steps: np.ndarray) -> SeriesKernel:
@@ -160,37 +189,42 @@ def fit_kernel(
         return SeriesKernel._make([*np.exp(packed[:-2]), *packed[-2:]])
 
     def loss(steps: np.ndarray) -> tuple[float, np.ndarray]:
-        covariance = kernel(steps).of_rows(rows, gaps)
-        rotation, rotated, totals, evidence = Spectrum.of(covariance, profile, scales, values)
-        # The slope of the evidence by the covariance is half of this matrix, at each observable's likely amplitudes.
-        weights = (softmax(evidence, axis=0) * AMPLITUDES[:, None] ** 2)[:, None]
-        likely = weights.max(axis=(1, 2)) > 0
-        pulls = np.hstack(
-            list((np.sqrt(weights) * rotated / totals)[likely & (softmax(evidence, axis=0).max(axis=1) > 1e-3)])
-        )
-        slope = rotation.T @ (pulls @ pulls.T - np.diag((weights / totals).sum(axis=(0, 2)))) @ rotation
-        nudged = (kernel(steps + 1e-6 * each).of_rows(rows, gaps) - covariance for each in np.eye(len(steps)))
-        gradient = np.array([np.vdot(slope, change) for change in nudged]) / 2e-6
-        return steps @ steps / 2 - logsumexp(evidence, axis=0).sum(), steps - gradient
+        def parts(own: SeriesKernel) -> np.ndarray:
+            exponents = own.exponents(rows.places) * rows.places.factors
+            return np.array(
+                [own._replace(steady=0).of_rows(rows.places, gaps), own.decay(np.add.outer(exponents, exponents))]
+            )
+
+        here, slopes, total = parts(kernel(steps)), np.zeros((2, *gaps[0].shape)), 0.0
+        for weight in np.unique(steady):
+            spectrum = Spectrum.of(here[0] + weight * here[1], rows.select(steady == weight))
+            slopes += np.multiply.outer([1, weight], spectrum.slope())
+            total += logsumexp(spectrum.evidence, axis=0).sum()
+        changes = [np.vdot(slopes, parts(kernel(steps + 1e-6 * each)) - here) for each in np.eye(len(steps))]
+        return steps @ steps / 2 - total, steps - np.array(changes) / 1e-6
 
     with np.errstate(divide="ignore"):
         lows = np.maximum((_packed(_FLOORS) - centre) / _LEEWAY, -4)[free]
     # A short length is a likely local optimum, so the search begins at the best of a few, or where the last one ended.
-    tries = [
-        usual._replace(by_depth=usual.by_depth * a, by_point=b, by_product=10 * b)
-        for a in (0.1, 1, 10, 100)
-        for b in (0.3, 5)
+    tries = [start] if start else _starts(usual, "by_depth" not in idle, "by_point" not in idle)
+    starts = [((_packed(each) - centre) / _LEEWAY)[free].clip(lows, 4) for each in tries]
+    scores = [Spectrum.of(kernel(each).of_rows(rows.places, gaps), rows).evidence for each in starts]
+    steps, steady = starts[int(logsumexp(scores, axis=1).sum(axis=1).argmax())], np.zeros(0)
+    # The search ends at changes of about 0.02 in the evidence for one observable.
+    options, bounds = {"maxfun": 40, "ftol": 0.02 / len(rows.values)}, [(low, 4) for low in lows]
+    for _ in range(2):
+        if np.array_equal(steady, steady := steady_parts(kernel(steps), rows, gaps)):
+            break
+        steps = minimize(loss, steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return kernel(steps)
+
+
+def _starts(usual: SeriesKernel, has_depths: bool, has_points: bool) -> list[SeriesKernel]:
+    return [
+        usual._replace(by_depth=usual.by_depth * by_depth, by_point=by_point, by_product=usual.by_product * by_point)
+        for by_depth in (0.3, 3, 100)[: 3 if has_depths else 1]
+        for by_point in (1, 10)[: 1 + has_points]
     ]
-    starts = [((_packed(each) - centre) / _LEEWAY)[free].clip(lows, 4) for each in [*tries, start] if each]
-    scores = (
-        logsumexp(Spectrum.of(kernel(s).of_rows(rows, gaps), profile, scales, values).evidence, axis=0).sum()
-        for s in starts
-    )
-    best = starts[int(np.argmax(list(scores)))]
-    # The tolerance is on the evidence for one observable, so that many alike do not ask for more digits.
-    options = {"maxfun": 60, "ftol": 0.02 / values.size}
-    found = minimize(loss, best, jac=True, method="L-BFGS-B", bounds=[(low, 4) for low in lows], options=options)
-    return kernel(found.x)
 
 
 def _packed(kernel: SeriesKernel) -> np.ndarray:
