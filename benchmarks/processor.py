@@ -20,13 +20,19 @@ from qiskit.utils import apply_prefix
 from qiskit_szne.circuits.noise_map import Qubits, located
 from qiskit_szne.testing.transfer import Program, gate_matrices
 
+from .trajectories import shots_of
+
 DRIFT = 0.1
 """The standard deviation of the logarithm of each rate, about its listed value."""
 DRIFT_TIME = 4 * 3600
 """The seconds in which a rate forgets its past, by a factor of e."""
 _MISREAD_ONES = 1.5
 """A one is misread so many times as often as the listed mean, as it can decay during the readout."""
+_MOST_DENSE = 9
+"""Up to this many joined qubits are simulated by transfer matrices. With more, a state vector a shot is quicker."""
 
+Params = tuple[float, ...] | None
+"""A gate's angles, or None if they are unbound."""
 ExtraNoise = Callable[[str, Qubits], np.ndarray | None]
 """The Pauli transfer matrix of what follows a gate beside its listed error, if anything does."""
 
@@ -92,18 +98,28 @@ class Processor:
     def _error(self, name: str, qubits: Qubits) -> float:
         return (self.target[name][qubits].error or 0.0) * self.factor(name, qubits)
 
-    def _relaxation(self, qubit: int, seconds: float) -> np.ndarray:
+    def _decays(self, qubit: int, seconds: float) -> tuple[float, float]:
+        """The exponents of a qubit's decay and of its pure dephasing in this time."""
         listed = self.target.qubit_properties[qubit]
         decay = seconds / listed.t1 * self.factor("T1", (qubit,))
         dephasing = seconds * max(1 / listed.t2 - 0.5 / listed.t1, 0) * self.factor("dephasing", (qubit,))
+        return decay, dephasing
+
+    def _relaxation(self, qubit: int, seconds: float) -> np.ndarray:
+        decay, dephasing = self._decays(qubit, seconds)
         across, along = np.exp(-decay / 2 - dephasing), np.exp(-decay)
         return np.array([[1, 0, 0, 0], [0, across, 0, 0], [0, 0, across, 0], [1 - along, 0, 0, along]])
 
-    def _noise(self, name: str, qubits: Qubits) -> np.ndarray:
-        """The transfer matrix of all that follows a gate."""
-        noise, size = np.eye(1), 2 ** len(qubits)
+    def _physical_noise(self, name: str, qubits: Qubits, params: Params) -> np.ndarray:
+        """The transfer matrix of a gate's noise of known cause, which depolarising makes up to the listed error."""
+        noise = np.eye(1)
         for qubit in qubits:
             noise = np.kron(self._relaxation(qubit, self.target[name][qubits].duration or 0.0), noise)
+        return noise
+
+    def _noise(self, name: str, qubits: Qubits, params: Params) -> np.ndarray:
+        """The transfer matrix of all that follows a gate."""
+        noise, size = self._physical_noise(name, qubits, params), 2 ** len(qubits)
         # The process fidelity is the trace over size², and the listed error is size / (size + 1) of what it lacks.
         trace = size**2 * (1 - self._error(name, qubits) * (size + 1) / size)
         noise[:, 1:] *= np.clip((trace - 1) / (np.trace(noise) - 1), 0, 1)
@@ -121,7 +137,7 @@ class Processor:
             if item.name == "measure":
                 self._known[key] = waiting
             else:
-                self._known[key] = self._noise(item.name, qubits) @ _ideal(item.name, key[-1]) @ waiting
+                self._known[key] = self._noise(item.name, qubits, key[-1]) @ _ideal(item.name, key[-1]) @ waiting
         return self._known[key]
 
     def run(self, circuit: QuantumCircuit, values: np.ndarray, shots: int) -> tuple[np.ndarray, float]:
@@ -137,14 +153,24 @@ class Processor:
             if read:
                 angles = [(((place[s.item.params[0]], 1.0),), 0.0) for s in part if s.item.is_parameterized()]
                 program = Program([(step.qubits, self._matrices(step)) for step in part], angles, list(read))
-                bits[:, :, list(read.values())] = self._drawn(program, values, shots)
+                is_wide = len({qubit for step in part for qubit in step.qubits}) > _MOST_DENSE
+                bits[:, :, list(read.values())] = (self._followed if is_wide else self._drawn)(program, values, shots)
         return bits, seconds
+
+    def _misreadings(self, qubit: int) -> tuple[float, float]:
+        """The chances that a zero and that a one is misread."""
+        error = min(self._error("measure", (qubit,)), 0.5)
+        return (2 - _MISREAD_ONES) * error, _MISREAD_ONES * error
+
+    def _followed(self, program: Program, values: np.ndarray, shots: int) -> np.ndarray:
+        bits = shots_of(program, values, shots, self._rng)
+        zeros, ones = np.transpose([self._misreadings(qubit) for qubit in program.kept])
+        return bits ^ (self._rng.random(bits.shape) < np.where(bits, ones, zeros))
 
     def _drawn(self, program: Program, values: np.ndarray, shots: int) -> np.ndarray:
         chances = np.array(list(program.states(values)))
         for qubit in reversed(program.kept):
-            error = min(self._error("measure", (qubit,)), 0.5)
-            zeros, ones = (2 - _MISREAD_ONES) * error, _MISREAD_ONES * error
+            zeros, ones = self._misreadings(qubit)
             reading = np.array([[1 - zeros, ones], [zeros, 1 - ones]]) @ np.array([[1, 0, 0, 1], [1, 0, 0, -1]]) / 2
             chances = (chances.reshape(len(values), 4, -1).mT @ reading.T).reshape(len(values), -1)
         edges = np.maximum(chances, 0).cumsum(axis=1)
@@ -154,7 +180,7 @@ class Processor:
 
 
 @cache
-def _ideal(name: str, params: tuple[float, ...] | None) -> np.ndarray:
+def _ideal(name: str, params: Params) -> np.ndarray:
     return gate_matrices(name, params)
 
 

@@ -16,10 +16,13 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_szne.devices.timing import JOB_OVERHEAD, PARAMETER_SET
 
 from .processor import Processor
+from .rough import RoughProcessor
 from .service import Service
 
 QUEUE = 60
 """The seconds for which each job waits."""
+ROUGH_OVERHEAD = 3.0
+"""The seconds that public bills show for a job on top of its shots, which is more than IBM documents."""
 _REPETITION_DELAY = 250e-6
 """The seconds between two shots."""
 _START = 1.8e9
@@ -34,9 +37,9 @@ class StandIn(Service):
         shots, sets, seconds: What all jobs so far have run, and their bill.
     """
 
-    def __init__(self, processor: Processor, seed: int, queue: float) -> None:
+    def __init__(self, processor: Processor, seed: int, queue: float, overhead: float = JOB_OVERHEAD) -> None:
         super().__init__()
-        self.processor, self.queue, self.now = processor, queue, _START
+        self.processor, self.queue, self.overhead, self.now = processor, queue, overhead, _START
         self.shots, self.sets, self.seconds = 0, 0, 0.0
         self._twirls = np.random.default_rng(np.random.SeedSequence(seed).spawn(3)[2])
 
@@ -56,7 +59,7 @@ class StandIn(Service):
             raise ValueError(f"The stand-in runs Executor programs only, got a job for {program_id!r}.")
         self._pass(self.queue)
         before, limit = self.seconds, options.get("max_execution_time") or np.inf
-        self.seconds += JOB_OVERHEAD
+        self.seconds += self.overhead
         entry = self.execute(text)[1]
         if (charge := self.seconds - before) > limit:
             reason = {"reason": "RAN TOO LONG", "reason_code": 1305}
@@ -110,13 +113,17 @@ class InlineExecutor(Executor):
 
 
 @contextmanager
-def stand_in(seed: int, backend: Any = None, *, queue: float = QUEUE, **noise: Any) -> Iterator[Any]:
+def stand_in(
+    seed: int, backend: Any = None, *, queue: float = QUEUE, rough: bool = False, **noise: Any
+) -> Iterator[Any]:
     """A session on the stand-in, which is its ``service``. Inside the block ``time.time`` is the stand-in's clock.
 
-    The backend is ``FakeManilaV2`` unless one is given. ``noise`` is for the :class:`Processor`.
+    The backend is ``FakeManilaV2`` unless one is given. ``noise`` is for the :class:`Processor`. With ``rough`` that is
+    a :class:`RoughProcessor`, and a job is billed ``ROUGH_OVERHEAD``.
     """
     backend = backend or FakeManilaV2()
-    service = StandIn(Processor(backend.target, seed, **noise), seed, queue)
+    kind, overhead = (RoughProcessor, ROUGH_OVERHEAD) if rough else (Processor, JOB_OVERHEAD)
+    service = StandIn(kind(backend.target, seed, **noise), seed, queue, overhead)
     with (
         mock.patch("time.time", service.time),
         mock.patch("samplomatic.samplex.samplex.ThreadPoolExecutor", InlineExecutor),
