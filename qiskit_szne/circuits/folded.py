@@ -17,6 +17,7 @@ from ..options import SurrogateOptions
 from ..paulis import Term, support
 from ..seeding import digest
 from ..shots.mitigation import Mitigation
+from ..shots.scatter import TwirlScatter
 from ..surrogates.features import Angle
 from .angles import affine, evaluate
 from .correlation import related_pairs
@@ -218,6 +219,18 @@ class FoldedCircuit:
         wanted = math.ceil(wanted / step) * step
         near = range(wanted, math.ceil(1.5 * wanted) if twirled else wanted, step)
         return max(min(next((count for count in near if not shots % count), wanted), shots // 2), 1)
+
+    def cheapest_copies(self, reference_shots: int, scatter: TwirlScatter, least: int, loading: float) -> int:
+        """Return the copies for the precision's full shots: more than usual if the twirls' ``scatter`` pays for them.
+
+        A twirl gets at least ``least`` shots, and takes as long to load as ``loading`` shots. That is the price only of
+        those that the service draws, and the user's own numbers stand.
+        """
+        usual, service = self.copies(reference_shots, reference_shots), self.gates.twirls
+        if service is None or service.number or service.each:
+            return usual
+        each = scatter.cheapest_shots(reference_shots / usual, max(least, reference_shots / _MOST_TWIRLS), loading)
+        return round(reference_shots / each)
 
     def whole_copies(self, shots: int, reference_shots: int) -> int:
         """Return the most shots, up to ``shots``, that the circuit's copies share evenly."""

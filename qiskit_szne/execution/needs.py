@@ -16,6 +16,7 @@ from ..devices.requests import Record, Request, Run
 from ..paulis import Group, Term, group_terms, make_term
 from ..shots.grouping import Grouping, usual_grouping
 from ..shots.measurement import Measurement
+from ..shots.scatter import TwirlScatter
 from ..worker import Sequel
 from .splitting import join_units
 
@@ -200,7 +201,11 @@ class Expectations:
         share = 0.0 if device.calibrates else 1 / int(wanted.any(axis=(1, 2)).sum())
         measured = Measurement.of_records(self.points, grouping, shots.mT, records, readout)
         taken_at = max(float(record["taken_at"]) for outcome in outcomes for record in outcome.records)
-        return replace(measured, own_readout_share=share, taken_at=taken_at)
+        scatter = TwirlScatter.total(
+            TwirlScatter.of(own, unit) if unit and twirled else own[0].get("scatter", TwirlScatter())
+            for own in pieces.values()
+        )
+        return replace(measured, own_readout_share=share, taken_at=taken_at, scatter=scatter)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from ..devices.base import Device
 from ..devices.requests import Record, Request, Run
 from ..devices.timing import JOB_OVERHEAD
 from ..options import DEFAULT_SHOTS_PER_JOB
+from ..shots.scatter import TwirlScatter
 
 _SIMULATOR_CHUNK = 64
 """A part of a simulator's training round has at least this many circuits, so that they outweigh its start-up."""
@@ -130,7 +131,13 @@ class Pieces:
         pieces: dict[int, list[Record]] = {}
         for i, source in enumerate(self.origin):
             pieces.setdefault(source, []).append(records[i])
-        return [join(pieces[source], self.request.twirled) for source in range(len(pieces))]
+        return [self._joined(pieces[source]) for source in range(len(pieces))]
+
+    def _joined(self, pieces: list[Record]) -> Record:
+        record = join(pieces, self.request.twirled)
+        if len(pieces) == 1 or not self.request.twirled or "means" not in record:
+            return record
+        return record | {"scatter": np.array(TwirlScatter.of(pieces, self.request.shots))}
 
 
 def level_sets(runs: Sequence[Run]) -> list[range]:

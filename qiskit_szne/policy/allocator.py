@@ -40,6 +40,14 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, places.ravel()
 
 
+def copies_for(context: Context, shots: int) -> int:
+    """Return how many copies of the family's circuit share conventional ZNE's ``shots``, given its twirls' scatter."""
+    circuit = context.family.circuit
+    if context.options.strategy == "zne" or not shots:
+        return circuit.copies(shots, shots)
+    return circuit.cheapest_copies(shots, context.family.scatter, LEAST_UNIT, context.device.circuit_worth)
+
+
 class Allocator:
     """The shot allocation for some observables of one family. ``shots`` are conventional ZNE's per circuit.
 
@@ -154,6 +162,7 @@ class Allocator:
         for (rows, level, case, _), circuits in zip(targets, counts, strict=True):
             by_basis[rows, level] = circuits[case] * unit
         usual = self.grouping.usual is None and not have.any() and shots == self.shots
+        usual = usual and copies_for(self.context, shots) == circuit.copies(shots, shots)
         if usual and even.runs * shots <= AIM * by_basis.sum():
             return even
         return replace(even, shots=by_basis.mT, wanted=by_basis.mT > 0, unit=unit)
@@ -163,7 +172,7 @@ class Allocator:
     ) -> tuple[int, list[np.ndarray]]:
         """Return the best shots per circuit, and each target's circuits. Targets come with their runs' counts."""
         circuit, prices, tried = self.family.circuit, self.prices, list[tuple[float, int, list[np.ndarray]]]()
-        usual = circuit.copies(self.shots, self.shots) * circuit.twirls
+        usual = copies_for(self.context, self.shots) * circuit.twirls
         most = runs * max(_REPEATS * circuit.fewest_copies[0], usual) + _SPARE_CIRCUITS
         for unit in self._units(largest):
             counts = [target.circuits(unit) for _, target in targets]
@@ -185,7 +194,7 @@ class Allocator:
             return [Unit(fixed, least, step)]
         most = max(largest / least, LEAST_UNIT)
         if circuit.twirls:  # no more than ZNE's, or the scatter between twirls would weigh more than it does there
-            most = min(most, self.shots / circuit.copies(self.shots, self.shots))
+            most = min(most, self.shots / copies_for(self.context, self.shots))
         most = min(most, self.prices.shots_per_circuit or most)
         sizes = {2**power for power in range(1, 64)}
         if self.context.shares_jobs:

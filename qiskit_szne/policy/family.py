@@ -20,6 +20,7 @@ from ..paulis import Term
 from ..shots.levels import LevelChoice, LevelShares
 from ..shots.recent_decay import DecayPool
 from ..shots.samples import Provenance, Samples
+from ..shots.scatter import TwirlScatter
 from ..shots.table import GIVEN, Table
 from ..shots.variances import ShotVariances
 from ..surrogates.analysis import Analysis
@@ -80,7 +81,7 @@ class Family:
     ``key`` is the circuit's fingerprint, and ``seed`` fixes its transpilation, folding and training points.
     ``marks`` has the fault and the error of each term that the device's listed errors rule out. ``stored`` has the
     rounds from a store that may still stand in for a whole measurement or a check, and ``tracks`` those of an earlier
-    saved model whose terms are not yet known.
+    saved model whose terms are not yet known. ``scatter`` is that between twirls, which is not saved.
     """
 
     key: str
@@ -97,6 +98,7 @@ class Family:
     decay: DecayPool = field(default_factory=DecayPool)
     spending: Spending = field(default_factory=Spending)
     shot_variances: dict[str, ShotVariances] = field(default_factory=dict)
+    scatter: TwirlScatter = field(default_factory=TwirlScatter)
     outline: Outline | None = None
     marks: dict[Term, tuple[int, float]] = field(default_factory=dict)
     log: ResultsLog = field(default_factory=ResultsLog)

@@ -22,7 +22,7 @@ from ..shots.table import CALL, Batch
 from ..surrogates.design import TRIAL_POINTS
 from ..worker import Sequel
 from .acquisition import Purchase, acquire
-from .allocator import MOST_SHOTS
+from .allocator import MOST_SHOTS, copies_for
 from .answers import Answer
 from .call import Call, Pending, Reply
 from .family import WARM_UP
@@ -50,9 +50,7 @@ def follow(call: Call, pending: Pending) -> Steps[Reply]:
     label_tracks(family, [item.observable for item in pending.unknown])
     # The later points of a long call are forecast from the earlier ones. One check serves them all.
     is_checked = False
-    for points, parts, last in chunks(
-        pending.unknown, len(family.factors), TRIAL_POINTS, family.circuit.copies(shots, shots)
-    ):
+    for points, parts, last in chunks(pending.unknown, len(family.factors), TRIAL_POINTS, copies_for(call, shots)):
         left = points_from(pending.unknown, points[0]) + (points_from(pending.outside, 0) if pending.outside else 0)
         items, sequel = [part for part in parts if len(part.rows)], pending.sequel if last else Sequel.SURE
         if (stored := _stored_answers(call, call.query.points[points], items)) is not None:

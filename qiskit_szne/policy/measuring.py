@@ -21,6 +21,7 @@ from ..shots.samples import MOST_ENTRIES
 from ..shots.table import CALL, MOST_ROWS
 from ..surrogates.prediction import Prediction
 from ..worker import Sequel
+from .allocator import copies_for
 from .answers import Answer, Method, Origin
 from .call import Call, FailedLevels, Pending, Reply
 from .forecasts import answer_of
@@ -73,7 +74,7 @@ def measure_sparingly(call: Call, pending: Pending, sequel: Sequel = Sequel.NONE
     """Measure the open values as accurately as ZNE with ``effort`` times its shots, from as few as that takes."""
     items, levels = open_values(call, pending)
     family, query, complete = call.family, call.query, len(items) - len(pending.partial)
-    copies, found = max(family.circuit.copies(query.shots, query.shots), 2), list[Answer]()
+    copies, found = max(copies_for(call, query.shots), 2), list[Answer]()
     for chunk, parts, last in chunks(items, len(family.factors), MOST_ROWS, copies):
         sampler = AdaptiveSampler(call, query.points[chunk], parts)
         shares, full = np.zeros((len(chunk), len(family.factors))), np.zeros(len(chunk), dtype=bool)

@@ -66,6 +66,7 @@ def with_stored_rows(context: Context, begin: Callable[[], Steps[T]]) -> Steps[T
                         continue
                     if isinstance(need, Expectations) and reply is not None:  # It would be lost by beginning again.
                         loose = with_round(loose, StoredRound(reply, need.training, need.reference_shots, 0, 0.0))
+                        context.family.scatter = reply.scatter.total([context.family.scatter, reply.scatter])
                     need = steps.send(reply)
                     if context.family.table.batches is not batches:
                         batches, loose = context.family.table.batches, []

@@ -13,6 +13,7 @@ from scipy import sparse
 from ..paulis import Term
 from .grouping import Grouping
 from .samples import Samples
+from .scatter import TwirlScatter
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Measurement(Samples):
         own_readout_share: How much of that belongs to each point alone, as it does where every job brings a
             calibration of its own. The rest is common to other points, and never averages out.
         taken_at: When the last of its results arrived, in seconds since the epoch.
+        scatter: What its latest round showed of the scatter between twirls.
     """
 
     means: np.ndarray = field(init=False)
@@ -43,6 +45,7 @@ class Measurement(Samples):
     readout: np.ndarray
     own_readout_share: float = 0.0
     taken_at: float = math.nan
+    scatter: TwirlScatter = field(default_factory=TwirlScatter)
 
     def __post_init__(self) -> None:
         grouping, shots = self.grouping, self.basis_shots[:, :, self.grouping.basis_of]
