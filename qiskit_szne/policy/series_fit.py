@@ -238,4 +238,5 @@ def usual_for(families: Sequence[Family], observables: Sequence[Observable]) -> 
     """Return the kernel to expect of a series, with the decay that the device's errors suggest for its deepest."""
     deepest = max(families, key=lambda family: layers_of(family).depth)
     terms, circuit = all_terms([renamed(each, deepest, back=True) for each in observables]), deepest.preparation.circuit
-    return usual_kernel((circuit and circuit.expected_rate(terms)) or 2 * USUAL_RATE, len(families))
+    rate = (circuit and circuit.expected_rate(terms)) or 2 * USUAL_RATE
+    return usual_kernel(rate, len(families), given=any(family.is_given for family in families))

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..extrapolation.curves import curve_weights
-from .series_kernel import AMPLITUDES, Places, Rows, SeriesKernel, Spectrum, fit_kernel, gaps_between, steady_parts
+from .series_evidence import Evidence
+from .series_kernel import AMPLITUDES, Places, Rows, SeriesKernel, Spectrum, gaps_between
 
 _RATES = np.linspace(-2, 2, 5)
 """An observable's own rate is tried at these multiples of the rates' deviation."""
@@ -45,15 +46,16 @@ class SeriesPosterior:
     """
 
     def __init__(self, rows: Rows, usual: SeriesKernel, start: SeriesKernel | None = None) -> None:
-        self.rows, self._gaps = rows, gaps_between(rows.places, rows.places)
-        self.kernel = kernel = fit_kernel(rows, self._gaps, usual, start)
-        kinds = [kernel._replace(steady=each) for each in np.unique(steady_parts(kernel, rows, self._gaps))]
+        self.rows, self._gaps, likelihood = rows, gaps_between(rows.places, rows.places), Evidence(rows)
+        self.kernel = kernel = likelihood.likeliest(usual, start)
+        kinds = [kernel._replace(steady=each) for each in np.unique(likelihood.steady_parts(kernel))]
         rates = kernel.rate * np.exp(_RATES * _DEVIATIONS[1] / 2)
-        tried = [np.max([self._evidence(kind._replace(rate=rate)) for kind in kinds], axis=0) for rate in rates]
+        tried = [np.max([likelihood.of(kind._replace(rate=rate)) for kind in kinds], axis=0) for rate in rates]
         # The observables' own evidence says how far their rates differ, and the widest is assumed until it does.
         deviations, evidence = np.linspace(*_DEVIATIONS, 6), logsumexp(tried, axis=1)
         priors = np.log(softmax(-0.5 * (_RATES * _DEVIATIONS[1] / 2 / deviations[:, None]) ** 2, axis=1))
         self.deviation = float(softmax(logsumexp(priors[:, :, None] + evidence, axis=1).sum(axis=1)) @ deviations)
+        self._step = self.deviation * (_RATES[1] - _RATES[0]) / np.sqrt(12)
         self._hypotheses = [
             kind._replace(
                 rate=kernel.rate * np.exp(step * self.deviation),
@@ -64,7 +66,7 @@ class SeriesPosterior:
             for rougher in _ROUGHER
         ]
         prior = np.repeat(-0.5 * _RATES**2, len(kinds) * len(_ROUGHER))[:, None, None]
-        self._odds = softmax(np.array([self._evidence(each) for each in self._hypotheses]) + prior, axis=(0, 1))
+        self._odds = softmax(np.array([likelihood.of(each) for each in self._hypotheses]) + prior, axis=(0, 1))
         weights = self._odds.sum(axis=1, keepdims=True)
         self._odds *= weights >= _UNLIKELY
         self._odds /= self._odds.sum(axis=(0, 1))
@@ -72,9 +74,6 @@ class SeriesPosterior:
         self.kernels = [self._hypotheses[number] for number in self._best]
         own = self._odds[self._best, :, np.arange(len(self._best))]
         self.amplitudes = np.sqrt(own @ AMPLITUDES**2 / own.sum(axis=1))
-
-    def _evidence(self, kernel: SeriesKernel) -> np.ndarray:
-        return Spectrum.of(kernel.of_rows(self.rows.places, self._gaps), self.rows).evidence
 
     def _likely(self) -> Iterator[tuple[SeriesKernel, np.ndarray, np.ndarray, Spectrum]]:
         """Yield each hypothesis, the observables that it may hold for, their odds by amplitude, and their spectrum."""
@@ -107,15 +106,21 @@ class SeriesPosterior:
                     squared = ((cross * own) @ rotation) ** 2
                     noise[:, column] = squared @ rows.variances[:, column]
                     excess[:, column] = noise[:, column] - squared @ rows.profile * rows.scales[column]
-        return Estimates(values, noise, np.maximum(variances + squares - values**2 + excess - noise, 0))
+        model = np.maximum(variances + squares - values**2 + excess - noise, 0)
+        return Estimates(values, noise, model + self._rounding(places, values) ** 2)
+
+    def _rounding(self, places: Places, values: np.ndarray) -> np.ndarray:
+        """Return the error that ``(places, observables)`` values at zero noise have from the steps between the rates."""
+        return np.asarray(values * (self.kernel.exponents(places) * (places.factors == 0))[:, None] * self._step)
 
     def errors(self, places: Places, column: int) -> tuple[np.ndarray, np.ndarray]:
         """Return one observable's ``(places, rows)`` weights, and the covariance of its errors that is not noise."""
         rows, kernel, power = self.rows, self.kernels[column], self.amplitudes[column] ** 2
         seen, cross = power * kernel.of_rows(rows.places, self._gaps), power * kernel.between(places, rows.places)
         weights = np.linalg.solve(seen + np.diag(rows.profile * rows.scales[column]), cross.T).T
-        shared = weights @ cross.T
-        return weights, power * kernel.between(places, places) - shared - shared.T + weights @ seen @ weights.T
+        shared, rounding = weights @ cross.T, self._rounding(places, weights @ rows.values[:, [column]])
+        unseen = power * kernel.between(places, places) - shared - shared.T + weights @ seen @ weights.T
+        return weights, unseen + rounding @ rounding.T
 
     def zne_variances(self, places: Places, factors: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Return the ``(places, observables)`` variance of ZNE at ``factors`` with ``(levels, observables)`` noise."""
