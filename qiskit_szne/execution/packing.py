@@ -22,7 +22,7 @@ _MOST_GATES = 4_000_000
 """A job of several requests holds at most this many gates if circuits are bound here, which is a few hundred MB."""
 LEAST_UNIT = 32
 """A repeated circuit takes at least this many shots. With fewer, hardware spends longer loading it than running it."""
-_SPARE_CIRCUITS = 256
+SPARE_CIRCUITS = 256
 """A simulator's job may always add this many repeated circuits, and a billed job as many as load in the time of a
 further job. Beyond these, a job may triple its circuits."""
 _MOST_UNEQUAL = 100
@@ -104,7 +104,7 @@ class Load:
         if not _are_alike([size * _repeats(*kind, unit) for kind, size in both.items]):
             return None
         runs, gates, seconds = both._totals
-        spare = JOB_OVERHEAD / PARAMETER_SET if device.bills_jobs else _SPARE_CIRCUITS
+        spare = JOB_OVERHEAD / PARAMETER_SET if device.bills_jobs else SPARE_CIRCUITS
         most = min(device.runs_per_job or math.inf, 3 * sum(sums[0] for sums in kinds.values()) + spare)
         most_shots = most_shots_per_job(device, limit, unit, seconds / runs + device.loading(unit))
         fits = runs <= most and both.cost(device).shots <= most_shots

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..execution.needs import Steps, Wait
-from ..execution.packing import LEAST_UNIT
+from ..execution.packing import LEAST_UNIT, SPARE_CIRCUITS
 from ..shots.rule import AIM, TOLERANCE, levelled
 from ..shots.table import CALL
 from ..surrogates.design import LEADING
-from ..surrogates.series import cheapest_shots
+from ..surrogates.series_design import cheapest_shots
 from ..surrogates.series_kernel import Places, SeriesKernel
 from ..worker import Sequel
 from .allocator import Allocator
@@ -145,12 +145,12 @@ def _decide(series: Series) -> list[_Decision]:
         return [_Decision([])] * len(arrivals)
     rounds = min(each.rounds for each in arrivals)
     if online or not is_given:
-        lags = _lags(fit, arrivals)
+        lags, burdens = _lags(fit, arrivals)
         # A further job is worth its wait only for a large shortfall, once one has been sized by the data.
-        lacks = any(is_new) or (rounds < WARM_UP and np.mean(lags) > (TOLERANCE**2 if rounds > 1 else AIM**2))
+        lacks = any(is_new) or (rounds < WARM_UP and np.mean(lags) > (TOLERANCE**2 if rounds > 1 else 1))
         if lacks and not online:
             return [_Decision([])] * len(arrivals)
-        if lacks and any((shots := _top_up(fit, arrivals, lags, is_new))[i].any() for i in range(len(arrivals))):
+        if lacks and any((shots := _top_up(fit, arrivals, lags, burdens, is_new))[i].any() for i in range(len(arrivals))):
             return [_Decision(own, shots=more) for own, more in zip(items, shots, strict=True)]
     answers = fit.answers([(each.call.family, each.points, own) for each, own in zip(arrivals, items, strict=True)])
     return [_Decision(own, found) for own, found in zip(items, answers, strict=True)]
@@ -197,40 +197,50 @@ def _opening(arrivals: list[_Arrival], frame: Frame, usual: SeriesKernel) -> lis
     cells, targets = _cells(arrivals, frame)
     every, count = np.ones(len(cells.depths), dtype=bool), len(targets.depths)
     total = _zne_shots(arrivals) * float(np.clip(_FIRST_EFFORT / count, 1 / LEAST_UNIT, 1 / 4))
-    shots = cheapest_shots(usual, cells, 4.0 * every, 0.0 * every, every, targets, np.full(count, 1e-9), total)
+    shots = cheapest_shots([(usual, 4.0 * every)], cells, 0.0 * every, every, targets, np.full(count, 1e-9), total)
     return _split(np.maximum(shots, LEAST_UNIT), arrivals)
 
 
-def _lags(fit: SeriesFit, arrivals: list[_Arrival]) -> np.ndarray:
-    """Return each target's variance over conventional ZNE's, for the observables on average or for one that is far off."""
+def _lags(fit: SeriesFit, arrivals: list[_Arrival]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each target's variance over conventional ZNE's, and each observable's part in that.
+
+    It is that of all observables together, or of one that is far off.
+    """
     zne, variances = [], fit.posterior.at(_cells(arrivals, fit.frame)[1]).variances
     for call, points, _, _ in arrivals:
         targets, noise = fit.frame.places(call.family, points, np.zeros(1)), fit.unit_variances(call.family)
-        zne.append(fit.posterior.zne_variances(targets, call.family.factors, noise / call.query.shots))
+        zne.append(fit.posterior.zne_errors(targets, call.family.factors, noise / call.query.shots))
     allowed = np.column_stack([levelled(own) for own in np.vstack(zne).T])
-    ratios = variances / allowed
-    typical = np.average(ratios, axis=1, weights=allowed / fit.widest_variances)
-    worst = ratios[:, ratios.mean(axis=0).argmax()] / TOLERANCE**3
-    return np.asarray(max(typical, worst, key=np.mean))
+    own, usual = variances / fit.widest_variances, allowed / fit.widest_variances
+    together, ratios = own.sum(axis=1) / usual.sum(axis=1), variances / allowed
+    worst = ratios.mean(axis=0).argmax()
+    if ratios[:, worst].mean() > TOLERANCE**3 * together.mean():
+        return ratios[:, worst] / TOLERANCE**3, np.arange(own.shape[1]) == worst
+    return together, own.sum(axis=0)
 
 
-def _top_up(fit: SeriesFit, arrivals: list[_Arrival], lags: np.ndarray, is_new: list[bool]) -> list[np.ndarray]:
+def _top_up(
+    fit: SeriesFit, arrivals: list[_Arrival], lags: np.ndarray, burdens: np.ndarray, is_new: list[bool]
+) -> list[np.ndarray]:
     """Return the shots that bring the targets to conventional ZNE's accuracy. A new depth always gets some."""
-    posterior, (cells, targets) = fit.posterior, _cells(arrivals, fit.frame)
-    # The design is for an observable that changes more than most, and allows for the rates of all.
-    rows, strengths = posterior.rows, posterior.amplitudes**2 / posterior.rows.scales
-    typical = int(np.argsort(strengths, kind="stable")[3 * len(strengths) // 4])
-    kernel, strength = posterior.kernels[typical], strengths[typical]
-    kernel = kernel._replace(rate=posterior.kernel.rate, spread=kernel.spread + posterior.deviation**2)
+    posterior, (cells, targets), old = fit.posterior, _cells(arrivals, fit.frame), len(fit.shots)
+    rows, places = posterior.rows, Places.joined(posterior.rows.places, cells)
     unit = [np.tile((fit.unit_variances(a.call.family) / rows.scales).mean(axis=1), len(a.points)) for a in arrivals]
-    units, old = np.concatenate([rows.profile * fit.shots, *unit]) / strength, len(fit.shots)
-    free, have = np.arange(len(units)) >= old, np.append(fit.shots, np.zeros(len(cells.depths)))
+    _, first, which = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
+    units, have = np.concatenate([rows.profile * fit.shots, *unit])[first], np.bincount(which[:old], fit.shots, len(first))
+    # Three observables stand for all: each for a third of the variance, from the steadiest to the one that moves most.
+    strengths = posterior.amplitudes**2 / rows.scales
+    order = np.argsort(strengths, kind="stable")
+    chosen = order[np.searchsorted(np.cumsum(burdens[order]), burdens.sum() * np.array([1, 3, 5]) / 6)]
+    kinds = [(posterior.kernels[column], units / strengths[column]) for column in np.unique(chosen)]
     spent = sum(each.call.account.worked / each.call.price.shots * _zne_shots([each]) for each in arrivals)
-    most = max(_zne_shots(arrivals) - spent, 0)
-    shots = cheapest_shots(kernel, Places.joined(rows.places, cells), units, have, free, targets, AIM / lags, most)[
-        old:
-    ]
+    free, most = np.isin(np.arange(len(first)), which[old:]), max(_zne_shots(arrivals) - spent, 0)
+    shots = cheapest_shots(kinds, places.take(first), have, free, targets, 1 / AIM / lags, most)[which[old:]]
+    # One job holds these if they are multiples of one unit, and not many more circuits than there are cells.
+    unit = max(2 ** np.ceil(np.log2(max(shots.sum(), 1) / (SPARE_CIRCUITS + 2 * len(shots)))), LEAST_UNIT)
     found = _split(shots, arrivals)
+    counts = np.diff(np.round(np.vstack(found).cumsum(axis=0) / unit), axis=0, prepend=0)
+    found = np.split(unit * counts, np.cumsum([len(own) for own in found])[:-1])
     for own, arrival in (pair for pair, new in zip(zip(found, arrivals, strict=True), is_new, strict=True) if new):
         least = arrival.call.query.shots / LEADING / np.sqrt(len(own)) / arrival.call.family.factors
         own[:] = np.maximum(own, np.maximum(least, LEAST_UNIT))

@@ -98,7 +98,7 @@ class Evidence:
         places, idle = self.rows.places, {"steady"}
         idle |= set() if np.ptp(places.points, axis=0).any() else {"by_point", "by_product", "tilt", "scrambling"}
         idle |= set() if np.ptp(places.depths) else {"by_depth", "by_product", "rough", "power", "fading", "scrambling"}
-        return idle | (set() if len(np.unique(places.factors.round())) > 2 else {"spread", "slack"})
+        return idle | (set() if self.rows.shows_curve else {"spread", "slack"})
 
 
 def _scatters(kernel: SeriesKernel) -> list[SeriesKernel]:

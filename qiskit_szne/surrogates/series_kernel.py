@@ -49,6 +49,12 @@ class Rows(NamedTuple):
     def scales(self) -> np.ndarray:
         return np.asarray((self.variances / self.profile[:, None]).mean(axis=0))
 
+    @property
+    def shows_curve(self) -> bool:
+        """Whether some depth has more than the two levels that a rate takes."""
+        depths = np.unique(np.column_stack([self.places.depths, self.places.factors]), axis=0)[:, 0]
+        return bool(np.unique(depths, return_counts=True)[1].max() > 2)
+
     def take(self, rows: np.ndarray) -> Rows:
         return Rows(self.places.take(rows), self.values[rows], self.variances[rows], self.profile[rows])
 
