@@ -1,7 +1,7 @@
 """Measurements of a 100-qubit Ising chain on ibm_brisbane, given to ``from_measurements``.
 
-H. Liao et al., "Machine learning for practical quantum error mitigation". The data are theirs, under Apache-2.0, and are
-not part of this project. ``--brisbane`` is a folder with ``values.csv``, whose columns are steps, field, coupling,
+H. Liao et al., "Machine learning for practical quantum error mitigation". The data are theirs, under Apache-2.0, and
+are not part of this project. ``--brisbane`` is a folder with ``values.csv``, whose columns are steps, field, coupling,
 qubit, noise_factor, exact, and twirl0 to twirl4. The Clifford point, whose coupling is 0, is left out.
 """
 
@@ -51,7 +51,7 @@ def circuit(steps: int, field: float) -> QuantumCircuit:
 
 
 def mitigated(folder: Path, twirl: int | None, strategy: str = "auto") -> np.ndarray:
-    """The values, stds and marks from all twirls, or from one. One twirl shows only its shot noise, so that is given."""
+    """The values, stds and marks from all twirls, or from one. For one twirl, only its shot noise is given."""
     data = Data.read(folder)
     evs, stds = data.twirls.mean(axis=-1), data.twirls.std(axis=-1, ddof=1) / np.sqrt(data.twirls.shape[-1])
     if twirl is not None:

@@ -54,7 +54,7 @@ class PubCall:
         self._join_series()
 
     def _join_series(self) -> None:
-        """Give the groups of each series one place to meet. A trained circuit, or one of many parameters, is in none."""
+        """Give the groups of each series one place to meet. A circuit with training or many parameters is in none."""
         options, known = self._engine.options, dict[Family, Series]()
         if options.extrapolator != "auto" or options.surrogate.kind != "auto" or len(options.noise_factors) == 1:
             return

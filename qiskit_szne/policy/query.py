@@ -33,8 +33,8 @@ class Query:
 
     ``relatives`` are families to learn from. ``before``, if any, is the one that this family replaces, and is first.
     With ``one_round`` all that it needs is measured at once. ``targets`` has the error bars that take the place of the
-    precision, by the observable's key, and ``limits`` the variance that each value may have on the way there. ``series`` is shared with
-    the queries of other depths.
+    precision, by the observable's key, and ``limits`` the variance that each value may have on the way there.
+    ``series`` is shared with the queries of other depths.
     """
 
     points: np.ndarray

@@ -150,7 +150,9 @@ def _decide(series: Series) -> list[_Decision]:
         lacks = any(is_new) or (rounds < WARM_UP and np.mean(lags) > (TOLERANCE**2 if rounds > 1 else 1))
         if lacks and not online:
             return [_Decision([])] * len(arrivals)
-        if lacks and any((shots := _top_up(fit, arrivals, lags, burdens, is_new))[i].any() for i in range(len(arrivals))):
+        if lacks and any(
+            (shots := _top_up(fit, arrivals, lags, burdens, is_new))[i].any() for i in range(len(arrivals))
+        ):
             return [_Decision(own, shots=more) for own, more in zip(items, shots, strict=True)]
     answers = fit.answers([(each.call.family, each.points, own) for each, own in zip(arrivals, items, strict=True)])
     return [_Decision(own, found) for own, found in zip(items, answers, strict=True)]
@@ -227,7 +229,10 @@ def _top_up(
     rows, places = posterior.rows, Places.joined(posterior.rows.places, cells)
     unit = [np.tile((fit.unit_variances(a.call.family) / rows.scales).mean(axis=1), len(a.points)) for a in arrivals]
     _, first, which = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
-    units, have = np.concatenate([rows.profile * fit.shots, *unit])[first], np.bincount(which[:old], fit.shots, len(first))
+    units, have = (
+        np.concatenate([rows.profile * fit.shots, *unit])[first],
+        np.bincount(which[:old], fit.shots, len(first)),
+    )
     # Three observables stand for all: each for a third of the variance, from the steadiest to the one that moves most.
     strengths = posterior.amplitudes**2 / rows.scales
     order = np.argsort(strengths, kind="stable")

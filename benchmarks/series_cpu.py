@@ -1,0 +1,85 @@
+"""The library's own CPU time and memory for a series of depths through Runtime's Executor. Nothing is simulated."""
+
+from __future__ import annotations
+
+import multiprocessing
+import sys
+import time
+import warnings
+from types import SimpleNamespace
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from qiskit import QuantumCircuit, transpile
+from qiskit_ibm_runtime import Executor, Session
+from qiskit_ibm_runtime.fake_provider import FakeFez
+
+from qiskit_szne import SurrogateEstimator, SurrogateWarning
+from qiskit_szne.devices.local_mode import LocalMode
+from qiskit_szne.devices.outcomes import REGISTER
+from qiskit_szne.execution import rounds
+
+from .common import Settings, show
+from .fermions import every_site
+from .stand_in import sampled
+
+SIZES = [(100, 20, 100), (50, 20, 50), (100, 10, 100), (100, 20, 50)]
+"""Each has so many qubits, depths and observables."""
+_DECAY = 0.003
+"""Each two-qubit gate on a qubit takes this share of its Z."""
+
+
+def trotter(qubits: int, steps: int) -> QuantumCircuit:
+    circuit = QuantumCircuit(qubits)
+    for _ in range(steps):
+        circuit.rx(0.3, range(qubits))
+        for first in (0, 1):
+            circuit.rzz(0.4, range(first, qubits - 1, 2), range(first + 1, qubits, 2))
+    return circuit
+
+
+def _outputs(item: Any, shots: int, qubits: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return bits whose Z falls with the number of gates. A circuit without any calibrates the readout."""
+    gates, shape = item.circuit.count_ops().get("cz", 0), (*item.shape, shots, item.circuit.num_clbits)
+    if gates:
+        return {REGISTER: rng.random(shape, np.float32) > (1 + np.exp(-2 * _DECAY * gates / qubits)) / 2}
+    drawn = sampled(item, rng)
+    return drawn | {REGISTER: np.broadcast_to(np.cos(drawn["parameter_values"][..., None, 1::3]) > 0, shape)}
+
+
+def run_size(qubits: int, depths: int, observables: int) -> list[str]:
+    import resource  # not on Windows, where the other suites still run
+
+    backend, rng, outside = FakeFez(), np.random.default_rng(0), []
+    deepest = transpile(trotter(qubits, 1), backend, optimization_level=1, seed_transpiler=1)
+    layout, pubs = deepest.layout.initial_index_layout(filter_ancillas=True), []
+    for steps in range(1, depths + 1):
+        isa = transpile(trotter(qubits, steps), backend, initial_layout=layout, optimization_level=1, seed_transpiler=1)
+        pubs.append((isa, [each.apply_layout(isa.layout) for each in every_site(qubits)[:observables]]))
+
+    def answer(executor: Executor, program: Any, dry_run: bool = False) -> Any:
+        started, result = time.process_time(), [_outputs(item, program.shots, qubits, rng) for item in program.items]
+        outside.append(time.process_time() - started)
+        return SimpleNamespace(result=lambda **_: result, job_id=lambda: f"job-{len(outside)}", cancel=lambda: None)
+
+    started = time.process_time()
+    with (
+        mock.patch.object(Executor, "run", answer),
+        mock.patch.object(LocalMode, "simulator_for", return_value=backend),
+        mock.patch.object(rounds, "check_width"),
+        warnings.catch_warnings(action="ignore", category=SurrogateWarning),
+    ):
+        estimator = SurrogateEstimator(Session(backend=backend), {"seed": 0})
+        estimator.run(pubs).result()
+    seconds, peak = time.process_time() - started - sum(outside), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    return [*map(str, (qubits, depths, observables, estimator.usage.jobs)), f"{seconds:.1f}", f"{megabytes:.0f}"]
+
+
+def main(settings: Settings) -> None:
+    """Each in a new process, so that the peak of memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        rows = pool.starmap(run_size, [(6, 4, 6)] if settings.quick else SIZES, chunksize=1)
+    header = ["qubits", "depths", "observables", "jobs", "CPU (s)", "peak memory (MB)"]
+    show("series-cpu: Ising steps on FakeFez", header, rows)
