@@ -16,6 +16,7 @@ from qiskit_ibm_runtime import Executor, Session
 from qiskit_ibm_runtime.fake_provider import FakeFez
 
 from qiskit_szne import SurrogateEstimator, SurrogateWarning
+from qiskit_szne.devices.executor import ExecutorDevice
 from qiskit_szne.devices.local_mode import LocalMode
 from qiskit_szne.devices.outcomes import REGISTER
 from qiskit_szne.execution import rounds
@@ -39,33 +40,42 @@ def trotter(qubits: int, steps: int) -> QuantumCircuit:
     return circuit
 
 
-def _outputs(item: Any, shots: int, qubits: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Return bits whose Z falls with the number of gates. A circuit without any calibrates the readout."""
-    gates, shape = item.circuit.count_ops().get("cz", 0), (*item.shape, shots, item.circuit.num_clbits)
+def _outputs(item: Any, shots: int, qubits: int, factor: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Return bits whose Z swings with the steps and falls with the gates. With no gates the readout is calibrated."""
+    gates, shape = 2 * item.circuit.count_ops().get("cz", 0) / qubits, (*item.shape, shots, item.circuit.num_clbits)
     if gates:
-        return {REGISTER: rng.random(shape, np.float32) > (1 + np.exp(-2 * _DECAY * gates / qubits)) / 2}
+        values = np.cos(gates / factor * np.linspace(0.1, 0.3, shape[-1])) * np.exp(-_DECAY * gates)
+        return {REGISTER: rng.random(shape, np.float32) > (1 + values) / 2}
     drawn = sampled(item, rng)
-    return drawn | {REGISTER: np.broadcast_to(np.cos(drawn["parameter_values"][..., None, 1::3]) > 0, shape)}
+    ones = (np.cos(drawn["parameter_values"][..., None, 1::3]) > 0) ^ ("x" in item.circuit.count_ops())
+    return drawn | {REGISTER: np.broadcast_to(ones, shape)}
 
 
 def run_size(qubits: int, depths: int, observables: int) -> list[str]:
     import resource  # not on Windows, where the other suites still run
 
-    backend, rng, outside = FakeFez(), np.random.default_rng(0), []
-    deepest = transpile(trotter(qubits, 1), backend, optimization_level=1, seed_transpiler=1)
-    layout, pubs = deepest.layout.initial_index_layout(filter_ancillas=True), []
+    backend, rng, outside, factors = FakeFez(), np.random.default_rng(0), [], []
+    shallowest = transpile(trotter(qubits, 1), backend, optimization_level=1, seed_transpiler=1)
+    layout, pubs = shallowest.layout.initial_index_layout(filter_ancillas=True), []
     for steps in range(1, depths + 1):
         isa = transpile(trotter(qubits, steps), backend, initial_layout=layout, optimization_level=1, seed_transpiler=1)
         pubs.append((isa, [each.apply_layout(isa.layout) for each in every_site(qubits)[:observables]]))
 
+    def submit(device: ExecutorDevice, parts: Any, seed: int | None, real: Any = ExecutorDevice.submit) -> Any:
+        """Note each item's noise factor, which a program does not hold."""
+        factors[:] = [(part.request.factors or [1, 1])[level] for part in parts for level, _ in device._items(part)]
+        return real(device, parts, seed)
+
     def answer(executor: Executor, program: Any, dry_run: bool = False) -> Any:
-        started, result = time.process_time(), [_outputs(item, program.shots, qubits, rng) for item in program.items]
+        started, items = time.process_time(), zip(program.items, factors, strict=True)
+        result = [_outputs(item, program.shots, qubits, factor, rng) for item, factor in items]
         outside.append(time.process_time() - started)
         return SimpleNamespace(result=lambda **_: result, job_id=lambda: f"job-{len(outside)}", cancel=lambda: None)
 
     started = time.process_time()
     with (
         mock.patch.object(Executor, "run", answer),
+        mock.patch.object(ExecutorDevice, "submit", submit),
         mock.patch.object(LocalMode, "simulator_for", return_value=backend),
         mock.patch.object(rounds, "check_width"),
         warnings.catch_warnings(action="ignore", category=SurrogateWarning),

@@ -10,7 +10,8 @@ from qiskit.circuit import CircuitInstruction, ClassicalRegister, Measure, Quant
 
 from ..seeding import digest
 from .gate_layers import LayerKey, Step, gate_layers
-from .noise_map import Qubits, located
+from .noise_map import Qubits
+from .tape import Tape
 
 BASIS = "basis"
 """This is the name of the samplex input that sets the basis of measurement."""
@@ -75,28 +76,29 @@ class Boxed:
         return [step for step in self.steps if isinstance(step, Box)]
 
 
-def active_qubits(circuit: QuantumCircuit) -> set[int]:
-    return {qubit for item, qubits in located(circuit) if item.name not in ("barrier", "delay") for qubit in qubits}
+def active_qubits(tape: Tape) -> set[int]:
+    return {qubit for item, qubits in tape.distinct if item.name not in ("barrier", "delay") for qubit in qubits}
 
 
-def box(circuit: QuantumCircuit, wanted: Iterable[int], register: str, how: Boxing) -> Boxed:
+def box(circuit: QuantumCircuit | Tape, wanted: Iterable[int], register: str, how: Boxing) -> Boxed:
     """Cut a circuit into boxes, and measure the ``wanted`` qubits and any twirled ones into ``register``."""
-    boxed = Boxed(circuit.copy_empty_like(), how, [] if how.gates else list(circuit.data))
-    boxed.frame.global_phase = 0
-    runs, twirled = _box_gates(boxed, circuit) if how.gates else ({}, set())
+    tape = Tape.of(circuit)
+    boxed = Boxed(tape.frame.copy(), how, [] if how.gates else [item for item, _ in tape])
+    boxed.frame.global_phase, wires = 0, tape.frame.qubits
+    runs, twirled = _box_gates(boxed, tape) if how.gates else ({}, set())
     measured = tuple(sorted({*wanted, *twirled}))
     boxed.frame.add_register(clbits := ClassicalRegister(len(measured), register))
-    readout = [CircuitInstruction(Measure(), [circuit.qubits[q]], [c]) for q, c in zip(measured, clbits, strict=True)]
+    readout = [CircuitInstruction(Measure(), [wires[q]], [c]) for q, c in zip(measured, clbits, strict=True)]
     last = {qubit: runs[qubit] for qubit in measured if qubit in runs}
     boxed.steps.append(Box(Layer(frozenset(), measured), last, readout, "pauli" if how.readout else None, BASIS))
     return boxed
 
 
-def _box_gates(boxed: Boxed, circuit: QuantumCircuit) -> tuple[dict[int, list[CircuitInstruction]], set[int]]:
+def _box_gates(boxed: Boxed, tape: Tape) -> tuple[dict[int, list[CircuitInstruction]], set[int]]:
     """Box the gate layers. Return the leftover one-qubit gates, and the qubits whose last twirl is not yet undone."""
-    (cut, last), how = gate_layers(circuit), boxed.how
+    (cut, last), how = gate_layers(tape), boxed.how
     busy = {qubit for gate_layer in cut for step in gate_layer.gates for qubit in step.qubits}
-    seen = {"active-circuit": busy, "all": set(range(circuit.num_qubits))}.get(how.strategy, set())
+    seen = {"active-circuit": busy, "all": set(range(tape.frame.num_qubits))}.get(how.strategy, set())
     twirled: set[int] = set()
     for gate_layer in cut:
         for step in gate_layer.before:

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from qiskit import QuantumCircuit
-
 from ..paulis import Term, support
 from .native_gates import DeadParts
-from .noise_map import located
 from .rotations import RotationForm
+from .tape import Tape
 
 
 class DeadReach:
@@ -22,13 +20,13 @@ class DeadReach:
         names: The dead couplers and qubits that the gates run on.
     """
 
-    def __init__(self, circuit: QuantumCircuit, layout: Sequence[int], dead: DeadParts) -> None:
+    def __init__(self, tape: Tape, layout: Sequence[int], dead: DeadParts) -> None:
         self._layout, self._unreadable = layout, dead.readouts | dead.qubits
-        used = {(item.name, on) for item, on in located(circuit) if dead.spoil(item.name, on)} if any(dead) else set()
+        used = {(item.name, on) for item, on in tape.distinct if dead.spoil(item.name, on)} if any(dead) else set()
         couplers = {tuple(sorted(on)) for _, on in used & dead.couplers}
         qubits = dead.qubits.intersection(qubit for _, on in used for qubit in on)
         self.names = [*(f"coupler {a}-{b}" for a, b in sorted(couplers)), *(f"qubit {q}" for q in sorted(qubits))]
-        self._form = RotationForm(circuit, dead.spoil) if used else None
+        self._form = RotationForm(tape.circuit, dead.spoil) if used else None
         self._span: dict[tuple[int, int], Term] = {}
         if (form := self._form) is not None:
             for place in range(min(form.errors, default=0), len(form.rotations) + 1):

@@ -10,7 +10,7 @@ import numpy as np
 from ..extrapolation.relaxation import NEGLIGIBLE_RELAXATION
 from ..paulis import Term, support
 from .native_gates import PASSIVE, NativeGates
-from .noise_map import located, noise_key
+from .noise_map import noise_key
 from .preparation import Prepared
 from .timeline import seconds_of
 
@@ -30,16 +30,21 @@ class ErrorBudget:
         self._layout, self.total = prepared.layout, 0.0
         self._entanglers: Counter[int] = Counter()
         self._sums: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(3))
-        for item, qubits in located(prepared.circuit):
+        tape, errors = prepared.tape, gates.errors
+        listed = [errors and item.name not in PASSIVE and errors.of(noise_key(item), on) for item, on in tape.distinct]
+        resets, counts = "reset" in tape.names, Counter(tape.order)
+        # Without a reset the order does not matter, so equal gates count together.
+        for number, count in ((number, 1) for number in tape.order) if resets else counts.items():
+            item, qubits = tape.distinct[number]
             if item.name == "reset":  # The qubit starts anew, and its earlier errors no longer act on it.
                 self._sums[qubits[0]][0] = 0
-            if item.name in PASSIVE:
-                continue
-            self._entanglers.update(qubits if len(qubits) > 1 else ())
-            if gates.errors is not None and (error := gates.errors.of(noise_key(item), qubits)) is not None:
-                self.total += error.decay
+            if len(qubits) > 1 and item.name not in PASSIVE:
+                self._entanglers.update(dict.fromkeys(qubits, count))
+            if error := listed[number]:
+                self.total += count * error.decay
                 for qubit, decay in zip(qubits, error.decays, strict=True):
-                    self._sums[qubit] += (decay, *np.multiply((error.coherent, error.relaxation), len(qubits) == 2))
+                    pair = len(qubits) == 2
+                    self._sums[qubit] += count * np.array([decay, pair * error.coherent, pair * error.relaxation])
 
     @property
     def gains_from_twirling(self) -> bool:
@@ -75,7 +80,8 @@ def untwirled_relaxation(prepared: Prepared, gates: NativeGates, twirled: bool, 
     """
     own: dict[int, np.ndarray] = {}
     reach: dict[int, float] = defaultdict(float)
-    for item, qubits in located(prepared.circuit) if gates.errors is not None else ():
+    acts = gates.errors is not None and (not gates.layer_twirling or "delay" in prepared.tape.names)
+    for item, qubits in prepared.tape if acts else ():
         if item.name == "barrier" or (item.name == "delay" and qubits[0] not in own):  # the ground state stays as it is
             continue
         error, wide = gates.errors and gates.errors.of(noise_key(item), qubits), len(qubits) > 1

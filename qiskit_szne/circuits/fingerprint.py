@@ -27,6 +27,7 @@ from qiskit.quantum_info import Clifford
 from ..seeding import digest
 from .expansion import STANDARD, acts_like, definition_of, is_container, is_library, matrix_of
 from .noise_map import STATE_SETTERS
+from .tape import Tape
 
 _FIXED_BY_PARAMS = ("unitary", "initialize", "state_preparation")
 
@@ -39,17 +40,28 @@ class Fingerprint:
     order: list[int]
 
 
-def fingerprint(circuit: QuantumCircuit) -> Fingerprint:
+def fingerprint(circuit: QuantumCircuit | Tape) -> Fingerprint:
     """Return the circuit's fingerprint, with its parameters numbered as they first appear.
 
     The whole circuit is read every time, so that a change in place is never missed.
     """
-    parameters = list(circuit.parameters)
+    numbers = circuit.order if isinstance(circuit, Tape) else [*range(len(circuit))]
+    each_once = circuit.each_once() if isinstance(circuit, Tape) else circuit
+    parameters = list(each_once.parameters)
     walk = _Walk({parameter: i for i, parameter in enumerate(parameters)})
-    structure = _trimmed(walk.circuit(circuit))
+    rows = walk.circuit(each_once)
+    texts, count = list(map(repr, rows)), len(_trimmed([rows[number] for number in numbers]))
+    structure = _Text(f"[{', '.join(map(texts.__getitem__, numbers[:count]))}]")
     order = [walk.position[parameter] for parameter in walk.number]
     order += sorted(set(range(len(parameters))) - set(order))
-    return Fingerprint(digest(circuit.num_qubits, len(parameters), structure), order)
+    return Fingerprint(digest(each_once.num_qubits, len(parameters), structure), order)
+
+
+class _Text(str):
+    """The ``repr`` of something, which is hashed in its place."""
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
 
 
 def any_angle_key(key: str) -> str:

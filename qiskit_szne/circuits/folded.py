@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 from qiskit.circuit import ParameterExpression, ParameterVector, QuantumCircuit
-from qiskit.exceptions import QiskitError
 
 from ..cache import Cache
 from ..extrapolation.noise_factors import GENTLE
@@ -30,7 +29,8 @@ from .native_gates import NativeGates
 from .paths import PathSearch
 from .preparation import Prepared
 from .rotations import AXES, RotationForm
-from .timeline import has_unbound_delays
+from .tape import Levels, Tape
+from .timeline import duration_of, has_unbound_delays
 
 RZZ_LIMIT = math.pi / 2
 _TWIRLS = 16
@@ -73,10 +73,10 @@ class Amplification:
     rate: float = 0.0
 
 
-def method_for(circuit: QuantumCircuit, gates: NativeGates, options: SurrogateOptions) -> str:
+def method_for(tape: Tape, gates: NativeGates, options: SurrogateOptions) -> str:
     """Return the method that amplifies the noise of a prepared circuit at whole factors."""
     is_open = len(options.noise_factors) > 1 and options.amplifier == "folding" and not options.has_folding_method
-    local = is_open and (first_irreversible(circuit) or needs_local_folds(circuit, gates))
+    local = is_open and (first_irreversible(tape) or needs_local_folds(tape, gates))
     return "local" if local else str(options.amplification)
 
 
@@ -102,29 +102,30 @@ class FoldedCircuit:
             self.twirled, self.rotated = gates.twirls.gates, False
         self.mitigation: Mitigation | None = None
         self.injected: tuple[float, ...] = ()
-        self._amplification = amplification
+        self._amplification, tape = amplification, prepared.tape
+        entangling = [entangles(item) for item, _ in tape.distinct]
+        self.entanglers = sum(map(entangling.__getitem__, tape.order))
         if len(amplification.factors) == 1:
-            self.circuits, self.factors = [prepared.circuit], np.ones(1)
+            self.circuits, self.factors = Levels([tape]), np.ones(1)
         elif amplification.method == "pea":
-            self.factors = np.array(amplification.factors) ** any(map(entangles, prepared.circuit.data))
-            self.circuits, self.injected = [prepared.circuit] * len(self.factors), tuple((self.factors - 1).tolist())
+            self.factors = np.array(amplification.factors) ** bool(self.entanglers)
+            self.circuits, self.injected = Levels([tape] * len(self.factors)), tuple((self.factors - 1).tolist())
         else:
             self.circuits, self.factors = self._fold(0.0)
-        self.entanglers = sum(map(entangles, prepared.circuit.data))
         self.has_unbound_delays = has_unbound_delays(prepared.circuit)
         self._rates: Cache[float] = Cache(64)
-        limited = [item.params[0] for item in prepared.circuit.data if gates.bounds_rzz and item.name == "rzz"]
+        limited = [item.params[0] for item, _ in tape.distinct if gates.bounds_rzz and item.name == "rzz"]
         self.rzz_angles = list(dict.fromkeys(affine(value) or value for value in limited))
         self.path_search = PathSearch()
         self._cones: dict[Term, Cone | None] = {}
         self._pairs: Cache[list[tuple[int, int]] | None] = Cache(1024)
 
-    def _fold(self, turn: float) -> tuple[list[QuantumCircuit], np.ndarray]:
-        how, circuit = self._amplification, self.prepared.circuit
-        return fold(circuit, how.factors, how.method, self.gates, self.seed, by_layers=not how.released, turn=turn)
+    def _fold(self, turn: float) -> tuple[Levels, np.ndarray]:
+        how, tape = self._amplification, self.prepared.tape
+        return fold(tape, how.factors, how.method, self.gates, self.seed, by_layers=not how.released, turn=turn)
 
     @cached_property
-    def variants(self) -> list[list[QuantumCircuit]]:
+    def variants(self) -> list[Levels]:
         """The levels again, with their partial folds in other places, for copies to take in turn."""
         moves = self.rotated and len(self.factors) > 1 and not self.injected
         return [self._fold(turn / _LEAST_COPIES)[0] for turn in range(1, _LEAST_COPIES if moves else 1)]
@@ -132,7 +133,7 @@ class FoldedCircuit:
     @cached_property
     def key(self) -> str:
         """A digest of what really runs: the folded circuits, their qubits and their parameters."""
-        marks = map(fingerprint, self.circuits)
+        marks = map(fingerprint, self.circuits.tapes)
         indices = [parameter.index for parameter in self.prepared.circuit.parameters]
         return digest(self.layout, indices, [(mark.key, mark.order) for mark in marks])
 
@@ -143,10 +144,10 @@ class FoldedCircuit:
     @cached_property
     def durations(self) -> tuple[float, ...]:
         """The duration of each level's circuit in seconds; empty if the device does not list gate durations."""
-        try:
-            return tuple(c.estimate_duration(self.gates.target) for c in self.circuits if self.gates.has_topology)
-        except QiskitError:
-            return ()
+        durations = tuple(
+            duration_of(tape, self.gates.target) for tape in self.circuits.tapes if self.gates.has_topology
+        )
+        return durations if any(durations) else ()
 
     def expected_rate(self, terms: tuple[Term, ...]) -> float:
         """Return the terms' rate of decay by the device's errors, or 0 for a gentle decay, which needs no guess."""
@@ -169,7 +170,7 @@ class FoldedCircuit:
 
     @cached_property
     def dead_reach(self) -> DeadReach:
-        return DeadReach(self.prepared.circuit, self.layout, self.gates.dead)
+        return DeadReach(self.prepared.tape, self.layout, self.gates.dead)
 
     @property
     def relaxes(self) -> bool:
@@ -274,7 +275,7 @@ class FoldedCircuit:
 
     @cached_property
     def _curved(self) -> list[ParameterExpression]:
-        values = (value for item in self.prepared.circuit.data for value in item.params)
+        values = (value for item, _ in self.prepared.tape.distinct for value in item.params)
         expressions = {str(value): value for value in values if isinstance(value, ParameterExpression)}
         return [value for value in expressions.values() if affine(value) is None]
 

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from importlib.util import find_spec
-from itertools import groupby
+from itertools import chain, groupby
 from types import ModuleType
 
 import numpy as np
@@ -16,15 +16,16 @@ from qiskit.circuit import Barrier, CircuitInstruction, QuantumCircuit, Qubit
 from . import plain_folds
 from .gate_layers import gate_layers
 from .native_gates import PASSIVE, VIRTUAL, NativeGates
-from .noise_map import CHANNELS, Qubits, located, noise_key
+from .noise_map import CHANNELS, Qubits, noise_key
 from .partial_folds import blocks_by_layer, evenly, layers_of
 from .plain_folds import Step
+from .tape import Levels, Located, Tape
 
 Test = Callable[[CircuitInstruction], bool]
 
 
 def fold(
-    circuit: QuantumCircuit,
+    circuit: QuantumCircuit | Tape,
     factors: Sequence[float],
     method: str,
     gates: NativeGates,
@@ -32,7 +33,7 @@ def fold(
     *,
     by_layers: bool = True,
     turn: float = 0.0,
-) -> tuple[list[QuantumCircuit], np.ndarray]:
+) -> tuple[Levels, np.ndarray]:
     """Return one folded circuit per factor, and the factors achieved.
 
     A factor is the ratio of two-qubit gate counts, or of noisy gate counts if there are none.
@@ -41,48 +42,54 @@ def fold(
         by_layers: Whether a partial fold takes whole layers. Files of 0.1.0 hold data for folds that did not.
         turn: A shift from 0 to 1 that moves a local partial fold to other layers. Over that range gates share evenly.
     """
-    items, places = list(circuit.data), [qubits for _, qubits in located(circuit)]
-    if method == "global" and (name := first_irreversible(circuit)):
+    tape = Tape.of(circuit)
+    if method == "global" and (name := first_irreversible(tape)):
         raise ValueError(
             f"Global folding needs a unitary circuit, but this one has a mid-circuit '{name}'. "
             "Leave folding.method out, or set it to 'local'."
         )
 
-    counted = entangles if any(map(entangles, items)) else partial(_is_noisy, gates=gates)
-    main = [i for i, item in enumerate(items) if counted(item)]
+    counted = entangles if any(entangles(item) for item, _ in tape.distinct) else partial(_is_noisy, gates=gates)
+    main, places = _where(tape, counted), [qubits for _, qubits in tape]
     if not (base := len(main)):
-        return [circuit] * len(factors), np.ones(len(factors))
+        return Levels([tape] * len(factors)), np.ones(len(factors))
+    distinct, counts = list[Located](), list[bool]()
 
     @cache
-    def written(step: Step, fenced: bool) -> tuple[list[CircuitInstruction], int]:
-        """Return a step's instructions, and how many of them count. A barrier keeps the folds from cancelling."""
-        index, inverted = step
-        parts, count = list[CircuitInstruction](), 0
-        for item in _native_inverse(items[index], places[index], gates) if inverted else [items[index]]:
-            count += (counts := counted(item))
-            parts += [item, CircuitInstruction(_fence(len(item.qubits)), item.qubits)] if counts and fenced else [item]
-        return parts, count
+    def written(number: int, inverted: bool, fenced: bool) -> range:
+        """Return the places in ``distinct`` of a step's instructions. A barrier keeps the folds from cancelling."""
+        (source, qubits), first = tape.distinct[number], len(distinct)
+        index = dict(zip(source.qubits, qubits, strict=True))
+        for item in _native_inverse(source, qubits, gates) if inverted else [source]:
+            fence = [CircuitInstruction(_fence(len(item.qubits)), item.qubits)] if fenced and counted(item) else []
+            distinct.extend((each, tuple(index[qubit] for qubit in item.qubits)) for each in (item, *fence))
+            counts.extend([counted(item), *[False] * len(fence)])
+        return range(first, len(distinct))
 
-    circuits, achieved, folder, layered = [], [], _folder(gates), places if by_layers else None
+    tapes, achieved, folder, layered = [], [], _folder(gates), places if by_layers else None
+    others = [] if method == "global" else _others(tape, counted, gates)
     for factor in factors:
         if method == "global":
-            steps = _global(folder, main, len(items), factor, layered)
+            steps = _global(folder, main, len(tape), factor, layered)
         else:
             in_place = partial(_in_place, folder, factor, seed if method == "random" else None, layered, turn)
-            steps = _local(main, _others(circuit, counted, gates), len(items), in_place)
-        folded, total = circuit.copy_empty_like(), 0
-        for parts, count in (written(step, len(steps) > len(items)) for step in steps):
-            total += count
-            for item in parts:
-                folded._append(item)
-        circuits.append(folded)
-        achieved.append(total / base)
+            steps = _local(main, others, len(tape), in_place)
+        fenced = len(steps) > len(tape)
+        order = [*chain.from_iterable(written(tape.order[index], inverted, fenced) for index, inverted in steps)]
+        tapes.append(Tape.of_some(tape.frame, distinct, order))
+        achieved.append(sum(map(counts.__getitem__, order)) / base)
     if np.any(np.diff(achieved) <= 0):
         raise ValueError(
             f"noise_factors must stay distinct after folding, but with {base} foldable gate(s) "
             f"{tuple(factors)} become {tuple(achieved)}. Use odd whole factors such as (1, 3, 5)."
         )
-    return circuits, np.array(achieved)
+    return Levels(tapes), np.array(achieved)
+
+
+def _where(tape: Tape, test: Test) -> list[int]:
+    """Return the indices of the instructions that pass the test."""
+    passes = [test(item) for item, _ in tape.distinct]
+    return [index for index, number in enumerate(tape.order) if passes[number]]
 
 
 def folded_basis_change(
@@ -116,12 +123,12 @@ def _native_inverse(item: CircuitInstruction, qubits: Qubits, gates: NativeGates
     return parts
 
 
-def first_irreversible(circuit: QuantumCircuit) -> str | None:
+def first_irreversible(tape: Tape) -> str | None:
     """Return the name of an instruction that has no inverse, which only local folding can pass over, or None."""
-    return min((CHANNELS | {"measure", "reset"}).intersection(circuit.count_ops()), default=None)
+    return min((CHANNELS | {"measure", "reset"}).intersection(tape.names), default=None)
 
 
-def needs_local_folds(circuit: QuantumCircuit, gates: NativeGates) -> bool:
+def needs_local_folds(tape: Tape, gates: NativeGates) -> bool:
     """Return whether global folding would amplify the noise of a waiting qubit by more than the factor.
 
     Runtime leaves a qubit in its ground state until its first layer. In a global fold the qubit waits there again, but
@@ -129,7 +136,7 @@ def needs_local_folds(circuit: QuantumCircuit, gates: NativeGates) -> bool:
     """
     if gates.layer_twirling not in ("active", "active-accum"):
         return False
-    layers = [{qubit for step in each.gates for qubit in step.qubits} for each in gate_layers(circuit)[0] if each.gates]
+    layers = [{qubit for step in each.gates for qubit in step.qubits} for each in gate_layers(tape)[0] if each.gates]
     return any(not qubits <= layers[0] for qubits in layers)
 
 
@@ -171,18 +178,18 @@ def _in_layer_order(numbers: list[int], places: list[Qubits]) -> bool:
     return [number for layer in layers_of(numbers, places) for number in layer] == numbers
 
 
-def _others(circuit: QuantumCircuit, counted: Test, gates: NativeGates) -> list[int]:
+def _others(tape: Tape, counted: Test, gates: NativeGates) -> list[int]:
     """Return the indices of what is folded in place beside the counted gates: other noisy gates, and delays.
 
     In Runtime's twirling a barrier across part of the circuit holds its qubits back by a layer, so it is a delay too.
     """
-    entangled = {qubit for item in circuit.data if entangles(item) for qubit in item.qubits}
+    entangled = {qubit for item, _ in tape.distinct if entangles(item) for qubit in item.qubits}
 
     def waits(item: CircuitInstruction) -> bool:
         holds_back = item.name == "barrier" and gates.layer_twirling and not entangled <= set(item.qubits)
         return item.name == "delay" or bool(holds_back)
 
-    return [i for i, item in enumerate(circuit.data) if not counted(item) and (_is_noisy(item, gates) or waits(item))]
+    return _where(tape, lambda item: not counted(item) and (_is_noisy(item, gates) or waits(item)))
 
 
 def _local(main: list[int], others: list[int], size: int, in_place: Callable[[list[int]], list[Step]]) -> list[Step]:

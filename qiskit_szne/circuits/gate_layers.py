@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
-from .noise_map import Qubits, located
+from .noise_map import Qubits
+from .tape import Tape
 
 _TWIRLABLE = frozenset({"cx", "cz", "ecr", "rzz"})
 _SYMMETRIC = frozenset({"cz", "rzz"})
@@ -42,13 +43,13 @@ def layer_key(gates: Iterable[tuple[str, Qubits]]) -> LayerKey:
     return frozenset((name, tuple(sorted(qubits)) if name in _SYMMETRIC else qubits) for name, qubits in gates)
 
 
-def gate_layers(circuit: QuantumCircuit) -> tuple[list[GateLayer], dict[int, list[CircuitInstruction]]]:
+def gate_layers(circuit: QuantumCircuit | Tape) -> tuple[list[GateLayer], dict[int, list[CircuitInstruction]]]:
     """Return the layers, with each gate as early as it can be, and the circuit's final one-qubit gates by qubit."""
     layers: dict[int, GateLayer] = defaultdict(GateLayer)
     depth: dict[int, int] = defaultdict(int)
     runs: dict[int, list[CircuitInstruction]] = defaultdict(list)
     fenced: Qubits = ()
-    for item, qubits in located(circuit):
+    for item, qubits in Tape.of(circuit):
         if len(qubits) == 1 and item.is_standard_gate():
             runs[qubits[0]].append(item)
             continue

@@ -6,7 +6,7 @@ import math
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from qiskit import QuantumCircuit, transpile
@@ -21,6 +21,7 @@ from .keeping_noise import transpile_keeping_noise
 from .native_gates import NativeGates
 from .noise_map import CHANNELS, STATE_SETTERS, located
 from .placement import best_qubits, may_place, restricted, transpile_onto_best_qubits, working_part
+from .tape import Tape
 from .timeline import has_unbound_delays
 
 _OTHER_ENTANGLERS = frozenset({"cz", "cx", "ecr"})
@@ -37,6 +38,10 @@ class Prepared:
     layout: tuple[int, ...]
     transpiled: bool = True
     start: tuple[int, ...] | None = None
+
+    @cached_property
+    def tape(self) -> Tape:
+        return Tape.of(self.circuit)
 
 
 def prepare(
@@ -71,7 +76,7 @@ def prepare(
         if target is None or circuit.num_qubits == target.num_qubits or not place:
             return stays
         moved = _moved(stays, gates, target, qubits)
-        if not DeadReach(moved.circuit, moved.layout, gates.dead):  # Otherwise it is routed round the dead parts.
+        if not DeadReach(moved.tape, moved.layout, gates.dead):  # Otherwise it is routed round the dead parts.
             return moved
     chosen = {"initial_layout": list(qubits)} if place and qubits else {}
     native = transpile_keeping_noise(plain, gates, partial(_transpiled, gates=gates, seed=seed, place=place, **chosen))

@@ -7,6 +7,7 @@ from qiskit.transpiler import Target
 from qiskit.utils import apply_prefix
 
 from .noise_map import Qubits
+from .tape import Tape
 
 
 def seconds_of(item: CircuitInstruction, qubits: Qubits, target: Target | None) -> float:
@@ -18,6 +19,19 @@ def seconds_of(item: CircuitInstruction, qubits: Qubits, target: Target | None) 
         return 0.0
     duration, unit = float(item.params[0]), item.operation.unit
     return duration * (getattr(target, "dt", None) or 0.0) if unit == "dt" else float(apply_prefix(duration, unit))
+
+
+def duration_of(tape: Tape, target: Target | None) -> float:
+    """Return the seconds that a circuit takes, with each instruction as early as it can be."""
+    spans, clock = [(on, seconds_of(item, on, target)) for item, on in tape.distinct], [0.0] * tape.frame.num_qubits
+    for qubits, seconds in map(spans.__getitem__, tape.order):
+        if len(qubits) == 1:
+            clock[qubits[0]] += seconds
+        elif qubits:
+            end = max(map(clock.__getitem__, qubits)) + seconds
+            for qubit in qubits:
+                clock[qubit] = end
+    return max(clock, default=0.0)
 
 
 def has_unbound_delays(circuit: QuantumCircuit) -> bool:

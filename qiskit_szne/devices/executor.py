@@ -120,7 +120,7 @@ class ExecutorDevice(Device):
 
     def _template(self, request: Request, level: int) -> Template:
         """Return a noise level's template. It measures all active qubits, so another observable needs no new one."""
-        source, how = request.templates[level], self._boxing(request)
+        source, how = request.tapes[level], self._boxing(request)
         active = self._active.get((request.name, level), lambda: active_qubits(source))
         measured = frozenset(active.union(request.qubits))
 
@@ -133,7 +133,7 @@ class ExecutorDevice(Device):
                 return template
             return template._replace(circuit=generate_dd_pass_manager(self.backend, decoupling).run(template.circuit))
 
-        return self._templates.get((request.name, level, source.num_qubits, how, measured), build)
+        return self._templates.get((request.name, level, source.frame.num_qubits, how, measured), build)
 
     def _items(self, part: Slice) -> list[tuple[int, list[int]]]:
         """Return each program item's template index and run indices. With injected noise all levels share one item."""

@@ -11,6 +11,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.partial_folds import folds_at
+from ..circuits.tape import Levels, Tape
 from ..paulis import Group, measured_qubits
 from ..seeding import digest
 
@@ -84,6 +85,11 @@ class Request:
     def qubits(self) -> list[int]:
         """The qubits that the groups mention, by their indices on the device."""
         return [self.layout[q] for q in self.measured]
+
+    @cached_property
+    def tapes(self) -> Sequence[Tape]:
+        """The templates, in the form that is quick to read."""
+        return self.templates.tapes if isinstance(self.templates, Levels) else list(map(Tape.of, self.templates))
 
     def basis_folds(self, qubit: int, level: int, version: int = 0) -> int:
         """Return how often the change of basis is folded on the device's ``qubit``, in one version of a level."""

@@ -13,6 +13,7 @@ import numpy as np
 from qiskit_ibm_runtime.executor_estimator.prepare import prepare
 
 from ..circuits.native_gates import NativeGates
+from ..circuits.tape import Tape
 from ..options import precision_for
 from ..paulis import support
 from . import backends
@@ -136,7 +137,10 @@ class ClientSideDevice(RuntimeEstimatorDevice):
         return variances
 
     def _pubs(self, part: Slice) -> list[Any]:
-        return [(safe_in_float32(circuit), *rest) for circuit, *rest in super()._pubs(part)]
+        return [
+            (safe_in_float32(Tape.of(circuit)).circuit if "rzz" in circuit.count_ops() else circuit, *rest)
+            for circuit, *rest in super()._pubs(part)
+        ]
 
     def item_sizes(self, part: Slice) -> list[int]:
         return [len(members) for members in self._split_into_pubs(part)]

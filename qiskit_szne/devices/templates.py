@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from ..circuits.boxing import BASIS, Box, Boxed, Layer
 from ..circuits.expansion import STANDARD
 from ..circuits.merging import TOLERANCE, merged
+from ..circuits.tape import Tape
 from .assembly import assemble, can_assemble
 
 _NEARLY_CLIFFORD = np.pi / 2 - 2e-5
@@ -41,18 +43,17 @@ class Template(NamedTuple):
     blanks: dict[str, int]
 
 
-def safe_in_float32(circuit: QuantumCircuit) -> QuantumCircuit:
+def safe_in_float32(tape: Tape) -> Tape:
     """Return the circuit with each unbound ``rzz`` angle one step of float32 smaller.
 
     A samplex rounds such angles to float32, which would put π/2 beyond the range that a device accepts.
     """
-    if "rzz" not in circuit.count_ops():
-        return circuit
-    safe = circuit.copy_empty_like()
-    for item in circuit.data:
+
+    def safe(item: CircuitInstruction) -> CircuitInstruction:
         rounded = item.name == "rzz" and item.is_parameterized()
-        safe._append(item.replace(params=[item.params[0] * (1 - _FLOAT32_STEP)]) if rounded else item)
-    return safe
+        return item.replace(params=[item.params[0] * (1 - _FLOAT32_STEP)]) if rounded else item
+
+    return replace(tape, distinct=[(safe(item), on) for item, on in tape.distinct]) if "rzz" in tape.names else tape
 
 
 def make_template(boxed: Boxed) -> Template:

@@ -220,7 +220,7 @@ class Registry:
         folded = FoldedCircuit(prepared, gates, amplification, seed, sampled=device.gives_bits)
         foldable = folded.factors[0] < folded.factors[-1]
         if len(folded.factors) > 1:
-            warn_of_ineffective_folding(prepared.circuit, device.gates, amplification.method, foldable)
+            warn_of_ineffective_folding(prepared.tape, device.gates, amplification.method, foldable)
         elif device.may_mitigate:
             folded.mitigation = Mitigation()
         warn_of_missing_noise(circuit, prepared.circuit, device.gates)
@@ -253,7 +253,7 @@ class Registry:
         gates = device.gates
         if self.store is None or gates.errors is None or not device.remote:
             return gates
-        listing = gates.errors.listing(active_qubits(prepared.circuit).union(prepared.layout))
+        listing = gates.errors.listing(active_qubits(prepared.tape).union(prepared.layout))
         return replace(gates, errors=gates.errors.as_in(self.store.settle(f"errors {name}", listing)))
 
     def _amplification(
@@ -266,7 +266,7 @@ class Registry:
         twirled = self.options.twirling
         if twirled is None:
             twirled = device.gives_bits and device.twirls_by_default(ErrorBudget(prepared, gates))
-        factors, method = tuple(self.options.noise_factors), method_for(prepared.circuit, device.gates, self.options)
+        factors, method = tuple(self.options.noise_factors), method_for(prepared.tape, device.gates, self.options)
         return Amplification(factors, method, self.resumes_release, False, twirled)
 
     def _transpiled(

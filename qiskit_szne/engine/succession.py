@@ -78,9 +78,7 @@ def _suiting(old: Engine, options: SurrogateOptions, device: Device | None) -> d
             return False
         if not (options.has_folding_method or old.options.has_folding_method):
             return True
-        wanted = (
-            options.amplification if circuit is None else method_for(circuit.prepared.circuit, circuit.gates, options)
-        )
+        wanted = options.amplification if circuit is None else method_for(circuit.prepared.tape, circuit.gates, options)
         methods = {how.method, wanted}
         whole = all(factor % 2 == 1 for factor in how.factors)  # there is then nothing to choose at random
         return len(methods) == 1 or (whole and methods == {"local", "random"})

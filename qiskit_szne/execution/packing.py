@@ -122,7 +122,7 @@ class Job(Generic[K]):
     @classmethod
     def of(cls, share: Share[K], device: Device) -> Job[K]:
         request, runs = part = slice_of(share.request, share.members, share.request.shots)
-        sums = len(runs), sum(len(request.templates[r.template]) for r in runs), request.duration(runs) * len(runs)
+        sums = len(runs), sum(len(request.tapes[r.template]) for r in runs), request.duration(runs) * len(runs)
         kind = request.shots, share.least, share.most
         items = frozenset((kind, size) for size in device.item_sizes(part))
         load = Load(request.shots, request.reference_shots, request.training, {kind: sums}, device.upload(part), items)

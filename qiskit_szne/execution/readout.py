@@ -44,7 +44,7 @@ def renewal_shots(device: Device, reference_shots: int, wait: float, most: float
 
 def calibration_request(device: Device, qubits: list[int], work: Request, shots: int) -> Request:
     """Return a calibration for ``work``: all zeros and all ones on the device's ``qubits``, with ``shots`` each."""
-    zeros, ones = (QuantumCircuit(max(work.templates[0].num_qubits, max(qubits) + 1)) for _ in range(2))
+    zeros, ones = (QuantumCircuit(max(work.tapes[0].frame.num_qubits, max(qubits) + 1)) for _ in range(2))
     for qubit in qubits:
         for item in device.gates.on("x", ones.qubits[qubit]):
             ones._append(item)

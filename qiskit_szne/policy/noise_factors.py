@@ -71,7 +71,7 @@ def _adopt(context: Context, terms: tuple[Term, ...], rate: float) -> bool:
     preparation.amplification = replace(before, rate=rate)
     if factors == before.factors:
         return False
-    method = method_for(family.circuit.prepared.circuit, family.circuit.gates, context.options)
+    method = method_for(family.circuit.prepared.tape, family.circuit.gates, context.options)
     # A global fold puts all of a partial fold at the circuit's end, where noise affects a term least.
     method = "local" if method == "global" and factors != ODD else method
     preparation.refold(

@@ -194,13 +194,27 @@ def _zne_shots(arrivals: list[_Arrival]) -> float:
     return float(sum(len(each.points) * len(each.call.family.factors) * each.call.query.shots for each in arrivals))
 
 
+def _worth_a_circuit(arrivals: list[_Arrival]) -> np.ndarray:
+    """Return which cells get shots: the second level at every second depth, the third at every fourth, and so on.
+
+    The depths share their decay, and a folded circuit takes as long to build and send as several of the lowest level.
+    Each level keeps at least ``WARM_UP`` depths.
+    """
+    depths = sorted({layers_of(each.call.family).depth for each in arrivals}, reverse=True)
+    masks, widest = [], max((len(depths) - 1) // (WARM_UP - 1), 1)
+    for call, points, _, _ in arrivals:
+        strides = np.minimum(2 ** np.arange(len(call.family.factors)), widest)
+        masks.append(np.tile(depths.index(layers_of(call.family).depth) % strides == 0, len(points)))
+    return np.concatenate(masks)
+
+
 def _opening(arrivals: list[_Arrival], frame: Frame, usual: SeriesKernel) -> list[np.ndarray]:
     """Return the first round, which is the best for the usual kernel and leaves out no level."""
     cells, targets = _cells(arrivals, frame)
-    every, count = np.ones(len(cells.depths), dtype=bool), len(targets.depths)
-    total = _zne_shots(arrivals) * float(np.clip(_FIRST_EFFORT / count, 1 / LEAST_UNIT, 1 / 4))
-    shots = cheapest_shots([(usual, 4.0 * every)], cells, 0.0 * every, every, targets, np.full(count, 1e-9), total)
-    return _split(np.maximum(shots, LEAST_UNIT), arrivals)
+    free, count = _worth_a_circuit(arrivals), len(targets.depths)
+    total, none = _zne_shots(arrivals) * float(np.clip(_FIRST_EFFORT / count, 1 / LEAST_UNIT, 1 / 4)), 0.0 * free
+    shots = cheapest_shots([(usual, none + 4)], cells, none, free, targets, np.full(count, 1e-9), total)
+    return _split(np.maximum(shots, LEAST_UNIT * free), arrivals)
 
 
 def _lags(fit: SeriesFit, arrivals: list[_Arrival]) -> tuple[np.ndarray, np.ndarray]:
@@ -239,7 +253,8 @@ def _top_up(
     chosen = order[np.searchsorted(np.cumsum(burdens[order]), burdens.sum() * np.array([1, 3, 5]) / 6)]
     kinds = [(posterior.kernels[column], units / strengths[column]) for column in np.unique(chosen)]
     spent = sum(each.call.account.worked / each.call.price.shots * _zne_shots([each]) for each in arrivals)
-    free, most = np.isin(np.arange(len(first)), which[old:]), max(_zne_shots(arrivals) - spent, 0)
+    free = np.isin(np.arange(len(first)), which[old:][_worth_a_circuit(arrivals)])
+    most = max(_zne_shots(arrivals) - spent, 0)
     shots = cheapest_shots(kinds, places.take(first), have, free, targets, 1 / AIM / lags, most)[which[old:]]
     # One job holds these if they are multiples of one unit, and not many more circuits than there are cells.
     unit = max(2 ** np.ceil(np.log2(max(shots.sum(), 1) / (SPARE_CIRCUITS + 2 * len(shots)))), LEAST_UNIT)

@@ -71,7 +71,7 @@ def _go_on(family: Family, other: Family, succeeds: bool) -> None:
 
 def _gates(family: Family) -> list[object]:
     circuit = family.circuit
-    rows = [[(item.name, item.label, qubits) for item, qubits in located(each)] for each in circuit.circuits]
+    rows = [[(item.name, item.label, qubits) for item, qubits in tape] for tape in circuit.circuits.tapes]
     return [circuit.layout, circuit.twirled, circuit.injected, rows]
 
 

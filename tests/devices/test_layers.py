@@ -25,6 +25,7 @@ from qiskit_szne.circuits.folded import method_for
 from qiskit_szne.circuits.folding import fold
 from qiskit_szne.circuits.native_gates import NativeGates
 from qiskit_szne.circuits.noise_map import located
+from qiskit_szne.circuits.tape import Tape
 from qiskit_szne.options import SurrogateOptions
 
 from ..problems import ask, exact, pair
@@ -89,9 +90,10 @@ def test_any_circuits_layers_grow_with_the_factor(steps, strategy):
     for qubit, fenced in steps:
         circuit.cx(qubit, qubit + 1)
         circuit.sx(qubit)
-        if fenced and strategy != "active-circuit" and method_for(circuit, gates, SurrogateOptions()) == "local":
+        method = method_for(Tape.of(circuit), gates, SurrogateOptions())
+        if fenced and strategy != "active-circuit" and method == "local":
             circuit.barrier(qubit)
-    folded, _ = fold(circuit, (1, 3, 5), method_for(circuit, gates, SurrogateOptions()), gates, 0)
+    folded, _ = fold(circuit, (1, 3, 5), method_for(Tape.of(circuit), gates, SurrogateOptions()), gates, 0)
     first, *higher = (
         Counter(
             qubit for each in box(level, (), "m", Boxing(True, True, strategy)).boxes[:-1] for qubit in each.layer[1]
@@ -104,7 +106,7 @@ def test_any_circuits_layers_grow_with_the_factor(steps, strategy):
 def test_the_ansatz_with_21_idle_layers():
     gates = NativeGates(layer_twirling="active-accum")
     circuit = transpile(real_amplitudes(8, reps=1), basis_gates=["rz", "sx", "cx"])
-    levels, _ = fold(circuit, (1, 3, 5), method_for(circuit, gates, SurrogateOptions()), gates, 0)
+    levels, _ = fold(circuit, (1, 3, 5), method_for(Tape.of(circuit), gates, SurrogateOptions()), gates, 0)
     boxes = [box(level, (), "m", Boxing(True, True)).boxes[:-1] for level in levels]
     assert [sum(len(each.layer.qubits) - 2 * len(each.items) for each in level) for level in boxes] == [21, 63, 105]
 
