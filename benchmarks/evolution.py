@@ -81,7 +81,7 @@ def measure(case: Case, quench: Quench, strategy: str, seed: int) -> tuple[Outco
         results = quench.run(estimator, one_call=case.one_call)
     evs, stds, levels = (np.array([r.data[name] for r in results]) for name in ("evs", "stds", "evs_noise_factors"))
     usage, marked = estimator.usage, float(np.mean([each.metadata["unreliable"] for each in results]))
-    whole = Outcome(evs - quench.exact, stds, usage.shots, jobs=usage.jobs, marked=marked)
+    whole = Outcome(evs - quench.exact, stds, usage.shots, jobs=usage.jobs, marked=marked, seconds=usage.qpu_seconds)
     return whole, Outcome(levels[..., 0] - quench.exact, None, usage.shots / levels.shape[-1])
 
 

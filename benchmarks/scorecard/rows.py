@@ -16,7 +16,8 @@ from qiskit_ibm_runtime.fake_provider import FakeFez, FakeLimaV2, FakeManilaV2
 
 from qiskit_szne.testing import DensityMatrixSimulator, GlobalDepolarizingEstimator, LocalDepolarizingEstimator
 
-from .. import device, workloads
+from .. import device, evolution, quenches, workloads
+from ..evolution import Case
 from ..stand_in import stand_in
 from ..workloads import Problem
 from . import held_out
@@ -36,6 +37,14 @@ class Row:
     seeds: int
     references: int
     options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class SeriesRow:
+    """Time evolution with many observables. Conventional ZNE answers all of it."""
+
+    case: Case
+    seeds: int
 
 
 def _on(make: Callable[[], Any]) -> Device:
@@ -75,7 +84,7 @@ _KERNEL = {
     "validation": {"threshold": 100},  # No level fails that, so the row scores the kernel's own answers.
 }
 
-TUNING = {
+TUNING: dict[str, Row | SeriesRow] = {
     "stand-in: 200 calls near an optimum": Row(_headline, _stand_in(), partial(call_by_call, _near_optimum), 5, 50),
     "stand-in: the same points in one call": Row(_headline, _stand_in(), partial(one_call, _near_optimum), 6, 40),
     "stand-in: SPSA, 16 parameters": Row(
@@ -135,8 +144,12 @@ TUNING = {
     "train, the paper's kernel at every level": Row(
         partial(workloads.amplitudes, 3, 1), _VQE, partial(after_training, uniform(100)), 10, 60, _KERNEL
     ),
+    "Ising, 50 sites, 16 depths": SeriesRow(evolution.CASES["Ising, 50 sites, 16 depths"], 3),
+    "Ising, 72 sites, 40 angles": SeriesRow(evolution.CASES["Ising, 72 sites, 40 angles"], 3),
+    "kicked Ising, heavy hex, 20 angles": SeriesRow(evolution.CASES["kicked Ising, heavy hex, 20 angles"], 2),
+    "rough stand-in: 10 spins, 8 depths": SeriesRow(evolution.CASES["rough stand-in: 10 spins, 8 depths"], 2),
 }
-HELD_OUT = {
+HELD_OUT: dict[str, Row | SeriesRow] = {
     "stand-in: XY quench": Row(
         partial(held_out.xy_quench, 4, 3), _stand_in(FakeLimaV2), partial(one_call, sweep(40, 0.05, 0.9)), 6, 24
     ),
@@ -162,6 +175,12 @@ HELD_OUT = {
     ),
     "lopsided: 300 points of a weighted QAOA": Row(
         held_out.weighted_ring, _LOPSIDED, partial(one_call, uniform(300, 1)), 80, 40
+    ),
+    "QAOA, heavy hex, 24 points": SeriesRow(
+        Case(lambda: quenches.qaoa_lattice(evolution.heavy_hex(), 1, 24), evolution.listed_errors), 4
+    ),
+    "XY, 100 sites, 6 depths × 5 couplings, dephasing": SeriesRow(
+        Case(partial(quenches.xy_couplings, 100, 6, 5, 7), evolution.chain(0.006, dephasing=0.5)), 2
     ),
 }
 ROWS = TUNING | HELD_OUT

@@ -15,9 +15,11 @@ import numpy as np
 from qiskit_szne import SurrogateEstimator, SurrogateWarning
 
 from ..common import Settings, run_all
+from ..evolution import Case, measure
+from ..quenches import Quench
 from ..workloads import Problem
 from .callers import Client
-from .rows import HELD_OUT, ROWS
+from .rows import HELD_OUT, ROWS, Row, SeriesRow
 from .tables import show_comparison, show_scores, summary
 
 _PACKAGES = ("qiskit-szne", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy")
@@ -25,16 +27,33 @@ _QUICK = ("train, the paper's kernel at every level", "lopsided: minimize, Heise
 
 
 @cache
-def _problem(name: str) -> Problem:
+def _problem(name: str) -> Any:
     """Made once in each process. Importing Mitiq here keeps that out of the first run's CPU time."""
     import mitiq  # noqa: F401
 
-    return ROWS[name].problem()
+    return row.case.make() if isinstance(row := ROWS[name], SeriesRow) else row.problem()
 
 
 def run_seed(name: str, seed: int) -> dict[str, float]:
     """What one run cost, and how good its answers were. The CPU time includes the simulator's."""
     row, problem = ROWS[name], _problem(name)
+    found = _of_series(row.case, problem, seed) if isinstance(row, SeriesRow) else _of_program(row, problem, seed)
+    return {field: float(f"{value:.7g}") for field, value in found.items()}
+
+
+def _of_series(case: Case, quench: Quench, seed: int) -> dict[str, float]:
+    zne, start = measure(case, quench, "zne", seed)[0], time.process_time()
+    ours = measure(case, quench, "auto", seed)[0]
+    costs = {"shots": ours.shots, "jobs": ours.jobs, "qpu_seconds": ours.seconds}
+    return costs | _quality(ours.errors, ours.stds, zne.errors) | {"cpu_seconds": time.process_time() - start}
+
+
+def _quality(errors: np.ndarray, stds: Any, zne_errors: np.ndarray) -> dict[str, Any]:
+    squares = {"mse": errors, "zne_mse": zne_errors, "variance": stds}
+    return {name: np.mean(each**2) for name, each in squares.items()} | {"coverage": np.mean(abs(errors) <= 2 * stds)}
+
+
+def _of_program(row: Row, problem: Problem, seed: int) -> dict[str, float]:
     with row.device(problem, seed) as mode, warnings.catch_warnings(action="ignore", category=SurrogateWarning):
         start = time.process_time()
         row.program(client := Client(problem, mode, row.options, seed))
@@ -47,16 +66,12 @@ def run_seed(name: str, seed: int) -> dict[str, float]:
         conventional = SurrogateEstimator(mode, options | {"strategy": "zne", "seed": 10**6 + seed})
         reference = conventional.run([(problem.circuit, problem.observable, some)]).result()[0].data.evs
     errors, usage = evs - problem.exact(points), [estimator.usage for estimator in client.estimators]
-    found = {
+    return {
         **{field: sum(getattr(each, field) for each in usage) for field in ("shots", "jobs", "qpu_seconds")},
-        "mse": np.mean(errors**2),
-        "zne_mse": np.mean((reference - problem.exact(some)) ** 2),
-        "variance": np.mean(stds**2),
-        "coverage": np.mean(abs(errors) <= 2 * stds),
+        **_quality(errors, stds, reference - problem.exact(some)),
         "cpu_seconds": cpu,
         **({} if client.end is None else {"energy": problem.exact(client.end)}),
     }
-    return {field: float(f"{value:.7g}") for field, value in found.items()}
 
 
 def score(settings: Settings, seeds: int | None) -> dict[str, Any]:

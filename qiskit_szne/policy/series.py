@@ -25,7 +25,7 @@ from .call import Call, Pending, Reply
 from .family import WARM_UP, Family
 from .noise_factors import may_tune, tune_to_errors
 from .query import Item, terms_of
-from .recording import batch_of
+from .recording import batch_of, note_drift
 from .results_log import names_of
 from .sampling import AdaptiveSampler
 from .series_fit import Frame, SeriesFit, Share, layers_of, renamed, usual_for
@@ -139,11 +139,19 @@ def _decide(series: Series) -> list[_Decision]:
     if not shares:
         return [_Decision(own, shots=shots) for own, shots in zip(items, _opening(arrivals, frame, usual), strict=True)]
     fit = SeriesFit(shares, observables, frame, usual, series.kernel)
-    series.kernel, is_given = fit.posterior.kernel, any(share.is_given for share in shares)
+    is_given, rounds = any(share.is_given for share in shares), min(each.rounds for each in arrivals)
+    earlier = [family for family in known if all(family is not each.call.family for each in arrivals)]
+    if rounds == 1 and series.kernel and not is_given and fit.has_drifted(series.kernel, earlier):
+        logger.info("The noise has changed since the earlier depths of the series; their samples are dropped.")
+        seen_at = max(share.batches[-1].taken_at for share in shares)
+        for family in earlier:
+            note_drift(replace(arrivals[0].call, family=family), seen_at)
+        series.kernel = None
+        return _decide(series)
+    series.kernel = fit.posterior.kernel
     if not is_given and fit.is_contradicted:
         logger.info("The levels of the series follow no decay; measuring each depth by itself.")
         return [_Decision([])] * len(arrivals)
-    rounds = min(each.rounds for each in arrivals)
     if online or not is_given:
         lags, burdens = _lags(fit, arrivals)
         # A further job is worth its wait only for a large shortfall, once one has been sized by the data.
@@ -192,6 +200,13 @@ def _split(shots: np.ndarray, arrivals: list[_Arrival]) -> list[np.ndarray]:
 
 def _zne_shots(arrivals: list[_Arrival]) -> float:
     return float(sum(len(each.points) * len(each.call.family.factors) * each.call.query.shots for each in arrivals))
+
+
+def _left_of_own_price(arrival: _Arrival) -> float:
+    """Return the shots with which a depth would be as accurate as ZNE by itself, less those that it has had."""
+    call, points, items, _ = arrival
+    share = min(AdaptiveSampler(call, points, items).full().mean(), 1)
+    return float(share - call.account.worked / call.price.shots) * _zne_shots([arrival])
 
 
 def _worth_a_circuit(arrivals: list[_Arrival]) -> np.ndarray:
@@ -252,9 +267,8 @@ def _top_up(
     order = np.argsort(strengths, kind="stable")
     chosen = order[np.searchsorted(np.cumsum(burdens[order]), burdens.sum() * np.array([1, 3, 5]) / 6)]
     kinds = [(posterior.kernels[column], units / strengths[column]) for column in np.unique(chosen)]
-    spent = sum(each.call.account.worked / each.call.price.shots * _zne_shots([each]) for each in arrivals)
     free = np.isin(np.arange(len(first)), which[old:][_worth_a_circuit(arrivals)])
-    most = max(_zne_shots(arrivals) - spent, 0)
+    most = max(sum(map(_left_of_own_price, arrivals)), 0)
     shots = cheapest_shots(kinds, places.take(first), have, free, targets, 1 / AIM / lags, most)[which[old:]]
     # One job holds these if they are multiples of one unit, and not many more circuits than there are cells.
     unit = max(2 ** np.ceil(np.log2(max(shots.sum(), 1) / (SPARE_CIRCUITS + 2 * len(shots)))), LEAST_UNIT)

@@ -12,15 +12,18 @@ from ..cache import Cache
 from ..circuits.layers import Layers
 from ..extrapolation.curves import SIGNAL_LOST
 from ..extrapolation.decay import USUAL_RATE
+from ..extrapolation.significance import ALARM
 from ..extrapolation.uncertainty import Fault, Uncertainty
 from ..paulis import Observable, all_terms
 from ..shots.readout_error import readout_variance
+from ..shots.rule import TOLERANCE
 from ..shots.samples import EIGENSTATE_VARIANCE
 from ..shots.table import GIVEN, Batch
 from ..surrogates.joint import symmetric_root
 from ..surrogates.prediction import Prediction
 from ..surrogates.sensitivity import Response, Sensitivity
 from ..surrogates.series import SeriesPosterior
+from ..surrogates.series_evidence import Evidence
 from ..surrogates.series_kernel import Places, Rows, SeriesKernel, usual_kernel
 from .answers import Answer, Method, Origin
 from .family import Family
@@ -146,6 +149,23 @@ class SeriesFit:
         """Whether the rows scatter about the model by more than their own noise again, as under coherent errors."""
         rows, posterior = self.posterior.rows, self.posterior
         return bool(np.mean(posterior.kernel.jitter * posterior.amplitudes**2 / rows.scales) > np.median(rows.profile))
+
+    def has_drifted(self, before: SeriesKernel, earlier: list[Family]) -> bool:
+        """Return whether the rows have far more or less noise than ``before``, the kernel of the earlier families.
+
+        A change by less than ``TOLERANCE`` may be that kernel's own error, and is left to the fit.
+        """
+        rows, sizes = self.posterior.rows, [share.shots.size for share in self.shares]
+        fresh = np.repeat([share.family not in earlier for share in self.shares], sizes)[self._seen]
+
+        def evidence(ratio: float) -> float:
+            places = rows.places._replace(factors=rows.places.factors * ratio**fresh)
+            return Evidence(rows._replace(places=places)).total(before)
+
+        if fresh.all():
+            return False
+        found = [evidence(TOLERANCE**power) for power in (-2, -1, 0, 1, 2)]
+        return max(found[0], found[-1]) > max(found[2] + ALARM**2 / 2, *found[1:-1])
 
     def unit_variances(self, family: Family) -> np.ndarray:
         """Return the ``(levels, observables)`` variance of a shot: the family's own, or that of the nearest depth."""

@@ -36,6 +36,11 @@ class Evidence:
         spectra = (Spectrum.of(kernel.of_rows(block.places, gaps), block) for block, gaps in self._blocks)
         return np.sum([spectrum.evidence for spectrum in spectra], axis=0)
 
+    def total(self, kernel: SeriesKernel) -> float:
+        """Return the log-likelihood of all observables together, each with its likeliest steady part."""
+        tried = [self.of(kernel._replace(steady=each)) for each in _STEADY]
+        return float(logsumexp(tried, axis=1).max(axis=0).sum())
+
     def steady_parts(self, kernel: SeriesKernel) -> np.ndarray:
         """Return the likeliest weight of each observable's steady part."""
         tried = [self.of(kernel._replace(steady=each)) for each in _STEADY]
