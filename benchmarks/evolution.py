@@ -104,7 +104,7 @@ def plot(path: Path) -> None:
         values = (quench.exact + errors)[:, 0]
         image = ax.pcolormesh(np.arange(sites), np.arange(1, depths + 1), values, cmap="RdBu_r", vmin=-1, vmax=1)
         ax.set(title=title, xlabel="site")
-    axes[0].set_ylabel("Trotter steps")
+    axes[0].set(ylabel="Trotter steps", yticks=range(4, depths + 1, 4))
     figure.colorbar(image, label="⟨Z⟩")
     figure.savefig(path, dpi=90)
     print(f"\nWrote {path}")

@@ -6,13 +6,12 @@ and depolarising a pair damps every entry whose Pauli string touches it.
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
-from qiskit_szne.cache import Cache
 from qiskit_szne.circuits.angles import affine, evaluate
 from qiskit_szne.circuits.noise_map import located
 from qiskit_szne.paulis import Term, letters, support
@@ -80,17 +79,17 @@ class FermionChain(ModelEstimator):
     The share ``dephasing`` of that is Z errors, and the rest is depolarising.
     """
 
+    _is_steady = True
+
     def __init__(self, sites: int, error: float = 0.008, *, dephasing: float = 0.0, seed: int = 0) -> None:
         rates = error * 2 ** np.random.default_rng((seed, sites)).uniform(-1, 1, sites - 1)
         self.depolarizing, self.dephasing = (1 - dephasing) * rates, dephasing * rates / 2 if dephasing else None
-        self._seed, self._known = np.random.default_rng(seed), Cache[tuple[QuantumCircuit, np.ndarray]](256)
+        self._seed = np.random.default_rng(seed)
 
     def _noisy(
         self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        distinct, which = np.unique(points, axis=0, return_inverse=True)
-        values = partial(chain_values, circuit, terms, distinct, self.depolarizing, self.dephasing)
-        return self._known.get((id(circuit), terms, distinct.tobytes()), lambda: (circuit, values()))[1][which.ravel()]
+        return chain_values(circuit, terms, points, self.depolarizing, self.dephasing)
 
 
 def ising(sites: int, steps: int, coupling: float, field: float | Parameter) -> QuantumCircuit:

@@ -61,7 +61,8 @@ class Layers:
             if item.name in ("barrier", "delay", "measure") or not where:
                 continue
             numbers = [own.get(qubit, ~qubit) for qubit in where] if qubits else where
-            angles = [number_of(value) for value in item.params if isinstance(value, Real | ParameterExpression)]
+            given: list[Any] = [value for value in item.params if isinstance(value, Real | ParameterExpression)]
+            angles = list(map(number_of, given))
             wires[numbers[0]] += angles
             if entangles(item):
                 depth += 1

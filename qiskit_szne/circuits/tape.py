@@ -34,7 +34,7 @@ class Tape:
         if isinstance(circuit, Tape):
             return circuit
         index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
-        numbers, distinct, order = dict[Hashable, int](), list[Located](), []
+        numbers, distinct, order = dict[Hashable, int](), list[Located](), list[int]()
         for item in circuit.data:
             qubits = tuple(map(index.__getitem__, item.qubits))
             # Angles count by their text, which tells 0.0 from -0.0. Only standard gates are ever taken for equal.

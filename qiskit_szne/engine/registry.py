@@ -15,6 +15,7 @@ from qiskit import QuantumCircuit
 from ..cache import Cache
 from ..circuits.boxing import active_qubits
 from ..circuits.error_budget import ErrorBudget
+from ..circuits.expansion import NeedsValues, in_standard_gates
 from ..circuits.fingerprint import Fingerprint, any_angle_key, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit, method_for
 from ..circuits.folding_warnings import warn_of_ineffective_folding
@@ -137,8 +138,12 @@ class Registry:
         """Return the circuit's layers, or None where no series is modelled."""
         if self.options.strategy != "auto":
             return None
-        with suppress(TypeError, RuntimeError, ZeroDivisionError):  # An angle is not defined at the trial values.
-            return Layers.of(circuit, self.skeleton(circuit).circuit, mark.order)
+        # An angle may not be defined at the trial values, or a gate only once it is bound.
+        with suppress(TypeError, ValueError, RuntimeError, ZeroDivisionError, NeedsValues):
+            flat = circuit if circuit.layout else self.skeleton(circuit).circuit
+            return Layers.of(
+                circuit, in_standard_gates(flat) if "PauliEvolution" in flat.count_ops() else flat, mark.order
+            )
         return None
 
     def _qubits_of_series(self, layers: Layers | None) -> tuple[int, ...] | None:

@@ -28,7 +28,7 @@ from .query import Item, terms_of
 from .recording import batch_of, note_drift
 from .results_log import names_of
 from .sampling import AdaptiveSampler
-from .series_fit import Frame, SeriesFit, Share, layers_of, renamed, usual_for
+from .series_fit import DepthRows, Frame, SeriesFit, layers_of, renamed, usual_for
 
 logger = logging.getLogger(__name__)
 
@@ -126,7 +126,7 @@ def _decide(series: Series) -> list[_Decision]:
     written = [{(own := renamed(i.observable, a.call.family)).key: (own, i) for i in a.items} for a in arrivals]
     keys = [key for key in written[0] if all(key in each for each in written)]
     observables, items = [written[0][key][0] for key in keys], [[each[key][1] for key in keys] for each in written]
-    shares = [share for family in series.members if keys and (share := Share.of(family, observables))]
+    shares = [share for family in series.members if keys and (share := DepthRows.of(family, observables))]
     known = {share.family: share for share in shares}
     families = list(dict.fromkeys([*known, *(each.call.family for each in arrivals)]))
     is_new = [each.call.family not in known for each in arrivals]
@@ -166,7 +166,7 @@ def _decide(series: Series) -> list[_Decision]:
     return [_Decision(own, found) for own, found in zip(items, answers, strict=True)]
 
 
-def _pays(arrivals: list[_Arrival], known: dict[Family, Share], depths: int, observables: int) -> bool:
+def _pays(arrivals: list[_Arrival], known: dict[Family, DepthRows], depths: int, observables: int) -> bool:
     """Return whether there are enough depths, or else enough points and observables, to fit a kernel to."""
     names = {family: set(names_of(share.points)) for family, share in known.items()}
     for each in arrivals:
@@ -235,18 +235,20 @@ def _opening(arrivals: list[_Arrival], frame: Frame, usual: SeriesKernel) -> lis
 def _lags(fit: SeriesFit, arrivals: list[_Arrival]) -> tuple[np.ndarray, np.ndarray]:
     """Return each target's variance over conventional ZNE's, and each observable's part in that.
 
-    It is that of all observables together, or of one that is far off.
+    It is that of all observables together, unless the shot noise alone of one is further beyond the tolerance.
     """
-    zne, variances = [], fit.posterior.at(_cells(arrivals, fit.frame)[1]).variances
+    zne, estimates = [], fit.posterior.at(_cells(arrivals, fit.frame)[1])
     for call, points, _, _ in arrivals:
         targets, noise = fit.frame.places(call.family, points, np.zeros(1)), fit.unit_variances(call.family)
         zne.append(fit.posterior.zne_errors(targets, call.family.factors, noise / call.query.shots))
     allowed = np.column_stack([levelled(own) for own in np.vstack(zne).T])
-    own, usual = variances / fit.widest_variances, allowed / fit.widest_variances
-    together, ratios = own.sum(axis=1) / usual.sum(axis=1), variances / allowed
-    worst = ratios.mean(axis=0).argmax()
-    if ratios[:, worst].mean() > TOLERANCE**3 * together.mean():
-        return ratios[:, worst] / TOLERANCE**3, np.arange(own.shape[1]) == worst
+    # A site behind a poor coupler would outweigh all others, so none counts for more than twice the usual error.
+    sizes = allowed.mean(axis=0) / fit.widest_variances
+    weights = 1 / np.maximum(sizes, 4 * np.median(sizes)) / fit.widest_variances
+    own, usual = estimates.variances * weights, allowed * weights
+    together, ratios = own.sum(axis=1) / usual.sum(axis=1), estimates.noise / allowed / TOLERANCE
+    if ratios[:, worst := ratios.mean(axis=0).argmax()].mean() > together.mean():
+        return ratios[:, worst], np.arange(own.shape[1]) == worst
     return together, own.sum(axis=0)
 
 
@@ -256,10 +258,12 @@ def _top_up(
     """Return the shots that bring the targets to conventional ZNE's accuracy. A new depth always gets some."""
     posterior, (cells, targets), old = fit.posterior, _cells(arrivals, fit.frame), len(fit.shots)
     rows, places = posterior.rows, Places.joined(posterior.rows.places, cells)
-    unit = [np.tile((fit.unit_variances(a.call.family) / rows.scales).mean(axis=1), len(a.points)) for a in arrivals]
+    own_units = [
+        np.tile((fit.unit_variances(a.call.family) / rows.scales).mean(axis=1), len(a.points)) for a in arrivals
+    ]
     _, first, which = np.unique(np.column_stack(places), axis=0, return_index=True, return_inverse=True)
     units, have = (
-        np.concatenate([rows.profile * fit.shots, *unit])[first],
+        np.concatenate([rows.profile * fit.shots, *own_units])[first],
         np.bincount(which[:old], fit.shots, len(first)),
     )
     # Three observables stand for all: each for a third of the variance, from the steadiest to the one that moves most.

@@ -23,7 +23,7 @@ from ..surrogates.joint import symmetric_root
 from ..surrogates.prediction import Prediction
 from ..surrogates.sensitivity import Response, Sensitivity
 from ..surrogates.series import SeriesPosterior
-from ..surrogates.series_evidence import Evidence
+from ..surrogates.series_evidence import SeriesEvidence
 from ..surrogates.series_kernel import Places, Rows, SeriesKernel, usual_kernel
 from .answers import Answer, Method, Origin
 from .family import Family
@@ -57,7 +57,7 @@ class Frame(NamedTuple):
         return Places(depths, np.repeat(points / self.extent, len(factors), axis=0), np.tile(factors, len(points)))
 
 
-class Share(NamedTuple):
+class DepthRows(NamedTuple):
     """A family's measurements of the observables, pooled by point.
 
     Attributes:
@@ -75,7 +75,7 @@ class Share(NamedTuple):
     rows: np.ndarray
 
     @classmethod
-    def of(cls, family: Family, observables: Sequence[Observable]) -> Share | None:
+    def of(cls, family: Family, observables: Sequence[Observable]) -> DepthRows | None:
         """Return what the family's table has of all the observables together; None if that is nothing."""
         own = [renamed(each, family, back=True) for each in observables]
         terms = all_terms(own)
@@ -117,7 +117,7 @@ class SeriesFit:
 
     def __init__(
         self,
-        shares: list[Share],
+        shares: list[DepthRows],
         observables: Sequence[Observable],
         frame: Frame,
         usual: SeriesKernel,
@@ -160,7 +160,7 @@ class SeriesFit:
 
         def evidence(ratio: float) -> float:
             places = rows.places._replace(factors=rows.places.factors * ratio**fresh)
-            return Evidence(rows._replace(places=places)).total(before)
+            return SeriesEvidence(rows._replace(places=places)).total(before)
 
         if fresh.all():
             return False

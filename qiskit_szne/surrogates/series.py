@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax, stdtr
 
 from ..extrapolation.curves import curve_weights
-from .series_evidence import Evidence
-from .series_kernel import AMPLITUDES, Places, Rows, SeriesKernel, Spectrum, gaps_between
+from .series_evidence import SeriesEvidence
+from .series_kernel import AMPLITUDES, LEAST_SPREAD, Places, Rows, SeriesKernel, Spectrum, gaps_between
 
 _RATES = 0.3 * np.sinh(0.62 * np.arange(-3, 5))
 """An observable's own rate is tried at these logarithms of its ratio to the kernel's: closely about 1, and up to the
@@ -50,7 +50,7 @@ class SeriesPosterior:
     """
 
     def __init__(self, rows: Rows, usual: SeriesKernel, start: SeriesKernel | None = None) -> None:
-        self.rows, self._gaps, likelihood = rows, gaps_between(rows.places, rows.places), Evidence(rows)
+        self.rows, self._gaps, likelihood = rows, gaps_between(rows.places, rows.places), SeriesEvidence(rows)
         self.kernel = kernel = likelihood.likeliest(usual, start)
         kinds = [kernel._replace(steady=each) for each in np.unique(likelihood.steady_parts(kernel))]
         shapes = [shape for kind in kinds for shape in _shapes(kind)]
@@ -124,14 +124,14 @@ class SeriesPosterior:
     def zne_errors(self, places: Places, factors: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Return the ``(places, observables)`` squared error to expect of ZNE with ``(levels, observables)`` noise.
 
-        That is its shot noise, or its bias under the same kernel where that is larger, as in a mean over many sites.
+        That is its shot noise, or the least bias that it can have where that is larger, as in a mean over many sites.
         """
         found = np.zeros((len(places.depths), noise.shape[1]))
         for kernel in set(self.kernels):
             columns, exponents = [own == kernel for own in self.kernels], kernel.exponents(places)
             weights, levels = curve_weights(factors, 1, exponents).T, np.outer(exponents, np.append(0, factors))
-            misses = np.column_stack([-np.ones(len(weights)), weights])
-            bias = np.einsum("pa,pab,pb->p", misses, kernel.decay(levels[:, :, None] + levels[:, None]), misses)
+            misses, least = np.column_stack([-np.ones(len(weights)), weights]), kernel._replace(spread=LEAST_SPREAD)
+            bias = np.einsum("pa,pab,pb->p", misses, least.decay(levels[:, :, None] + levels[:, None]), misses)
             biases = np.outer(bias * kernel.at(places), self.amplitudes[columns] ** 2)
             found[:, columns] = np.maximum(weights**2 @ noise[:, columns], biases)
         return found

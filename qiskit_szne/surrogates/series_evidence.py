@@ -22,7 +22,7 @@ _FLOORS = SeriesKernel(0, 0, 0, 1e-4, 0, 0, 0.5, LEAST_SPREAD, 0, 0, 0, -np.inf,
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-class Evidence:
+class SeriesEvidence:
     """The likelihood of some rows. Each of its blocks has all depths and levels of some neighbouring points."""
 
     def __init__(self, rows: Rows) -> None:

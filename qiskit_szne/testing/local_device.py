@@ -38,6 +38,8 @@ class LocalDepolarizingEstimator(ModelEstimator):
         0.5
     """
 
+    _is_steady = True
+
     def __init__(self, backend: BackendV2, *, seed: int | None = None) -> None:
         if not isinstance(backend, BackendV2):
             raise TypeError(f"backend must be a BackendV2 that lists gate errors, such as FakeFez(), got {backend!r}.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from ..worker import Pausable, Worker
 class ModelEstimator(BaseEstimatorV2):
     default_precision = 1 / 64
     _seed: np.random.Generator
+    _is_steady = False
+    """Whether a circuit has the same noisy values in every run, so that a job works them out once."""
 
     def _noisy(
         self, circuit: QuantumCircuit, terms: tuple[Term, ...], points: np.ndarray, rng: np.random.Generator
@@ -41,14 +43,21 @@ class ModelEstimator(BaseEstimatorV2):
 
     def _steps(self, pubs: list[EstimatorPub]) -> Pausable[PrimitiveResult]:
         yield from ()
-        return PrimitiveResult([self._estimate(pub, self._seed) for pub in pubs])
+        known: dict[Hashable, np.ndarray] = {}
+        return PrimitiveResult([self._estimate(pub, self._seed, known) for pub in pubs])
 
-    def _estimate(self, pub: EstimatorPub, rng: np.random.Generator) -> PubResult:
+    def _estimate(self, pub: EstimatorPub, rng: np.random.Generator, known: dict[Hashable, np.ndarray]) -> PubResult:
         circuit, shots = pub.circuit, shots_for(pub.precision)
         observables, _ = read_observables(pub.observables, circuit.num_qubits)
         terms = all_terms(observables)
         points = pub.parameter_values.as_array(circuit.parameters).reshape(pub.parameter_values.size, -1)
-        damped = np.clip(self._noisy(circuit, terms, points, rng), -1, 1)
+        if self._is_steady:
+            distinct, which = np.unique(points, axis=0, return_inverse=True)
+            if (key := (id(circuit), terms, distinct.tobytes())) not in known:
+                known[key] = self._noisy(circuit, terms, distinct, rng)
+        damped = np.clip(
+            known[key][which.ravel()] if self._is_steady else self._noisy(circuit, terms, points, rng), -1, 1
+        )
         means = 2 * rng.binomial(shots, (1 + damped) / 2) / shots - 1
         table = np.empty((2, len(points), len(observables)))
         for i, observable in enumerate(observables):

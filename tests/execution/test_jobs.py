@@ -25,10 +25,10 @@ from ..fakes import Spy, totals
 from ..problems import ask, exact, is_mitigated, ising, pair, uniform
 
 
-def trotter(steps):
+def trotter(steps, field=0.3):
     circuit = QuantumCircuit(2)
     for _ in range(steps):
-        circuit.rx(0.3, [0, 1])
+        circuit.rx(field, [0, 1])
         circuit.rzz(0.4, 0, 1)
     return circuit
 
@@ -102,7 +102,8 @@ def test_a_gradient_by_linear_combination_takes_one_job():
 def test_any_mix_of_shots_is_counted_and_none_gets_too_few(shots, strategy, readout):
     backend = Spy(readout=0.01 * readout)
     estimator = SurrogateEstimator(backend, {"seed": 0, "strategy": strategy, "max_shots_per_job": 6000})
-    pubs = [(trotter(i + 1), "IZ", None, (count - 0.5) ** -0.5) for i, count in enumerate(shots)]
+    # The fields differ, as the depths of one series would share their shots.
+    pubs = [(trotter(i + 1, 0.3 + i / 100), "IZ", None, (count - 0.5) ** -0.5) for i, count in enumerate(shots)]
     with np.testing.suppress_warnings() as quiet:
         quiet.filter(UserWarning)  # so few shots may follow no curve
         results = estimator.run(pubs).result()

@@ -69,7 +69,8 @@ def test_a_search_starts_from_the_rows_of_calls():
         ask(estimator, circuit, h, point)
     warm, cold = (each.minimize(circuit, h) for each in (estimator, fresh()))
     lowest = exact(circuit, h, uniform(1000)).min()
-    assert warm.history[0].std < cold.history[0].std / 2
+    assert warm.nit < cold.nit / 2
+    assert all(step.std < cold.history[0].std / 2 for step in warm.history)  # It may need no round at all.
     assert exact(circuit, h, warm.x) < lowest + 0.02
 
 

@@ -5,7 +5,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from qiskit import transpile
+from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import PauliEvolutionGate
+from qiskit.synthesis import LieTrotter, SuzukiTrotter
 from qiskit_ibm_runtime import Batch
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2
 
@@ -14,7 +16,8 @@ from benchmarks.fermions import FermionChain
 from benchmarks.stand_in import stand_in
 from qiskit_szne import ShotLimitError, SurrogateEstimator
 from qiskit_szne.testing import LocalDepolarizingEstimator
-from tests.problems import rmse
+from tests.fakes import quick_device
+from tests.problems import chain, exact, is_mitigated, rmse
 
 SITES = 10
 CASES = {
@@ -93,6 +96,19 @@ def test_transpiled_circuits_are_recognised(level):
     assert len(registry.series(registry.all()[-1])) >= 5
     assert rmse(values(results), quench.exact) < 0.6 * rmse(values(results, "evs_noise_factors")[..., 0], quench.exact)
     assert 2 * estimator.usage.shots < estimator.usage.zne_shots
+
+
+@pytest.mark.parametrize("formula", [LieTrotter, SuzukiTrotter])
+def test_an_evolution_gate_with_a_growing_number_of_repetitions_is_a_series(formula):
+    hamiltonian, pubs = chain(3, ZZ=1.0, X=0.8), []
+    for steps in range(1, 7):
+        circuit = QuantumCircuit(3)
+        circuit.append(PauliEvolutionGate(hamiltonian, 0.15 * steps, synthesis=formula(reps=steps)), range(3))
+        pubs.append((circuit, fermions.every_site(3)))
+    estimator = SurrogateEstimator(quick_device(), {"seed": 0})
+    results, registry = estimator.run(pubs).result(), estimator._engine.registry
+    assert len(registry.series(registry.all()[-1])) >= 5
+    assert is_mitigated(list(results), np.concatenate([exact(circuit.decompose(), sites) for circuit, sites in pubs]))
 
 
 def test_all_depths_run_on_the_same_qubits():
@@ -174,7 +190,6 @@ def test_a_device_that_gets_worse_between_calls_gives_no_confident_wrong_value()
         estimator = on_chain(seed)
         estimator.run(quench.pubs[:7]).result()
         estimator.mode.depolarizing *= 1.8
-        estimator.mode._known.clear()
         results = estimator.run(quench.pubs[7:]).result()
         covered.append(np.abs(values(results) - quench.exact[7:]) <= 2 * values(results, "stds"))
     assert np.mean(covered) > 0.88
