@@ -82,5 +82,5 @@ def main(settings: Settings) -> None:
         rivals = levels[..., 0], 1.5 * levels[..., 0] - 0.5 * levels[..., 1], evs
         errors = [f"{np.sqrt(np.mean((each - data.exact) ** 2)):.3f}" for each in rivals]
         within = np.mean(np.abs(evs - data.exact) <= 2 * stds)
-        rows.append([name, *errors, f"{np.sqrt(np.mean(stds**2)):.3f}", f"{within:.0%}", f"{marks.mean():.0%}"])
+        rows.append([name, *errors, f"{np.sqrt(np.mean(stds**2)):.3f}", f"{within:.1%}", f"{marks.mean():.0%}"])
     show("brisbane: RMSE", ["", "unmitigated", "straight line", "ours", "RMS stds", "within 2 stds", "marked"], rows)

@@ -243,9 +243,10 @@ def _lags(fit: SeriesFit, arrivals: list[_Arrival]) -> tuple[np.ndarray, np.ndar
         zne.append(fit.posterior.zne_errors(targets, call.family.factors, noise / call.query.shots))
     allowed = np.column_stack([levelled(own) for own in np.vstack(zne).T])
     # A site behind a poor coupler would outweigh all others, so none counts for more than twice the usual error.
+    # What is beyond twice the shot noise is the extrapolation's own error, which ZNE has too and shots do not mend.
     sizes = allowed.mean(axis=0) / fit.widest_variances
     weights = 1 / np.maximum(sizes, 4 * np.median(sizes)) / fit.widest_variances
-    own, usual = estimates.variances * weights, allowed * weights
+    own, usual = np.minimum(estimates.variances, 4 * estimates.noise) * weights, allowed * weights
     together, ratios = own.sum(axis=1) / usual.sum(axis=1), estimates.noise / allowed / TOLERANCE
     if ratios[:, worst := ratios.mean(axis=0).argmax()].mean() > together.mean():
         return ratios[:, worst], np.arange(own.shape[1]) == worst

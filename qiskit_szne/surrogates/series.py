@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax, stdtr
 
 from ..extrapolation.curves import curve_weights
+from ..extrapolation.level_prior import PATH_SPREAD
 from .series_evidence import SeriesEvidence
 from .series_kernel import AMPLITUDES, LEAST_SPREAD, Places, Rows, SeriesKernel, Spectrum, gaps_between
 
@@ -98,11 +99,24 @@ class SeriesPosterior:
             variances[:, columns] -= cross**2 @ np.einsum("ao,a,aro->ro", odds, powers**2, 1 / totals)
             for own, column in zip(gains.T, columns, strict=True):
                 if self.kernels[column] is kernel:  # A row's real noise may differ from that of the profile.
-                    squared = ((cross * own) @ rotation) ** 2
+                    squared = (weights := (cross * own) @ rotation) ** 2
                     noise[:, column] = squared @ rows.variances[:, column]
                     excess[:, column] = noise[:, column] - squared @ rows.profile * rows.scales[column]
+                    if not rows.shows_curve:
+                        wider = self._missed(self._judge(kernel), places, weights, gaps)
+                        wider -= self._missed(kernel, places, weights, gaps)
+                        excess[:, column] += self.amplitudes[column] ** 2 * np.maximum(wider, 0)
         model = np.maximum(variances + squares - values**2 + excess - noise, 0)
         return Estimates(values, noise, model + self._unchecked(places, values) ** 2)
+
+    def _judge(self, kernel: SeriesKernel) -> SeriesKernel:
+        """Return the kernel that errors are judged by. Two levels cannot show that the spread is less than usual."""
+        return kernel if self.rows.shows_curve else kernel._replace(spread=max(kernel.spread, PATH_SPREAD**2))
+
+    def _missed(self, kernel: SeriesKernel, places: Places, weights: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """Return the variance that ``(places, rows)`` weights leave of values with this kernel, apart from noise."""
+        seen, cross = kernel.of_rows(self.rows.places, self._gaps), kernel.between(places, self.rows.places, gaps)
+        return np.asarray(kernel.at(places) + ((weights @ seen - 2 * cross) * weights).sum(axis=1))
 
     def _unchecked(self, places: Places, values: np.ndarray) -> np.ndarray:
         """Return the error that ``(places, observables)`` values have where two levels cannot check their curve.
@@ -117,7 +131,9 @@ class SeriesPosterior:
         rows, kernel, power = self.rows, self.kernels[column], self.amplitudes[column] ** 2
         seen, cross = power * kernel.of_rows(rows.places, self._gaps), power * kernel.between(places, rows.places)
         weights = np.linalg.solve(seen + np.diag(rows.profile * rows.scales[column]), cross.T).T
-        shared, unchecked = weights @ cross.T, self._unchecked(places, weights @ rows.values[:, [column]])
+        kernel, unchecked = self._judge(kernel), self._unchecked(places, weights @ rows.values[:, [column]])
+        seen = power * kernel.of_rows(rows.places, self._gaps)
+        shared = power * weights @ kernel.between(rows.places, places)
         unseen = power * kernel.between(places, places) - shared - shared.T + weights @ seen @ weights.T
         return weights, unseen + unchecked @ unchecked.T
 

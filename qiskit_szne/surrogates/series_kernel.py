@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..extrapolation.level_prior import PATH_SPREAD
+
 AMPLITUDES = 2.0 ** np.arange(-7.5, 1.1, 0.5)
 """These amplitudes are averaged over for each observable, whose bound is 1."""
 LEAST_SPREAD = 1 / 16
@@ -196,5 +198,5 @@ def usual_kernel(rate: float, depths: int, *, given: bool = False) -> SeriesKern
     Their slack is the one that did best on simulated chains with such errors, and costs little without them.
     """
     lengths = max(depths / 2, 1) ** 2, 1, 10 if depths > 1 else 1e-9
-    spread, slack = (LEAST_SPREAD, 0.1) if given else (0.16, 1e-3)
+    spread, slack = (LEAST_SPREAD, 0.1) if given else (PATH_SPREAD**2, 1e-3)
     return SeriesKernel(*lengths, 0.01, 1, rate, 1, spread, 0.01, slack, 1e-5, 0, 0, 0)

@@ -206,6 +206,17 @@ def test_given_measurements_of_a_series_are_worth_more_together():
     assert np.mean(np.abs(errors) <= 2 * stds) > 0.92
 
 
+def test_two_given_levels_allow_for_a_curve_that_they_cannot_show():
+    quench, covered = quenches.ising_fields(6, range(1, 9), 5), []
+    for seed in range(2):
+        options = {"strategy": "zne", "noise_factors": (1, 3), "seed": seed, "default_precision": 0.005}
+        results = quench.run(SurrogateEstimator(FermionChain(6, 0.03, dephasing=0.8, seed=seed), options))
+        arrays = (values(results, name) for name in ("evs_noise_factors", "stds_noise_factors"))
+        errors, stds = quench.errors(SurrogateEstimator.from_measurements(quench.pubs, *arrays, noise_factors=(1, 3)))
+        covered.append(np.abs(errors) <= 2 * stds)
+    assert np.mean(covered) > 0.9
+
+
 def test_a_target_is_met_at_every_depth():
     results = on_chain(0, 5).run(SHORT.pubs, target_std=0.012).result()
     assert values(results, "stds").max() < 0.0135
