@@ -15,6 +15,7 @@ from qiskit.circuit import ParameterExpression, QuantumCircuit
 
 from ..paulis import Term, letters, make_term, support
 from ..seeding import digest
+from ..shots.rule import TOLERANCE
 from .folding import entangles
 from .noise_map import located
 
@@ -31,6 +32,7 @@ class Layers:
         repeated: Those that a deeper circuit of the series must have too. A transpiler merges the first and the last
             gates in ways of their own, so of a transpiled circuit these are the middle third's.
         qubits: Where each of the user's qubits ends, if the circuit was transpiled.
+        load: The entangling gates that run for each one of ``depth``. Routing and synthesis make it differ by depth.
     """
 
     key: str
@@ -38,6 +40,7 @@ class Layers:
     angles: np.ndarray
     repeated: np.ndarray
     qubits: list[int] | None
+    load: float = 1.0
 
     @classmethod
     def of(cls, circuit: QuantumCircuit, flat: QuantumCircuit, order: Sequence[int]) -> Layers | None:
@@ -79,8 +82,9 @@ class Layers:
         return cls(key, depth, everywhere, middle if qubits else everywhere, qubits)
 
     def is_part_of(self, deeper: Layers) -> bool:
-        """Return whether the other circuit has the same layers."""
-        return self.key == deeper.key and bool(np.isin(self.repeated, deeper.angles).all())
+        """Return whether the other circuit has the same layers. Far more gates for each mean another synthesis."""
+        alike = self.key == deeper.key and 1 / TOLERANCE < self.load / deeper.load < TOLERANCE
+        return alike and bool(np.isin(self.repeated, deeper.angles).all())
 
     def as_written(self, term: Term) -> Term:
         """Return a term on the qubits that the user wrote it for, before any layout."""

@@ -15,7 +15,7 @@ from qiskit import QuantumCircuit
 from ..cache import Cache
 from ..circuits.boxing import active_qubits
 from ..circuits.error_budget import ErrorBudget
-from ..circuits.expansion import NeedsValues, in_standard_gates
+from ..circuits.expansion import NeedsValues
 from ..circuits.fingerprint import Fingerprint, any_angle_key, fingerprint
 from ..circuits.folded import Amplification, FoldedCircuit, method_for
 from ..circuits.folding_warnings import warn_of_ineffective_folding
@@ -83,7 +83,8 @@ class Registry:
                 layers = (family and family.layers) or self._layers(circuit, mark)
                 seed, qubits = family.seed if family else seed, self._qubits_of_series(layers)
                 family = self._prepare(circuit, mark, family, self.device, any_angle, seed, qubits)
-                family.outline, family.layers = outline, layers
+                family.outline = outline
+                family.layers = layers and replace(layers, load=max(family.circuit.entanglers, 1) / layers.depth)
             if family is None:
                 raise NoDeviceError(
                     f"This circuit is none of the {len(self.families) + len(self.retired)} in the loaded model, and "
@@ -141,9 +142,8 @@ class Registry:
         # An angle may not be defined at the trial values, or a gate only once it is bound.
         with suppress(TypeError, ValueError, RuntimeError, ZeroDivisionError, NeedsValues):
             flat = circuit if circuit.layout else self.skeleton(circuit).circuit
-            return Layers.of(
-                circuit, in_standard_gates(flat) if "PauliEvolution" in flat.count_ops() else flat, mark.order
-            )
+            flat = flat.decompose("PauliEvolution") if "PauliEvolution" in flat.count_ops() else flat
+            return Layers.of(circuit, flat, mark.order)
         return None
 
     def _qubits_of_series(self, layers: Layers | None) -> tuple[int, ...] | None:

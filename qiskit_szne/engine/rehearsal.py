@@ -25,10 +25,12 @@ from ..execution.rounds import jobs_for
 from ..execution.splitting import Pieces
 from ..extrapolation.decay import USUAL_RATE
 from ..paulis import Observable, Term, positions
-from ..policy.family import Family
+from ..policy.family import WARM_UP, Family
 from ..policy.posterior import kernels_of
 from ..policy.results_log import ResultsLog
+from ..policy.series_fit import layers_of
 from ..policy.structure import known_classes
+from ..seeding import derive_seed
 from ..shots.recent_decay import DecayPool
 from ..shots.samples import EIGENSTATE_VARIANCE
 from ..shots.table import Table
@@ -61,7 +63,7 @@ class Rehearsal(Dispatcher):
         options = real.options.updated(dict.fromkeys(("store", "executor", "max_shots", "max_qpu_seconds")))
         self.engine = engine = Engine(options, real.registry.seed)
         super().__init__(options, engine.ledger, engine.dispatcher.journal, real.registry.seed)
-        self.rounds, self._rng = list[Cost](), np.random.default_rng(seed)
+        self.rounds, self._draw, self._rng = list[Cost](), seed, np.random.default_rng(seed)
         self._values = dict[tuple[str, Term], Values]()
         engine.dispatcher, engine.minimizations = self, real.minimizations
         engine.registry.device = device = real.require_device("A plan")
@@ -76,12 +78,17 @@ class Rehearsal(Dispatcher):
         classes = known_classes(family, terms) if learns else None
         kinds = {terms[column]: kind for kind, columns in (classes or {}).items() for column in columns}
         known = family.decay.data(terms, len(family.factors)).count > 0
-        rates = np.full(len(terms), circuit.expected_rate(terms) or USUAL_RATE)
+        depths = [layers_of(each).depth for each in self.engine.registry.series(family)]
+        share = layers_of(family).depth / max(depths) if len(depths) >= WARM_UP else None
+        rates = np.full(len(terms), circuit.expected_rate(terms) or USUAL_RATE * (2 * share if share else 1))
         if known.any() and len(family.factors) > 1:
             rates[known] = family.extrapolation("auto", terms).rates[known]
         kernels = kernels_of(circuit, [Observable((term,), np.ones(1)) for term in terms]) if learns else iter(())
         for term, rate in zip(terms, rates, strict=True):
             made_up = _typical(family, kinds.get(term), next(kernels, None), rate, rng)
+            if share and not family.num_parameters:
+                seed = derive_seed(self._draw, layers_of(family).key, layers_of(family).as_written(term))
+                made_up = _evolving(share * len(depths), rate, np.random.default_rng(seed))
             self._values.setdefault((family.key, term), _trained(family, term) or made_up)
         batches = []
         for batch in family.table.batches:
@@ -166,6 +173,13 @@ def _trained(family: Family, term: Term) -> Values | None:
             own = model.restricted(positions([term], model.terms), model.data.known_correlations)
             return lambda points, factors: own.values(points)[:, :, 0]
     return None
+
+
+def _evolving(steps: float, rate: float, rng: np.random.Generator) -> Values:
+    """Return a sum of waves that turn by up to a radian in each step. All depths of a series draw the same waves."""
+    speeds, phases, rates = rng.uniform([0, 0, 0.75 * rate], [1, 2 * np.pi, 1.25 * rate], (FEW_PATHS, 3)).T
+    waves = np.cos(speeds * steps + phases) / np.sqrt(2 * FEW_PATHS)
+    return lambda points, factors: np.tile(waves @ np.exp(-np.outer(rates, factors)), (len(points), 1))
 
 
 def _typical(family: Family, kind: Structure | None, kernel: Any, rate: float, rng: np.random.Generator) -> Values:

@@ -134,7 +134,7 @@ def _decide(series: Series) -> list[_Decision]:
         return [_Decision([])] * len(arrivals)
     everywhere = np.vstack([*(share.points for share in shares), *(each.points for each in arrivals)])
     extent = np.abs(everywhere).max(axis=0)
-    frame = Frame(max(layers_of(family).depth for family in families), np.where(extent > 0, extent, 1))
+    frame = Frame(max(map(layers_of, families), key=lambda own: own.depth), np.where(extent > 0, extent, 1))
     usual = usual_for(families, observables)
     if not shares:
         return [_Decision(own, shots=shots) for own, shots in zip(items, _opening(arrivals, frame, usual), strict=True)]
@@ -240,7 +240,8 @@ def _lags(fit: SeriesFit, arrivals: list[_Arrival]) -> tuple[np.ndarray, np.ndar
     zne, estimates = [], fit.posterior.at(_cells(arrivals, fit.frame)[1])
     for call, points, _, _ in arrivals:
         targets, noise = fit.frame.places(call.family, points, np.zeros(1)), fit.unit_variances(call.family)
-        zne.append(fit.posterior.zne_errors(targets, call.family.factors, noise / call.query.shots))
+        factors = fit.frame.places(call.family, points[:1], call.family.factors).factors
+        zne.append(fit.posterior.zne_errors(targets, factors, noise / call.query.shots))
     allowed = np.column_stack([levelled(own) for own in np.vstack(zne).T])
     # A site behind a poor coupler would outweigh all others, so none counts for more than twice the usual error.
     # What is beyond twice the shot noise is the extrapolation's own error, which ZNE has too and shots do not mend.

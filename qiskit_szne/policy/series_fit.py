@@ -46,14 +46,15 @@ def renamed(observable: Observable, family: Family, *, back: bool = False) -> Ob
 
 
 class Frame(NamedTuple):
-    """The ``deepest`` depth of a series and the ``extent`` of each parameter, by which places are scaled."""
+    """The layers of a series' ``deepest`` circuit and the ``extent`` of each parameter, by which places are scaled."""
 
-    deepest: int
+    deepest: Layers
     extent: np.ndarray
 
     def places(self, family: Family, points: np.ndarray, factors: np.ndarray) -> Places:
         """Return the places of all points at all factors, with the factors changing fastest."""
-        depths = np.full(len(points) * len(factors), layers_of(family).depth / self.deepest)
+        depths = np.full(len(points) * len(factors), layers_of(family).depth / self.deepest.depth)
+        factors = factors * layers_of(family).load / self.deepest.load
         return Places(depths, np.repeat(points / self.extent, len(factors), axis=0), np.tile(factors, len(points)))
 
 
@@ -188,13 +189,14 @@ class SeriesFit:
         found, start, times = [], 0, [batch.taken_at for share in self.shares for batch in share.batches]
         for (family, points, items), own in zip(asked, estimates, strict=True):
             own, answers = own.reshape(3, len(points), -1, len(self.observables)), []
+            lowest = self.frame.places(family, points, family.factors).factors[0]
             readout = family.table.readout(all_terms([item.observable for item in items]))
             for item in items:
                 observable, column = item.observable, self.column[renamed(item.observable, family).key]
                 values, noise, model = (
                     own[..., column][:, item.points] * observable.bound ** np.array([1, 2, 2])[:, None, None]
                 )
-                exponents = self.posterior.kernels[column].exponents(zero.take(start + item.points)) * family.factors[0]
+                exponents = self.posterior.kernels[column].exponents(zero.take(start + item.points)) * lowest
                 shares = np.outer(values[:, 0], np.abs(observable.coeffs) / observable.bound)
                 offsets = np.outer(np.exp(np.minimum(exponents, SIGNAL_LOST)), observable.coeffs)
                 misread = np.zeros(len(values)) + readout_variance(observable.terms, shares, offsets, readout)

@@ -52,7 +52,7 @@ FIELDS: dict[str, tuple[str, ...]] = {
     "track": ("shares", "powers", "samples", "angles", "blocks", "readout", "provenance", "observable"),
     "decay pool": ("rows",),
     "spreads": ("own", "usual", "shots"),
-    "layers": ("key", "depth", "angles", "repeated", "qubits"),
+    "layers": ("key", "depth", "angles", "repeated", "qubits", "load"),
     "outline": ("key", "angles", "inferred"),
 }  # fmt: skip
 

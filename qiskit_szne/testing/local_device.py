@@ -21,7 +21,8 @@ class LocalDepolarizingEstimator(ModelEstimator):
 
     Each term is propagated backwards through the circuit that was sent, as a sum of Pauli paths, and then gets
     binomial shot noise, independently of the others. There is no readout error, and no noise on idle qubits.
-    A term that has over a million paths at once raises a ``ValueError``.
+    A term that has over a million paths at once raises a ``ValueError``. Global folds widen a term's light cone, so
+    a deep circuit is far quicker with ``{"folding": {"method": "local"}}``.
 
     Args:
         backend: A backend such as ``FakeFez()``. Circuits must be transpiled for it, as ``SurrogateEstimator`` does.

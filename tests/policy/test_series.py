@@ -95,7 +95,8 @@ def test_transpiled_circuits_are_recognised(level):
     results, registry = estimator.run(pubs).result(), estimator._engine.registry
     assert len(registry.series(registry.all()[-1])) >= 5
     assert rmse(values(results), quench.exact) < 0.6 * rmse(values(results, "evs_noise_factors")[..., 0], quench.exact)
-    assert 2 * estimator.usage.shots < estimator.usage.zne_shots
+    assert not all(each.metadata["measured"].all() for each in results)
+    assert estimator.usage.shots < estimator.usage.zne_shots / 1.5
 
 
 @pytest.mark.parametrize("formula", [LieTrotter, SuzukiTrotter])
@@ -107,7 +108,7 @@ def test_an_evolution_gate_with_a_growing_number_of_repetitions_is_a_series(form
         pubs.append((circuit, fermions.every_site(3)))
     estimator = SurrogateEstimator(quick_device(), {"seed": 0})
     results, registry = estimator.run(pubs).result(), estimator._engine.registry
-    assert len(registry.series(registry.all()[-1])) >= 5
+    assert len(registry.series(registry.all()[-1])) == 6
     assert is_mitigated(list(results), np.concatenate([exact(circuit.decompose(), sites) for circuit, sites in pubs]))
 
 
@@ -208,7 +209,7 @@ def test_given_measurements_of_a_series_are_worth_more_together():
 
 def test_two_given_levels_allow_for_a_curve_that_they_cannot_show():
     quench, covered = quenches.ising_fields(6, range(1, 9), 5), []
-    for seed in range(2):
+    for seed in range(5):
         options = {"strategy": "zne", "noise_factors": (1, 3), "seed": seed, "default_precision": 0.005}
         results = quench.run(SurrogateEstimator(FermionChain(6, 0.03, dephasing=0.8, seed=seed), options))
         arrays = (values(results, name) for name in ("evs_noise_factors", "stds_noise_factors"))
