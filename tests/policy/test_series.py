@@ -74,6 +74,15 @@ def test_a_series_that_was_answered_costs_nothing_more():
     assert estimator.usage.shots == shots
 
 
+def test_angles_far_from_those_of_a_series_are_measured():
+    estimator, circuits = on_chain(0), [pub[0] for pub in CASES["angles"].pubs]
+    CASES["angles"].run(estimator)
+    far = quenches.free_chain(circuits, [2.2, 2.8])
+    errors, stds = far.errors(estimator)
+    assert rmse(stds, 0) < 0.03
+    assert rmse(errors, 0) < 1.3 * rmse(far.errors(on_chain(0, strategy="zne"))[0], 0)
+
+
 def test_other_angles_are_another_series():
     """Their values must not be drawn towards those of the first."""
     other, estimator = quenches.ising_depths(SITES, 10, 0.5, 0.3), on_chain(0)
