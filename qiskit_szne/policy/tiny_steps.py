@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 TINY = 5e-5
 """A step is tiny up to this size in every parameter. SciPy's finite differences take 10⁻⁸, or 6 × 10⁻⁶ |x| if they are
-central. COBYLA, which needs no slopes, stops at 10⁻⁴."""
+central. COBYLA, which needs no slopes, stops at about 10⁻⁴."""
 
 
 class _Anchor(NamedTuple):
@@ -162,10 +162,14 @@ def _with_stencils(
 
 
 def _may_buy(call: Call, inner: Query, anchors: list[_Anchor]) -> bool:
-    """Return whether the caps hold the slopes. Only steps along the axes, which pay them back, may pass the limit."""
+    """Return whether the caps hold the slopes. Only steps along the axes, which pay them back, may pass the limit.
+
+    Other steps must be well under ``TINY``, as the last ones of COBYLA are about that size, and want no slope.
+    """
     cost, points = price_of(inner, inner.wanted, call.family, call.prices), call.query.points
-    along_axes = all(((points[each.followers] != each.tangent.centre).sum(axis=1) <= 1).all() for each in anchors)
-    return call.affords(cost) and (along_axes or cost.shots <= call.allowance)
+    steps = np.vstack([np.abs(points[each.followers] - each.tangent.centre) for each in anchors])
+    along_axes = bool((np.count_nonzero(steps, axis=1) <= 1).all())
+    return call.affords(cost) and (along_axes or (cost.shots <= call.allowance and steps.max() <= TINY / 10))
 
 
 def _completed(

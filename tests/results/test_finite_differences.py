@@ -49,6 +49,15 @@ def test_a_tiny_step_has_the_mitigated_slope_which_is_bought_once(problem, point
     assert estimator.usage.shots == shots
 
 
+def test_the_last_steps_of_cobyla_buy_no_slopes():
+    estimator, point = SurrogateEstimator(Damped(), {"seed": 0}), np.array([0.3, 0.5])
+    for step in uniform(3, radius=0.01):
+        ask(estimator, *ising(), point + step)
+    ask(estimator, *ising(), point)
+    assert ask(estimator, *ising(), point + np.array([3e-5, -2e-5])).metadata["shots"] < 3 * 4096
+    assert ask(estimator, *ising(), point + np.array([3e-5, -2e-5 + 1e-8])).metadata["shots"] > 3 * 4096
+
+
 def test_conventional_zne_measures_every_step():
     estimator = SurrogateEstimator(Damped(), {"seed": 0, "strategy": "zne"})
     first, second = (ask(estimator, *ising(), [0.3 + step, 0.5]).data.evs for step in (0, 1e-8))
