@@ -13,7 +13,7 @@ from qiskit_szne import SurrogateWarning
 
 from .common import Settings, run_all, show
 from .scorecard.callers import Client, first_calls, one_call, search
-from .scorecard.rows import ROWS
+from .scorecard.rows import ROWS, Row
 
 
 def priced(name: str, seed: int) -> list[float]:
@@ -41,7 +41,9 @@ def priced(name: str, seed: int) -> list[float]:
 
 def main(settings: Settings) -> None:
     single = [
-        name for name, row in ROWS.items() if cast(partial[None], row.program).func in (one_call, first_calls, search)
+        name
+        for name, row in ROWS.items()
+        if isinstance(row, Row) and cast(partial[None], row.program).func in (one_call, first_calls, search)
     ]
     names = settings.chosen(single)[-1 if settings.quick else 0 :]
     found, rows = run_all(priced, [(name, seed) for name in names for seed in settings.seeds]), []

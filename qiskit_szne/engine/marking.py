@@ -80,6 +80,8 @@ class RepeatedPoints:
         if self._has_warned or not ((answers.methods != Method.ZNE) & (answers.methods != Method.EXACT)).any():
             return
         points = {point.tobytes() for point in query.points}
+        if len(points) > 1 and len(family.log.calls) > 2 * _REPEATS:  # A descent that has settled repeats its stencil.
+            return
         count = self._counts.get(hash((family.key, *(i.observable.key for i in query.wanted), *points)), lambda: [0.0])
         count[0] += max(len(item.rows) / len(points) for item in query.wanted)
         if count[0] >= _REPEATS:

@@ -54,8 +54,9 @@ def test_the_last_steps_of_cobyla_buy_no_slopes():
     for step in uniform(3, radius=0.01):
         ask(estimator, *ising(), point + step)
     ask(estimator, *ising(), point)
-    assert ask(estimator, *ising(), point + np.array([3e-5, -2e-5])).metadata["shots"] < 3 * 4096
-    assert ask(estimator, *ising(), point + np.array([3e-5, -2e-5 + 1e-8])).metadata["shots"] > 3 * 4096
+    steps = np.array([[3e-5, -2e-5], [3e-5 + 1e-8, -2e-5]])
+    oblique, along_an_axis = (ask(estimator, *ising(), point + step).metadata["shots"] for step in steps)
+    assert oblique < along_an_axis / 2
 
 
 def test_conventional_zne_measures_every_step():
