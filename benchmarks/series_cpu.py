@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import sys
 import time
 import warnings
 from types import SimpleNamespace
@@ -24,6 +23,7 @@ from qiskit_szne.execution import rounds
 from .common import Settings, show
 from .fermions import every_site
 from .stand_in import sampled
+from .upload import peak_megabytes, trotter
 
 SIZES = [(100, 20, 100), (50, 20, 50), (100, 10, 100), (100, 20, 50)]
 """Each has so many qubits, depths and observables."""
@@ -31,13 +31,8 @@ _DECAY = 0.003
 """Each two-qubit gate on a qubit takes this share of its Z."""
 
 
-def trotter(qubits: int, steps: int) -> QuantumCircuit:
-    circuit = QuantumCircuit(qubits)
-    for _ in range(steps):
-        circuit.rx(0.3, range(qubits))
-        for first in (0, 1):
-            circuit.rzz(0.4, range(first, qubits - 1, 2), range(first + 1, qubits, 2))
-    return circuit
+def _ising(qubits: int, steps: int) -> QuantumCircuit:
+    return trotter(qubits, steps)[0].assign_parameters([0.3, 0.4])
 
 
 def _outputs(item: Any, shots: int, qubits: int, factor: float, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -52,13 +47,11 @@ def _outputs(item: Any, shots: int, qubits: int, factor: float, rng: np.random.G
 
 
 def run_size(qubits: int, depths: int, observables: int) -> list[str]:
-    import resource  # not on Windows, where the other suites still run
-
     backend, rng, outside, factors = FakeFez(), np.random.default_rng(0), [], []
-    shallowest = transpile(trotter(qubits, 1), backend, optimization_level=1, seed_transpiler=1)
+    shallowest = transpile(_ising(qubits, 1), backend, optimization_level=1, seed_transpiler=1)
     layout, pubs = shallowest.layout.initial_index_layout(filter_ancillas=True), []
     for steps in range(1, depths + 1):
-        isa = transpile(trotter(qubits, steps), backend, initial_layout=layout, optimization_level=1, seed_transpiler=1)
+        isa = transpile(_ising(qubits, steps), backend, initial_layout=layout, optimization_level=1, seed_transpiler=1)
         pubs.append((isa, [each.apply_layout(isa.layout) for each in every_site(qubits)[:observables]]))
 
     def submit(device: ExecutorDevice, parts: Any, seed: int | None, real: Any = ExecutorDevice.submit) -> Any:
@@ -82,8 +75,7 @@ def run_size(qubits: int, depths: int, observables: int) -> list[str]:
     ):
         estimator = SurrogateEstimator(Session(backend=backend), {"seed": 0})
         estimator.run(pubs).result()
-    seconds, peak = time.process_time() - started - sum(outside), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    seconds, megabytes = time.process_time() - started - sum(outside), peak_megabytes()
     return [*map(str, (qubits, depths, observables, estimator.usage.jobs)), f"{seconds:.1f}", f"{megabytes:.0f}"]
 
 

@@ -56,9 +56,13 @@ class Encoded(Exception):
     """Ends the call at the point where its job would be sent."""
 
 
-def run_method(case: str, method: str) -> list[str]:
+def peak_megabytes() -> float:
     import resource  # not on Windows, where the other suites still run
 
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def run_method(case: str, method: str) -> list[str]:
     backend, (circuit, observable), sizes = FakeFez(), CASES[case](), []
     isa = transpile(circuit, backend, optimization_level=1, seed_transpiler=1)
     pub = isa, observable.apply_layout(isa.layout), np.linspace(0.1, 0.9, isa.num_parameters)
@@ -79,8 +83,7 @@ def run_method(case: str, method: str) -> list[str]:
         suppress(Encoded),
     ):
         METHODS[method](Session(backend=backend)).run([pub]).result()
-    seconds, peak = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    seconds, megabytes = time.process_time() - started, peak_megabytes()
     return [case, method, f"{sizes[0] / 1e6:.2f}", f"{seconds:.1f}", f"{megabytes:.0f}"]
 
 

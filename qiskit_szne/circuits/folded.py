@@ -103,8 +103,7 @@ class FoldedCircuit:
         self.mitigation: Mitigation | None = None
         self.injected: tuple[float, ...] = ()
         self._amplification, tape = amplification, prepared.tape
-        entangling = [entangles(item) for item, _ in tape.distinct]
-        self.entanglers = sum(map(entangling.__getitem__, tape.order))
+        self.entanglers = len(tape.where(entangles))
         if len(amplification.factors) == 1:
             self.circuits, self.factors = Levels([tape]), np.ones(1)
         elif amplification.method == "pea":

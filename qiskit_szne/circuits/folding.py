@@ -50,10 +50,10 @@ def fold(
         )
 
     counted = entangles if any(entangles(item) for item, _ in tape.distinct) else partial(_is_noisy, gates=gates)
-    main, places = _where(tape, counted), [qubits for _, qubits in tape]
+    main, places = tape.where(counted), [qubits for _, qubits in tape]
     if not (base := len(main)):
         return Levels([tape] * len(factors)), np.ones(len(factors))
-    distinct, counts = list[Located](), list[bool]()
+    distinct = list[Located]()
 
     @cache
     def written(number: int, inverted: bool, fenced: bool) -> range:
@@ -63,7 +63,6 @@ def fold(
         for item in _native_inverse(source, qubits, gates) if inverted else [source]:
             fence = [CircuitInstruction(_fence(len(item.qubits)), item.qubits)] if fenced and counted(item) else []
             distinct.extend((each, tuple(index[qubit] for qubit in item.qubits)) for each in (item, *fence))
-            counts.extend([counted(item), *[False] * len(fence)])
         return range(first, len(distinct))
 
     tapes, achieved, folder, layered = [], [], _folder(gates), places if by_layers else None
@@ -77,19 +76,13 @@ def fold(
         fenced = len(steps) > len(tape)
         order = [*chain.from_iterable(written(tape.order[index], inverted, fenced) for index, inverted in steps)]
         tapes.append(Tape.of_some(tape.frame, distinct, order))
-        achieved.append(sum(map(counts.__getitem__, order)) / base)
+        achieved.append(len(tapes[-1].where(counted)) / base)
     if np.any(np.diff(achieved) <= 0):
         raise ValueError(
             f"noise_factors must stay distinct after folding, but with {base} foldable gate(s) "
             f"{tuple(factors)} become {tuple(achieved)}. Use odd whole factors such as (1, 3, 5)."
         )
     return Levels(tapes), np.array(achieved)
-
-
-def _where(tape: Tape, test: Test) -> list[int]:
-    """Return the indices of the instructions that pass the test."""
-    passes = [test(item) for item, _ in tape.distinct]
-    return [index for index, number in enumerate(tape.order) if passes[number]]
 
 
 def folded_basis_change(
@@ -189,7 +182,7 @@ def _others(tape: Tape, counted: Test, gates: NativeGates) -> list[int]:
         holds_back = item.name == "barrier" and gates.layer_twirling and not entangled <= set(item.qubits)
         return item.name == "delay" or bool(holds_back)
 
-    return _where(tape, lambda item: not counted(item) and (_is_noisy(item, gates) or waits(item)))
+    return tape.where(lambda item: not counted(item) and (_is_noisy(item, gates) or waits(item)))
 
 
 def _local(main: list[int], others: list[int], size: int, in_place: Callable[[list[int]], list[Step]]) -> list[Step]:

@@ -6,14 +6,14 @@ from a ``QuantumCircuit``, or adding one to it, takes microseconds, so the work 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
-from .noise_map import Qubits
+from .noise_map import Qubits, located
 
 Located = tuple[CircuitInstruction, Qubits]
 
@@ -33,10 +33,8 @@ class Tape:
     def of(cls, circuit: QuantumCircuit | Tape) -> Tape:
         if isinstance(circuit, Tape):
             return circuit
-        index = {qubit: i for i, qubit in enumerate(circuit.qubits)}
         numbers, distinct, order = dict[Hashable, int](), list[Located](), list[int]()
-        for item in circuit.data:
-            qubits = tuple(map(index.__getitem__, item.qubits))
+        for item, qubits in located(circuit):
             # Angles count by their text, which tells 0.0 from -0.0. Only standard gates are ever taken for equal.
             key = (item.name, item.label, qubits, *map(str, item.params)) if item.is_standard_gate() else len(order)
             order.append(numbers.setdefault(key, len(numbers)))
@@ -66,6 +64,11 @@ class Tape:
         for item, _ in self:
             circuit._append(item)
         return circuit
+
+    def where(self, test: Callable[[CircuitInstruction], bool]) -> list[int]:
+        """Return the positions in the circuit of the instructions that pass the test."""
+        passes = [test(item) for item, _ in self.distinct]
+        return [position for position, number in enumerate(self.order) if passes[number]]
 
     def each_once(self) -> QuantumCircuit:
         """Return a circuit of the distinct instructions."""

@@ -63,7 +63,7 @@ class Rehearsal(Dispatcher):
         options = real.options.updated(dict.fromkeys(("store", "executor", "max_shots", "max_qpu_seconds")))
         self.engine = engine = Engine(options, real.registry.seed)
         super().__init__(options, engine.ledger, engine.dispatcher.journal, real.registry.seed)
-        self.rounds, self._draw, self._rng = list[Cost](), seed, np.random.default_rng(seed)
+        self.rounds, self._seed_of_waves, self._rng = list[Cost](), seed, np.random.default_rng(seed)
         self._values = dict[tuple[str, Term], Values]()
         engine.dispatcher, engine.minimizations = self, real.minimizations
         engine.registry.device = device = real.require_device("A plan")
@@ -87,7 +87,7 @@ class Rehearsal(Dispatcher):
         for term, rate in zip(terms, rates, strict=True):
             made_up = _typical(family, kinds.get(term), next(kernels, None), rate, rng)
             if share and not family.num_parameters:
-                seed = derive_seed(self._draw, layers_of(family).key, layers_of(family).as_written(term))
+                seed = derive_seed(self._seed_of_waves, layers_of(family).key, layers_of(family).as_written(term))
                 made_up = _evolving(share * len(depths), rate, np.random.default_rng(seed))
             self._values.setdefault((family.key, term), _trained(family, term) or made_up)
         batches = []

@@ -114,24 +114,24 @@ def _decide(series: Series) -> list[_Decision]:
     written = [{(own := renamed(i.observable, a.call.family)).key: (own, i) for i in a.items} for a in arrivals]
     keys = [key for key in written[0] if all(key in each for each in written)]
     observables, items = [written[0][key][0] for key in keys], [[each[key][1] for key in keys] for each in written]
-    shares = [share for family in series.members if keys and (share := DepthRows.of(family, observables))]
-    known = {share.family: share for share in shares}
+    pools = [pool for family in series.members if keys and (pool := DepthRows.of(family, observables))]
+    known = {pool.family: pool for pool in pools}
     families = list(dict.fromkeys([*known, *(each.call.family for each in arrivals)]))
     is_new = [each.call.family not in known for each in arrivals]
     if not keys or not _pays(arrivals, known, len(families), len(keys)) or (any(is_new) and not online):
         return [_Decision([])] * len(arrivals)
-    everywhere = np.vstack([*(share.points for share in shares), *(each.points for each in arrivals)])
+    everywhere = np.vstack([*(pool.points for pool in pools), *(each.points for each in arrivals)])
     extent = np.abs(everywhere).max(axis=0)
     frame = Frame(max(map(layers_of, families), key=lambda own: own.depth), np.where(extent > 0, extent, 1))
     usual = usual_for(families, observables)
-    if not shares:
+    if not pools:
         return [_Decision(own, shots=shots) for own, shots in zip(items, opening(arrivals, frame, usual), strict=True)]
-    fit = SeriesFit(shares, observables, frame, usual, series.kernel)
-    is_given, rounds = any(share.is_given for share in shares), min(each.rounds for each in arrivals)
+    fit = SeriesFit(pools, observables, frame, usual, series.kernel)
+    is_given, rounds = any(pool.is_given for pool in pools), min(each.rounds for each in arrivals)
     earlier = [family for family in known if all(family is not each.call.family for each in arrivals)]
     if rounds == 1 and series.kernel and not is_given and fit.has_drifted(series.kernel, earlier):
         logger.info("The noise has changed since the earlier depths of the series; their samples are dropped.")
-        seen_at = max(share.batches[-1].taken_at for share in shares)
+        seen_at = max(pool.batches[-1].taken_at for pool in pools)
         for family in earlier:
             note_drift(replace(arrivals[0].call, family=family), seen_at)
         series.kernel = None
@@ -146,9 +146,8 @@ def _decide(series: Series) -> list[_Decision]:
         lacks = any(is_new) or (rounds < WARM_UP and np.mean(lags) > (TOLERANCE**2 if rounds > 1 else 1))
         if lacks and not online:
             return [_Decision([])] * len(arrivals)
-        if lacks and any(
-            (shots := top_up(fit, arrivals, lags, burdens, is_new))[i].any() for i in range(len(arrivals))
-        ):
+        shots = top_up(fit, arrivals, lags, burdens, is_new) if lacks else []
+        if any(more.any() for more in shots):
             return [_Decision(own, shots=more) for own, more in zip(items, shots, strict=True)]
     answers = fit.answers([(each.call.family, each.points, own) for each, own in zip(arrivals, items, strict=True)])
     return [_Decision(own, found) for own, found in zip(items, answers, strict=True)]
@@ -156,7 +155,7 @@ def _decide(series: Series) -> list[_Decision]:
 
 def _pays(arrivals: list[Arrival], known: dict[Family, DepthRows], depths: int, observables: int) -> bool:
     """Return whether there are enough depths, or else enough points and observables, to fit a kernel to."""
-    names = {family: set(names_of(share.points)) for family, share in known.items()}
+    names = {family: set(names_of(pool.points)) for family, pool in known.items()}
     for each in arrivals:
         names.setdefault(each.call.family, set()).update(names_of(each.points))
     counts = list(map(len, names.values()))

@@ -114,35 +114,35 @@ class DepthRows(NamedTuple):
 
 
 class SeriesFit:
-    """The posterior of some ``observables``, as the user wrote them, from the ``shares`` of a series' families."""
+    """The posterior of some ``observables``, as the user wrote them, from the ``pools`` of a series' families."""
 
     def __init__(
         self,
-        shares: list[DepthRows],
+        pools: list[DepthRows],
         observables: Sequence[Observable],
         frame: Frame,
         usual: SeriesKernel,
         start: SeriesKernel | None,
     ) -> None:
-        self.shares, self.frame, self.observables = shares, frame, observables
+        self.pools, self.frame, self.observables = pools, frame, observables
         self._errors = Cache[tuple[int, np.ndarray]](len(observables))
         self.column = {observable.key: i for i, observable in enumerate(observables)}
-        self._seen = seen = np.concatenate([share.shots.ravel() > 0 for share in shares])
-        places = Places.joined(*(frame.places(each.family, each.points, each.family.factors) for each in shares))
+        self._seen = seen = np.concatenate([pool.shots.ravel() > 0 for pool in pools])
+        places = Places.joined(*(frame.places(each.family, each.points, each.family.factors) for each in pools))
         values, variances = (
-            np.vstack([getattr(each, name).reshape(-1, len(observables)) for each in shares])[seen]
+            np.vstack([getattr(each, name).reshape(-1, len(observables)) for each in pools])[seen]
             for name in ("values", "variances")
         )
         # A row's own variances are rough, and favour values near ±1. So it counts by its shots and its level's mean.
         scales, profiles = variances.mean(axis=0), []
-        for share in shares:
-            own, there = (share.variances / scales).mean(axis=2), share.shots > 0
-            counts = there * (np.ones(own.shape) if share.is_given else share.shots)
+        for pool in pools:
+            own, there = (pool.variances / scales).mean(axis=2), pool.shots > 0
+            counts = there * (np.ones(own.shape) if pool.is_given else pool.shots)
             usual_noise = (own * counts).sum(axis=0) / np.maximum(there.sum(axis=0), 1) / np.maximum(counts, 1e-100)
-            profiles.append((own + 3 * usual_noise) / 4 if share.is_given else usual_noise)
-        self.shots = np.concatenate([share.shots.ravel() for share in shares])[seen]
+            profiles.append((own + 3 * usual_noise) / 4 if pool.is_given else usual_noise)
+        self.shots = np.concatenate([pool.shots.ravel() for pool in pools])[seen]
         profile = np.concatenate([each.ravel() for each in profiles])[seen]
-        variances = np.maximum(variances, np.outer(profile, scales) / 2) if shares[0].is_given else variances
+        variances = np.maximum(variances, np.outer(profile, scales) / 2) if pools[0].is_given else variances
         self.posterior = SeriesPosterior(Rows(places.take(seen), values, variances, profile), usual, start)
 
     @property
@@ -156,23 +156,23 @@ class SeriesFit:
 
         A change by less than ``TOLERANCE`` may be that kernel's own error, and is left to the fit.
         """
-        rows, sizes = self.posterior.rows, [share.shots.size for share in self.shares]
-        fresh = np.repeat([share.family not in earlier for share in self.shares], sizes)[self._seen]
+        rows, sizes = self.posterior.rows, [pool.shots.size for pool in self.pools]
+        fresh = np.repeat([pool.family not in earlier for pool in self.pools], sizes)[self._seen]
+        if fresh.all():
+            return False
 
         def evidence(ratio: float) -> float:
             places = rows.places._replace(factors=rows.places.factors * ratio**fresh)
             return SeriesEvidence(rows._replace(places=places)).total(before)
 
-        if fresh.all():
-            return False
         found = [evidence(TOLERANCE**power) for power in (-2, -1, 0, 1, 2)]
         return max(found[0], found[-1]) > max(found[2] + ALARM**2 / 2, *found[1:-1])
 
     def unit_variances(self, family: Family) -> np.ndarray:
         """Return the ``(levels, observables)`` variance of a shot: the family's own, or that of the nearest depth."""
         depth = layers_of(family).depth
-        share = min(self.shares, key=lambda each: abs(layers_of(each.family).depth - depth))
-        total, count = (share.variances * share.shots[:, :, None]).sum(axis=0), (share.shots > 0).sum(axis=0)[:, None]
+        pool = min(self.pools, key=lambda each: abs(layers_of(each.family).depth - depth))
+        total, count = (pool.variances * pool.shots[:, :, None]).sum(axis=0), (pool.shots > 0).sum(axis=0)[:, None]
         return np.where(count > 0, total / np.maximum(count, 1), total.sum(axis=0) / count.sum())
 
     @property
@@ -186,7 +186,7 @@ class SeriesFit:
         ends = np.cumsum([len(each.depths) for each in parts])[:-1]
         estimates = np.split(np.array(self.posterior.at(Places.joined(*parts))), ends, axis=1)
         zero = Places.joined(*(each.take(each.factors == 0) for each in parts))
-        found, start, times = [], 0, [batch.taken_at for share in self.shares for batch in share.batches]
+        found, start, times = [], 0, [batch.taken_at for pool in self.pools for batch in pool.batches]
         for (family, points, items), own in zip(asked, estimates, strict=True):
             own, answers = own.reshape(3, len(points), -1, len(self.observables)), []
             lowest = self.frame.places(family, points, family.factors).factors[0]
@@ -227,12 +227,12 @@ class SeriesFit:
         loadings = np.zeros((len(weights), len(self._seen)))
         loadings[:, self._seen] = weights * np.sqrt(self.posterior.rows.variances[:, column])
         found = []
-        for share, own in zip(
-            self.shares, np.hsplit(loadings, np.cumsum([s.shots.size for s in self.shares])), strict=False
+        for pool, own in zip(
+            self.pools, np.hsplit(loadings, np.cumsum([s.shots.size for s in self.pools])), strict=False
         ):
-            own = own.reshape(len(weights), *share.shots.shape)
+            own = own.reshape(len(weights), *pool.shots.shape)
             whole = np.linalg.norm(own, axis=2) * np.sign(own[:, :, 0])
-            found.append(whole[:, share.rows] / np.sqrt(np.bincount(share.rows))[share.rows])
+            found.append(whole[:, pool.rows] / np.sqrt(np.bincount(pool.rows))[pool.rows])
         return np.hstack(found)
 
 
@@ -252,7 +252,7 @@ class SeriesPredictor(NamedTuple):
         every, terms = np.arange(len(self.rows)), np.arange(len(self.fit.observables[self.column].terms))
         unseen = [("series", id(self.fit), number) for number in range(right.shape[1] - count)]
         response = Response(every, terms, sparse.eye_array(len(every)), right[self.rows], unseen)
-        batches = [(share.family.key, batch) for share in self.fit.shares for batch in share.batches]
+        batches = [(pool.family.key, batch) for pool in self.fit.pools for batch in pool.batches]
         return Sensitivity(None, [response], self.shares, self.readout, batches=batches)
 
 

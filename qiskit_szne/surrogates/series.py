@@ -83,7 +83,7 @@ class SeriesPosterior:
                 )
 
     def at(self, places: Places) -> Estimates:
-        rows, gaps = self.rows, gaps_between(places, self.rows.places)
+        rows, gaps, shows_curve = self.rows, gaps_between(places, self.rows.places), self.rows.shows_curve
         values, squares, variances, noise, excess = np.zeros((5, len(places.depths), rows.values.shape[1]))
         for kernel, columns, odds, (rotation, rotated, totals, _) in self._likely():
             cross, weight, powers = (
@@ -102,18 +102,18 @@ class SeriesPosterior:
                     squared = (weights := (cross * own) @ rotation) ** 2
                     noise[:, column] = squared @ rows.variances[:, column]
                     excess[:, column] = noise[:, column] - squared @ rows.profile * rows.scales[column]
-                    if not rows.shows_curve:
-                        wider = self._missed(self._judge(kernel), places, weights, gaps)
-                        wider -= self._missed(kernel, places, weights, gaps)
+                    if not shows_curve:
+                        wider = self._unexplained(self._kernel_for_errors(kernel), places, weights, gaps)
+                        wider -= self._unexplained(kernel, places, weights, gaps)
                         excess[:, column] += self.amplitudes[column] ** 2 * np.maximum(wider, 0)
         model = np.maximum(variances + squares - values**2 + excess - noise, 0)
         return Estimates(values, noise, model + self._unchecked(places, values) ** 2)
 
-    def _judge(self, kernel: SeriesKernel) -> SeriesKernel:
+    def _kernel_for_errors(self, kernel: SeriesKernel) -> SeriesKernel:
         """Return the kernel that errors are judged by. Two levels cannot show that the spread is less than usual."""
         return kernel if self.rows.shows_curve else kernel._replace(spread=max(kernel.spread, PATH_SPREAD**2))
 
-    def _missed(self, kernel: SeriesKernel, places: Places, weights: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    def _unexplained(self, kernel: SeriesKernel, places: Places, weights: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Return the variance that ``(places, rows)`` weights leave of values with this kernel, apart from noise."""
         seen, cross = kernel.of_rows(self.rows.places, self._gaps), kernel.between(places, self.rows.places, gaps)
         return np.asarray(kernel.at(places) + ((weights @ seen - 2 * cross) * weights).sum(axis=1))
@@ -131,7 +131,7 @@ class SeriesPosterior:
         rows, kernel, power = self.rows, self.kernels[column], self.amplitudes[column] ** 2
         seen, cross = power * kernel.of_rows(rows.places, self._gaps), power * kernel.between(places, rows.places)
         weights = np.linalg.solve(seen + np.diag(rows.profile * rows.scales[column]), cross.T).T
-        kernel, unchecked = self._judge(kernel), self._unchecked(places, weights @ rows.values[:, [column]])
+        kernel, unchecked = self._kernel_for_errors(kernel), self._unchecked(places, weights @ rows.values[:, [column]])
         seen = power * kernel.of_rows(rows.places, self._gaps)
         shared = power * weights @ kernel.between(rows.places, places)
         unseen = power * kernel.between(places, places) - shared - shared.T + weights @ seen @ weights.T

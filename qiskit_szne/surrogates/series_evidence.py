@@ -36,15 +36,17 @@ class SeriesEvidence:
         spectra = (Spectrum.of(kernel.of_rows(block.places, gaps), block) for block, gaps in self._blocks)
         return np.sum([spectrum.evidence for spectrum in spectra], axis=0)
 
+    def _by_steady_part(self, kernel: SeriesKernel) -> np.ndarray:
+        """Return the ``(steady parts, observables)`` log-likelihood."""
+        return np.asarray(logsumexp([self.of(kernel._replace(steady=each)) for each in _STEADY], axis=1))
+
     def total(self, kernel: SeriesKernel) -> float:
         """Return the log-likelihood of all observables together, each with its likeliest steady part."""
-        tried = [self.of(kernel._replace(steady=each)) for each in _STEADY]
-        return float(logsumexp(tried, axis=1).max(axis=0).sum())
+        return float(self._by_steady_part(kernel).max(axis=0).sum())
 
     def steady_parts(self, kernel: SeriesKernel) -> np.ndarray:
         """Return the likeliest weight of each observable's steady part."""
-        tried = [self.of(kernel._replace(steady=each)) for each in _STEADY]
-        return _STEADY[logsumexp(tried, axis=1).argmax(axis=0)]
+        return _STEADY[self._by_steady_part(kernel).argmax(axis=0)]
 
     def _parts(self, kernel: SeriesKernel) -> list[np.ndarray]:
         """Return each block's covariance without a steady part, and the covariance of such a part."""

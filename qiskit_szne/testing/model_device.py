@@ -55,9 +55,10 @@ class ModelEstimator(BaseEstimatorV2):
             distinct, which = np.unique(points, axis=0, return_inverse=True)
             if (key := (id(circuit), terms, distinct.tobytes())) not in known:
                 known[key] = self._noisy(circuit, terms, distinct, rng)
-        damped = np.clip(
-            known[key][which.ravel()] if self._is_steady else self._noisy(circuit, terms, points, rng), -1, 1
-        )
+            noisy = known[key][which.ravel()]
+        else:
+            noisy = self._noisy(circuit, terms, points, rng)
+        damped = np.clip(noisy, -1, 1)
         means = 2 * rng.binomial(shots, (1 + damped) / 2) / shots - 1
         table = np.empty((2, len(points), len(observables)))
         for i, observable in enumerate(observables):
