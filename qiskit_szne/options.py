@@ -33,8 +33,8 @@ class _OpenFactors(tuple[float, ...]):
     """The default factors, as opposed to the same ones given."""
 
 
-class _OpenMethod(str):
-    """The default method of folding, as opposed to the same one given."""
+class _OpenChoice(str):
+    """A default choice, as opposed to the same one given."""
 
 
 def check_positive(name: str, value: Any) -> float:
@@ -125,7 +125,7 @@ class FoldingOptions:
         FoldingOptions(method='local')
     """
 
-    method: str = _OpenMethod("global")
+    method: str = _OpenChoice("global")
 
     def __post_init__(self) -> None:
         _check_choice("folding.method", self.method, ("global", "local", "random"))
@@ -308,6 +308,9 @@ class SurrogateOptions:
         pea: See :class:`~.PeaOptions`.
         target_std: The error bar to reach in calls that give neither one nor a precision, in the observable's units:
             one number, or one for each observable. It takes the place of ``default_precision``.
+        references: What to do about a bias that no noise level shows, by running the circuit at Clifford angles.
+            ``"check"`` puts it into ``stds``, for about a tenth of the shots. ``"correct"`` measures it and takes it
+            out. ``"off"`` does neither, and is the default with ``strategy="zne"`` or with no extrapolation.
 
     Raises:
         TypeError, ValueError: If an option is of the wrong kind or out of range.
@@ -341,6 +344,7 @@ class SurrogateOptions:
     amplifier: str = "folding"
     pea: PeaOptions = PeaOptions()
     target_std: Any = None
+    references: str = _OpenChoice("check")
 
     def __post_init__(self) -> None:
         groups: dict[str, type] = {
@@ -358,6 +362,10 @@ class SurrogateOptions:
             object.__setattr__(self, "noise_factors", _check_factors(self.noise_factors))
         check_extrapolator(self.extrapolator, self.noise_factors)
         _check_choice("strategy", self.strategy, ("auto", "surrogate", "zne"))
+        _check_choice("references", self.references, ("check", "correct", "off"))
+        if not self.has_references:
+            is_plain = self.strategy == "zne" or len(self.noise_factors) == 1
+            object.__setattr__(self, "references", _OpenChoice("off" if is_plain else "check"))
         _check_count(self, "seed", 0)
         _check_count(self, "max_shots", 0)
         _check_count(self, "max_shots_per_job", 1, optional=False)
@@ -389,7 +397,12 @@ class SurrogateOptions:
     @property
     def has_folding_method(self) -> bool:
         """Whether ``folding.method`` was given, so that none is chosen for the circuit."""
-        return not isinstance(self.folding.method, _OpenMethod)
+        return not isinstance(self.folding.method, _OpenChoice)
+
+    @property
+    def has_references(self) -> bool:
+        """Whether ``references`` was given, so that it does not follow from the other options."""
+        return not isinstance(self.references, _OpenChoice)
 
     @property
     def amplification(self) -> str:
@@ -400,7 +413,11 @@ class SurrogateOptions:
         """Return the options that are not left at their defaults."""
         usual, chosen = (
             vars(SurrogateOptions()),
-            {"noise_factors": self.has_noise_factors, "folding": self.has_folding_method},
+            {
+                "noise_factors": self.has_noise_factors,
+                "folding": self.has_folding_method,
+                "references": self.has_references,
+            },
         )
         return {name: value for name, value in vars(self).items() if chosen.get(name, value != usual[name])}
 

@@ -19,6 +19,7 @@ from ..shots.mitigation import Mitigation
 from ..shots.scatter import TwirlScatter
 from ..surrogates.features import Angle
 from .angles import affine, evaluate
+from .clifford import CliffordForm
 from .correlation import related_pairs
 from .dead_parts import DeadReach
 from .error_budget import ErrorBudget, untwirled_relaxation
@@ -239,6 +240,17 @@ class FoldedCircuit:
     @cached_property
     def form(self) -> RotationForm:
         return RotationForm(self.prepared.circuit)
+
+    @cached_property
+    def clifford(self) -> CliffordForm:
+        return CliffordForm(self.prepared, self.gates)
+
+    @cached_property
+    def references(self) -> FoldedCircuit:
+        """The same gates on the same qubits and folded alike, with a parameter for each angle that is not Clifford."""
+        folded = FoldedCircuit(self.clifford.untied, self.gates, self._amplification, self.seed, sampled=self.sampled)
+        folded.mitigation = self.mitigation and Mitigation(True, self.mitigation.overhead, self.mitigation.splits)
+        return folded
 
     def cone(self, term: Term) -> Cone | None:
         """Return the light cone of a term on the user's qubits, or None if it is too large to list."""

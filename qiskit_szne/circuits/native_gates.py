@@ -32,12 +32,14 @@ class GateError(NamedTuple):
         decay, decays: How much the gate damps a Pauli term, as an exponent: on average, and on each qubit alone.
         coherent: The angle of its largest unwanted rotation.
         relaxation: How far it moves a qubit towards one state.
+        by_pauli: The exponent for each Pauli, if they differ. The first qubit counts fastest, through I, X, Z and Y.
     """
 
     decay: float
     decays: tuple[float, ...]
     coherent: float
     relaxation: float
+    by_pauli: tuple[float, ...] = ()
 
 
 class Twirls(NamedTuple):

@@ -128,4 +128,6 @@ def _of_channel(ptm: np.ndarray, width: int) -> GateError:
     alone = tuple(float(rates[np.arange(1, 4) * 4**qubit].mean()) for qubit in range(width))
     both = np.minimum(np.abs(ptm), np.abs(ptm.T))
     np.fill_diagonal(both, 0)
-    return GateError(float(rates[1:].mean()), alone, float(both.max()), float(np.abs(ptm[1:, 0]).max()))
+    by_pauli = rates.reshape((4,) * width)[np.ix_(*[[0, 1, 3, 2]] * width)].ravel().tolist()
+    lopsided = () if np.allclose(rates[1:], rates[1]) else tuple(by_pauli)
+    return GateError(float(rates[1:].mean()), alone, float(both.max()), float(np.abs(ptm[1:, 0]).max()), lopsided)

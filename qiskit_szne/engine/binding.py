@@ -10,8 +10,9 @@ from qiskit.circuit import CircuitError, QuantumCircuit
 from qiskit.primitives import DataBin, PubResult
 
 from ..inputs.pubs import Pub
+from .reference_report import joined_reports
 
-_PER_VALUE = ("source", "method", "measured", "unreliable", "age")
+_PER_VALUE = ("source", "method", "measured", "unreliable", "bias", "corrected", "age")
 
 
 def bound_pubs(pub: Pub) -> list[tuple[np.ndarray, Pub]]:
@@ -53,6 +54,7 @@ def joined(parts: list[tuple[np.ndarray, PubResult]], shape: tuple[int, ...]) ->
         "method": metadata["method"].astype(str),
         "shots": sum(result.metadata["shots"] for result in results),
         "job_ids": tuple(dict.fromkeys(job_id for result in results for job_id in result.metadata["job_ids"])),
+        "references": joined_reports([result.metadata["references"] for result in results]),
         "curves": tuple(sorted({curve for result in results for curve in result.metadata["curves"]})),
         "noise_factors": Counter(result.metadata["noise_factors"] for result in results).most_common(1)[0][0],
     }

@@ -50,7 +50,7 @@ class PubCall:
                 for number, (_, part) in enumerate(self._bound[position]):
                     self._add((position, number), part)
         for group in self._groups.values():
-            foresee(group.family, group.observables, engine.device)
+            foresee(group.family, group.observables, engine.device, engine.options)
         self._join_series()
 
     def _join_series(self) -> None:
@@ -124,8 +124,8 @@ class PubCall:
             self.groups, queries, found, self.places(), strict=True
         ):
             finished.append(values := group.values(query, answers, extrapolator))
-            results |= group.results(answers, values, shots, extrapolator)
-            self.errors.add(family, answers.found, values, places)
+            results |= group.results(answers, values, shots, engine.options)
+            self.errors.add(family, answers, values, places)
             engine.repeats.note(family, query, answers)
             if query.targets:
                 warn_of_missed_targets(targets_of(query), values, online=engine.device is not None)

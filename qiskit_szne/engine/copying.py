@@ -23,6 +23,8 @@ _COUNTERS = {
     "trail": lambda family: (family.trail, "points"),
     "asked": lambda family: (family.trail, "count"),
     "takes_gradients": lambda family: (family.trail, "takes_gradients"),
+    "checked_work": lambda family: (family.references, "work"),
+    "references_sent": lambda family: (family.references, "sent"),
     "factor_changes": lambda family: (family.preparation, "changes"),
     "since_validation": lambda family: (family.training, "since_validation"),
     "asked_to_train": lambda family: (family.training, "requested"),
@@ -41,6 +43,7 @@ def snapshot(engine: Engine) -> bytes:
         "seed": engine.registry.seed,
         "seeded": engine.seeded,
         "minimizations": engine.minimizations,
+        "references": ledger.references,
         "usage": [list(ledger.ran), ledger.reused_shots, list(ledger.zne), ledger.evaluations, ledger.history],
         "seconds": [ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess],
         "minimized": [list(ledger.minimize_spent), list(ledger.minimize_zne), ledger.final_estimates],
@@ -63,7 +66,7 @@ def restore(data: bytes, unsaved: dict[str, Any]) -> tuple[Engine, Calibration]:
     ledger.reused_seconds, ledger.bill.seconds, ledger.bill.excess = progress.get("seconds", (0.0, None, 0.0))
     minimized, zne, ledger.final_estimates = progress.get("minimized", ((), (), 0))
     ledger.minimize_spent, ledger.minimize_zne = Cost(*minimized), Cost(*zne)
-    engine.minimizations = progress.get("minimizations", 0)
+    engine.minimizations, ledger.references = progress.get("minimizations", 0), progress.get("references", 0)
     engine.dispatcher.journal.finished.update(progress["requests"])
     family: Family
     for family, counters in zip(content["families"], progress["counters"], strict=True):

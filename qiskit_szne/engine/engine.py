@@ -21,11 +21,13 @@ from ..execution.readout import Calibration
 from ..execution.runner import Runner, drive
 from ..execution.work import Rounds, Work, side_by_side
 from ..options import SurrogateOptions
+from ..policy import recall
 from ..policy.answers import Answers
 from ..policy.call import Context
 from ..policy.family import Family
 from ..policy.query import Query, price_of
-from ..policy.strategies import answer
+from ..policy.references import Subject, concluded, with_references, with_room_to_correct
+from ..policy.strategies import answer, subject_of
 from ..storage.journal import Journal
 from ..storage.store import Store
 from ..worker import Pausable, Sequel, to_the_end
@@ -90,8 +92,10 @@ class Engine:
         account = Account(self.ledger, family.key, family.preparation.order)
         return Context(family, self.options, self.prices, account, shares_jobs=shares_jobs)
 
-    def run(self, steps: Steps[T], context: Context) -> T:
-        return to_the_end(drive(self.runner, [(steps, context.account)]))[0]
+    def run(self, steps: Steps[T], context: Context, subject: Subject | None = None) -> T:
+        """Run the steps to their end. If they serve a ``subject``, its references go along."""
+        rounds = with_references([subject] if subject else [], side_by_side([(steps, context.account)]))
+        return to_the_end(drive(self.runner, rounds))[0]
 
     def answer(self, queries: Queries) -> Pausable[Answered]:
         """Answer the queries of one call. If the same call has failed before, it goes on from where it did."""
@@ -143,11 +147,8 @@ class Engine:
                     cost = price_of(query, query.wanted, context.family, self.prices)
                     stack.enter_context(context.device.expecting(context.account, cost))
             for number, turn in turns.items():
-                tasks = [(answer(*work[i]), work[i][0].account) for i in turn]
                 sequel = Sequel.SURE if number + 1 in turns else Sequel.NONE
-                answers = yield from side_by_side(
-                    tasks, sequel, stored=self.registry.store is not None, one_round=one_round
-                )
+                answers = yield from self._turn([work[i] for i in turn], sequel, one_round)
                 found |= dict(zip(turn, answers, strict=True))
         accounts = [context.account for context, _ in work]
         for i, account in enumerate(accounts):
@@ -157,3 +158,20 @@ class Engine:
             calibrations = total_of(account.calibration for account in accounts)  # conventional ZNE needs those too
             self.ledger.answered(sum(query.size for _, query in work if query.wanted), baseline.plus(calibrations))
         return [(found[i], account.total.shots) for i, account in enumerate(accounts)]
+
+    def _turn(self, work: list[tuple[Context, Query]], sequel: Sequel, one_round: bool) -> Rounds[list[Answers]]:
+        """Answer some queries side by side, weigh their values by the references, and log them."""
+        subjects = [subject_of(context, query) for context, query in work]
+        tasks = [(answer(context, with_room_to_correct(query, context)), context.account) for context, query in work]
+        rounds = side_by_side(tasks, sequel, stored=self.registry.store is not None, one_round=one_round)
+        found = yield from with_references(subjects, rounds)
+        before = [context.account.charged for context, _ in work]
+        weighed = yield from concluded(subjects, [list(answers.found) for answers in found], may_buy=not one_round)
+        for number, ((context, query), answers) in enumerate(zip(work, weighed, strict=True)):
+            context.family.spending.spent += context.account.charged - before[number]
+            if any(each.bias is not None for each in answers):
+                old = found[number]
+                found[number] = Answers(query.size, old.factors, answers, old.baseline, old.precision)
+            if query.wanted and self.prices is not None:
+                recall.log(context.family, query, found[number])
+        return found

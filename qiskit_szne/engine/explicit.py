@@ -23,6 +23,7 @@ from ..policy.call import Context
 from ..policy.family import Family, Preparation
 from ..policy.noise_factors import may_tune, tune_to_errors
 from ..policy.recording import with_stored_rows
+from ..policy.references import Subject
 from ..policy.revalidation import recheck
 from ..policy.targets import Headway, box_shortfall, first_shots, likely_shots
 from ..policy.trainer_choice import MOSTLY, TRAINED, AnyTrainer, find_trainer, run_training
@@ -76,7 +77,7 @@ class Training(NamedTuple):
             )
             reason = f"the gate '{error}' is defined only once it is bound"
             return cls(engine, engine.context(family), wanted, precision, reason)
-        foresee(family, wanted, engine.device)
+        foresee(family, wanted, engine.device, engine.options)
         context = engine.context(family)
         trainer: AnyTrainer | str = "the observables are constants"
         if engine.options.strategy == "zne":
@@ -95,11 +96,15 @@ class Training(NamedTuple):
             precision=precision, trainer=find_trainer(self.context, self.observables, precision, self.bounds)
         )
 
+    @property
+    def _subject(self) -> Subject:
+        return Subject(self.context, self.observables, shots_for(self.precision))
+
     def plan(self) -> Plan:
         last = self
         if self.targets and (not isinstance(self.trainer, str) or self.trainer == TRAINED):
             last = self._at(max(likely_shots(each, self.targets[each.key]) for each in self.observables))
-        return make_plan(last.context, last.trainer, last.observables, last.precision)
+        return make_plan(last._subject, last.trainer)
 
     def run(self) -> TrainingReport:
         """Train, and with targets go on at ever finer precisions until those are met or ruled out."""
@@ -122,7 +127,8 @@ class Training(NamedTuple):
             note = trainer if trainer == TRAINED else f"nothing was trained: {trainer}"
         else:
             # The steps begin again if the store hands over rows, or if the first round calls for other noise factors.
-            self.engine.run(with_stored_rows(self.context, lambda: run_training(replace(trainer))), self.context)
+            steps = with_stored_rows(self.context, lambda: run_training(replace(trainer)))
+            self.engine.run(steps, self.context, self._subject)
             self.engine.ledger.mark()
         current = family.training.current(self.observables)
         return make_report(family, current, self.precision, self.context.account.total, note)
@@ -135,8 +141,9 @@ def validate(engine: Engine, circuit: QuantumCircuit) -> TrainingReport:
     if not current:
         raise ValueError("validate needs a trained circuit, and this one is not. Call train first.")
     for run in family.training.runs:
-        if run.surrogate in current:
-            engine.run(recheck(context, run, replayable=False), context)
+        if (surrogate := run.surrogate) is not None and surrogate in current:
+            subject = Subject(context, surrogate.observables, shots_for(surrogate.precision))
+            engine.run(recheck(context, run, replayable=False), context, subject)
     engine.ledger.mark()
     precision = max(surrogate.precision for surrogate in current)
     return make_report(family, family.training.current(), precision, context.account.total)

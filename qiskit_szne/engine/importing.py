@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from qiskit.primitives import StatevectorEstimator
 
+from ..circuits.reference_search import clifford_names
 from ..errors import SurrogateWarning
 from ..inputs.pubs import Pub
 from ..options import SurrogateOptions
 from ..policy.family import Family, Preparation
 from ..policy.given import batches_of, take_given
 from ..policy.query import Query, terms_of
+from ..policy.readings import keep, keep_clifford_rows
 from ..policy.results_log import names_of
 from ..shots.samples import MOST_ENTRIES
 from .calls import PubCall
@@ -44,6 +47,11 @@ def from_measurements(options: SurrogateOptions, pubs: list[Pub], means: np.ndar
         if (query := group.query()).wanted:
             _fill(family := group.family, options, query, means[places], variances[places])
             engine.registry.families[family.key] = family
+    if options.references != "off":
+        _find_references(list(engine.registry.families.values()))
+    for family in engine.registry.families.values():
+        family.preparation.circuit = None
+        family.training.notes.clear()
     return engine
 
 
@@ -63,8 +71,22 @@ def _fill(family: Family, options: SurrogateOptions, query: Query, means: np.nda
     amplification = replace(old.amplification, factors=options.noise_factors)
     family.preparation = Preparation(np.array(options.noise_factors), amplification, None, old.circuit, old.order)
     take_given(family, batches_of(terms, points, sums * pooled, pooled))
-    family.preparation.circuit = None
-    family.training.notes.clear()
+
+
+def _find_references(families: list[Family]) -> None:
+    """Take the rows at Clifford angles as references, also of the other circuits that have the same gates."""
+    alike = defaultdict[Hashable, list[Family]](list)
+    for family in families:
+        alike[tuple((item.name, qubits) for item, qubits in family.circuit.prepared.tape)].append(family)
+    for members in alike.values():
+        for family, batch in ((each, batch) for each in members for batch in each.table.batches):
+            if (form := family.circuit.clifford).refusal:
+                continue
+            turns = form.turns_at(points := batch.samples.points)
+            if (rows := clifford_names(turns) >= 0).any():
+                readings = keep_clifford_rows(family, batch.samples.take(rows), turns[rows], batch.terms, points)
+                for other in (each for each in members if each is not family):
+                    keep(other, replace(readings, circuits=-2 - readings.circuits, shares=0 * readings.shares))
 
 
 def _check_size(shape: Sequence[int]) -> None:

@@ -1,13 +1,13 @@
 """How the errors of a call's values are related. It keeps what the call knew, and works the rest out on demand.
 
-There are four independent parts: the samples, the readout calibration, the bias of the curves, and the rest of the
-extrapolation's error, which differs between terms and changes smoothly with the gate angles.
+There are five independent parts: the samples, the readout calibration, the bias of the curves, the rest of the
+extrapolation's error, which differs between terms and changes smoothly with the gate angles, and the hidden bias.
 """
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,8 +15,8 @@ from scipy import sparse
 from ..circuits.angles import evaluate
 from ..circuits.folded import FoldedCircuit
 from ..errors import warn
-from ..paulis import Observable, positions
-from ..policy.answers import Answer, Origin
+from ..paulis import Observable
+from ..policy.answers import Answer, Answers, Bias, Origin
 from ..policy.error_bars import Values
 from ..policy.family import Family
 from ..policy.posterior import kernels_of
@@ -37,6 +37,7 @@ class _Query(NamedTuple):
     circuit: FoldedCircuit | None
     batches: list[Batch]
     answers: Sequence[Answer]
+    bias: Bias
     values: Values
     places: np.ndarray
 
@@ -52,45 +53,46 @@ class JointErrors:
     def __init__(self) -> None:
         self._queries: list[_Query] = []
 
-    def add(self, family: Family, answers: Sequence[Answer], values: Values, places: np.ndarray) -> None:
-        self._queries.append(_Query(family, family.preparation.circuit, family.table.batches, answers, values, places))
+    def add(self, family: Family, answers: Answers, values: Values, places: np.ndarray) -> None:
+        state = family, family.preparation.circuit, family.table.batches
+        self._queries.append(_Query(*state, answers.found, Bias(*answers.bias.T), values, places))
 
     def parts(self) -> list[ErrorPart]:
         """Return the independent parts, whose variances add up to ``stds²``."""
-        variances = np.zeros((4, sum(len(query.places) for query in self._queries)))
-        sources, (samples, readout, bias, rest) = Sources(), (list[Influence]() for _ in variances)
+        variances = np.zeros((5, sum(len(query.places) for query in self._queries)))
+        sources, (samples, readout, bias, rest, hidden) = Sources(), (list[Influence]() for _ in variances)
         for query in self._queries:
             values = query.values
-            own = np.array([values.shot_noise, values.readout, values.bias**2, values.scatter])
+            own = np.array([values.shot_noise, values.readout, values.bias**2, values.scatter, values.hidden])
             variances[:, query.places] = own / np.maximum(own.sum(axis=0), 1e-300) * values.stds**2
             for origin, places in query.origins:
                 sensitivity = _sensitivity(origin)
                 samples += sources.influences(query.family.key, query.batches, origin, sensitivity, places)
                 readout += _readout(query, origin, sensitivity, places)
+            hidden += _hidden(query, sources)
             bias.append(Influence.direct(query.places, values.bias[:, None], ["curves"]))
             rest += _smooth(query, sources)
-        roots = sources.root, None, None, sources.root
+        roots = sources.root, None, None, sources.root, sources.root
         if sources.has_gaps:
             warn(
                 "It is not known how the shots of different Pauli terms were correlated, as neither a saved model nor "
                 "given measurements say so. Those terms count as independent, so an average over them may be too sure."
             )
-        return list(map(ErrorPart, (samples, readout, bias, rest), variances, roots))
+        return list(map(ErrorPart, (samples, readout, bias, rest, hidden), variances, roots))
 
 
 def _sensitivity(origin: Origin) -> Sensitivity:
     """Return the predictor's sensitivity. A value that was measured has the error of its own row."""
-    observable, points, at, weights, source = origin
+    observable, points, at, _, source = origin
     if not (source is None or isinstance(source, Measurement)):
         return source.sensitivity(points[at])
     every = np.arange(len(at))
     own_row = sparse.csr_array((np.ones(len(at)), (every, at)), (len(at), len(points)))
     responses = [Response(every, np.arange(len(observable.terms)), sparse.eye_array(len(at)), own_row)]
-    if source is None:
+    if source is None or (shares := origin.term_values()) is None:
         qubits = max((x | z).bit_length() for x, z in observable.terms)
         return Sensitivity(points, responses, np.tile(np.abs(observable.coeffs), (len(at), 1)), np.ones((2, qubits)))
-    means = np.nan_to_num(source.means[:, :, positions(observable.terms, source.terms)][at])
-    return Sensitivity(points, responses, (means * weights).sum(axis=1) * observable.coeffs, source.readout)
+    return Sensitivity(points, responses, shares, source.readout)
 
 
 def _readout(query: _Query, origin: Origin, sensitivity: Sensitivity, places: np.ndarray) -> list[Influence]:
@@ -107,6 +109,21 @@ def _readout(query: _Query, origin: Origin, sensitivity: Sensitivity, places: np
         Influence.direct(places, sensitivity.shares @ scales[:, qubits], [("scale", layout[q]) for q in qubits]),
         Influence(places, np.ones((len(places), 1)), offsets[None], by_term),
     ]
+
+
+def _hidden(query: _Query, sources: Sources) -> list[Influence]:
+    """Return the influences of a bias that is left in, and of the error of its estimate. Both go with the value."""
+    bias, found = query.bias, []
+    left = bias.size * (1 - bias.corrected)
+    for answer in (each for each in query.answers if each.origin and each.bias and query.values.hidden.any()):
+        rows, origin = answer.rows, cast(Origin, answer.origin)
+        unsure = np.sign(answer.estimate.values) * np.sqrt((bias.variance + bias.spread)[rows] / 2)
+        reader = sources.reader(origin.observable, np.arange(len(origin.observable.terms)), origin.weights)
+        found.append(
+            Influence.direct(query.places[rows], np.column_stack([left[rows], unsure]), ["bias", "common"], -1)
+        )
+        found.append(Influence.direct(query.places[rows], unsure[:, None], ["terms"], reader))
+    return found
 
 
 def _smooth(query: _Query, sources: Sources) -> list[Influence]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..circuits.expansion import NeedsValues
 from ..execution.ledger import Cost
 from ..inputs.pubs import Pub
 from ..policy.answers import Answers, Method
+from ..policy.bias import assessed, term_bias
 from ..policy.call import Call, Pending
 from ..policy.following import known_answers
 from ..policy.training import trained_answers
@@ -42,11 +44,13 @@ class Known(NamedTuple):
         found, left = trained_answers(call, Pending(query.wanted, [], []), whole=True)
         if not (slopes or found):
             found = known_answers(call, left).answers
-        answers = Answers(query.size, family.factors, found)
+        answers = Answers(query.size, family.factors, assessed(family, (), options, found))
         unclipped = answers.values + observable.constant
         missing = (answers.methods == Method.EXACT) & bool(query.wanted)  # A value that no route answered stays EXACT.
         values, stds = np.where(missing, np.nan, group.values(query, answers, options.extrapolator)[:2])
         levels, parts = np.ones(len(family.factors), dtype=bool), family.training.holding(observable, pub.precision)
+        if answers.bias[:, 3].any() and (fit := term_bias(family, (), checks=False)):
+            parts = [(each, replace(own, coeffs=own.coeffs * (1 - fit.of(own)[0].means))) for each, own in parts]
         predictors = [each.predictor(own, levels) for each, own in parts if slopes and not missing.any()]
         ridges = [each for each in predictors if isinstance(each, RidgePredictor)]
         if not slopes or missing.any() or len(ridges) < len(predictors):

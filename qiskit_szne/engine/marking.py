@@ -13,6 +13,7 @@ from ..devices.base import Device
 from ..errors import warn
 from ..extrapolation.decay import NO_SIGNAL
 from ..extrapolation.uncertainty import Fault
+from ..options import SurrogateOptions
 from ..paulis import Observable, Term, all_terms, support
 from ..policy.answers import Answers, Method
 from ..policy.error_bars import Values
@@ -31,6 +32,8 @@ _ADVICE = {
     "Try a shallower circuit, better qubits, or terms on fewer qubits; more shots will not mend it.",
     Fault.UNDETERMINED: "their noise levels fit curves that end almost anywhere in the observable's range. "
     "Try smaller noise_factors or a shallower circuit.",
+    Fault.BIASED: "the circuit's references, or the listed errors, show a bias that extrapolation leaves in them. It is "
+    "in stds and in metadata['bias']. Pass references='correct' to take it out, unless the circuit is Clifford itself.",
 }
 
 _REPEATS = 10
@@ -59,7 +62,12 @@ def warn_of_missed_targets(targets: np.ndarray, values: Values, *, online: bool)
         if online
         else "There is no device to take more shots on."
     )
-    if model > targets[worst] / MET:
+    if values.hidden[worst] > max(model**2 / 2, (MET**2 - 1) * targets[worst] ** 2):
+        cause = (
+            f"The references put {math.sqrt(values.hidden[worst]):.2g} of that down to a bias that no noise level "
+            "shows. Ask for a wider error bar, or see metadata['bias'] and references='correct'."
+        )
+    elif model > targets[worst] / MET:
         cause = (
             f"The extrapolation's own uncertainty of {model:.2g} rules it out, so no more shots were spent. "
             "Ask for a wider error bar, or try a shallower circuit or better qubits."
@@ -93,7 +101,9 @@ class RepeatedPoints:
             )
 
 
-def foresee(family: Family, observables: Sequence[Observable], device: Device | None) -> None:
+def foresee(
+    family: Family, observables: Sequence[Observable], device: Device | None, options: SurrogateOptions
+) -> None:
     """Mark the terms that the device's listed errors rule out, and warn of them. Call it before anything is paid."""
     circuit = family.preparation.circuit
     if device is None or circuit is None or not observables:
@@ -106,6 +116,7 @@ def foresee(family: Family, observables: Sequence[Observable], device: Device | 
         marks, cause = find(circuit, left, device)
         if marks:
             family.marks, left = family.marks | marks, tuple(term for term in left if term not in marks)
+        if marks and not (find is _misread and options.references == "correct"):
             message = f"{len(marks):,} of {len(terms):,} Pauli term(s) cannot be trusted, and their values will be"
             warn(f"{message} marked in metadata['unreliable']: {cause}")
 

@@ -14,11 +14,14 @@ from qiskit.primitives import DataBin, PubResult
 from ..errors import warn
 from ..extrapolation.factories import name_of
 from ..inputs.pubs import Pub
+from ..options import SurrogateOptions
 from ..paulis import Observable
 from ..policy.answers import METHOD_NAMES, SOURCES, Answers, Method
 from ..policy.error_bars import Values, finish
 from ..policy.family import Family
 from ..policy.query import Item, Query
+from ..policy.series import Series
+from .reference_report import reference_report
 
 
 @dataclass
@@ -38,7 +41,7 @@ class PubGroup:
     precision: float
     relatives: Sequence[Family] = ()
     before: Family | None = None
-    series: object = None
+    series: Series | None = None
     _members: list[_Member] = field(default_factory=list)
     _points: list[np.ndarray] = field(default_factory=list)
     _wanted: dict[str, tuple[Observable, list[np.ndarray], list[np.ndarray]]] = field(default_factory=dict)
@@ -75,7 +78,13 @@ class PubGroup:
     def query(self, *, one_round: bool = False) -> Query:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
         rest = self.relatives, self.before, one_round, self._targets
-        return Query(np.concatenate(self._points), items, self._size, self.precision, *rest, series=self.series)
+        return Query(
+            np.concatenate(self._points), items, self._size, self.precision, *rest, None, self.series, self.kin
+        )
+
+    @property
+    def kin(self) -> Sequence[Family]:
+        return self.series.members if self.series else ()
 
     def values(self, query: Query, answers: Answers, extrapolator: Any) -> Values:
         """Return the values of the answers to its ``query``."""
@@ -88,18 +97,22 @@ class PubGroup:
             )
         return values
 
-    def results(self, answers: Answers, values: Values, shots: int, extrapolator: Any) -> dict[Hashable, PubResult]:
+    def results(
+        self, answers: Answers, values: Values, shots: int, options: SurrogateOptions
+    ) -> dict[Hashable, PubResult]:
         """Return the results by position in the call, with ``shots`` divided by how much was measured for each PUB."""
         efforts = [int(answers.measured[member.rows].sum()) for member in self._members] if shots else []
         if not any(efforts):
             efforts = [len(member.constants) for member in self._members]
         total, done, given = sum(efforts) or 1, 0, 0
         results, statistical = {}, values.statistical
+        report = reference_report(self.family, self.kin, options, self.observables)
         for member, effort in zip(self._members, efforts, strict=True):
             done += effort
             share = shots * done // total - given
             given += share
-            results[member.position] = self._result(member, answers, values, statistical, share, extrapolator)
+            results[member.position] = self._result(member, answers, values, statistical, share, options.extrapolator)
+            results[member.position].metadata["references"] = dict(report)
         return results
 
     def _result(
@@ -130,6 +143,8 @@ class PubGroup:
             "method": METHOD_NAMES[methods].astype(object if shape and len(methods) else str).reshape(shape),
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
             "unreliable": (values.faults[rows] > 0).reshape(shape),
+            "bias": answers.bias[rows, 0].reshape(shape).copy(),
+            "corrected": (answers.bias[rows, 3] > 0).reshape(shape),
             "twirled": self.family.preparation.amplification.twirled,
             "age": ages.reshape(shape),
             "job_ids": answers.job_ids,

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..devices.timing import JOB_OVERHEAD
 from ..errors import SurrogateWarning
-from ..execution.ledger import Cost, total_of
+from ..execution.ledger import Cost, total_of, with_shots
 from ..execution.prices import Prices, price
 from ..execution.rounds import MORE_TO_FIT
 from ..execution.splitting import Size
@@ -73,13 +71,6 @@ def _rehearsed(real: Engine, pubs: list[Pub], one_round: bool, seed: int) -> Quo
                 expected, max(limit, most.shots), MOST_OVER_ZNE * (expected.jobs + zne.jobs) + MOST_ROUNDS
             )
     return quote_of((least, expected, most), zne, runtime_default(engine.prices, sizes))
-
-
-def with_shots(cost: Cost, shots: float, jobs: int) -> Cost:
-    """Return the cost of like work that takes so many shots and jobs."""
-    factor = shots / max(cost.shots, 1)
-    seconds = (cost.seconds - cost.jobs * JOB_OVERHEAD) * factor + jobs * JOB_OVERHEAD
-    return Cost(math.floor(shots), math.ceil(cost.circuits * factor), jobs, seconds)
 
 
 def runtime_default(prices: Prices | None, baselines: Sequence[tuple[Family, Size]]) -> Cost:

@@ -34,6 +34,7 @@ from ..policy.given import take_given
 from ..policy.series import series_of
 from ..seeding import derive_seed, digest
 from ..shots.mitigation import Mitigation
+from ..shots.references import References
 from ..shots.samples import MOST_ENTRIES, Provenance
 from ..shots.table import GIVEN, MOST_ROWS
 from ..storage.store import Store
@@ -323,6 +324,7 @@ class Registry:
                 self.families[keep] = family = families.pop(keep)
                 family.forget_recent()
                 family.training.notes.clear()
+                family.references.work = family.references.sent = 0
             if learnt := {key: family for key, family in families.items() if family.has_learnt}:
                 self._set_aside.get(old.signature, lambda: learnt)
             return not all(family.is_young for family in learnt.values())
@@ -342,6 +344,9 @@ class Registry:
                 moved = now and family.provenance and family.provenance.signature != now.signature
                 if moved or (self.device and self.device.signature != device.signature and not family.has_learnt):
                     family.forget_recent()
+                    family.references = References(
+                        family.references.rounds * bool(family.training.runs), family.references.slots
+                    )
                     family.marks = family.marks if family.training.runs else {}
             self.device = device
         for message in sorted({_mismatch(origin, now) for origin in origins if now} - {""}):

@@ -109,7 +109,7 @@ class Rehearsal(Dispatcher):
             for share, cost in zip(job.shares, own, strict=True):
                 costs[share.owner.number] = costs[share.owner.number].plus(cost)
         self.rounds.append(total_of(costs))
-        found = [self._records(order) for order in orders]
+        found = [self._records(order) if cost.circuits else None for order, cost in zip(orders, costs, strict=True)]
         for order, cost, records in zip(orders, costs, found, strict=True):
             self.ledger.charge(order.account, cost)
             if order.calibrates:
@@ -121,13 +121,30 @@ class Rehearsal(Dispatcher):
         if request.output == "bits":
             shape = request.shots, len(request.layout)
             return [{"bits": self._rng.integers(2, size=shape, dtype=np.uint8)} | now for _ in request.runs]
-        means = self._means(order.account.family, request) if not order.calibrates else None
+        means = (
+            None
+            if order.calibrates
+            else (self._references if order.reference else self._means)(order.account.family, request)
+        )
         records = []
         for number, run in enumerate(request.runs):
             own = np.full(len(request.layout), (-1.0) ** run.template) if means is None else means[number]
             variances = np.maximum(1 - own**2, EIGENSTATE_VARIANCE) / request.shots
             records.append({"means": self._rng.normal(own, np.sqrt(variances)), "variances": variances} | now)
         return records
+
+    def _references(self, family: str, request: Request) -> list[np.ndarray]:
+        """Return the values of each run's terms, as references without any bias have them."""
+        circuit, found = self.engine.registry.families[family].circuit, dict[tuple[bytes, int], np.ndarray]()
+        for run in request.runs:
+            if (key := (run.values.tobytes(), run.group)) not in found:
+                turns = np.rint(run.values / circuit.clifford.units)[None].astype(int)
+                found[key] = circuit.clifford.trace(turns, request.groups[run.group].terms).values[0]
+        rate = circuit.error_budget.rate(request.groups[0].terms) or USUAL_RATE
+        return [
+            found[run.values.tobytes(), run.group] * np.exp(-rate * request.factors[run.template])
+            for run in request.runs
+        ]
 
     def _means(self, family: str, request: Request) -> list[np.ndarray]:
         """Return the values of each run's terms."""
@@ -161,7 +178,7 @@ def _copy_of(family: Family) -> Family:
         analysis=replace(family.analysis, **{name: copy.copy(value) for name, value in vars(family.analysis).items()}),
         **{
             name: copy.copy(getattr(family, name))
-            for name in ("checks", "trail", "tracks", "spending", "shot_variances")
+            for name in ("checks", "trail", "tracks", "spending", "shot_variances", "references")
         },
     )
 

@@ -7,11 +7,11 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from ..execution.ledger import Cost, Ledger
+from ..execution.ledger import Cost, Ledger, with_shots
 from ..options import shots_for
-from ..paulis import Observable, all_terms
-from ..policy.call import Context
+from ..paulis import all_terms
 from ..policy.family import Family
+from ..policy.references import Subject
 from ..policy.trainer_choice import AnyTrainer
 from ..reports import Level, MinimizeUsage, Plan, Range, TrainingReport, Usage
 from ..surrogates.ridge import RidgeModel
@@ -36,8 +36,9 @@ def make_usage(ledger: Ledger) -> Usage:
     )
 
 
-def make_plan(context: Context, trainer: AnyTrainer | str, observables: list[Observable], precision: float) -> Plan:
-    levels, shots, prices = len(context.family.factors), shots_for(precision), context.device
+def make_plan(subject: Subject, trainer: AnyTrainer | str) -> Plan:
+    context, observables, shots = subject.context, subject.observables, subject.shots
+    levels, prices = len(context.family.factors), context.device
     circuit = context.family.preparation.circuit
     call = prices.cost(circuit, prices.circuits(all_terms(observables), levels), levels, shots, shots)
     timed = circuit is not None and bool(circuit.durations)
@@ -46,9 +47,9 @@ def make_plan(context: Context, trainer: AnyTrainer | str, observables: list[Obs
         none = Range(0, 0, 0)
         return Plan(none, none, none, none, none, call.shots, f"nothing to train: {trainer}", call_seconds)
     setup = trainer.calibration_cost().plus(prices.noise_learning(context.family.circuit))
-    total, circuits, jobs, seconds = (
-        Range(*row) for row in zip(*(c.plus(setup) for c in trainer.costs()), strict=True)
-    )
+    least, *others = trainer.costs()  # References are left out where a job has no room for them.
+    costs = least, *(with_shots(each, each.shots + subject.budget(each.shots), each.jobs) for each in others)
+    total, circuits, jobs, seconds = (Range(*row) for row in zip(*(c.plus(setup) for c in costs), strict=True))
     even = Range(*(math.ceil(count / call.shots) for count in total))
     return Plan(total, circuits, jobs, seconds if timed else None, even, call.shots, "", call_seconds)
 

@@ -18,6 +18,7 @@ from ..policy.earlier_models import Track
 from ..policy.family import Family, Preparation
 from ..policy.results_log import LoggedCall, ResultsLog
 from ..shots.recent_decay import DecayPool
+from ..shots.references import Readings, References
 from ..shots.samples import Provenance, Samples
 from ..shots.table import Batch, Table
 from ..shots.variances import ShotVariances
@@ -57,6 +58,7 @@ _CLASSES: dict[str, type] = {
     "outline": Outline,
     "call": LoggedCall,
     "layers": Layers,
+    "readings": Readings,
 }
 """These classes have an attribute for each field of their record. Others, such as a family, need a translation."""
 _KINDS = {cls: kind for kind, cls in _CLASSES.items()}
@@ -91,6 +93,8 @@ def to_record(value: Any) -> Record:
         "marks": value.marks,
         "log": value.log.calls,
         "layers": value.layers,
+        "references": value.references.rounds,
+        "slots": value.references.slots,
     }
     return Record("family", fields)
 
@@ -114,6 +118,7 @@ def from_record(record: Record) -> Any:
         marks=fields["marks"],
         log=ResultsLog(fields["log"]),
         layers=fields["layers"],
+        references=References(fields["references"], fields["slots"]),
     )
 
 
@@ -137,7 +142,7 @@ def content_of(engine: Engine, families: list[Family]) -> dict[str, Any]:
         "twirling": options.twirling,
         "amplifier": options.amplifier,
         "target_std": options.target_std,
-    } | ({"noise_factors": options.noise_factors} if options.has_noise_factors else {})
+    } | {name: value for name, value in options.given().items() if name in ("noise_factors", "references")}
     return {
         "options": settings,
         "uses_factory": not isinstance(options.extrapolator, str),
@@ -202,6 +207,8 @@ def load(path: str | os.PathLike[str], overrides: dict[str, Any]) -> Engine:
                 f"A model keeps the {name} it was trained with, {getattr(saved, name)!r}, "
                 f"got {getattr(options, name)!r}. Leave that option out, or train a new estimator."
             )
+    for family in (family for each in families for family in each.values() if options.references != saved.references):
+        family.log = ResultsLog()
     engine = Engine(options, options.seed)
     (engine.registry.families, engine.registry.retired), engine.dispatcher.requests = families, requests
     return engine

@@ -33,12 +33,13 @@ def successor(
     before, after = _circuits(old.options, old.device), _circuits(options, device)
     families = old.registry.families if before == after else old.shelf.pop(after, {}) or _suiting(old, options, device)
     rebuilds = device is not None and old.device is not None and device.signature != old.device.signature
-    adapts = bool(families) and (families is not old.registry.families or rebuilds or "extrapolator" in changed)
+    revalues = bool({"extrapolator", "references"} & changed)
+    adapts = bool(families) and (families is not old.registry.families or rebuilds or revalues)
     with idle() if adapts or changed.intersection(_OF_THE_DISPATCHER) else nullcontext():
         _take_over_books(old, new, changed)
         for family in families.values() if adapts else ():
             _adapt(family, options, device)
-            family.log = ResultsLog() if "extrapolator" in changed else family.log
+            family.log = ResultsLog() if revalues else family.log
     if families is old.registry.families:
         new.registry.lock, new.registry.retired = old.registry.lock, old.registry.retired
     elif left := {key: family for key, family in old.registry.families.items() if families.get(key) is not family}:

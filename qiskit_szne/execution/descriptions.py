@@ -41,10 +41,11 @@ class Sample(_Fields):
     """The stored result of one circuit, as a named tuple. A twirled measurement may have several.
 
     Attributes:
-        kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, or ``"readout"`` for a calibration.
+        kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, ``"reference"``, or ``"readout"`` for a calibration.
         family, backend: A hash that is equal for circuits with the same gates, and the device's name.
         noise_factor: The factor that was achieved.
         point: The parameter values, in the order of ``circuit.parameters``. For a calibration, the state prepared.
+            For a reference, the Clifford angles that stood in for all other angles, in the order of the gates that ran.
         terms: Pauli labels on the circuit's qubits, or for a calibration on the device's. A shadow has its bases.
         means, variances: The value of each term, after any readout correction of ours, and its shot noise variance.
         covariance: The covariance of the means, or None if it was not measured.
@@ -85,7 +86,9 @@ def describe(order: Order, request: Request, device: Device) -> Description:
     details = {
         "kind": "readout"
         if order.calibrates
-        else {"bits": "shadow", "noise": "noise"}.get(request.output, "expectation"),
+        else {"bits": "shadow", "noise": "noise"}.get(
+            request.output, "reference" if order.reference else "expectation"
+        ),
         "backend": device.name,
         "circuits": request.name,
         "variant": digest(*device.variant(request)),
@@ -105,7 +108,7 @@ def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None =
 
     Args:
         store: The folder that was given as the ``store`` option.
-        circuit: If given, only the samples of circuits with these gates are read, without the readout calibrations.
+        circuit: If given, only the samples of circuits with these gates are read, without calibrations or references.
 
     Returns:
         A list of :class:`~.Sample`, oldest first. Learnt noise maps are left out. So are results of 0.2.0 and before,
@@ -126,7 +129,7 @@ def read_samples(store: str | os.PathLike[str], circuit: QuantumCircuit | None =
     families = None if mark is None else (mark.key, any_angle_key(mark.key))
     for request, release, description in opened.described(families):
         kind = description.details["kind"]
-        if kind != "noise" and not (mark and kind == "readout"):
+        if kind != "noise" and not (mark and kind in ("readout", "reference")):
             samples += _samples(
                 opened, request, description, release, mark.order if mark else description.details["order"]
             )
@@ -151,7 +154,9 @@ def _samples(store: Store, request: str, description: Description, release: str,
         point, terms = points[number], labels[group]
         if kind == "readout":
             point = np.array([float(level)])
-        elif not details["circuits"].endswith("untied"):  # those have an angle of their own in every rotation
+        elif kind != "reference" and not details["circuits"].endswith(
+            "untied"
+        ):  # those have an angle of their own in every rotation
             point = point[np.argsort(order)]
         if "settings" in arrays:  # each shot had a basis of its own
             shots = np.arange(len(record["bits"])) + copy * details["shots"]

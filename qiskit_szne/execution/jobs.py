@@ -55,13 +55,14 @@ class Dispatcher:
         It pauses once its jobs are out, before waiting for them. The caps must also hold what ``accounts`` expect.
         With ``together`` no job waits for another.
         """
-        first, self.requests = self.requests, self.requests + len(orders)
+        count = sum(not order.rides for order in orders)  # Those that ride have no say in any job's seed.
+        first, self.requests = self.requests, self.requests + count
         cancellation = self.cancellation
         try:
             with ExitStack() as entries:
                 parts, unlock = self._open(device, orders, first, entries)
                 renewals, unlock_renewals = self._open(device, self._renewals(device, parts, readout), ~first, entries)
-                if all(part.complete for part in parts):
+                if all(part.complete or part.order.rides for part in parts):
                     renewals = [part for part in renewals if part.complete]
 
                 def pause(ended: Callable[[], bool]) -> Pause:
@@ -78,7 +79,7 @@ class Dispatcher:
         except BaseException as error:
             if self.journal.store is None and device.service is not None:
                 cancellation.report_lost_jobs()
-            if self.requests == first + len(orders):  # a retry gets the same seeds
+            if self.requests == first + count:  # a retry gets the same seeds
                 self.requests = first
             if isinstance(error, QiskitError) and has_just_expired(device.session, error):
                 raise SessionExpired(
@@ -107,7 +108,7 @@ class Dispatcher:
         if not (work and device.calibrates):
             return []
         entry = work[0].entry
-        shots, unpaid = entry.recall("renewal"), any(part.missing for part in work)
+        shots, unpaid = entry.recall("renewal"), any(part.missing and not part.order.rides for part in work)
         if unpaid and not shots and (shots := readout.renewal_size([part.order for part in parts])):
             entry.note("renewal", shots)
         return [readout.renewal([part.order for part in work], shots, f"renewal {entry.key}")] if shots else []

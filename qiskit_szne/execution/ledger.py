@@ -53,6 +53,13 @@ class Cost(NamedTuple):
 NOTHING = Cost()
 
 
+def with_shots(cost: Cost, shots: float, jobs: int) -> Cost:
+    """Return the cost of like work that takes so many shots and jobs."""
+    factor = shots / max(cost.shots, 1)
+    seconds = (cost.seconds - cost.jobs * JOB_OVERHEAD) * factor + jobs * JOB_OVERHEAD
+    return Cost(math.floor(shots), math.ceil(cost.circuits * factor), jobs, seconds)
+
+
 def total_of(costs: Iterable[Cost]) -> Cost:
     return reduce(Cost.plus, costs, Cost())
 
@@ -66,6 +73,7 @@ class Ledger:
         ran: What the device ran for this estimator.
         reused_shots, reused_seconds: What an earlier run had paid for.
         zne: What conventional ZNE would have taken for the calls answered.
+        references: The shots of references, run or reused.
         reserving: The accounts that have set shots aside for training.
         minimize_spent, minimize_zne: The parts of :attr:`spent` and of ``zne`` that are due to ``minimize``.
         final_estimates: The part of ``evaluations`` that is due to it.
@@ -80,6 +88,7 @@ class Ledger:
     reused_seconds: float = 0.0
     bill: Bill = field(default_factory=Bill)
     zne: Cost = Cost()
+    references: int = 0
     evaluations: int = 0
     minimize_spent: Cost = Cost()
     minimize_zne: Cost = Cost()
@@ -144,6 +153,11 @@ class Ledger:
         """What was run, with the shots and seconds that were reused from the store."""
         return self.ran.plus(Cost(self.reused_shots, 0, 0, self.reused_seconds))
 
+    @property
+    def overdrawn(self) -> int:
+        """The shots by which references have taken the estimator beyond conventional ZNE's."""
+        return max(min(self.references, self.ran.shots + self.reused_shots - self.zne.shots), 0)
+
     @contextmanager
     def minimizing(self) -> Iterator[None]:
         """Count what happens within this context as the work of ``minimize`` too."""
@@ -175,6 +189,7 @@ class Account:
         family, parameter_order: The key of the circuits paid for, and where their parameters stand in the user's
             circuit. The store records both.
         calibration: The part of ``charged`` spent on readout calibrations that conventional ZNE would have needed too.
+        references: The part of ``charged`` spent on references.
         expected: The shots worked through before some work that is yet to be paid for, and that work's cost; else None.
         upkeep_limit: No readout calibration is renewed beyond so many shots of :attr:`upkeep`.
         job_ids: The service's ids of the jobs whose results it has used.
@@ -187,6 +202,7 @@ class Account:
     ran: Cost = Cost()
     reused_shots: int = 0
     calibration: Cost = Cost()
+    references: int = 0
     expected: tuple[int, Cost] | None = None
     upkeep_limit: float = math.inf
     job_ids: list[str] = field(default_factory=list)
@@ -230,7 +246,11 @@ class Account:
 
     @property
     def worked(self) -> int:
-        return self.charged - self.calibration.shots
+        return self.charged - self.calibration.shots - self.references
+
+    def count_references(self, shots: int) -> None:
+        self.references += shots
+        self.ledger.references += shots
 
     @contextmanager
     def expecting(self, cost: Cost) -> Iterator[None]:

@@ -39,6 +39,10 @@ class Outcome(NamedTuple):
 
 class Need(Protocol):
     @property
+    def reference_shots(self) -> int:
+        """The shots that the precision stands for."""
+
+    @property
     def recalibrate(self) -> bool:
         """Whether the readout must be calibrated anew first."""
 
@@ -57,6 +61,14 @@ class Need(Protocol):
     @property
     def optional(self) -> bool:
         """Whether the call can do without it. Its result is then None if the caps have no room."""
+
+    @property
+    def reference(self) -> bool:
+        """Whether its circuits are references."""
+
+    @property
+    def rides(self) -> bool:
+        """Whether it is left out unless a job that is sent anyway has room for it."""
 
     @property
     def sequel(self) -> Sequel:
@@ -98,6 +110,7 @@ class Expectations:
         covariances: Whether the covariances between terms are wanted, outside training.
         optional: Whether the result may be None, if the caps have no room for it.
         ahead: Whether some of its points were chosen for the sake of later calls.
+        reference, rides: Whether its circuits are references, and whether those may take no job of their own.
     """
 
     circuit: FoldedCircuit
@@ -115,6 +128,8 @@ class Expectations:
     covariances: bool = True
     optional: bool = False
     ahead: bool = False
+    reference: bool = False
+    rides: bool = False
 
     @property
     def runs(self) -> int:
@@ -227,7 +242,7 @@ class Snapshots:
     reference_shots: int
     recalibrate: bool = False
     sequel: Sequel = Sequel.SURE
-    light = optional = ahead = False
+    light = optional = ahead = reference = rides = False
     training = True
 
     def requests(self, device: Device) -> list[Request]:

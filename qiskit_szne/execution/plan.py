@@ -18,6 +18,7 @@ class Order(NamedTuple):
 
     A ``light`` one takes half the usual calibration, and leaves the other half to the next that needs it. An
     ``optional`` one is left out if the caps have no room, and a ``renewal`` replaces a calibration that has grown old.
+    A ``reference`` that ``rides`` is also left out unless it fits into a job of the others.
     """
 
     request: Request
@@ -27,6 +28,12 @@ class Order(NamedTuple):
     light: bool = False
     optional: bool = False
     renewal: bool = False
+    reference: bool = False
+    rides: bool = False
+
+    @property
+    def is_work(self) -> bool:
+        return not (self.calibrates or self.reference)
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class MeasurementPlan:
     def of(cls, needs: Sequence[tuple[Need, Account]], device: Device) -> MeasurementPlan:
         parts = [
             [
-                Order(r, account, need.recalibrate, light=need.light, optional=need.optional)
+                Order(r, account, need.recalibrate, False, need.light, need.optional, False, need.reference, need.rides)
                 for r in need.requests(device)
             ]
             for need, account in needs
@@ -65,6 +72,6 @@ class MeasurementPlan:
                 part = SPARE if spare else 2 if light or begun else 1
                 shots = calibration_shots(device, request.reference_shots, part)
                 calibration = calibration_request(device, qubits, request, shots)
-                found.append(order._replace(request=calibration, calibrates=True, light=light, optional=False))
+                found.append(Order(calibration, order.account, order.recalibrate, calibrates=True, light=light))
                 planned |= dict.fromkeys(qubits, max(found[-1].request.shots, request.reference_shots))
         return found

@@ -28,7 +28,7 @@ from .needs import Need, circuits_per_basis
 from .packing import LEAST_UNIT, dry_run
 from .readout import calibration_shots
 from .runner import Runner
-from .splitting import Size
+from .splitting import Size, job_shape
 from .stored import Importer, StoredRound, has_any
 
 _QUICK = 0.02
@@ -119,15 +119,16 @@ class Prices:
 
     def stored_rounds(
         self, family: str, circuit: FoldedCircuit, need: Need, earlier: Sequence[StoredRound] = ()
-    ) -> list[StoredRound]:
+    ) -> tuple[list[StoredRound], list[StoredRound]]:
         """Return the store's unmet rounds of this circuit that share a term with ``need``, unless it replays that.
 
-        If there are any, the ``earlier`` rounds of the same work are put before them, as they may top those up.
-        The choice is noted with the need, so that a rerun reads the same rounds whatever has been added since.
+        Those of its references are returned apart. The ``earlier`` rounds of the same work are put before any others, as
+        those may top them up. The choice is noted with the need, so that a rerun reads the same rounds whatever has been
+        added since.
         """
         dispatcher, device = self._runner.dispatcher, self._device
         if (store := (journal := dispatcher.journal).store) is None:
-            return []
+            return [], []
         requests = need.requests(device)
         keys = [dispatcher.key(device, request) for request in requests]
 
@@ -142,7 +143,35 @@ class Prices:
 
         wanted = [key for key in journal.decided(f"read {digest(*keys)}", unmet) or () if key not in journal.met]
         journal.met.update(wanted)
-        return Importer(self._runner, store, circuit, wanted, earlier).rounds if wanted else []
+        kinds = (
+            {key: each.details["kind"] for key, each in store.with_calibrations(device.signature, wanted)}
+            if wanted
+            else {}
+        )
+        rows, references = ([key for key in wanted if kinds.get(key) == kind] for kind in ("expectation", "reference"))
+        return (
+            Importer(self._runner, store, circuit, rows, earlier).rounds if rows else [],
+            Importer(self._runner, store, circuit.references, references, ()).rounds if references else [],
+        )
+
+    def size_of(self, need: Need) -> tuple[int, int]:
+        """Return the shots that a need asks for, and the fewest that one of its circuits is sent with."""
+        sizes, limit = list(map(Size.of, need.requests(self._device))), self._runner.dispatcher.job_limit
+        units = (job_shape(self._device, limit, size).shots for size in sizes)
+        return sum(size.runs * size.shots for size in sizes), min(units, default=0)
+
+    def decided(self, topic: str, decide: Callable[[], Any], *name: Any) -> Any:
+        """Return what an earlier run has decided under this name, or else decide now. None is not kept for reruns."""
+        dispatcher = self._runner.dispatcher
+        return dispatcher.journal.decided(dispatcher.name(self._device, topic, *name), decide)
+
+    def decided_with(self, need: Need, topic: str, decide: Callable[[], Any]) -> Any:
+        """Return a decision that goes with a need. It is None if the store has the need from a run that made none."""
+        dispatcher, device = self._runner.dispatcher, self._device
+        if (store := dispatcher.journal.store) is None:
+            return decide()
+        keys = [dispatcher.key(device, request) for request in need.requests(device)]
+        return self.decided(topic, lambda: None if any(map(store.holds, keys)) else decide(), *keys)
 
     def count_as_reused(self, stored: StoredRound, account: Account) -> None:
         seconds = self._device.seconds(stored.shots, stored.reference_shots, stored.duration, 1)

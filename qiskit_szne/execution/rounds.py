@@ -68,17 +68,21 @@ P = TypeVar("P", bound=Unsent)
 def jobs_for(parts: Sequence[P], device: Device, limit: int, *, exact: bool) -> list[tuple[Job[P], list[Cost]]]:
     """Return the missing runs as jobs, with the cost of each share.
 
-    Training takes just what its plan said: its runs are not resized, and its first calibration has its own job.
+    Training takes just what its plan said: its runs are not resized, and its first calibration has its own job. A part
+    that rides is left out unless one of the others' jobs takes it whole.
     """
-    shares = []
+    shares, riders = [], list[Share[P]]()
     training = any(part.order.request.training for part in parts)
     for part in parts:
         request, calibrates = part.pieces.request, part.order.calibrates
         least = request.shots * (_LESS_TO_FIT if calibrates else 1)
         most = request.shots * (1 if exact or training or calibrates else MORE_TO_FIT)
         alone = request.output == "noise" or (calibrates and training and not part.order.renewal)
-        for members in cut(part.pieces, part.missing, device):
-            shares.append((Share(part, request, members, least, most), alone))
+        own = [Share(part, request, members, least, most) for members in cut(part.pieces, part.missing, device)]
+        if part.order.rides and not (device.one_pub_per_job and shares):  # That device is a local simulator.
+            riders += own[: len(own) == 1]
+        else:
+            shares += [(share, alone) for share in own]
 
     def packed(some: list[tuple[Share[P], bool]]) -> list[Job[P]]:
         return pack(((Job.of(share, device), alone) for share, alone in some), device, limit)
@@ -88,6 +92,8 @@ def jobs_for(parts: Sequence[P], device: Device, limit: int, *, exact: bool) -> 
         # No result can be read before all calibrations have been.
         count = sum(share.owner.order.calibrates for share, _ in shares)
         jobs = packed(shares[:count]) + packed(shares[count:])
+    for rider in (Job.of(share, device) for share in riders):
+        any(job.take(rider, device, limit) for job in jobs if not job.owner.order.calibrates)
     return [(job, costs_of(job.slices(), device)) for job in jobs]
 
 
@@ -117,7 +123,8 @@ class Round:
     def run(self) -> Generator[Waiting, Any, None]:
         """Send and collect jobs until every part is complete or declined."""
         self._decline([part for part in self._optional if part.entry.recall("declined")])
-        if not any(part.missing for part in self._parts):
+        if not any(part.missing for part in self._parts if not part.order.rides):
+            self._decline([part for part in self._parts if part.missing])
             # A rerun pauses where the first run did, so that the calls after it know no more than they did then.
             out = [job for part in self._parts for job in part.entry.submitted]
             self._cancellation.note(*(job for part in self._parts for job in part.entry.job_ids.values()), *out)
@@ -155,20 +162,24 @@ class Round:
     def _earlier_jobs_have_ended(self, job_ids: set[str]) -> bool:
         return _have_ended([job for job in map(self._device.fetch, job_ids) if job is not None])
 
-    def _packed(self, *, exact: bool) -> list[tuple[Job[Part], list[Cost]]]:
-        return jobs_for(self._parts, self._device, self._books.job_limit, exact=exact)
+    def _within_caps(self) -> list[tuple[Job[Part], list[Cost]]]:
+        """Return the jobs, with runs stretched to share them if the caps allow that."""
+        packed = partial(jobs_for, self._parts, self._device, self._books.job_limit)
+        jobs = packed(exact=self._exact)
+        return jobs if self._ledger.allows(*self._cost(jobs)) else packed(exact=True)
 
     def _jobs_to_send(self) -> list[tuple[Job[Part], list[Cost]]]:
-        """Return jobs within the caps: with runs stretched to share jobs, else exact, else without optional parts."""
+        """Return jobs within the caps. References are the first to be left out, and then all that is optional."""
         self._ledger.bill.settle()
-        jobs = self._packed(exact=self._exact)
-        if not self._ledger.allows(*self._cost(jobs)):
-            jobs = self._packed(exact=True)
-        if self._optional and (self._device.closed or not self._ledger.allows(*self._cost(jobs))):
-            for part in self._optional:  # a rerun with more room must leave them out too, or it would lose step
-                part.entry.note("declined", True)
-            self._decline(self._optional)
-            jobs = self._packed(exact=True)
+        jobs = self._within_caps()
+        for optional in ([part for part in self._optional if part.order.reference], self._optional):
+            if optional and (self._device.closed or not self._ledger.allows(*self._cost(jobs))):
+                for part in optional:  # a rerun with more room must leave them out too, or it would lose step
+                    part.entry.note("declined", True)
+                self._decline(optional)
+                jobs = self._within_caps()
+        sent = {share.owner for job, _ in jobs for share in job.shares}
+        self._decline([part for part in self._parts if part.missing and part not in sent])
         if not jobs:
             return jobs
         if self._device.closed:
@@ -194,9 +205,9 @@ class Round:
         covered = Counter[Account]()
         for job, costs in jobs:
             for share, cost in zip(job.shares, costs, strict=True):
-                covered[share.owner.order.account] += 0 if share.owner.order.calibrates else cost.shots
+                covered[share.owner.order.account] += cost.shots * share.owner.order.is_work
         for part in self._parts:
-            covered[part.order.account] += 0 if part.order.calibrates else part.entry.inherited_shots
+            covered[part.order.account] += part.entry.inherited_shots * part.order.is_work
         return total_of(cost for _, costs in jobs for cost in costs), still_expected(self._accounts, covered)
 
     def _window(self) -> float:

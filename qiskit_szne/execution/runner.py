@@ -16,20 +16,20 @@ from ..devices.requests import Record, Request
 from ..devices.submitted import is_refusal
 from ..worker import Pausable, Sequel, to_the_end
 from .jobs import Dispatcher
-from .ledger import Account, Cost, check_call_size
-from .needs import Outcome, Steps
+from .ledger import Cost, check_call_size
+from .needs import Outcome
 from .packing import dry_run
 from .plan import MeasurementPlan, Order
 from .readout import LIFE, Calibration, calibration_request, calibration_shots, renewal_shots
 from .splitting import Size
-from .work import Ask, Work, side_by_side
+from .work import Ask, Rounds, Work
 
 T = TypeVar("T")
 
 
-def drive(runner: Runner | None, tasks: Sequence[tuple[Steps[T], Account]]) -> Pausable[list[T]]:
-    """Advance the tasks side by side to their end. After an error they are closed."""
-    with closing(work := Work(side_by_side(tasks))):
+def drive(runner: Runner | None, rounds: Rounds[T]) -> Pausable[T]:
+    """Run the rounds to their end. After an error they are closed."""
+    with closing(work := Work(rounds)):
         return (yield from work.advance(runner))
 
 

@@ -42,7 +42,7 @@ class StoredRound:
 
 def has_any(description: Description, terms: Collection[Term]) -> bool:
     """Return whether a stored request measures the expectation value of any of the terms."""
-    groups = description.details["terms"] if description.details["kind"] == "expectation" else ()
+    groups = description.details["terms"] if description.details["kind"] in ("expectation", "reference") else ()
     return any(make_term(*term) in terms for group in groups for term in group)
 
 
@@ -83,9 +83,9 @@ class Importer:
                     finished[content] = number + 1
                     shots = sum(int(record["paid"]) for record in records.values())
                     rest = own.training, own.reference_shots, shots, own.duration(own.runs)
-                    self.rounds = with_round(
-                        self.rounds, StoredRound(self._measurement(own, records, calibration), *rest)
-                    )
+                    stored = StoredRound(self._measurement(own, records, calibration), *rest)
+                    is_reference = description.details["kind"] == "reference"  # Those never top each other up.
+                    self.rounds = [*self.rounds, stored] if is_reference else with_round(self.rounds, stored)
 
     def _request(self, description: Description) -> Request:
         details, arrays = description.details, description.arrays

@@ -133,7 +133,7 @@ def _replies(ask: Ask, measurer: Measurer | None) -> Pausable[list[Any]]:
     try:
         return (yield from measurer.run(ask))
     except Exception as error:
-        chosen = [need.training or need.ahead for need, _ in ask.needs]
+        chosen = [need.training or need.ahead or need.reference for need, _ in ask.needs]
         if not (measurer.is_refusal(error) and any(chosen)):
             raise
         return [PointsRefused(error) if each else _AGAIN for each in chosen]

@@ -10,13 +10,13 @@ from .significance import ALARM
 
 USUAL_RATE = 0.1
 """This rate is assumed where none is known. The best shares of shots change little from 0 to three times it."""
-_VARIANCE_FLOOR = 1e-12
+VARIANCE_FLOOR = 1e-12
 """Exact values are given this variance, which is well above rounding error and below any shot noise."""
 NO_SIGNAL = 3.5
 """Decay to the lowest level is sought up to this exponent. It leaves 3% of the signal, which no precision restores."""
 _MISFIT = 0.1
 """A term gets the rate 0 if every decay leaves more than this share unexplained, as with a change of sign."""
-_STEPS = 193
+STEPS = 193
 """The grid of rates has this many points. A parabola through the best then finds a rate to a few parts in 10,000."""
 
 
@@ -44,7 +44,7 @@ class DecayData:
     def of(cls, means: np.ndarray, variances: np.ndarray, shots: np.ndarray | None = None) -> DecayData:
         """Sum ``(points, levels, terms)`` arrays where no level is NaN. Without ``shots``, all levels had the same."""
         full = ~np.isnan(means).any(axis=1)
-        weight = np.where(full, 1 / np.fmax(variances.mean(axis=1), _VARIANCE_FLOOR), 0.0)
+        weight = np.where(full, 1 / np.fmax(variances.mean(axis=1), VARIANCE_FLOOR), 0.0)
         values = np.nan_to_num(means) * full[:, None]
         gram = np.einsum("plt,pmt->tlm", values * weight[:, None], values)
         peak = np.zeros(gram.shape[:2])
@@ -116,7 +116,7 @@ def pooled_rates(factors: np.ndarray, data: DecayData, expected: float = 0.0) ->
     Where the data say little, that is the ``expected`` one.
     """
     steepest = min(NO_SIGNAL / factors[0], 4 / (factors[1] - factors[0]))
-    grid = steepest * np.linspace(0, 1, _STEPS) ** 2
+    grid = steepest * np.linspace(0, 1, STEPS) ** 2
     explained = data.explained(factors, grid[:, None]).T
     best = explained.max(axis=1)
     noise = data.count + 2 * np.sqrt(2 * data.count)

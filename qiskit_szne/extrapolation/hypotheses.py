@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, softmax
 from .decay import DecayData
 from .significance import MOST_INDEPENDENT
 
-_USUAL_BEND, _NO_BEND = 0.15, 0.3
+USUAL_BEND, _NO_BEND = 0.15, 0.3
 """The variance of the paths' rates over k² is log-normal about this value, or else 0 with this probability. Trotter and
 hardware-efficient circuits under local noise gave 0 to 0.25. Global noise gives 0, and dephasing, which spares some
 paths, 1 or more."""
@@ -45,7 +45,7 @@ def _grid() -> np.ndarray:
     rows = []
     for spread, prior in _SPREADS.items():
         logarithms = np.linspace(-0.8, 2, 4) if spread else np.linspace(-1.2, 3, 15)
-        rows += [(bend, spread, prior) for bend in (0, *_USUAL_BEND * np.exp(logarithms))]
+        rows += [(bend, spread, prior) for bend in (0, *USUAL_BEND * np.exp(logarithms))]
     return np.array(rows).T
 
 
@@ -54,7 +54,7 @@ def _prior(variety: np.ndarray) -> np.ndarray:
     odds = _SPREAD_PRIOR * _NO_BEND / variety[:, None]
     for spread, prior in _SPREADS.items():
         bent = (spread == _SPREAD) & (_BEND > 0)
-        logarithms = np.log(_BEND[bent] / (_USUAL_BEND * variety[:, None]))
+        logarithms = np.log(_BEND[bent] / (USUAL_BEND * variety[:, None]))
         odds[:, bent] = prior * (1 - _NO_BEND / variety[:, None]) * softmax(-(logarithms**2) / 2, axis=1)
     return np.log(np.hstack([odds, np.tile([_LINE, _SCATTER], (len(variety), 1))]))
 

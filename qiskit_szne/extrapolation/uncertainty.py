@@ -31,6 +31,7 @@ class Fault(IntEnum):
     CROSSING = 4
     DEAD = 5
     READOUT = 6
+    BIASED = 7
 
 
 class Uncertainty(NamedTuple):

@@ -11,12 +11,15 @@ from qiskit.primitives import PubResult
 from ..engine.marking import warn_of_faults, warn_of_missed_targets
 from ..engine.pub_groups import PubGroup
 from ..execution.needs import Steps
+from ..execution.work import Rounds, side_by_side
 from ..options import precision_for
 from ..policy import deep_circuits, measuring, recall, targets
-from ..policy.answers import Answers
+from ..policy.answers import Answer, Answers
 from ..policy.call import Call, Context, Pending
 from ..policy.query import price_of
+from ..policy.references import Subject, concluded, with_references, with_room_to_correct
 from ..policy.sampling import AdaptiveSampler
+from ..policy.strategies import subject_of
 from ..shots.samples import FEWEST_SHOTS
 from .probes import Search
 from .problem import Problem
@@ -33,7 +36,9 @@ class FreshEstimate:
         self._group.add(0, problem.pub, point[None])
         self.query = query = self._group.query()
         price = price_of(query, query.wanted, family, context.device)
-        self._call = Call(family, context.options, context.prices, context.account, query, price)
+        self._call = Call(
+            family, context.options, context.prices, context.account, with_room_to_correct(query, context), price
+        )
 
     def shots(self) -> tuple[int, int]:
         """Return the least and the most shots that the estimate takes, without the readout calibration."""
@@ -45,8 +50,29 @@ class FreshEstimate:
         most = first if sampler.allocator.shot_variances is None else min(_TOP_UP * first, call.price.shots)
         return first, max(first, math.ceil(_TOP_UP * first if call.query.targets else most))
 
-    def measure(self, room: int, search: Search | None) -> Steps[PubResult]:
+    def references(self, room: float = math.inf) -> Subject:
+        """Return what the references are to vouch for, within ``room`` further shots."""
+        call = self._call
+        subject, account = subject_of(call, self.query), call.account
+        room -= call.device.calibration(call.family.circuit, subject.observables[0].terms, call.query.shots).shots
+        return replace(subject, ceiling=account.charged - account.calibration.shots + room, price=account.worked)
+
+    def measure(self, room: int, search: Search | None) -> Rounds[PubResult]:
         """Measure the value within ``room`` shots. If those are too few for the precision, the error bar is wider."""
+        call, subject = self._call, self.references(room)
+        ((found, precision),) = yield from with_references([subject], side_by_side([(self._steps(room), call.account)]))
+        (found,) = yield from concluded([subject], [found])
+        answers = Answers(1, call.family.factors, found, precision=precision)
+        answers.uncertainty[0, 1] += self._missed_bend(search) ** 2
+        call.account.ledger.answered(1, call.price)
+        recall.log(call.family, self.query, answers)
+        values = self._group.values(self.query, answers, call.options.extrapolator)
+        warn_of_faults([values])
+        warn_of_missed_targets(targets.targets_of(self.query), values, online=True)
+        return self._group.results(answers, values, call.account.total.shots, call.options)[0]
+
+    def _steps(self, room: int) -> Steps[tuple[list[Answer], float | None]]:
+        """Return the answers, and the precision that they came to if there is a target."""
         call, pending = self._call, Pending(self._call.query.wanted, [], [])
         call.limit = call.account.charged + room
         room -= call.device.calibration(
@@ -64,15 +90,7 @@ class FreshEstimate:
             found, _ = yield from measuring.measure_evenly(
                 call, pending, call.family.circuit.whole_copies(each, call.query.shots)
             )
-        found = found if precision else (yield from deep_circuits.reconsider(call, found))
-        answers = Answers(1, call.family.factors, found, precision=precision)
-        answers.uncertainty[0, 1] += self._missed_bend(search) ** 2
-        call.account.ledger.answered(1, call.price)
-        recall.log(call.family, call.query, answers)
-        values = self._group.values(call.query, answers, call.options.extrapolator)
-        warn_of_faults([values])
-        warn_of_missed_targets(targets.targets_of(call.query), values, online=True)
-        return self._group.results(answers, values, call.account.total.shots, call.options.extrapolator)[0]
+        return found if precision else (yield from deep_circuits.reconsider(call, found)), precision
 
     def _missed_bend(self, search: Search | None) -> float:
         """Return the error of the extrapolation on the search's own curves, which show a bend better than one point."""

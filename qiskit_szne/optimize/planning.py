@@ -115,7 +115,8 @@ class Setup:
 
     def reserve(self, context: Context) -> int:
         """Return the shots that a search must leave for the final estimate, calibrations and noise maps."""
-        least, most = FreshEstimate(context, self.problem, self.start).shots()
+        least, most = (estimate := FreshEstimate(context, self.problem, self.start)).shots()
+        most += estimate.references().budget(most) * (1 + (context.options.references == "correct"))
         terms, shots = self.problem.observable.terms, shots_for(self.problem.precision)
         final = max(MORE_TO_FIT * least, min(_FINAL_SHARE * (self.budget - self.spare), most))
         return math.ceil(final) + self.spare + context.device.calibration(self.circuit, terms, shots).shots

@@ -91,7 +91,7 @@ class Problem:
             ) from None
         if start is not None:
             family.circuit.check(start[None, order])
-        foresee(family, pub.observables, device)
+        foresee(family, pub.observables, device, engine.options)
         own = pub.observables[0]
         key = digest(
             device.signature, family.key, order, own.key, own.constant, start, limits, shots, precision, target

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..engine.engine import Engine
-from ..engine.quoting import quote_of, runtime_default, with_shots
+from ..engine.quoting import quote_of, runtime_default
 from ..engine.rehearsal import Rehearsal
-from ..execution.ledger import Cost
+from ..execution.ledger import Cost, with_shots
 from ..options import shots_for
 from ..policy.query import zne_size
 from ..reports import Quote

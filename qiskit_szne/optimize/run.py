@@ -18,7 +18,7 @@ from ..execution.ledger import Account, Cost, OverBudget
 from ..execution.needs import Expectations, Steps
 from ..execution.progress import progress_bar
 from ..execution.rounds import MORE_TO_FIT
-from ..execution.work import Work, side_by_side
+from ..execution.work import Rounds, Work, side_by_side
 from ..extrapolation.significance import ALARM
 from ..options import shots_for
 from ..policy.acquisition import Purchase, buy_round
@@ -137,13 +137,13 @@ class Minimization:
     def _left(self) -> int:
         return self.setup.budget - self.account.charged
 
-    def _measured(self, steps: Steps[T] | None, most: int) -> T:
-        """Run ``steps`` within ``most`` shots and return the outcome, or resume those that an error left unfinished."""
-        work = self.unfinished or Work(side_by_side([(cast(Steps[T], steps), self.account)]))
+    def _measured(self, rounds: Rounds[T] | None, most: int) -> T:
+        """Run ``rounds`` within ``most`` shots and return the outcome, or resume those that an error left unfinished."""
+        work = self.unfinished or Work(cast(Rounds[T], rounds))
         self.unfinished = None
         try:
             with self.engine.ledger.budget(most), self.account.expecting(Cost(self.setup.least - self.account.worked)):
-                return to_the_end(work.advance(self.engine.runner))[0]
+                return to_the_end(work.advance(self.engine.runner))
         except BaseException as error:
             if work.can_go_on and not isinstance(error, OverBudget):
                 self.unfinished = work
@@ -209,7 +209,8 @@ class Minimization:
     def _run(self, context: Context, steps: Steps[None] | None) -> bool:
         """Measure a round of the search. Return False if the budget has no room for it after all."""
         with suppress(OverBudget):
-            self._measured(steps, self._room - FreshEstimate(context, self.setup.problem, self.setup.start).shots()[0])
+            rounds = steps and side_by_side([(steps, self.account)])
+            self._measured(rounds, self._room - FreshEstimate(context, self.setup.problem, self.setup.start).shots()[0])
         return self.progress.waiting is not None
 
     def _steps(self, context: Context, search: Search, proposal: Proposal) -> Steps[None]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..execution.splitting import Size
 from ..extrapolation.uncertainty import Uncertainty
-from ..paulis import Observable
+from ..paulis import Observable, positions
 from ..shots.measurement import Measurement
 from ..surrogates.prediction import Prediction
 from ..surrogates.sensitivity import Sensitive
@@ -29,7 +29,7 @@ class Method(IntEnum):
 
 METHOD_NAMES = np.array([method.name.lower() for method in Method], dtype=object)
 SOURCES = np.array(["surrogate", "surrogate", "surrogate", "hybrid", "hybrid", "measured"])
-_LEVELS = 8
+_LEVELS = 12
 """A value's figures have its levels from this column on, and the value itself just before."""
 
 
@@ -48,9 +48,33 @@ class Origin(NamedTuple):
     weights: np.ndarray
     source: Sensitive | Measurement | None
 
+    def term_values(self) -> np.ndarray | None:
+        """Return the ``(values, terms)`` parts of the values, or None if the source does not tell its terms apart."""
+        observable, points, at, weights, source = self
+        if not isinstance(source, Measurement):
+            return None if source is None else source.term_values(points[at])
+        means = np.nan_to_num(source.means[:, :, positions(observable.terms, source.terms)][at])
+        return (means * weights).sum(axis=1) * observable.coeffs
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Origin:
         """Nothing changes it, so a copy of the answers shares it."""
         return self
+
+
+class Bias(NamedTuple):
+    """What references say of some values.
+
+    Attributes:
+        size: By how much extrapolation leaves them too high.
+        variance: The variance of that, which further references would lessen.
+        spread: The variance from what the references disagree on.
+        corrected: Whether it has been taken out.
+    """
+
+    size: Any
+    variance: Any
+    spread: Any
+    corrected: Any
 
 
 class Answer(NamedTuple):
@@ -65,6 +89,7 @@ class Answer(NamedTuple):
         factors: The noise factors that were in force.
         taken_at: When the latest samples behind them arrived, in seconds since the epoch; NaN if that is not known.
         measured: Marks the levels that were measured at the values' points, for all alike or as ``(values, levels)``.
+        bias: None until the references have been consulted.
     """
 
     rows: np.ndarray
@@ -76,15 +101,17 @@ class Answer(NamedTuple):
     taken_at: Any
     origin: Origin | None
     measured: np.ndarray | bool = False
+    bias: Bias | None = None
 
     @classmethod
     def of_figures(cls, rows: np.ndarray, figures: np.ndarray, forms: frozenset[str], factors: np.ndarray) -> Answer:
         """Return the answer that has these :meth:`Answers.figures`."""
-        method, taken_at, relative, absolute, fault, variances, readout, values = figures.T[:_LEVELS]
+        method, taken_at, relative, absolute, fault, *bias, variances, readout, values = figures.T[:_LEVELS]
         levels, level_variances, measured = np.hsplit(figures[:, _LEVELS:], 3)
         estimate = Prediction(values, variances, readout, levels, level_variances)
         uncertainty = Uncertainty(relative, absolute, fault)
-        return cls(rows, method.astype(np.int8), estimate, uncertainty, forms, factors, taken_at, None, measured > 0)
+        rest = forms, factors, taken_at, None, measured > 0, Bias(*bias)
+        return cls(rows, method.astype(np.int8), estimate, uncertainty, *rest)
 
     def where(self, keep: np.ndarray) -> Answer:
         """Return the answer for the marked values."""
@@ -102,6 +129,7 @@ class Answer(NamedTuple):
             taken_at=kept(self.taken_at),
             origin=self.origin and self.origin._replace(at=self.origin.at[keep]),
             measured=kept(self.measured, 2),
+            bias=self.bias and Bias(*map(kept, self.bias)),
         )
 
 
@@ -113,6 +141,7 @@ class Answers:
     Attributes:
         found: The answers that they were made of.
         uncertainty: The ``(values, 3)`` uncertainty of the extrapolation, as the fields of :class:`Uncertainty`.
+        bias: The ``(values, 4)`` fields of :class:`Bias`.
         baseline: The circuits that conventional ZNE would have run for the values, if any.
         precision: The precision that they came to, if the query had targets in place of one.
         job_ids: The service's ids of the jobs that measured for the query.
@@ -132,6 +161,7 @@ class Answers:
         self.levels, self.level_variances = np.zeros((2, size, levels))
         self.methods, self.measured = np.zeros(size, dtype=np.int8), np.zeros((size, levels), dtype=bool)
         self.uncertainty, self.taken_at = np.zeros((size, 3)), np.full(size, np.inf)
+        self.bias = np.zeros((size, 4))
         self.forms = frozenset[str]().union(*(answer.forms for answer in found))
         self.job_ids: tuple[str, ...] = ()
         totals = self.values, self.variances, self.readout, self.levels, self.level_variances
@@ -146,10 +176,14 @@ class Answers:
             known = self.uncertainty[rows].T
             both = np.maximum(known[0], relative), (np.sqrt(known[1]) + np.sqrt(absolute)) ** 2
             self.uncertainty[rows] = np.transpose([*both, np.maximum(known[2], fault)])
+            if answer.bias is not None:
+                (bias, *variances, corrected), known = answer.bias, self.bias[rows].T
+                sums = ((np.sqrt(old) + np.sqrt(new)) ** 2 for old, new in zip(known[1:3], variances, strict=True))
+                self.bias[rows] = np.transpose([known[0] + bias, *sums, np.maximum(known[3], corrected)])
 
     def figures(self, rows: np.ndarray) -> np.ndarray:
         """Return all that is known of some values, as one row of numbers for each. Saved models hold these rows."""
-        first = self.methods, self.taken_at, self.uncertainty, self.variances, self.readout, self.values
+        first = self.methods, self.taken_at, self.uncertainty, self.bias, self.variances, self.readout, self.values
         return np.column_stack([each[rows] for each in (*first, self.levels, self.level_variances, self.measured)])
 
     @staticmethod

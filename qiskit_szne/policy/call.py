@@ -23,11 +23,11 @@ from ..surrogates.trained import GlobalSurrogate
 from ..worker import Sequel
 from .answers import Answer
 from .family import Family
-from .query import Item, Query, price_of
+from .query import Item, Query, price_of, terms_of
 
 _RESERVE = 1.05
 """This multiple of ZNE's price is kept back from learning, so that the call can still be measured after rounding."""
-_AT_STAKE = 0.25
+AT_STAKE = 0.25
 """This share of what a cap would leave conventional ZNE may be spent beyond ZNE's shots. Uneven levels alone save about
 half of each later call, so that is won back halfway to the cap even if nothing is learnt."""
 
@@ -124,7 +124,24 @@ class Call(Context):
     def _credit(self) -> float:
         """A cap that conventional ZNE fits must do, so spending keeps near ZNE's as the end of the cap comes near."""
         spare, spending = self.device.beyond_zne(self.account, self.family.circuit, self.price), self.family.spending
-        return self.as_before(spending.baseline + self.price.shots - spending.spent + _AT_STAKE * spare)
+        return self.as_before(spending.baseline + self.price.shots - spending.spent + AT_STAKE * spare)
+
+    @property
+    def ceiling(self) -> float:
+        """The most shots that the call may take with its references, apart from readout calibrations.
+
+        A check saves nothing later. So under a cap it may pass ZNE's shots by no more than one call can make up for.
+        """
+        if self.options.strategy != "auto" or self.query.targets:
+            return math.inf
+        spending, circuit, ledger = self.family.spending, self.family.circuit, self.account.ledger
+        if self.options.references == "correct" or (ledger.max_shots is None and ledger.max_seconds is None):
+            return self.limit - (_RESERVE - 1) * self.price.shots
+        calibration = self.device.calibration(circuit, terms_of(self.query.wanted), self.query.shots)
+        spare = self.device.beyond_zne(self.account, circuit, self.price.plus(calibration))
+        stake = AT_STAKE * min(spare, self.price.shots) if spare < math.inf else spare
+        saved = -ledger.overdrawn or max(spending.baseline - spending.spent, 0)
+        return min(self.limit, self.price.shots + saved + stake)
 
     @property
     def shots_left(self) -> float:

@@ -95,7 +95,7 @@ def _has_room(call: Call) -> bool:
 def _measure_within_price(call: Call, items: list[Item], sequel: Sequel = Sequel.NONE) -> Steps[list[Answer]]:
     """Measure the items, with fewer shots each if that keeps the call to ZNE's price, or else to its limit."""
     price = price_of(call.query, items, call.family, call.device).shots
-    share = (call.price.shots + call.account.calibration.shots - call.account.charged) / price
+    share = (call.price.shots - call.account.worked) / price
     if share < _LEAST_SHARE:
         share = (call.limit - call.account.charged) / price
     gain = Allocator(call, [item.observable for item in items], call.query.shots).gain

@@ -7,11 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..extrapolation.curves import BOUNDED
+from ..extrapolation.decay import VARIANCE_FLOOR
 from ..extrapolation.factories import apply_factory
+from ..extrapolation.significance import SUSPECT
 from ..extrapolation.uncertainty import WIDEST_ERROR, Fault, cut_to_range, within_range
-from .answers import Answers, Method
+from .answers import Answers, Bias, Method
 from .family import Family
 from .query import Query
+
+DOMINANT = 3.0
+"""One error dominates another from this ratio on, where the smaller is a tenth of the variance."""
 
 
 class Values(NamedTuple):
@@ -21,6 +26,7 @@ class Values(NamedTuple):
         shot_noise, readout: The variances that the samples and the readout calibration give them.
         bias: The signed deviation by which they move together if the curves are off.
         scatter: The variance of the rest of the extrapolation's error.
+        hidden: The variance from the bias that no level shows.
         failures: The errors that a Mitiq factory raised.
     """
 
@@ -30,6 +36,7 @@ class Values(NamedTuple):
     readout: np.ndarray
     bias: np.ndarray
     scatter: np.ndarray
+    hidden: np.ndarray
     faults: np.ndarray
     failures: list[Exception]
 
@@ -42,16 +49,17 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
     """Return the values of the answers, with the observables' ``constants`` added."""
     values, variances, factors = answers.values, answers.variances.copy(), answers.factors
     (relative, absolute, faults), bounds, limits = answers.uncertainty.T.copy(), np.zeros(query.size), None
+    precision, asked, hidden = answers.precision or query.precision, np.zeros(query.size), Bias(*answers.bias.T)
     for observable, _, rows in query.wanted:
-        bounds[rows] = observable.bound
+        bounds[rows], asked[rows] = observable.bound, observable.coeffs @ observable.coeffs
         if family.marks and (marked := [i for i, term in enumerate(observable.terms) if term in family.marks]):
             kinds, errors = np.array([family.marks[observable.terms[i]] for i in marked]).T
             errors = errors * np.abs(observable.coeffs[marked])
+            rows = rows[(hidden.corrected[rows] == 0) | (kinds != Fault.READOUT).any()]
             # Values that are not extrapolated keep their error bars, which are about the device's own value.
             absolute[rows] += errors.sum() ** 2 * (len(factors) > 1)
             faults[rows] = kinds[errors.argmax()]
     if extrapolator in BOUNDED:
-        precision = answers.precision or query.precision
         inside, limits = within_range(values, variances + answers.readout, bounds, precision)
         absolute += np.maximum(np.abs(values) - np.abs(inside) - np.sqrt(variances), 0) ** 2
         values = inside
@@ -63,13 +71,18 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
             try:
                 levels = answers.levels[i] + constants[i]
                 value, variance = apply_factory(extrapolator, factors, levels, answers.level_variances[i])
+                value -= hidden.size[i] * hidden.corrected[i]
                 # How far it is from the built-in curves, beyond its own noise, is part of its uncertainty.
                 absolute[i] += max((value - evs[i]) ** 2 - variance, 0)
                 evs[i], variances[i] = value, variance
             except Exception as error:  # The shots are spent, and the built-in curve has its answer ready.
                 failures.append(error)
-    stds = np.sqrt(variances + answers.readout + (bias**2 + absolute))
+    usual, left = variances + answers.readout + (bias**2 + absolute), (hidden.size * (1 - hidden.corrected)) ** 2
+    unsure, asked = hidden.variance + hidden.spread, asked * max(precision**2, VARIANCE_FLOOR)
+    large = (left > DOMINANT**2 * np.maximum(usual, asked)) & (left > SUSPECT**2 * hidden.variance)
+    faults[large & (faults == Fault.NONE)] = Fault.BIASED
+    stds = np.sqrt(usual + left + unsure)
     if limits is not None and (wide := (faults > 0) & (stds > WIDEST_ERROR * bounds)).any():
         middle, stds[wide] = cut_to_range(values[wide], stds[wide], limits[wide])
         evs[wide] = middle + constants[wide]
-    return Values(evs, stds, variances, answers.readout, bias, absolute, faults, failures)
+    return Values(evs, stds, variances, answers.readout, bias, absolute, left + unsure, faults, failures)

@@ -19,6 +19,7 @@ from ..extrapolation.significance import MOST_INDEPENDENT
 from ..paulis import Term
 from ..shots.levels import LevelChoice, LevelShares
 from ..shots.recent_decay import DecayPool
+from ..shots.references import References
 from ..shots.samples import Provenance, Samples
 from ..shots.scatter import TwirlScatter
 from ..shots.table import GIVEN, Table
@@ -103,6 +104,7 @@ class Family:
     marks: dict[Term, tuple[int, float]] = field(default_factory=dict)
     log: ResultsLog = field(default_factory=ResultsLog)
     layers: Layers | None = None
+    references: References = field(default_factory=References)
 
     @property
     def factors(self) -> np.ndarray:

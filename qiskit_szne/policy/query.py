@@ -34,7 +34,7 @@ class Query:
     ``relatives`` are families to learn from. ``before``, if any, is the one that this family replaces, and is first.
     With ``one_round`` all that it needs is measured at once. ``targets`` has the error bars that take the place of the
     precision, by the observable's key, and ``limits`` the variance that each value may have on the way there.
-    ``series`` is shared with the queries of other depths.
+    ``series`` is shared with the queries of other depths, and ``kin`` has its families.
     """
 
     points: np.ndarray
@@ -47,6 +47,7 @@ class Query:
     targets: Mapping[str, float] = field(default_factory=dict)
     limits: np.ndarray | None = None
     series: object = None
+    kin: Sequence[Family] = ()
 
     @property
     def shots(self) -> int:

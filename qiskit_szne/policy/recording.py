@@ -22,6 +22,7 @@ from . import earlier_models
 from .call import Context
 from .family import Family
 from .noise_factors import Refolded
+from .readings import keep_clifford_rows
 
 logger = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ def note_drift(context: Context, seen_at: float) -> None:
     if context.family.is_given:
         warn("The device disagrees with the given measurements of a circuit, which are no longer used.")
     context.family.forget_recent()
+    context.family.references.work = context.family.references.sent = 0  # The next job renews them.
     context.device.note_drift(context.family.key, seen_at)
 
 
@@ -81,9 +83,15 @@ def take_stored_rows(context: Context, need: Need, loose: Sequence[StoredRound] 
     The ``loose`` rounds are the present work's own that are not in the table yet. They are added along with any others.
     """
     family, prices = context.family, context.device
-    if context.options.strategy == "zne" or not (
-        rounds := prices.stored_rounds(family.key, family.circuit, need, loose)
-    ):
+    if context.options.strategy == "zne":
+        return []
+    rounds, references = prices.stored_rounds(family.key, family.circuit, need, loose)
+    for each in references:
+        prices.count_as_reused(each, context.account)
+        points = np.vstack([stored.samples.points for stored in rounds] or [np.zeros(family.num_parameters)])
+        turns = each.samples.points / family.circuit.clifford.units
+        keep_clifford_rows(family, each.samples, turns, each.samples.terms, points)
+    if not rounds:
         return []
     logger.info("The store has no result for this request, but %d other round(s) of the circuit.", len(rounds))
     rows, calibrated_at = 0, prices.provenance().calibrated_at or -math.inf

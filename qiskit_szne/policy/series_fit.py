@@ -246,6 +246,9 @@ class SeriesPredictor(NamedTuple):
     shares: np.ndarray
     readout: np.ndarray
 
+    def term_values(self, points: np.ndarray) -> None:
+        return None
+
     def sensitivity(self, points: np.ndarray) -> Sensitivity:
         """Return how the errors come about: from the rows of all depths, and from what the model leaves open."""
         count, right = self.fit.joint_errors(self.places, self.column)

@@ -30,10 +30,11 @@ from . import (
     warm_start,
 )
 from .answers import METHOD_NAMES, Answer, Answers
-from .call import Call, Context, Pending, Reply, Route
+from .call import AT_STAKE, Call, Context, Pending, Reply, Route
 from .overhead import find_overhead
 from .query import Query, price_of, terms_of, zne_size
 from .recording import with_stored_rows
+from .references import Subject
 
 logger = logging.getLogger(__name__)
 
@@ -79,8 +80,6 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
         spending.spent += account.charged - before
     # Conventional ZNE calibrates the readout too.
     spending.baseline += price(prices, cast(Size, answers.baseline)).shots + account.calibration.shots
-    if prices is not None:
-        recall.log(family, query, answers)
     if logger.isEnabledFor(logging.INFO):
         logger.info("Answered %s for %d shots.", dict(Counter(METHOD_NAMES[answers.methods])), account.charged)
     return answers
@@ -89,6 +88,7 @@ def answer(context: Context, query: Query) -> Steps[Answers]:
 def _answer(context: Context, query: Query, before: int, as_before: Callable[[float], float]) -> Steps[Answers]:
     """Answer the query. ``before`` is what the account had been charged when it began."""
     family, reached = context.family, list[int]()
+    query = _within_cap(_call(context, query, before, as_before)) if context.account.ledger.overdrawn else query
 
     def by_routes(own: Query) -> Steps[list[Answer]]:
         # Each pass towards a target has the limit of a call at its own precision.
@@ -112,6 +112,27 @@ def _answer(context: Context, query: Query, before: int, as_before: Callable[[fl
         query = replace(query, precision=precision_for(max(reached)) if reached else family.log.calls[-1].precision)
         baseline = zne_size(query, query.wanted, family, context.prices)
     return Answers(query.size, family.factors, found, baseline, query.precision if query.targets else None)
+
+
+def _within_cap(call: Call) -> Query:
+    """Return the query, with fewer shots if references have taken the room that a cap had for conventional ZNE's."""
+    query, share = call.query, 1 - call.account.ledger.overdrawn / max(call.price.shots, 1)
+    if not call.online or query.targets or share < 1 - AT_STAKE or call.affords(call.price):
+        return query
+    shots = call.family.circuit.whole_copies(math.floor(share * query.shots), query.shots)
+    return replace(query, precision=precision_for(shots))
+
+
+def subject_of(context: Context, query: Query) -> Subject:
+    """Return what the references are to vouch for, before the query is answered."""
+    subject = Subject(context, [item.observable for item in query.wanted], query.shots, query.points, query.kin)
+    if subject.mode != "off":
+        call = _call(context, query, 0, float)
+        subject.ceiling, subject.price = call.ceiling, call.price.shots
+    if query.targets and query.wanted:
+        likely = (targets.likely_shots(item.observable, query.targets[item.observable.key]) for item in query.wanted)
+        subject.shots = math.ceil(min(likely))
+    return subject
 
 
 def _call(context: Context, query: Query, before: int, as_before: Callable[[float], float]) -> Call:

@@ -28,8 +28,9 @@ from ..surrogates.prediction import RidgePredictor
 from ..worker import Sequel
 from .allocator import LEAST_SHOTS
 from .answers import Answer, Answers, Method
+from .bias import assessed
 from .call import Call, Context, Pending, Solver
-from .error_bars import Values, finish
+from .error_bars import DOMINANT, Values, finish
 from .family import WARM_UP
 from .following import can_follow, known_answers
 from .measuring import chunks, open_values, take_in
@@ -40,9 +41,7 @@ from .training import trained_answers
 
 MET = 1.05
 """An error bar meets its target up to this multiple of it, and shots are bought for the inverse."""
-_DOMINANT = 3.0
-"""One error dominates another from this ratio on, where the smaller is a tenth of the variance."""
-MOST_GROWTH = _DOMINANT**2
+MOST_GROWTH = DOMINANT**2
 """A pass multiplies the shots by at most this, so that it shows such a limit before much is spent in vain."""
 
 
@@ -74,8 +73,8 @@ class Shortfall(NamedTuple):
 
         They cannot once the shot noise is dominated by the target, or both are by the extrapolation's uncertainty.
         """
-        ruled_out = self.is_final & (self.model > _DOMINANT * np.maximum(self.statistical, self.targets))
-        return self.missed & ~(ruled_out | (_DOMINANT * self.statistical < self.targets) | self.marked)
+        ruled_out = self.is_final & (self.model > DOMINANT * np.maximum(self.statistical, self.targets))
+        return self.missed & ~(ruled_out | (DOMINANT * self.statistical < self.targets) | self.marked)
 
     @property
     def growth(self) -> np.ndarray:
@@ -106,13 +105,15 @@ class Headway:
         model = float(models.min(initial=math.inf, where=is_open))
         if TOLERANCE * charged >= MOST_GROWTH * marked:
             stalled |= bool(marked) and (
-                TOLERANCE * widest > was_widest or model > max(was_model / _DOMINANT, MOST_GROWTH)
+                TOLERANCE * widest > was_widest or model > max(was_model / DOMINANT, MOST_GROWTH)
             )
             self._mark = charged, widest, model
         return not stalled
 
 
 def _finished(call: Call, found: list[Answer]) -> Values:
+    if call.options.references == "check":  # A correction is measured afterwards, to suit the error bars.
+        found = assessed(call.family, call.query.kin, call.options, found)
     answers = Answers(call.query.size, call.family.factors, found)
     return finish(call.family, call.query, answers, call.options.extrapolator)
 
@@ -148,7 +149,7 @@ def likely_shots(observable: Observable, target: float) -> float:
 def first_shots(likely: float) -> int:
     """Return the shots per circuit of a first pass. They leave room for values near an eigenstate, which take few."""
     shots = min(max(likely / MOST_GROWTH, FEWEST_SHOTS), shots_for(DEFAULT_PRECISION))
-    return math.ceil(max(shots, LEAST_SHOTS) if likely >= _DOMINANT * LEAST_SHOTS else shots)
+    return math.ceil(max(shots, LEAST_SHOTS) if likely >= DOMINANT * LEAST_SHOTS else shots)
 
 
 def next_growth(growth: np.ndarray) -> float:

@@ -16,6 +16,7 @@ from ..execution.needs import Steps
 from ..paulis import hash_terms
 from ..surrogates.trail import Tangent
 from .answers import Answer, Answers, Method
+from .bias import assessed
 from .call import Call, Solver
 from .query import Item, Query, price_of, terms_of
 from .recall import restored
@@ -54,7 +55,7 @@ def answer_by_slopes(call: Call, solve: Solver) -> Steps[list[Answer]]:
     if not anchors or (len(inner.points) > len(query.points) and not _may_buy(call, inner, anchors)):
         trail.tangent = None
         return (yield from solve(query))
-    found = (yield from solve(inner)) if inner.wanted else []
+    found = assessed(call.family, query.kin, call.options, (yield from solve(inner))) if inner.wanted else []
     answers, own = Answers(inner.size, call.family.factors, found), []
     if any(anchor.leader is None and not np.array_equal(anchor.tangent.factors, answers.factors) for anchor in anchors):
         trail.tangent = (

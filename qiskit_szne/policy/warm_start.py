@@ -20,6 +20,7 @@ from .call import Call, Pending, Reply
 from .family import WARM_UP, Family
 from .noise_factors import may_tune
 from .query import terms_of
+from .readings import keep
 
 logger = logging.getLogger(__name__)
 
@@ -100,6 +101,8 @@ def take_over(family: Family, twin: Family) -> bool:
         family.table.add(*moved)
         family.decay.rows.update(twin.decay.rows)
         family.decay.fits.clear()
+        for readings in twin.references.rounds:
+            keep(family, readings)
     return taken
 
 

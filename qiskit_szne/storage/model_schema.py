@@ -19,12 +19,17 @@ VERSION = 4
 FIELDS: dict[str, tuple[str, ...]] = {
     "family": (
         "key", "num_parameters", "seed", "factors", "record", "amplification", "outline", "marks", "table", "analysis",
-        "studies", "unasked", "tracks", "pool", "spreads", "log", "layers",
+        "studies", "unasked", "tracks", "pool", "spreads", "log", "layers", "references", "slots",
     ),
     # The log is a list of calls, each with the figures of the values that it returned.
     "call": ("precision", "factors", "forms", "observables", "points", "cells", "figures", "made_at"),
     # The table is a list of batches, each of which holds the rows of one round.
     "batch": ("terms", "samples", "purpose", "readout", "provenance", "taken_at", "shots", "angles", "known"),
+    # The references are a list of rounds, each with arrays over its readings.
+    "readings": (
+        "terms", "circuits", "paths", "shares", "expected", "limits", "variances", "readout", "foretold", "shots",
+        "taken_at", "calibrated_at",
+    ),
     "analysis": ("angles", "features", "set_of", "kernels", "shifts"),
     "amplification": ("factors", "method", "released", "rotated", "twirled", "rate"),
     "provenance": ("backend", "signature", "calibrated_at"),
@@ -192,10 +197,8 @@ def _to_version_4(record: Record) -> Record:
     analysis = Record(
         "analysis", {"angles": fields.pop("angles"), "features": [], "set_of": {}, "kernels": {}, "shifts": {}}
     )
-    return Record(
-        "family",
-        fields | {"marks": {}, "table": table, "analysis": analysis, "unasked": False, "log": [], "layers": None},
-    )
+    fields |= {"marks": {}, "unasked": False, "log": [], "layers": None, "references": [], "slots": []}
+    return Record("family", fields | {"table": table, "analysis": analysis})
 
 
 MIGRATIONS: dict[int, Callable[[Record], Record]] = {1: _to_version_2, 2: _to_version_3, 3: _to_version_4}

@@ -212,13 +212,8 @@ class Kriging:
 
     def sensitivity(self, points: np.ndarray, number: int) -> Sensitivity:
         """Return how one observable's errors come about: from the rows' noise, and from what lies between the rows."""
-
-        def in_chunks() -> list[tuple[np.ndarray, _Kriged]]:
-            chunks = np.split(np.arange(len(points)), range(_NEIGHBOURS, len(points), _NEIGHBOURS))
-            return [(places, self._krige(points[places])) for places in chunks]
-
-        own, columns, responses, shares = self._first[[number]].toarray(), self._coeffs[[number]].indices, [], []
-        for places, (_, level, gap, near, terms) in self._latest.get(points.tobytes(), in_chunks):
+        columns, responses = self._coeffs[[number]].indices, []
+        for places, (_, level, gap, near, _) in self._in_chunks(points):
             first, second = np.zeros((2, len(places), len(self._points)))
             first[:, near] = level.weights[:, number] * np.sqrt(self._noise[near, number])
             second[:, self._full] = gap.weights[:, number] * np.sqrt(self._gap_noise[:, number])
@@ -229,8 +224,17 @@ class Kriging:
             right = np.hstack([rows, symmetric_root(whole - rows @ rows.T)]) * self._norms[number]
             every, names = np.arange(len(columns)), point_names(points[places])
             responses.append(Response(places, every, sparse.eye_array(len(places)), right, names))
-            shares.append((terms * own)[:, np.sort(columns)])
-        return Sensitivity(self._points, responses, np.vstack(shares), self._readout)
+        return Sensitivity(self._points, responses, self.term_values(points, number), self._readout)
+
+    def term_values(self, points: np.ndarray, number: int) -> np.ndarray:
+        """Return one observable's ``(points, terms)`` parts, as its lowest level has them."""
+        columns = np.sort(self._coeffs[[number]].indices)
+        scales = self._first[[number]].toarray()[:, columns] * self._norms[number]
+        return np.vstack([kriged.terms[:, columns] for _, kriged in self._in_chunks(points)]) * scales
+
+    def _in_chunks(self, points: np.ndarray) -> list[tuple[np.ndarray, _Kriged]]:
+        chunks = np.split(np.arange(len(points)), range(_NEIGHBOURS, len(points), _NEIGHBOURS))
+        return self._latest.get(points.tobytes(), lambda: [(places, self._krige(points[places])) for places in chunks])
 
     def _krige(self, points: np.ndarray) -> _Kriged:
         angles, first, full, norms = self._angles(points), self._first, self._full, self._norms
@@ -300,6 +304,9 @@ class KrigingPredictor(NamedTuple):
 
     def predict(self, points: np.ndarray) -> Prediction:
         return self.process.at(points, self.number)[0]
+
+    def term_values(self, points: np.ndarray) -> np.ndarray:
+        return self.process.term_values(points, self.number)
 
     def sensitivity(self, points: np.ndarray) -> Sensitivity:
         return self.process.sensitivity(points, self.number)

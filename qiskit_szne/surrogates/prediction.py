@@ -187,6 +187,10 @@ class RidgePredictor:
         readout = np.zeros(len(points)) if self._readout is None else ((design @ self._readout) ** 2).sum(axis=1)
         return Prediction(means[:, -1], variances[:, -1], readout + self._offset, means[:, :-1], variances[:, :-1])
 
+    def term_values(self, points: np.ndarray) -> np.ndarray:
+        scales = (self._sums[-1][:, self.columns] * self.model.prior.decays(self.columns)).sum(axis=0)
+        return np.vstack([self.features.at(chunk) @ self._terms for chunk in self._in_chunks(points)]) * scales
+
     def covariance(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(points, points)`` covariance of the errors of the zero-noise values."""
         return self.errors.of_sums(self.features.at(points)) + self.misfit[-1] * np.eye(len(points))

@@ -53,3 +53,6 @@ class Sensitive(Protocol):
     """A predictor that can say how its errors come about."""
 
     def sensitivity(self, points: np.ndarray) -> Sensitivity: ...
+
+    def term_values(self, points: np.ndarray) -> np.ndarray | None:
+        """Return the ``(points, terms)`` parts of the zero-noise values, or None if it models their sum alone."""

@@ -6,6 +6,7 @@ import pytest
 from qiskit_szne import ShotLimitError, SurrogateEstimator
 from qiskit_szne.execution.needs import Expectations
 from qiskit_szne.execution.runner import drive
+from qiskit_szne.execution.work import side_by_side
 from qiskit_szne.extrapolation.uncertainty import Uncertainty
 from qiskit_szne.paulis import make_term
 from qiskit_szne.policy import strategies
@@ -35,7 +36,7 @@ def measured(estimator, *needs):
         tasks.append(
             (steps(Expectations(context.family.circuit, terms, np.array([point]), shots, 1000)), context.account)
         )
-    return to_the_end(drive(engine.runner, tasks)), [account.ran.shots for _, account in tasks]
+    return to_the_end(drive(engine.runner, side_by_side(tasks))), [account.ran.shots for _, account in tasks]
 
 
 def test_families_and_runs_each_have_their_own_shots():

@@ -130,6 +130,9 @@ class KernelPredictor:
     def zne_variances(self, points: np.ndarray) -> np.ndarray:
         return np.full(len(points), self.random_variance)
 
+    def term_values(self, points: np.ndarray) -> None:
+        return None
+
     def sensitivity(self, points: np.ndarray) -> Sensitivity:
         """Return how the errors come about. Each value is a mean over the shadows, which scatter about it."""
         model, count, parts = self._model, len(self._labels), []
