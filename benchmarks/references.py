@@ -43,13 +43,16 @@ _HYDROGEN = {
 class Unlisted(ModelEstimator):
     """An estimator whose two-qubit gates depolarise by ``error``, and that does not say so, nor what else is wrong.
 
-    Each qubit starts in 1 with the chance ``preparation``, and is misread with the chance ``readout``.
+    Each qubit starts in 1 with the chance ``preparation``, and is misread with the chance ``readout``. Every
+    parameter is too large by ``offset``.
     """
 
     _is_steady = True
 
-    def __init__(self, error: float = 0.01, *, preparation: float = 0.0, readout: float = 0.0) -> None:
-        self.error, self.preparation, self.readout = error, preparation, readout
+    def __init__(
+        self, error: float = 0.01, *, preparation: float = 0.0, readout: float = 0.0, offset: float = 0.0
+    ) -> None:
+        self.error, self.preparation, self.readout, self.offset = error, preparation, readout, offset
         self._seed = np.random.default_rng()
 
     def _noisy(
@@ -61,7 +64,7 @@ class Unlisted(ModelEstimator):
         values = propagated_values(
             started.compose(circuit),
             terms,
-            points,
+            points + self.offset,
             error_of=lambda name, qubits: errors.get(name, self.error * (len(qubits) > 1)),
         )
         return values * (1 - 2 * self.readout) ** np.array([len(support(term)) for term in terms])
@@ -152,7 +155,7 @@ CASES = {
     "wrapped, readout 0.5%, a sweep": Case(_SWEEP, _on(Unlisted, readout=0.005)),
     "wrapped, readout 3%, 50 sites, 12 depths": Case(_quench, _on(Misread, 50)),
     "sx over-rotated by 0.03": Case(_call(_ansatz), _on(in_ibm_gates, turn=0.03), 0.005),
-    "every angle off by 0.03": Case(_call(_ansatz), _on(on_each_qubit, (0, 0), coherent=(0.03, 0.03)), 0.005),
+    "every angle off by 0.03": Case(_call(_ansatz), _on(Unlisted, offset=0.03), 0.005),
     "no bias: one point": Case(_POINT, _on(in_ibm_gates, 0.02)),
     "no bias: a sweep": Case(_SWEEP, _on(in_ibm_gates, 0.02)),
     "no bias: ansatz": Case(_call(_ansatz), _on(in_ibm_gates, 0.02), 0.005),
@@ -185,6 +188,8 @@ def main(settings: Settings) -> None:
         shots, jobs, warned = np.mean([(each.shots, each.jobs, each.marked) for each in outcomes], axis=0)
         figures = f"{pooled_mse(outcomes) ** 0.5:.4f}", f"{stds.mean():.4f}"
         covered = np.mean((np.abs(errors) <= 2 * stds) | np.array(marks))
-        rows.append([name * (mode == "off"), mode, f"{shots:,.0f}", f"{jobs:.1f}", *figures, f"{covered:.0%}", f"{warned:.0%}"])
+        rows.append(
+            [name * (mode == "off"), mode, f"{shots:,.0f}", f"{jobs:.1f}", *figures, f"{covered:.0%}", f"{warned:.0%}"]
+        )
     header = ["case", "references", "shots", "jobs", "RMSE", "mean stds", "within 2 stds, or marked", "runs that warn"]
     show(f"references: {len(settings.seeds)} seeds", header, rows)

@@ -21,7 +21,7 @@ from .noise_map import STATE_SETTERS, Qubits, noise_key
 from .preparation import Prepared
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[1, 0], [0, -1]], [[0, -1j], [1j, 0]]])
-"""A letter is the index of I, X, Z or Y, so that its low bit stands for X. A gate's code has two bits for each qubit."""
+"""A letter is the index of I, X, Z or Y, so its low bit stands for X. A gate's code has two bits for each qubit."""
 _EIGHTH_TURNS = {"t": math.pi / 4, "tdg": -math.pi / 4}
 
 

@@ -87,7 +87,7 @@ class LargePaths:
         return np.vstack([odd, np.zeros_like(odd[:1])])
 
     def weights_of(self, branches: np.ndarray, odd: np.ndarray) -> np.ndarray:
-        """Return the mean size at the points of the paths that meet these ``(paths, slots)``, and turn at the ``odd``."""
+        """Return the mean sizes of the paths that meet these ``(paths, slots)``, and turn at the ``odd`` ones."""
         logs = (branches & ~odd).astype(np.float32) @ self._logs[0].T + odd.astype(np.float32) @ self._logs[1].T
         return np.exp(logs).mean(axis=1) + 1e-300
 

@@ -32,8 +32,8 @@ _ADVICE = {
     "Try a shallower circuit, better qubits, or terms on fewer qubits; more shots will not mend it.",
     Fault.UNDETERMINED: "their noise levels fit curves that end almost anywhere in the observable's range. "
     "Try smaller noise_factors or a shallower circuit.",
-    Fault.BIASED: "the circuit's references, or the listed errors, show a bias that extrapolation leaves in them. It is "
-    "in stds and in metadata['bias']. Pass references='correct' to take it out, unless the circuit is Clifford itself.",
+    Fault.BIASED: "the circuit's references, or the listed errors, show a bias that extrapolation leaves in them. It "
+    "is in stds and in metadata['bias']. Pass references='correct' to take it out, unless the circuit is Clifford itself.",
 }
 
 _REPEATS = 10

@@ -41,7 +41,7 @@ class Sample(_Fields):
     """The stored result of one circuit, as a named tuple. A twirled measurement may have several.
 
     Attributes:
-        kind: ``"expectation"``, ``"shadow"`` for the kernel surrogate, ``"reference"``, or ``"readout"`` for a calibration.
+        kind: ``"expectation"``, ``"reference"``, ``"shadow"`` for the kernel surrogate, or ``"readout"``.
         family, backend: A hash that is equal for circuits with the same gates, and the device's name.
         noise_factor: The factor that was achieved.
         point: The parameter values, in the order of ``circuit.parameters``. For a calibration, the state prepared.

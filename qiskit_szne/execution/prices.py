@@ -122,9 +122,9 @@ class Prices:
     ) -> tuple[list[StoredRound], list[StoredRound]]:
         """Return the store's unmet rounds of this circuit that share a term with ``need``, unless it replays that.
 
-        Those of its references are returned apart. The ``earlier`` rounds of the same work are put before any others, as
-        those may top them up. The choice is noted with the need, so that a rerun reads the same rounds whatever has been
-        added since.
+        Those of its references are returned apart. The ``earlier`` rounds of the same work are put before any others,
+        as those may top them up. The choice is noted with the need, so that a rerun reads the same rounds whatever has
+        been added since.
         """
         dispatcher, device = self._runner.dispatcher, self._device
         if (store := (journal := dispatcher.journal).store) is None:

@@ -71,7 +71,7 @@ def jobs_for(parts: Sequence[P], device: Device, limit: int, *, exact: bool) -> 
     Training takes just what its plan said: its runs are not resized, and its first calibration has its own job. A part
     that rides is left out unless one of the others' jobs takes it whole.
     """
-    shares, riders = [], list[Share[P]]()
+    shares, riders = list[tuple[Share[P], bool]](), list[Share[P]]()
     training = any(part.order.request.training for part in parts)
     for part in parts:
         request, calibrates = part.pieces.request, part.order.calibrates

@@ -11,13 +11,10 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, logsumexp, softmax
 
 _SIZES = np.geomspace(0.001, 0.3, 6)
 """These are the sizes that the common part may have, from below any usual precision to the most seen on hardware."""
-_NO_BIAS = 0.7
-"""A check has this prior that there is no bias beyond the foretold one. With it the error bars of a device without
-any grow by under a tenth; ``python -m benchmarks references`` measures that."""
 
 
 class HiddenBias(NamedTuple):
@@ -63,7 +60,8 @@ def hidden_bias(
     evidence -= (weights * (means - centre) ** 2 + np.log1p(by_term * precisions)).sum(axis=1)
     evidence -= ((centre / np.maximum(size, 1e-300)) ** 2 + np.log1p(size**2 * total))[:, 0]
     odds = softmax(evidence[1:] / 2)
-    shown = 1 - softmax(evidence / 2 + np.log([_NO_BIAS, *[(1 - _NO_BIAS) / len(odds)] * len(odds)]))[0]
+    # A check begins with even odds that there is no bias beyond the foretold one.
+    shown = expit(logsumexp(evidence[1:] / 2, b=1 / len(odds)) - evidence[0] / 2)
 
     pooled = 1 - by_term * weights
     found = (means + pooled * (centre - means))[1:]

@@ -138,7 +138,7 @@ class Minimization:
         return self.setup.budget - self.account.charged
 
     def _measured(self, rounds: Rounds[T] | None, most: int) -> T:
-        """Run ``rounds`` within ``most`` shots and return the outcome, or resume those that an error left unfinished."""
+        """Run ``rounds`` within ``most`` shots and return the outcome, or resume those that an error has left."""
         work = self.unfinished or Work(cast(Rounds[T], rounds))
         self.unfinished = None
         try:
@@ -209,7 +209,7 @@ class Minimization:
     def _run(self, context: Context, steps: Steps[None] | None) -> bool:
         """Measure a round of the search. Return False if the budget has no room for it after all."""
         with suppress(OverBudget):
-            rounds = steps and side_by_side([(steps, self.account)])
+            rounds = None if steps is None else side_by_side([(steps, self.account)])
             self._measured(rounds, self._room - FreshEstimate(context, self.setup.problem, self.setup.start).shots()[0])
         return self.progress.waiting is not None
 

@@ -51,7 +51,10 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
     (relative, absolute, faults), bounds, limits = answers.uncertainty.T.copy(), np.zeros(query.size), None
     precision, asked, hidden = answers.precision or query.precision, np.zeros(query.size), Bias(*answers.bias.T)
     for observable, _, rows in query.wanted:
-        bounds[rows], asked[rows] = observable.bound, observable.coeffs @ observable.coeffs
+        bounds[rows], asked[rows] = (
+            observable.bound,
+            observable.coeffs @ observable.coeffs * max(precision**2, VARIANCE_FLOOR),
+        )
         if family.marks and (marked := [i for i, term in enumerate(observable.terms) if term in family.marks]):
             kinds, errors = np.array([family.marks[observable.terms[i]] for i in marked]).T
             errors = errors * np.abs(observable.coeffs[marked])
@@ -78,7 +81,7 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
             except Exception as error:  # The shots are spent, and the built-in curve has its answer ready.
                 failures.append(error)
     usual, left = variances + answers.readout + (bias**2 + absolute), (hidden.size * (1 - hidden.corrected)) ** 2
-    unsure, asked = hidden.variance + hidden.spread, asked * max(precision**2, VARIANCE_FLOOR)
+    unsure = hidden.variance + hidden.spread
     large = (left > DOMINANT**2 * np.maximum(usual, asked)) & (left > SUSPECT**2 * hidden.variance)
     faults[large & (faults == Fault.NONE)] = Fault.BIASED
     stds = np.sqrt(usual + left + unsure)

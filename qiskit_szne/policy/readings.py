@@ -71,7 +71,7 @@ def measured(
         apart = np.nansum(sums**2 * samples.variances[row])
         errors[own] *= max(samples.level_variances(np.array([row]), sums).sum() / max(apart, 1e-300), 1)
         served = sums.any(axis=0) * 1.0
-        readout[own] = readout_variance(terms, served[None], served, samples.readout) / own.sum()
+        readout[own] = np.sum(readout_variance(terms, served, served, samples.readout)) / own.sum()
     total = int(samples.basis_shots.sum())
     return replace(readings, limits=limits, variances=errors, readout=readout, shots=total, taken_at=samples.taken_at)
 

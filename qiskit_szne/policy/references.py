@@ -1,4 +1,4 @@
-"""Buying references. For a check they ride in the jobs of other work; to correct values they may take one of their own."""
+"""Buying references. For a check they ride in the jobs of other work, and to correct they may take their own."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -132,7 +132,7 @@ def with_references(subjects: Sequence[Subject], rounds: Rounds[T]) -> Rounds[T]
 def _riding(loads: list[_Load], whole: int, *, afresh: bool) -> list[_Rider]:
     """Return the references for the loads of one series, in a round of so many shots in all."""
     first, prices = loads[0].subject, loads[0].subject.context.device
-    decision = prices.decided_with(loads[0].need, "references", partial(_due, loads, whole, afresh))
+    decision = prices.decided_with(cast(Need, loads[0].need), "references", partial(_due, loads, whole, afresh))
     if decision is None:  # The round comes from a store that has none.
         first.references.note = "the samples come from a store that has no references"
         return []
@@ -277,8 +277,9 @@ def _top_up(members: list[tuple[Subject, list[Answer]]]) -> list[_Rider]:
     first, ratios, loads = members[0][0], list[np.ndarray](), list[_Load]()
     for subject, answers in members:
         circuit, lacking = subject.context.family.circuit, dict[str, Observable]()
-        for answer in (each for each in answers if each.origin and len(each.rows)):
-            observable = answer.origin.observable
+        for answer, observable in (
+            (each, each.origin.observable) for each in answers if each.origin and len(each.rows)
+        ):
             if answer.bias is not None and np.all(answer.bias.corrected):
                 asked = observable.coeffs @ observable.coeffs / subject.shots if subject.shots else math.inf
                 ratios.append(answer.bias.variance / (CORRECTION * np.maximum(answer.estimate.variances, asked)))
