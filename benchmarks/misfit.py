@@ -69,7 +69,7 @@ def with_and_without(name: str, shape: str, size: float, seed: int) -> tuple[Out
     points = np.random.default_rng(seed).uniform(-np.pi, np.pi, (200, circuit.num_parameters))
     truth = _CONTRAST * (noise_free(circuit, observable)(points) + coeffs.sum() * extra(points))
 
-    estimator = SurrogateEstimator(DistortedDevice(circuit, extra, seed), {"seed": seed})
+    estimator = SurrogateEstimator(DistortedDevice(circuit, extra, seed), {"seed": seed, "references": "off"})
     estimator.train(circuit, observable)
 
     def answers(twin: SurrogateEstimator) -> Outcome:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
@@ -11,7 +13,9 @@ from qiskit.quantum_info import SparsePauliOp
 from scipy.optimize import minimize
 from tabulate import tabulate
 
+from .errors import ShotLimitError, StorageError
 from .estimator import SurrogateEstimator
+from .first_run import CAP, check, find_backend
 from .testing import noisy_simulator
 
 _QUBITS, _ITERATIONS, _SHOTS = 6, 40, 4096
@@ -40,12 +44,32 @@ def _vqe(estimator: BaseEstimatorV2, ansatz: QuantumCircuit, hamiltonian: Sparse
     return float(data.evs), float(data.stds), _ITERATIONS * len(shifts) + 1
 
 
-def main() -> None:
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m qiskit_szne", description=__doc__)
     parser.add_argument("--seed", type=int, default=7, help="for the shots of the mitigated runs (default: 7)")
-    seed = parser.parse_args().seed
-    if seed < 0:
-        parser.error(f"--seed must be 0 or more, got {seed}")
+    about = f"run small workloads with known answers on a device, for {CAP:.0f} QPU seconds at most"
+    command = parser.add_subparsers(dest="command").add_parser("check", help=about, description=f"Price and {about}.")
+    command.add_argument(
+        "backend", metavar="BACKEND", help="a device of your saved IBM account, or fake_fez to rehearse"
+    )
+    command.add_argument("--yes", action="store_true", help="do not ask before spending")
+    command.add_argument("--output", type=Path, metavar="FOLDER", help="for the results (default: check-BACKEND)")
+    given = parser.parse_args(arguments)
+    if given.seed < 0:
+        parser.error(f"--seed must be 0 or more, got {given.seed}")
+    if given.command is None:
+        _demonstrate(given.seed)
+        return
+    try:
+        folder = given.output or Path(f"check-{given.backend}")
+        has_run = check(find_backend(given.backend), folder, given.seed, asks=not given.yes)
+    except (ValueError, ShotLimitError, StorageError) as error:
+        parser.exit(2, f"{error}\n")
+    if not has_run:
+        parser.exit(1)
+
+
+def _demonstrate(seed: int) -> None:
     ansatz, hamiltonian = _problem()
     backend, ideal = noisy_simulator(depolarizing=(0.002, 0.015)), StatevectorEstimator()
     print(f"VQE of a {_QUBITS}-qubit transverse-field Ising chain on noisy Aer\n", flush=True)

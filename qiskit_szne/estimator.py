@@ -458,7 +458,7 @@ class SurrogateEstimator(BaseEstimatorV2):
             shots: A hard budget for everything, calibration included. Without it, the search ends once it expects to
                 gain less than the error of one value, or at the cost of 100 values (2 per parameter if that is more).
             bounds: As for :meth:`train`, or SciPy's ``Bounds``. None leaves an end open, and equal ends fix a
-                parameter. No circuit is run outside them.
+                parameter. No circuit is run outside them, but for the references of ``"correct"``.
             precision: The precision of the final estimate; ``default_precision`` by default.
             target_std: The error bar of the final estimate, in place of a precision, as for :meth:`run`.
             callback: A function that is given each entry of ``history`` as it comes, and may use the estimator. If it

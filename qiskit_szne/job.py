@@ -166,7 +166,7 @@ class SurrogateJob(BasePrimitiveJob):
             ``evs``, ``stds``
                 The zero-noise values and their error bars, in the PUB's shape.
             ``stds_statistical``
-                The error bars without the uncertainty of the extrapolation.
+                The error bars without the uncertainty of the extrapolation, and without its bias.
             ``evs_noise_factors``, ``stds_noise_factors``
                 The values before extrapolation, with a last axis over the noise factors.
 
@@ -174,6 +174,13 @@ class SurrogateJob(BasePrimitiveJob):
 
             ``unreliable``
                 For each value, whether it is marked because the data cannot fix it.
+            ``bias``, ``corrected``
+                For each value, by how much the references say that extrapolation leaves it too high, and whether that
+                has been taken out. If not, it is in ``stds``.
+            ``references``
+                A dict with the ``mode``, and a ``note`` if some Pauli terms have no reference. Its ``terms``,
+                ``expected``, ``evs`` and ``stds`` have an entry for each term in each reference: a label such as
+                ``"Z0 Z1"``, the exact value, the extrapolated one and its error.
             ``source``, ``method``
                 For each value, ``"surrogate"``, ``"hybrid"`` or ``"measured"``, and the route that it took.
             ``measured``
@@ -182,7 +189,8 @@ class SurrogateJob(BasePrimitiveJob):
                 For each value, the seconds since the latest samples behind it arrived. It is NaN for those of a model
                 that 0.3.0 or an earlier release saved from calls.
             ``shots``
-                The shots spent for this PUB, with any training that it set off and any points measured ahead.
+                The shots spent for this PUB, with its references, any training that it set off and any points measured
+                ahead.
             ``noise_factors``, ``twirled``
                 The factors that were achieved, and whether this library twirled the circuits.
             ``extrapolator``, ``curves``

@@ -33,6 +33,8 @@ def _figure(ax: Axes) -> Figure:
 def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = None) -> Figure:
     """Plot one value's noise levels, measured or predicted, its value at zero noise, and the band of curves between.
 
+    If it has references, their bias is drawn at zero noise, and an inset shows what they gave over what they should.
+
     Args:
         result: One PUB's result.
         index: The position of the value, if there are several.
@@ -56,7 +58,9 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
     values, errors = data.evs_noise_factors[index], data.stds_noise_factors[index]
     measured = result.metadata["measured"][index]
     grid = np.linspace(0, factors[-1], 101)
-    middle, width = _plausible(grid, factors, values, errors, float(data.evs[index]), float(data.stds[index]))
+    bias, corrected = (np.asarray(result.metadata.get(name, 0 * data.evs))[index] for name in ("bias", "corrected"))
+    extrapolated = float(data.evs[index] + bias * corrected)
+    middle, width = _plausible(grid, factors, values, errors, extrapolated, float(data.stds[index]))
     ax.plot(grid, middle, color=_GREY, linestyle=":", linewidth=1)
     for marks, label, shape, color, face in (
         (measured, "measured", "o", _MEASURED, _MEASURED),
@@ -68,14 +72,30 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
             )
     label = f"zero noise: {data.evs[index]:.4g} ± {data.stds[index]:.2g}"
     ax.errorbar([0], [data.evs[index]], [data.stds[index]], fmt="D", color="black", capsize=4, label=label)
+    if bias:
+        other, label = (extrapolated, "before correction") if corrected else (extrapolated - bias, "without its bias")
+        ax.plot([0], [other], "D", color=_GREY, markerfacecolor="white", label=f"{label}: {other:.4g}")
     ax.set(xlabel="noise factor", ylabel="expectation value")
     ax.set_xticks([0, *factors], [f"{factor:.3g}" for factor in (0, *factors)])
     band = ax.fill_between(grid, middle - 2 * width, middle + 2 * width, color=_GREY, alpha=0.2, linewidth=0)
     handles, labels = ax.get_legend_handles_labels()
-    ax.legend([*handles, band], [*labels, "plausible curves (2 stds)"])
+    references, falls = result.metadata.get("references", {}), extrapolated > values[-1]
+    place = ("upper right" if falls else "lower right") if references.get("terms") else "best"
+    ax.legend([*handles, band], [*labels, "plausible curves (2 stds)"], loc=place)
+    if references.get("terms"):
+        _draw_references(ax.inset_axes((0.12, 0.05 if falls else 0.68, 0.28, 0.24)), references)
     if np.any(result.metadata.get("unreliable", np.zeros(data.evs.shape))[index]):
         ax.set_title("marked as unreliable", color=_MEASURED)
     return _figure(ax)
+
+
+def _draw_references(ax: Axes, references: dict[str, Any]) -> None:
+    ratios = np.divide(references["evs"], references["expected"])
+    ax.errorbar(np.arange(len(ratios)), ratios, references["stds"], fmt=".", color=_MEASURED, elinewidth=0.7)
+    ax.axhline(1, color="black", linewidth=0.7)
+    ax.set(xticks=[], xlim=(-1, len(ratios)))
+    ax.set_title("references / exact", fontsize=8, pad=2)
+    ax.tick_params(labelsize=7)
 
 
 def _plausible(

@@ -56,7 +56,7 @@ def _cells(cost: Sequence[float]) -> tuple[str, ...]:
 
 @dataclass(frozen=True, repr=False)
 class Usage(_Tabular):
-    """What the device has run for one estimator, calibration and validation included.
+    """What the device has run for one estimator, calibration, validation and references included.
 
     The printed table keeps ``minimize`` apart, and gives its cost in values of conventional ZNE.
 

@@ -6,6 +6,9 @@ from qiskit.circuit import Parameter, ParameterVector, QuantumCircuit
 from qiskit.primitives import StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 
+UNCHECKED = {"references": "off"}
+"""For tests of exact shots, and of devices that are meant to differ from the circuit."""
+
 
 def chain(qubits, **couplings):
     terms = [

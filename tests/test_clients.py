@@ -55,6 +55,7 @@ def test_vqe_with_spsa(estimator):
 
 
 def test_vqd(estimator):
+    estimator = SurrogateEstimator(estimator.mode, {"seed": 1, "references": "correct"})
     estimator.default_precision = 0.005  # at the default, noise stalls COBYLA at one seed in five, with any strategy
     fidelity = ComputeUncompute(StatevectorSampler(default_shots=4096, seed=np.random.default_rng(0)))
     vqd = VQD(

@@ -9,7 +9,7 @@ from qiskit_szne.extrapolation.decay import DecayData
 from qiskit_szne.extrapolation.factories import apply_factory
 
 from .fakes import Damped
-from .problems import ask, exact, ising, uniform
+from .problems import UNCHECKED, ask, exact, ising, uniform
 
 FACTORS = np.array([1.0, 3.0, 5.0])
 
@@ -86,7 +86,7 @@ def test_a_factorys_variance_is_propagated(inference):
 def test_a_mitiq_factory_as_the_option(inference, factory, strategy):
     circuit, factory = ising()[0], factory(inference)
     points = uniform(5, radius=0.2)
-    options = {"extrapolator": factory, "strategy": strategy, "seed": 0}
+    options = {"extrapolator": factory, "strategy": strategy, "seed": 0} | UNCHECKED
     result = ask(SurrogateEstimator(Damped(), options), circuit, "IXI", points)
     assert result.metadata["extrapolator"] == type(factory).__name__
     assert np.all(np.abs(result.data.evs - exact(circuit, "IXI", points)) < 4 * result.data.stds)

@@ -20,7 +20,7 @@ LAYERS = [
     {"engine"},
     {"optimize"},
     {"estimator", "testing"},
-    {"gradient", "plotting", "runtime"},
+    {"gradient", "plotting", "runtime", "first_run"},
     {"__init__", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

@@ -174,10 +174,6 @@ class CliffordForm:
         pairs = ((known[number], unit) for number, unit in zip(self._numbers, self.units.tolist(), strict=True))
         return [(tuple((i, slope / unit) for i, slope in slopes), offset / unit) for (slopes, offset), unit in pairs]
 
-    def angles_of(self, turns: np.ndarray) -> np.ndarray:
-        """Return whole ``turns`` as the parameters of :attr:`untied`, from one quarter turn back to two forward."""
-        return ((turns + 1) % 4 - 1) * self.units
-
     def trace(self, turns: np.ndarray, terms: Sequence[Term]) -> Traced:
         """Follow terms on the user's qubits back through the circuits that have these ``(circuits, slots)`` turns.
 

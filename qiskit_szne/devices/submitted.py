@@ -65,7 +65,10 @@ def is_refusal(error: Exception, *, remote: bool) -> bool:
 
     A job that fails on hardware, or on the way there, says nothing about its circuits.
     """
-    if _is_passing(error) or is_instance(error, "qiskit_ibm_runtime.exceptions", "IBMRuntimeError"):
+    from_service = hasattr(error, "status_code") or is_instance(
+        error, "qiskit_ibm_runtime.exceptions", "IBMRuntimeError"
+    )
+    if from_service or _is_passing(error):
         return False
     if isinstance(error, CircuitsFailed | JobError):
         return not remote

@@ -24,9 +24,10 @@ from ..options import SurrogateOptions
 from ..policy import recall
 from ..policy.answers import Answers
 from ..policy.call import Context
+from ..policy.correction import concluded, with_room_to_correct
 from ..policy.family import Family
 from ..policy.query import Query, price_of
-from ..policy.references import Subject, concluded, with_references, with_room_to_correct
+from ..policy.references import Subject, with_references
 from ..policy.strategies import answer, subject_of
 from ..storage.journal import Journal
 from ..storage.store import Store
@@ -89,6 +90,7 @@ class Engine:
 
     def context(self, family: Family, *, shares_jobs: bool = False) -> Context:
         """Return the context for one piece of work on a family, with an account of its own."""
+        family.references.corrects = self.options.references == "correct"
         account = Account(self.ledger, family.key, family.preparation.order)
         return Context(family, self.options, self.prices, account, shares_jobs=shares_jobs)
 

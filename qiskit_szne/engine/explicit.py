@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..circuits.expansion import NeedsValues
 from ..circuits.folded import Amplification
-from ..execution.ledger import check_call_size
+from ..execution.ledger import Cost, check_call_size
+from ..execution.work import side_by_side
 from ..inputs.bounds import read_bounds
 from ..inputs.observables import read_observables
 from ..inputs.pubs import check_circuit
@@ -23,7 +25,7 @@ from ..policy.call import Context
 from ..policy.family import Family, Preparation
 from ..policy.noise_factors import may_tune, tune_to_errors
 from ..policy.recording import with_stored_rows
-from ..policy.references import Subject
+from ..policy.references import Subject, with_references
 from ..policy.revalidation import recheck
 from ..policy.targets import Headway, box_shortfall, first_shots, likely_shots
 from ..policy.trainer_choice import MOSTLY, TRAINED, AnyTrainer, find_trainer, run_training
@@ -31,6 +33,7 @@ from ..reports import Plan, TrainingReport
 from ..shots.rule import TOLERANCE
 from .engine import Engine
 from .marking import foresee, warn_of_missed_targets
+from .rehearsal import Rehearsal
 from .reporting import make_plan, make_report
 
 
@@ -98,13 +101,29 @@ class Training(NamedTuple):
 
     @property
     def _subject(self) -> Subject:
-        return Subject(self.context, self.observables, shots_for(self.precision))
+        return Subject(self.context, self.observables, shots_for(self.precision), once=self._is_fixed)
+
+    @property
+    def _is_fixed(self) -> bool:
+        """Whether the training has a size that no result changes."""
+        return not isinstance(self.trainer, str) and len(set(self.trainer.costs())) == 1
+
+    def _references(self) -> Cost:
+        """Return what the references of the first round add to its cost, by a dry run up to that round."""
+        engine = (rehearsal := Rehearsal(self.engine)).engine
+        dry = self._replace(context=engine.context(engine.registry.families[self.context.family.key]))
+        trainer = cast(AnyTrainer, find_trainer(dry.context, self.observables, self.precision, self.bounds))
+        steps = side_by_side([(trainer.train(math.inf), dry.context.account)])
+        with closing(with_references([dry._subject], steps)) as rounds:
+            needs = next(rounds).needs
+        return rehearsal.price(needs).plus(rehearsal.price(needs[:1]), -1)
 
     def plan(self) -> Plan:
         last = self
         if self.targets and (not isinstance(self.trainer, str) or self.trainer == TRAINED):
             last = self._at(max(likely_shots(each, self.targets[each.key]) for each in self.observables))
-        return make_plan(last._subject, last.trainer)
+        subject = last._subject
+        return make_plan(subject, last.trainer, last._references() if subject.once and subject.mode != "off" else None)
 
     def run(self) -> TrainingReport:
         """Train, and with targets go on at ever finer precisions until those are met or ruled out."""

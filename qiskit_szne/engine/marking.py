@@ -33,7 +33,7 @@ _ADVICE = {
     Fault.UNDETERMINED: "their noise levels fit curves that end almost anywhere in the observable's range. "
     "Try smaller noise_factors or a shallower circuit.",
     Fault.BIASED: "the circuit's references, or the listed errors, show a bias that extrapolation leaves in them. It "
-    "is in stds and in metadata['bias']. Pass references='correct' to take it out, unless the circuit is Clifford itself.",
+    "is in stds and in metadata['bias']. Pass references='correct' to take it out, unless the circuit is Clifford.",
 }
 
 _REPEATS = 10
@@ -147,5 +147,6 @@ def _misread(circuit: FoldedCircuit, terms: tuple[Term, ...], device: Device) ->
     errors = {term: 1 - math.prod(kept[q] for q in support(term)) for term in terms if device.keeps_readout_error}
     return {term: (int(Fault.READOUT), error) for term, error in errors.items() if error}, (
         f"a {type(device.runner).__name__} is run as it is, and leaves the readout error of '{device.name}' in them. "
-        "Pass its backend as the mode, or accept that with readout_mitigation=False."
+        "Pass its backend as the mode, or take it out with references='correct'. "
+        "To accept it, pass readout_mitigation=False and references='off'."
     )

@@ -19,8 +19,9 @@ from ..circuits.angles import evaluate
 from ..devices.base import Device
 from ..devices.requests import Record, Request
 from ..execution.jobs import Dispatcher
-from ..execution.ledger import Cost, total_of
-from ..execution.plan import Order
+from ..execution.ledger import Account, Cost, total_of
+from ..execution.needs import Need
+from ..execution.plan import MeasurementPlan, Order
 from ..execution.rounds import jobs_for
 from ..execution.splitting import Pieces
 from ..extrapolation.decay import USUAL_RATE
@@ -100,14 +101,24 @@ class Rehearsal(Dispatcher):
             batches.append(replace(batch, samples=replace(samples, means=means), known=dict(batch.known)))
         family.table.batches = batches
 
-    def run(self, device: Device, orders: Sequence[Order], readout: Any, *_: Any, **__: Any) -> Pausable[list[Any]]:
-        yield from ()
+    def _costs(self, device: Device, orders: Sequence[Order]) -> list[Cost]:
+        """Return what each order of a round costs, which is nothing for one that is left out."""
         split = [Pieces.of(device, self.job_limit, order.request) for order in orders]
         parts = [_Order(i, orders[i], each, list(range(len(each.request.runs)))) for i, each in enumerate(split)]
         costs = [Cost()] * len(orders)
         for job, own in jobs_for(parts, device, self.job_limit, exact=self._exact):
             for share, cost in zip(job.shares, own, strict=True):
                 costs[share.owner.number] = costs[share.owner.number].plus(cost)
+        return costs
+
+    def price(self, needs: Sequence[tuple[Need, Account]]) -> Cost:
+        """Return the cost of a round, without its readout calibration."""
+        device = self.engine.require_device("A plan")
+        return total_of(self._costs(device, MeasurementPlan.of(needs, device).orders))
+
+    def run(self, device: Device, orders: Sequence[Order], readout: Any, *_: Any, **__: Any) -> Pausable[list[Any]]:
+        yield from ()
+        costs = self._costs(device, orders)
         self.rounds.append(total_of(costs))
         found = [self._records(order) if cost.circuits else None for order, cost in zip(orders, costs, strict=True)]
         for order, cost, records in zip(orders, costs, found, strict=True):

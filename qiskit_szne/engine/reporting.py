@@ -36,7 +36,8 @@ def make_usage(ledger: Ledger) -> Usage:
     )
 
 
-def make_plan(subject: Subject, trainer: AnyTrainer | str) -> Plan:
+def make_plan(subject: Subject, trainer: AnyTrainer | str, references: Cost | None) -> Plan:
+    """Return the plan of a training. ``references`` is their cost, if that is known exactly."""
     context, observables, shots = subject.context, subject.observables, subject.shots
     levels, prices = len(context.family.factors), context.device
     circuit = context.family.preparation.circuit
@@ -49,6 +50,8 @@ def make_plan(subject: Subject, trainer: AnyTrainer | str) -> Plan:
     setup = trainer.calibration_cost().plus(prices.noise_learning(context.family.circuit))
     least, *others = trainer.costs()  # References are left out where a job has no room for them.
     costs = least, *(with_shots(each, each.shots + subject.budget(each.shots), each.jobs) for each in others)
+    if references is not None:
+        costs = (least.plus(references),) * 3
     total, circuits, jobs, seconds = (Range(*row) for row in zip(*(c.plus(setup) for c in costs), strict=True))
     even = Range(*(math.ceil(count / call.shots) for count in total))
     return Plan(total, circuits, jobs, seconds if timed else None, even, call.shots, "", call_seconds)

@@ -14,7 +14,7 @@ from ..devices.base import Device
 from ..devices.memory import check_width, explained
 from ..devices.simulation import build_own_noise
 from ..devices.submitted import Submitted
-from ..devices.timing import FILL
+from ..devices.timing import FILL, JOB_OVERHEAD
 from ..errors import NoDeviceError, ShotLimitError, warn
 from ..seeding import derive_seed
 from ..storage.journal import Journal
@@ -168,16 +168,26 @@ class Round:
         jobs = packed(exact=self._exact)
         return jobs if self._ledger.allows(*self._cost(jobs)) else packed(exact=True)
 
+    def _leaves_room(self, jobs: list[tuple[Job[Part], list[Cost]]]) -> bool:
+        """Return whether the caps hold the jobs. What only rides may take a quarter of what the rest leaves."""
+        now, later = self._cost(jobs)
+        shares = ((share, cost) for job, costs in jobs for share, cost in zip(job.shares, costs, strict=True))
+        riding = total_of(cost for share, cost in shares if share.owner.order.rides)
+        seconds = riding.seconds - riding.jobs * JOB_OVERHEAD
+        return self._ledger.allows(now, later.plus(Cost(riding.shots, seconds=seconds), 3))
+
     def _jobs_to_send(self) -> list[tuple[Job[Part], list[Cost]]]:
         """Return jobs within the caps. References are the first to be left out, and then all that is optional."""
         self._ledger.bill.settle()
-        jobs = self._within_caps()
+        jobs, declined = self._within_caps(), list[Part]()
         for optional in ([part for part in self._optional if part.order.reference], self._optional):
-            if optional and (self._device.closed or not self._ledger.allows(*self._cost(jobs))):
-                for part in optional:  # a rerun with more room must leave them out too, or it would lose step
-                    part.entry.note("declined", True)
+            if optional and (self._device.closed or not self._leaves_room(jobs)):
+                declined += optional
                 self._decline(optional)
                 jobs = self._within_caps()
+        if not jobs or self._ledger.allows(*self._cost(jobs)):
+            for part in declined:  # a rerun with more room must leave them out too, or it would lose step
+                part.entry.note("declined", True)
         sent = {share.owner for job, _ in jobs for share in job.shares}
         self._decline([part for part in self._parts if part.missing and part not in sent])
         if not jobs:

@@ -16,8 +16,9 @@ from ..options import precision_for
 from ..policy import deep_circuits, measuring, recall, targets
 from ..policy.answers import Answer, Answers
 from ..policy.call import Call, Context, Pending
+from ..policy.correction import concluded, with_room_to_correct
 from ..policy.query import price_of
-from ..policy.references import Subject, concluded, with_references, with_room_to_correct
+from ..policy.references import Subject, with_references
 from ..policy.sampling import AdaptiveSampler
 from ..policy.strategies import subject_of
 from ..shots.samples import FEWEST_SHOTS
@@ -33,6 +34,7 @@ class FreshEstimate:
 
     def __init__(self, context: Context, problem: Problem, point: np.ndarray) -> None:
         family, self._group = context.family, PubGroup(context.family, problem.precision)
+        self._bounds = problem.limits
         self._group.add(0, problem.pub, point[None])
         self.query = query = self._group.query()
         price = price_of(query, query.wanted, family, context.device)
@@ -55,7 +57,8 @@ class FreshEstimate:
         call = self._call
         subject, account = subject_of(call, self.query), call.account
         room -= call.device.calibration(call.family.circuit, subject.observables[0].terms, call.query.shots).shots
-        return replace(subject, ceiling=account.charged - account.calibration.shots + room, price=account.worked)
+        ceiling = account.charged - account.calibration.shots + room
+        return replace(subject, ceiling=ceiling, price=account.worked, bounds=self._bounds)
 
     def measure(self, room: int, search: Search | None) -> Rounds[PubResult]:
         """Measure the value within ``room`` shots. If those are too few for the precision, the error bar is wider."""

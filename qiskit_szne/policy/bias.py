@@ -63,9 +63,10 @@ def _fit(family: Family, rounds: list[tuple[Family, Readings]], checks: bool, wi
         part = readings.where(
             (np.isfinite(readings.variances) | checks) & ((readings.circuits != without) | (member is not family))
         )
-        terms = (own.as_run(layers_of(member).as_written(term)) for term in part.terms)
-        parts.append(part if member is family else replace(part, terms=tuple(terms)))
-        depths += [layers_of(member).depth / own.depth] * len(part.terms)
+        if member is not family:
+            part = replace(part, terms=tuple(own.as_run(layers_of(member).as_written(term)) for term in part.terms))
+        parts.append(part)
+        depths += [1.0 if member is family else layers_of(member).depth / own.depth] * len(part.terms)
     if not (readings := Readings.joined(parts)).terms:
         return None
     columns = {term: column for column, term in enumerate(dict.fromkeys(readings.terms))}
@@ -133,6 +134,8 @@ def _with_bias(answer: Answer, origin: Origin, fit: TermBias, corrects: bool) ->
         size, moved = size + shares @ (means - mean), moved + shares @ (common - together)
         unsure, differing = shares**2 @ own, shares**2 @ spread
     if corrects:
-        gain = float(np.average((1 - means) ** 2, weights=squares))
+        # All errors are scaled up with the value. None is scaled down, as an overshoot says that the curves fit badly.
+        gain = max(float(np.average((1 - means) ** 2, weights=squares)), 1)
         estimate = estimate._replace(values=estimate.values - size, variances=gain * estimate.variances)
+        answer = answer._replace(uncertainty=answer.uncertainty._replace(absolute=gain * answer.uncertainty.absolute))
     return answer._replace(estimate=estimate, bias=Bias(size, moved**2 + unsure, differing, corrects))

@@ -134,14 +134,15 @@ class Call(Context):
         """
         if self.options.strategy != "auto" or self.query.targets:
             return math.inf
+        limit = self.limit - (_RESERVE - 1) * self.price.shots
         spending, circuit, ledger = self.family.spending, self.family.circuit, self.account.ledger
         if self.options.references == "correct" or (ledger.max_shots is None and ledger.max_seconds is None):
-            return self.limit - (_RESERVE - 1) * self.price.shots
+            return limit
         calibration = self.device.calibration(circuit, terms_of(self.query.wanted), self.query.shots)
         spare = self.device.beyond_zne(self.account, circuit, self.price.plus(calibration))
         stake = AT_STAKE * min(spare, self.price.shots) if spare < math.inf else spare
         saved = -ledger.overdrawn or max(spending.baseline - spending.spent, 0)
-        return min(self.limit, self.price.shots + saved + stake)
+        return min(limit, self.price.shots + saved + stake)
 
     @property
     def shots_left(self) -> float:

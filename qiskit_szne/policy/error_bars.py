@@ -80,12 +80,14 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
                 evs[i], variances[i] = value, variance
             except Exception as error:  # The shots are spent, and the built-in curve has its answer ready.
                 failures.append(error)
-    usual, left = variances + answers.readout + (bias**2 + absolute), (hidden.size * (1 - hidden.corrected)) ** 2
-    unsure = hidden.variance + hidden.spread
-    large = (left > DOMINANT**2 * np.maximum(usual, asked)) & (left > SUSPECT**2 * hidden.variance)
-    faults[large & (faults == Fault.NONE)] = Fault.BIASED
-    stds = np.sqrt(usual + left + unsure)
+    stds = np.sqrt(variances + answers.readout + (bias**2 + absolute))
     if limits is not None and (wide := (faults > 0) & (stds > WIDEST_ERROR * bounds)).any():
         middle, stds[wide] = cut_to_range(values[wide], stds[wide], limits[wide])
         evs[wide] = middle + constants[wide]
-    return Values(evs, stds, variances, answers.readout, bias, absolute, left + unsure, faults, failures)
+    left = (hidden.size * (1 - hidden.corrected)) ** 2
+    large = (left > DOMINANT**2 * np.maximum(stds**2, asked)) & (left > SUSPECT**2 * hidden.variance)
+    faults[large & (faults == Fault.NONE)] = Fault.BIASED
+    more = np.minimum(left + hidden.variance + hidden.spread, np.maximum(bounds**2 - stds**2, 0))
+    return Values(
+        evs, np.hypot(stds, np.sqrt(more)), variances, answers.readout, bias, absolute, more, faults, failures
+    )

@@ -185,6 +185,8 @@ class Family:
         expected = how.rate * (how.rate > GENTLE) if circuit is None else circuit.expected_rate(terms)
         relaxation = None if circuit is None else circuit.relaxation(terms)
         shifts = 0.0 if circuit is None else circuit.relaxation_shifts(terms)
+        if self.references.corrects:
+            data = replace(data, peak=data.peak / self.references.overshoots(terms)[:, None])
         return fit_extrapolation(extrapolator, self.factors, data, variance, expected, independent, relaxation, shifts)
 
     def shares_out_levels(self, extrapolator: Any) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from ..circuits.folded import FoldedCircuit
 from ..circuits.reference_search import LargePaths, Reference, clifford_names, name_of
 from ..execution.needs import Expectations
-from ..execution.packing import LEAST_UNIT
+from ..execution.packing import LEAST_UNIT, SPARE_CIRCUITS
 from ..extrapolation.decay import USUAL_RATE
 from ..extrapolation.limits import level_shares
 from ..paulis import Group, Term, positions
@@ -39,16 +39,19 @@ class Design(NamedTuple):
     unmeasured: Readings
 
 
-def unit_for(circuit: FoldedCircuit, shots: int, usual: int, reference_shots: int) -> int:
-    """Return the shots per circuit for so many ``shots`` of references, in a job whose circuits have the ``usual``.
+def units_for(usual: int, shots: int) -> list[int]:
+    """Return the shots per circuit that references may have in a job of so many ``shots``, whose own is ``usual``.
 
-    It divides those, so that both fit one job. Twirls are made smaller only as far as one reference needs it.
+    They divide those, so that both fit one job. A smaller one makes all of the job's circuits smaller, and more.
     """
-    if fixed := circuit.fixed_unit(reference_shots):
-        return fixed
+    parts = min(usual // LEAST_UNIT, usual * SPARE_CIRCUITS // max(shots, 1))
+    return [usual // each for each in range(1, max(parts, 1) + 1) if not usual % each]
+
+
+def unit_for(circuit: FoldedCircuit, shots: int, units: Sequence[int], reference_shots: int) -> int:
+    """Return the largest unit that lets the levels share so many shots. A twirl stays as large as it can."""
     most = shots / (2 * circuit.fewest_copies[0] if circuit.twirls else 8)
-    divisors = (usual // parts for parts in range(1, usual // LEAST_UNIT + 1) if not usual % parts)
-    return next((unit for unit in divisors if unit <= most), min(usual, LEAST_UNIT))
+    return circuit.fixed_unit(reference_shots) or next((unit for unit in units if unit <= most), units[-1])
 
 
 def fewest_shots(circuit: FoldedCircuit, unit: int) -> int:
@@ -65,10 +68,11 @@ def design(
     reference_shots: int,
     *,
     afresh: bool,
+    bounds: np.ndarray | None,
 ) -> Design | None:
     """Return references for terms of these ``sizes`` near the points, or None if none is found.
 
-    With ``afresh`` the references that the family has already play no part.
+    With ``afresh`` the references that the family has already play no part. The ``bounds`` limit the angles.
     """
     family, circuit, corrects = context.family, context.family.circuit, context.options.references == "correct"
     rounds, form, seen = [] if afresh else family.references.rounds, circuit.clifford, defaultdict(list)
@@ -79,14 +83,15 @@ def design(
     paths = LargePaths(form, terms, points, np.random.default_rng(derive_seed(family.seed, "references", len(rounds))))
     bases, least, chosen = context.device.grouping(terms).basis, fewest_shots(circuit, unit), list[Reference]()
     ranked = paths.references(np.array([sizes[term] for term in terms]), bases, [seen[term] for term in terms])
-    for each in islice(ranked, LEADING * min(bases.max() + 1, LEADING // 2) if corrects else LEADING // 2):
+    allowed = (each for each in islice(ranked, TRIAL_POINTS) if _is_allowed(circuit, each.turns, bounds))
+    for each in islice(allowed, LEADING * min(bases.max() + 1, LEADING // 2) if corrects else LEADING // 2):
         share = each.gain / (each.gain + sum(other.gain for other in chosen))
         if chosen and reference_shots and (2 * share * shots < least or (len(chosen) + 1) * least > shots):
             break
         chosen.append(each)
     if corrects and len(form.units):
         chosen = _with_mirrors(chosen, set(clifford_names(form.turns_at(points[:TRIAL_POINTS])).tolist()))
-    chosen = [each for each in chosen if circuit.references.allows(form.angles_of(each.turns[None]))[0]]
+        chosen = [each for each in chosen if _is_allowed(circuit, each.turns, bounds)]
     if not chosen:
         return None
     turns, own = np.array([each.turns for each in chosen]), np.array([each.basis for each in chosen])
@@ -104,7 +109,7 @@ def design(
     need = Expectations(
         circuit.references,
         served,
-        form.angles_of(turns[kept]),
+        turns[kept] * form.units,
         wanted * unit,
         reference_shots,
         wanted > 0,
@@ -116,6 +121,16 @@ def design(
         reference=True,
     )
     return Design(need, turns[kept], paths, unmeasured)
+
+
+def _is_allowed(circuit: FoldedCircuit, turns: np.ndarray, bounds: np.ndarray | None) -> bool:
+    """Return whether the device takes these angles, and each is one that parameters within the bounds could give."""
+    if bounds is not None and np.isfinite(bounds).any():
+        for (slopes, offset), turn in zip(circuit.clifford.slots, turns, strict=True):
+            low, high = offset + np.sort([slope * bounds[i] for i, slope in slopes] or [[-np.inf, np.inf]]).sum(axis=0)
+            if not low - 1e-9 <= turn <= high + 1e-9:  # An angle that is not affine is NaN here.
+                return False
+    return bool(circuit.references.allows(turns[None] * circuit.clifford.units)[0])
 
 
 def _with_mirrors(chosen: list[Reference], asked: set[int]) -> list[Reference]:

@@ -55,7 +55,8 @@ class RidgeTrainer(Trainer):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._grows = self.classes is not None and self.options.training.points is None
-        self._start, self._limit, self._checks, self._misfit = self.context.account.charged, math.inf, 0, math.inf
+        self._start, self._checks = self.context.account.charged - self.context.account.references, 0
+        self._limit = self._ceiling = self._misfit = math.inf
 
     @cached_property
     def _rounds(self) -> TrainingRounds:
@@ -131,7 +132,8 @@ class RidgeTrainer(Trainer):
         """Train until done. No round starts unless it, and a check after it, fit in ``allowance`` shots."""
         if not self._ends_by_stored_checks():
             most, loop = self.costs()[2].shots, (self.context, self.run.observables, self.shots)
-            self._start, self._limit = self.context.account.charged, min(most, allowance)
+            self._start, self._limit = self._start + self._spent, min(most, allowance)
+            self._ceiling = self.context.account.charged + allowance
             checks = defaultdict[frozenset[tuple[int, Monomial]], list[Batch]](list)
             while self._checks <= _DOUBLINGS:
                 yield from acquire(*loop, self._buy)
@@ -151,11 +153,13 @@ class RidgeTrainer(Trainer):
         self.run.finished_at = self.precision
 
     def _fits(self, *steps: RoundSize) -> bool:
-        return self._spent + sum(self._rounds.cost(step).shots for step in steps) <= self._limit
+        """Return whether the rounds fit the training's own size and, with its references, the allowance."""
+        shots = sum(self._rounds.cost(step).shots for step in steps)
+        return self._spent + shots <= self._limit and self.context.account.charged + shots <= self._ceiling
 
     @property
     def _spent(self) -> int:
-        return self.context.account.charged - self._start
+        return self.context.account.charged - self.context.account.references - self._start
 
     def _buy(self, posterior: Posterior) -> Steps[Purchase | None]:
         """The goal of the loop: buy the opening round, or what the box lacks after it."""

@@ -31,6 +31,7 @@ from . import (
 )
 from .answers import METHOD_NAMES, Answer, Answers
 from .call import AT_STAKE, Call, Context, Pending, Reply, Route
+from .correction import with_room_to_correct
 from .overhead import find_overhead
 from .query import Query, price_of, terms_of, zne_size
 from .recording import with_stored_rows
@@ -130,8 +131,7 @@ def subject_of(context: Context, query: Query) -> Subject:
         call = _call(context, query, 0, float)
         subject.ceiling, subject.price = call.ceiling, call.price.shots
     if query.targets and query.wanted:
-        likely = (targets.likely_shots(item.observable, query.targets[item.observable.key]) for item in query.wanted)
-        subject.shots = math.ceil(min(likely))
+        subject.shots, subject.targets = targets.first_pass(query), with_room_to_correct(query, context).targets
     return subject
 
 

@@ -173,7 +173,7 @@ def reach(call: Call, solve: Solver) -> Steps[Reached]:
     return (yield from reach_by_measuring(call))
 
 
-def _first_pass(query: Query) -> int:
+def first_pass(query: Query) -> int:
     return first_shots(min(likely_shots(item.observable, query.targets[item.observable.key]) for item in query.wanted))
 
 
@@ -188,13 +188,13 @@ def _by_routes(call: Call, solve: Solver) -> Steps[Reached]:
     query, family, trail = call.query, call.family, replace(call.family.trail)
     trained = [shots_for(each.precision) for each in family.training.current([i.observable for i in query.wanted])]
     seen = family.table.samples(terms_of(query.wanted))
-    shots = min(trained, default=_first_pass(query) if seen is None else math.ceil(seen.shots[:, 0].max()))
+    shots = min(trained, default=first_pass(query) if seen is None else math.ceil(seen.shots[:, 0].max()))
     found, items, limits = _free_answers(_at(call, shots)), query.wanted, None
     answered = np.isin(np.arange(query.size), np.concatenate([[-1], *(answer.rows for answer in found)]))
     if all(answered[item.rows].all() for item in items):
         shots, limits = _next_pass(call, found, np.ones(query.size, dtype=bool), shots, bought=False)
     elif not trained:
-        shots = _first_pass(query)
+        shots = first_pass(query)
     found, most, headway = [], 0, Headway(call.account)
     while items:
         family.trail, most = replace(trail), max(most, shots)  # The passes are one call to whoever looks ahead.
@@ -257,7 +257,7 @@ def reach_by_measuring(call: Call) -> Steps[Reached]:
 
 
 def _top_up(call: Call, points: np.ndarray, items: list[Item], *, may_refold: bool) -> Steps[Reached]:
-    family, shots, terms = call.family, _first_pass(call.query), terms_of(items)
+    family, shots, terms = call.family, first_pass(call.query), terms_of(items)
     headway = Headway(call.account)
     even = call.options.strategy == "zne" or shots < LEAST_SHOTS
     totals, sampled, pending = np.full((len(points), len(items)), float(shots)), None, Pending(items, [], [])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -70,6 +71,7 @@ class References:
         work, sent: The shots of other work and of references that have been asked for since those were last renewed.
         note: Why the latest references were not measured, if they were not.
         refused: Whether the device has turned them down.
+        corrects: Whether the estimator takes their bias out.
     """
 
     rounds: list[Readings] = field(default_factory=list)
@@ -78,7 +80,16 @@ class References:
     sent: int = 0
     note: str = ""
     refused: bool = False
+    corrects: bool = False
     fits: Cache[Any] = field(default_factory=lambda: Cache(64))
+
+    def overshoots(self, terms: Sequence[Term]) -> np.ndarray:
+        """Return how far beyond 1 each term may extrapolate, as a factor that a correction will take out again."""
+        sums = {term: np.zeros(2) for term in terms}
+        for readings in self.rounds if self.corrects else ():
+            for term, limit, variance in zip(readings.terms, readings.limits, readings.variances, strict=True):
+                sums.get(term, np.zeros(2))[:] += limit / variance, 1 / variance
+        return np.array([max(total / weight, 1) if weight else 1 for total, weight in map(sums.__getitem__, terms)])
 
     def add(self, readings: Readings) -> None:
         """Add a round, and drop all up to the latest that it refutes, as the device has changed since."""

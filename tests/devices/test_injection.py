@@ -45,7 +45,7 @@ def test_given_maps_amplify_the_noise_with_no_added_depth(service, tmp_path):
     assert np.all(np.abs(result.data.evs_noise_factors - expected) < 3.5 * result.data.stds_noise_factors + 0.01)
     assert np.all(np.abs(result.data.evs - 1) < 3 * result.data.stds + 0.01)
     assert service.programs[0].items[-1].circuit.count_ops()["cx"] == 1
-    assert (len(service.programs[0].items), [estimator.usage.shots]) == (3, service.billed)
+    assert (len(service.programs[0].items), [estimator.usage.shots]) == (4, service.billed)
     estimator.save(tmp_path / "model")
     assert SurrogateEstimator.load(tmp_path / "model").options.amplifier == "pea"
     with pytest.raises(ValueError, match="keeps the amplifier"):

@@ -19,7 +19,7 @@ from qiskit_szne import ShotLimitError, SurrogateEstimator
 from qiskit_szne.testing import noisy_simulator
 
 from ..fakes import STRONG, Damped, Spy, entanglers, totals
-from ..problems import ask, chain, exact, is_mitigated, ising, labels, pair, uniform
+from ..problems import UNCHECKED, ask, chain, exact, is_mitigated, ising, labels, pair, uniform
 from .providers import Provider
 from .test_providers import GATE_SETS, QUICK
 
@@ -106,7 +106,7 @@ def test_lopsided_readout_error_is_removed_and_its_shots_are_counted():
     data = ask(estimator, *pub).data
     assert totals(estimator) == backend.totals
     assert np.all(np.abs(data.evs - exact(*pub)) < 3.5 * data.stds)
-    raw = ask(SurrogateEstimator(backend, {"seed": 0, "readout_mitigation": False}), *pub).data
+    raw = ask(SurrogateEstimator(backend, {"seed": 0, "readout_mitigation": False} | UNCHECKED), *pub).data
     assert abs(raw.evs[0] - exact(*pub)[0]) > 5 * raw.stds[0]
 
 

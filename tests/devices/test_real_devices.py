@@ -19,7 +19,7 @@ from qiskit_szne import ShotLimitError, SurrogateEstimator, SurrogateWarning
 from qiskit_szne.testing import DensityMatrixSimulator, LocalDepolarizingEstimator
 
 from ..policy.test_real_noise import Table
-from ..problems import ask, chain, exact, pair, uniform
+from ..problems import UNCHECKED, ask, chain, exact, pair, uniform
 from .service import open_session
 from .test_runtime import FEW_TWIRLS, small_backend
 
@@ -148,7 +148,7 @@ def test_the_readout_of_a_wrapped_backend_estimator_is_corrected_or_else_marked(
         result = ask(SurrogateEstimator(Own(backend=backend), {"seed": 1}), *pub)
     assert result.metadata["unreliable"]
     assert 0.1 < 1 - result.data.evs < 2 * result.data.stds
-    accepted = ask(SurrogateEstimator(Own(backend=backend), {"seed": 1, "readout_mitigation": False}), *pub)
+    accepted = ask(SurrogateEstimator(Own(backend=backend), {"seed": 1, "readout_mitigation": False} | UNCHECKED), *pub)
     assert not accepted.metadata["unreliable"]
 
 

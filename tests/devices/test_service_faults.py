@@ -91,7 +91,7 @@ def test_a_shared_job_is_found_again_by_each_of_its_families(service, tmp_path, 
 
 def test_results_wait_on_the_service_for_a_calibration_that_failed(service):
     service.fate = lambda number: {"status": "Completed" if number else "Failed", "reason": "Fault"}
-    estimator = estimator_on(service, max_shots_per_job=4096)
+    estimator = estimator_on(service, max_shots_per_job=4096, references="off")
     with pytest.raises(Exception, match="Fault"):
         ask(estimator, *PUB)
     assert ask(estimator, *PUB).data.evs == pytest.approx(np.cos(0.3), abs=0.15)

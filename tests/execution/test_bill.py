@@ -176,7 +176,7 @@ def test_a_renewal_rides_with_training_too(service, clock):
     estimator = SurrogateEstimator(open_session(service, small_backend()), {"seed": 0, "default_precision": 1 / 32})
     assert estimator.train(pair(), "ZI").passed
     calibrations = [sum("cx" not in item.circuit.count_ops() for item in job.items) for job in service.programs]
-    assert [len(job.items) for job in service.programs[:3]] == [2, 3, 5]
+    assert [len(job.items) for job in service.programs[:3]] == [2, 3 + 2, 5 + 2]  # The references are renewed too.
     assert calibrations[2:] == [2] * len(calibrations[2:])
 
 

@@ -25,7 +25,7 @@ from ..devices.service import open_session
 from ..devices.test_runtime import small_backend
 from ..fakes import Spy
 from ..optimize.cases import device
-from ..problems import ask, chain, exact, ising, labels, uniform
+from ..problems import UNCHECKED, ask, chain, exact, ising, labels, uniform
 
 RICH, CHAIN = efficient_su2(3, reps=5), chain(3, ZZ=-1, X=-1)
 UNEVEN = SparsePauliOp(["ZZI", "IZZ", "XXX", "YXY", "XYZ", "YYI", "ZXY"], [5, 4, 0.1, 0.1, 0.05, 0.05, 0.02])
@@ -162,7 +162,7 @@ def test_a_top_up_that_does_not_fit_leaves_a_wider_error_bar(stored, tmp_path):
     circuit, observable = real_amplitudes(3, reps=1), chain(3, Z=1, X=0.1)
 
     def run(cap):
-        estimator = SurrogateEstimator(device(), {"seed": 0, "store": tmp_path if stored and cap else None})
+        estimator = SurrogateEstimator(device(), {"seed": 0, "store": tmp_path if stored and cap else None} | UNCHECKED)
         ask(estimator, circuit, observable, np.r_[0, 0, 0, [np.pi / 2] * 3])
         spent, jobs = estimator.usage.shots, estimator.usage.jobs
         estimator.max_shots = cap and spent + cap

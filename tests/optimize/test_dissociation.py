@@ -23,7 +23,7 @@ def test_the_hamiltonian_has_the_published_ground_energy():
 
 
 def test_a_minimum_from_old_samples_is_searched_for_again_if_its_value_refutes_it():
-    estimator, problem = SurrogateEstimator(device := Damped(), {"seed": 0}), ising()
+    estimator, problem = SurrogateEstimator(device := Damped(), {"seed": 0, "references": "off"}), ising()
     estimator.minimize(*problem, shots=400_000)
     device.offset = 0.4
     result = estimator.minimize(*problem)

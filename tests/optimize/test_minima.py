@@ -106,7 +106,7 @@ def test_it_finds_the_noise_free_minimum_where_noise_moves_it():
 
 def test_the_answer_is_the_devices_own():
     """Each angle is 0.3 too large on this device, and a simulation of the circuit would not know."""
-    result = estimator_on(Damped(offset=0.3)).minimize(ANSATZ, CHAIN, START, shots=300_000)
+    result = estimator_on(Damped(offset=0.3), references="off").minimize(ANSATZ, CHAIN, START, shots=300_000)
     assert exact(ANSATZ, CHAIN, result.x + 0.3) < floor_near(ANSATZ, CHAIN, result.x + 0.3) + 0.03
 
 
@@ -155,7 +155,7 @@ def test_no_circuit_is_run_outside_the_bounds(bounds, rich):
     circuit, points = real_amplitudes(2, reps=1), []
     if rich:
         circuit.rz(0.1 * circuit.parameters[0] ** 2, 0)
-    mode = Damped(distort=lambda values, x, gates: points.append(x) or values)
+    mode = Damped(distort=lambda values, x, gates: points.append(x[:, :4]) or values)
     h, limits = chain(2, ZZ=-1.0, X=-1.0), [bounds] * 4
     if isinstance(bounds, dict):
         limits = [(None, None), (0.3, 0.3), (None, None), (None, None)]

@@ -105,7 +105,7 @@ def test_a_device_that_takes_only_the_callers_points_still_answers():
         return values
 
     _, evs, stds = one_by_one(SurrogateEstimator(Damped(distort=only_known), {"seed": 0}), points)
-    assert len(refused) == 1
+    assert len(refused) == 2  # It refuses the references once, and the points ahead once.
     assert (np.abs(evs - exact(*PROBLEM, points)) < 3.5 * stds).all()
 
 

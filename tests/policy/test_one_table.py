@@ -15,7 +15,7 @@ from qiskit_szne.shots.samples import Provenance
 
 from ..fakes import Damped
 from ..optimize.cases import device
-from ..problems import ask, chain, exact, is_mitigated, ising, labels, pair, rmse, uniform
+from ..problems import UNCHECKED, ask, chain, exact, is_mitigated, ising, labels, pair, rmse, uniform
 
 ANSATZ, H = real_amplitudes(3, reps=2), chain(3, ZZ=1, X=0.5)
 
@@ -114,11 +114,11 @@ def test_a_rerun_repeats_its_digits_although_the_cap_was_raised_on_the_way(cap, 
 def test_rows_of_another_calibration_serve_once_a_fresh_check_agrees(offset, tmp_path, monkeypatch, clock):
     points, calibration = 0.5 + uniform(20, 9, radius=0.2), [1.0]
     monkeypatch.setattr(Prices, "provenance", lambda prices: Provenance("model", "", calibration[0]))
-    first = SurrogateEstimator(Damped(), {"seed": 0, "store": tmp_path})
+    first = SurrogateEstimator(Damped(), {"seed": 0, "store": tmp_path} | UNCHECKED)
     ask(first, ANSATZ, H, points)
     clock.advance(7200)
     calibration[0] = time.time() - 60
-    again = SurrogateEstimator(mode := Damped(), {"seed": 0, "store": tmp_path})
+    again = SurrogateEstimator(mode := Damped(), {"seed": 0, "store": tmp_path} | UNCHECKED)
     mode.offset = offset  # As on hardware, the device's signature does not show it.
     data = ask(again, ANSATZ, H, points[::-1]).data
     assert again.usage.shots > 0
@@ -160,7 +160,7 @@ def test_a_flat_landscape_does_not_hide_a_peak():
 def test_answers_recover_at_the_first_job_after_the_angles_jump():
     (circuit, h), scores = (real_amplitudes(4, reps=2), chain(4, ZZ=-1, X=-1)), []
     for seed in range(4):
-        estimator = SurrogateEstimator(mode := Damped(0.01, seed), {"seed": seed})
+        estimator = SurrogateEstimator(mode := Damped(0.01, seed), {"seed": seed} | UNCHECKED)
         points = uniform(1, 12, seed, 1) + uniform(100, 12, seed + 10, 0.17)
         for point in points[:40]:
             ask(estimator, circuit, h, point)

@@ -19,7 +19,7 @@ from qiskit_szne import SurrogateEstimator, SurrogateGradient, SurrogateWarning,
 from qiskit_szne.testing import DensityMatrixSimulator, GlobalDepolarizingEstimator, noisy_simulator
 
 from ..fakes import Damped, Spy, entanglers, totals
-from ..problems import ask, chain, exact, ising, labels, pair, rmse, uniform
+from ..problems import UNCHECKED, ask, chain, exact, ising, labels, pair, rmse, uniform
 from .test_following import DEEP, around, one_by_one
 
 TIMES = np.linspace(0.1, 0.7, 6)
@@ -51,7 +51,7 @@ def test_a_deep_circuit_gets_smaller_factors_and_an_error_bar_that_covers():
         assert sorted({entanglers(sent) / 40 for circuits, _ in backend.seen for sent in circuits}) == list(factors)
         assert (factors[-1] < 2.6) == (strategy == "auto")
         assert (estimator.options.noise_factors, totals(estimator)) == ((1, 3, 5), backend.totals)
-        assert estimator.usage.shots == estimator.usage.zne_shots
+        assert estimator.usage.shots - estimator._engine.ledger.references == estimator.usage.zne_shots
         assert np.all(result.data.stds > result.data.stds_statistical)
     for error, stds in (np.swapaxes(each, 0, 1) for each in errors.values()):
         assert np.mean(np.abs(error) < 2 * stds) > 0.88
@@ -64,7 +64,9 @@ def test_a_sweep_spends_its_savings_on_the_bias():
     mode = aer.EstimatorV2(options={"backend_options": {"noise_model": noise}})
     found, truth = {"auto": [], "zne": []}, exact(*pub)
     for strategy, seed in ((strategy, seed) for strategy in found for seed in range(3)):
-        estimator = SurrogateEstimator(mode, {"strategy": strategy, "seed": seed, "default_precision": 0.005})
+        estimator = SurrogateEstimator(
+            mode, {"strategy": strategy, "seed": seed, "default_precision": 0.005} | UNCHECKED
+        )
         found[strategy].append(ask(estimator, *pub).data.evs)
         assert estimator.usage.shots <= estimator.usage.zne_shots
     assert rmse(found["auto"], truth) < min(0.035, rmse(found["zne"], truth))

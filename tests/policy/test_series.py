@@ -176,7 +176,7 @@ def test_a_saved_model_and_a_pickle_answer_offline(tmp_path):
 
 def test_a_cap_stops_it_and_nothing_is_paid_twice():
     quench, whole = CASES["smooth"], runs("smooth")[2][0].shots
-    estimator = on_chain(0, max_shots=whole - 100)
+    estimator = on_chain(0, max_shots=whole // 2)
     with pytest.raises(ShotLimitError):
         quench.run(estimator)
     assert estimator.usage.shots < whole

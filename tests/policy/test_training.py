@@ -136,7 +136,7 @@ def test_the_answer_follows_a_device_that_the_paths_did_not_foresee(noise):
     (circuit, hamiltonian), points = ising(), uniform(60)
     noise = {"depolarizing": (0.001, 0.005)} | noise
     # Twirling would turn these into the Pauli noise that the paths do foresee.
-    options = {"extrapolator": "linear", "default_precision": 0.01, "twirling": False}
+    options = {"extrapolator": "linear", "default_precision": 0.01, "twirling": False, "references": "off"}
     conventional = SurrogateEstimator(device(**noise), {"strategy": "zne", "seed": 2, **options})
     reference = ask(conventional, circuit, hamiltonian, points, precision=0.001).data
     runs = [trained(device(**noise), circuit, hamiltonian, seed=seed, **options) for seed in (1, 2, 3)]
@@ -149,7 +149,7 @@ def test_the_answer_follows_a_device_that_the_paths_did_not_foresee(noise):
 
 def test_a_constant_offset_on_every_angle_is_learnt_not_hidden():
     circuit, hamiltonian = real_amplitudes(3, reps=1), chain(3, ZZ=1, X=1)
-    estimator, report = trained(Damped(offset=0.15), circuit, hamiltonian)
+    estimator, report = trained(Damped(offset=0.15), circuit, hamiltonian, references="off")
     points = uniform(40, 6)
     values = ask(estimator, circuit, hamiltonian, points).data.evs
     assert report.shots < 40 * 6 * 4096
@@ -226,7 +226,7 @@ def test_a_misfit_too_small_for_any_one_term_is_caught_in_their_sum():
 
     (circuit, _), hamiltonian = ising(5), chain(5, ZZ=1, X=1)
     for seed in range(3):
-        estimator, _ = trained(Damped(seed=seed, distort=common_ripple), circuit, hamiltonian, seed=seed)
+        estimator, _ = trained(Damped(seed=seed, distort=common_ripple), circuit, hamiltonian, seed=seed, references="off")
         assert "global" not in labels(ask(estimator, circuit, hamiltonian, uniform(3)), "method")
 
 

@@ -18,7 +18,7 @@ from qiskit_szne.shots.grouping import grouping_by_size, overlapping
 from qiskit_szne.testing import DensityMatrixSimulator, noisy_simulator
 
 from ..fakes import STRONG, Damped, Spy, totals
-from ..problems import ask, chain, exact, ising, labels, paulis, rmse, uniform
+from ..problems import UNCHECKED, ask, chain, exact, ising, labels, paulis, rmse, uniform
 
 
 def device(**noise):
@@ -33,7 +33,9 @@ def lithium_hydride():
 def first_calls(strategy, pub, count, **noise):
     """Errors, stds, and the mean of the shots and of the jobs."""
     backend = device(**noise)
-    estimators = [SurrogateEstimator(backend, {"strategy": strategy, "seed": seed}) for seed in range(count)]
+    estimators = [
+        SurrogateEstimator(backend, {"strategy": strategy, "seed": seed} | UNCHECKED) for seed in range(count)
+    ]
     found = [ask(estimator, *pub).data for estimator in estimators]
     evs, stds = (np.array([data[name] for data in found]) for name in ("evs", "stds"))
     shots, _, jobs = np.mean([totals(estimator) for estimator in estimators], axis=0)
@@ -125,7 +127,7 @@ def test_error_bars_hold_where_nearly_all_shots_agree():
 
 def test_a_point_whose_variances_differ_from_the_last_is_topped_up():
     circuit, observable = real_amplitudes(3, reps=1), chain(3, Z=1, X=0.1)
-    estimator = SurrogateEstimator(device(), {"seed": 0})
+    estimator = SurrogateEstimator(device(), {"seed": 0} | UNCHECKED)
     ask(estimator, circuit, observable, np.r_[0, 0, 0, [np.pi / 2] * 3])
     before = estimator.usage.jobs
     ours = ask(estimator, circuit, observable, np.zeros(6)).data.stds

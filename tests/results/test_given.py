@@ -15,7 +15,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from qiskit_szne import NoDeviceError, SurrogateEstimator, SurrogateWarning
 from qiskit_szne.runtime import EstimatorV2
 from tests.fakes import quick_device
-from tests.problems import ask, exact, flat, is_mitigated, pair, rmse, sites, trotter, uniform
+from tests.problems import UNCHECKED, ask, exact, flat, is_mitigated, pair, rmse, sites, trotter, uniform
 
 FACTORS, TIMES, DEVICE = (1, 3, 5), np.linspace(0, 1.5, 31), quick_device((0.002, 0.02))
 LINE = uniform(1, 32, radius=1) + np.linspace(0, 0.5, 31)[:, None] * uniform(1, 32, 1, radius=1)
@@ -101,7 +101,7 @@ def test_a_device_that_disagrees_is_named():
     angles = np.linspace(0, 3, 8)
     arguments = [(pair(), "XX", angles)], *decayed(-np.sin(angles), std=0.02)
     estimator = SurrogateEstimator.from_measurements(
-        *arguments, noise_factors=FACTORS, mode=DEVICE, options={"seed": 0}
+        *arguments, noise_factors=FACTORS, mode=DEVICE, options={"seed": 0} | UNCHECKED
     )
     with pytest.warns(SurrogateWarning, match="disagrees with the given"):
         assert ask(estimator, pair(), "XX", [1.5], precision=0.002).data.evs == pytest.approx(np.sin(1.5), abs=0.02)

@@ -9,7 +9,7 @@ from benchmarks import hydrogen
 from qiskit_szne import SurrogateEstimator, SurrogateWarning
 from qiskit_szne.runtime import EstimatorV2
 from tests.fakes import Damped, quick_device
-from tests.problems import ask, exact, flat, ising, labels, pair, rmse, trotter, uniform
+from tests.problems import UNCHECKED, ask, exact, flat, ising, labels, pair, rmse, trotter, uniform
 
 H2 = hydrogen.ansatz(), hydrogen.hamiltonian(0.735)
 
@@ -24,7 +24,7 @@ def meets(stds, target):
 )
 def test_a_value_comes_out_at_its_target(pub, target, strategy):
     for seed in range(3):
-        estimator = SurrogateEstimator(quick_device(), {"seed": seed, "strategy": strategy})
+        estimator = SurrogateEstimator(quick_device(), {"seed": seed, "strategy": strategy} | UNCHECKED)
         assert meets(flat(estimator.run([pub], target_std=target).result(), "stds"), target)
         assert estimator.usage.shots <= 1.05 * estimator.usage.zne_shots
 
@@ -32,7 +32,8 @@ def test_a_value_comes_out_at_its_target(pub, target, strategy):
 def test_the_error_bar_that_was_reached_covers_the_error():
     pub = (*ising(), [0.3, 0.5])
     values = [
-        ask(SurrogateEstimator(Damped(0.05, seed), {"seed": seed, "target_std": 0.02}), *pub) for seed in range(40)
+        ask(SurrogateEstimator(Damped(0.05, seed), {"seed": seed, "target_std": 0.02} | UNCHECKED), *pub)
+        for seed in range(40)
     ]
     assert 0.013 < rmse(flat(values), exact(*pub)) < 0.024 < abs(flat(values, "evs_noise_factors")[0] - exact(*pub))
 
@@ -73,10 +74,14 @@ def test_minimize_ends_with_it():
         SurrogateEstimator(quick_device()).minimize(*ising(), target_std=0.005, shots=60_000)
 
 
-def test_where_the_extrapolation_rules_it_out_the_spending_stops():
+@pytest.mark.filterwarnings("ignore:Some values cannot be trusted")
+@pytest.mark.parametrize(
+    ("references", "cause"), [("off", "extrapolation's own uncertainty .* rules it out"), ("check", "down to a bias")]
+)
+def test_where_the_extrapolation_rules_it_out_the_spending_stops(references, cause):
     device, pub = quick_device((0.003, 0.03)), (*H2, [-0.2])
-    estimator = SurrogateEstimator(device, {"seed": 0})
-    with pytest.warns(SurrogateWarning, match="extrapolation's own uncertainty .* rules it out"):
+    estimator = SurrogateEstimator(device, {"seed": 0, "references": references})
+    with pytest.warns(SurrogateWarning, match=cause):
         result = estimator.run([pub], target_std=1e-4).result()[0]
     needed = estimator.usage.shots * (result.data.stds_statistical / 1e-4) ** 2
     assert estimator.usage.shots < needed / 30
