@@ -50,7 +50,7 @@ def hidden_bias(
     members = np.zeros((len(columns), count))
     members[np.arange(len(columns)), columns] = 1
 
-    values, noise = misses / scales, variances / scales**2 + by_path * (1 - shares)
+    values, noise = misses / scales, variances / scales**2 + by_path
     precisions = (1 / noise) @ members
     means = (values / noise) @ members / np.maximum(precisions, 1e-300)
     weights = precisions / (1 + by_term * precisions)
@@ -63,12 +63,17 @@ def hidden_bias(
     # A check begins with even odds that there is no bias beyond the foretold one.
     shown = expit(logsumexp(evidence[1:] / 2, b=1 / len(odds)) - evidence[0] / 2)
 
-    pooled = 1 - by_term * weights
-    found = (means + pooled * (centre - means))[1:]
+    # A term's bias is that of its paths by their shares. A path counts with its own reading as far as that is sure.
+    shares = shares * (depths == 1)
+    shares = shares / np.maximum(shares @ members, 1)[columns]
+    direct, pooled = shares * by_path / noise, 1 - by_term * weights
+    rest = 1 - direct @ members
+    found = (rest * (means + pooled * (centre - means)) + (direct * values) @ members)[1:]
     mean = odds @ found
-    common = odds @ ((pooled**2 * size**2 / (1 + size**2 * total))[1:] + (found - mean) ** 2)
-    impurity = np.append(((1 - shares) @ members)[:-1] / members.sum(axis=0)[:-1], np.mean(1 - shares))
-    own, spread = odds @ (by_term * pooled)[1:], odds @ by_path[1:, 0] * impurity
+    common = odds @ (((rest * pooled * size) ** 2 / (1 + size**2 * total))[1:] + (found - mean) ** 2)
+    own = odds @ (rest**2 * by_term * pooled + by_path * ((shares * (shares - direct)) @ members))[1:]
+    # The paths that were not read are unknown, and the shares of the others change with the point.
+    spread = odds @ by_path[1:, 0] * ((1 - shares @ members) ** 2 + (shares**2 * (1 - shares)) @ members)
     if not doubts:
         return HiddenBias(mean, np.sqrt(common), own, spread)
     likely = max(2 * shown - 1, 0)  # Its uncertainty counts once a bias is more likely than not.
