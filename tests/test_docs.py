@@ -61,7 +61,7 @@ def test_the_examples_print_what_is_shown(page):
 def test_the_guide_for_the_open_plan_runs_on_the_stand_in_within_its_cap(monkeypatch, tmp_path, capsys):
     rehearsal, real = re.findall("```python\n(.*?)```", (ROOT / "docs/how-to/open-plan.md").read_text("utf-8"), re.S)
     monkeypatch.chdir(tmp_path)
-    with stand_in(0) as session:
+    with stand_in(1) as session:
         session.name = "stand-in"
         account = SimpleNamespace(backend=lambda name: session)
         monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", lambda: account)

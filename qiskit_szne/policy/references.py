@@ -156,6 +156,9 @@ def _due(cargoes: list[Cargo], afresh: bool) -> tuple[int | None, bool]:
     )
     work, sent = (sum(getattr(each, name) for each in shared if not renews) for name in ("work", "sent"))
     owed, most = first.budget(work + now) - sent, now // 3 if sent or first.mode == "check" else math.inf
+    circuit = context.family.circuit
+    if not sent:  # The first may be as large as the smallest reference is.
+        owed = max(owed, fewest_shots(circuit, unit_for(circuit, 0, cargoes[0].units, first.shots)))
     is_new = {term for readings in rounds for term in readings.terms}.isdisjoint(all_terms(first.observables))
     # They come in lumps, as each brings circuits to build. A lump is at most a quarter of its job.
     if sent and (owed <= 0 or (owed < min(most, sent / 2) and not is_new)):

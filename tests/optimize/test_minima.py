@@ -159,7 +159,7 @@ def test_no_circuit_is_run_outside_the_bounds(bounds, rich):
     h, limits = chain(2, ZZ=-1.0, X=-1.0), [bounds] * 4
     if isinstance(bounds, dict):
         limits = [(None, None), (0.3, 0.3), (None, None), (None, None)]
-    result = estimator_on(mode).minimize(circuit, h, [0.3] * 4, shots=150_000, bounds=bounds)
+    result = estimator_on(mode).minimize(circuit, h, [0.3] * 4, shots=200_000, bounds=bounds)
     lows, highs = np.array([(-np.inf if a is None else a, np.inf if b is None else b) for a, b in limits]).T
     seen = np.vstack([*points, result.x])
     assert ((seen >= lows) & (seen <= highs)).all()

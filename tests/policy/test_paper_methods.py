@@ -38,8 +38,9 @@ def test_a_threshold_overrides_the_gate_and_the_error_bars_stay_honest():
 
 
 def test_a_threshold_picks_the_noisiest_levels():
-    estimator = regression(2, threshold=0.01)
-    estimator.mode = Damped(decay=0.2)
+    estimator = SurrogateEstimator(
+        Damped(decay=0.2), regression(2, threshold=0.01).options.updated({"references": "off"})
+    )
     report = estimator.train(*ising())
     assert [level.passed for level in report.levels] == [False, True, True]
     assert ask(estimator, *ising(), [0.1, 0.2]).metadata["shots"] == 2 * 4096

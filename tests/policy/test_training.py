@@ -226,7 +226,9 @@ def test_a_misfit_too_small_for_any_one_term_is_caught_in_their_sum():
 
     (circuit, _), hamiltonian = ising(5), chain(5, ZZ=1, X=1)
     for seed in range(3):
-        estimator, _ = trained(Damped(seed=seed, distort=common_ripple), circuit, hamiltonian, seed=seed, references="off")
+        estimator, _ = trained(
+            Damped(seed=seed, distort=common_ripple), circuit, hamiltonian, seed=seed, references="off"
+        )
         assert "global" not in labels(ask(estimator, circuit, hamiltonian, uniform(3)), "method")
 
 
