@@ -110,10 +110,11 @@ def assessed(family: Family, kin: Sequence[Family], options: SurrogateOptions, f
 def _names(family: Family, origin: Origin, readings: Readings) -> np.ndarray:
     """Return the name of the reference that each value's own circuit is, or -1. A point never corrects itself."""
     points, circuit = origin.points[origin.at], family.preparation.circuit
-    turns_at = partial(evaluate, family.references.slots) if circuit is None else circuit.clifford.turns_at
+    forms = [partial(evaluate, family.references.slots), *([circuit.clifford.turns_at] if circuit else [])]
     chunks = np.array_split(points, len(points) // TRIAL_POINTS + 1)
-    names = np.concatenate([clifford_names(turns_at(each)) for each in chunks])
-    return np.where(np.isin(names, readings.circuits), names, -1)
+    # Given rows were named before the circuit was transpiled, and others after it.
+    names = np.array([np.concatenate([clifford_names(turns_at(each)) for each in chunks]) for turns_at in forms])
+    return np.where(np.isin(names, readings.circuits), names, -1).max(axis=0)
 
 
 def _with_bias(answer: Answer, origin: Origin, fit: TermBias, corrects: bool) -> Answer:

@@ -130,7 +130,7 @@ class Family:
         """Return a family that gives back the values in this one's log, and holds nothing else of any size."""
         preparation = Preparation(self.factors, self.preparation.amplification)
         parts = self.key, self.num_parameters, self.seed, preparation
-        return Family(*parts, outline=self.outline, marks=self.marks, log=self.log)
+        return Family(*parts, outline=self.outline, marks=self.marks, log=self.log, references=self.references)
 
     @property
     def provenance(self) -> Provenance | None:
