@@ -20,6 +20,7 @@ from ..policy.error_bars import Values
 from ..policy.family import Family
 from ..policy.query import Query
 from ..policy.targets import MET
+from ..policy.tiny_steps import TINY
 
 _ADVICE = {
     Fault.DEAD: "they depend on a coupler or qubit that the device lists as dead. Place the circuit elsewhere.",
@@ -83,14 +84,16 @@ class RepeatedPoints:
 
     def __init__(self) -> None:
         self._counts, self._has_warned = Cache[list[float]](_REPEATS**2), False
+        self._last = np.zeros((0, 0))
 
     def note(self, family: Family, query: Query, answers: Answers) -> None:
         if self._has_warned or not ((answers.methods != Method.ZNE) & (answers.methods != Method.EXACT)).any():
             return
-        points = {point.tobytes() for point in query.points}
-        if len(points) > 1 and len(family.log.calls) > 2 * _REPEATS:  # A descent that has settled repeats its stencil.
-            return
-        count = self._counts.get(hash((family.key, *(i.observable.key for i in query.wanted), *points)), lambda: [0.0])
+        points, last, self._last = {point.tobytes() for point in query.points}, self._last, query.points
+        # A descent that settles creeps up on its last points, and nobody averages those.
+        has_crept = last.shape == query.points.shape and 0 < np.abs(last - query.points).max(initial=0) <= TINY
+        key = hash((family.key, *(item.observable.key for item in query.wanted), *points))
+        count = self._counts.get(key, lambda: [-math.inf if has_crept else 0.0])
         count[0] += max(len(item.rows) / len(points) for item in query.wanted)
         if count[0] >= _REPEATS:
             self._has_warned = True

@@ -11,6 +11,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit, logsumexp, softmax
 
 _SIZES = np.geomspace(0.001, 0.3, 6)
@@ -47,8 +48,7 @@ def hidden_bias(
     grid = np.array([(0, 0, 0, 0), *product(powers, _SIZES, ratios, ratios)])
     power, size, by_term, by_path = grid.T[:, :, None]
     by_term, by_path, scales = (size * by_term) ** 2, (size * by_path) ** 2, depths**power
-    members = np.zeros((len(columns), count))
-    members[np.arange(len(columns)), columns] = 1
+    members = sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), count))
 
     values, noise = misses / scales, variances / scales**2 + by_path
     precisions = (1 / noise) @ members

@@ -16,6 +16,7 @@ from ..extrapolation.uncertainty import WIDEST_ERROR
 from ..options import SurrogateOptions
 from ..paulis import Observable, Term
 from ..shots.references import Readings
+from ..shots.samples import MOST_ENTRIES
 from ..surrogates.design import TRIAL_POINTS
 from .answers import Answer, Bias, Origin
 from .family import Family
@@ -117,23 +118,32 @@ def _names(family: Family, origin: Origin, readings: Readings) -> np.ndarray:
     return np.where(np.isin(names, readings.circuits), names, -1).max(axis=0)
 
 
+def _term_sums(origin: Origin, weights: np.ndarray) -> np.ndarray | None:
+    """Return four sums over the values' terms: two of their parts and two of the squares, by ``(terms, 4)`` weights."""
+    found = []
+    for at in np.array_split(origin.at, 1 + min(8 * len(origin.at) * len(weights) // MOST_ENTRIES, len(origin.at) - 1)):
+        if (parts := origin._replace(at=at).term_values()) is None:
+            return None
+        found.append(np.hstack([parts @ weights[:, :2], parts**2 @ weights[:, 2:]]))
+    return np.vstack(found).T
+
+
 def _with_bias(answer: Answer, origin: Origin, fit: TermBias, corrects: bool) -> Answer:
     """Return the answer with its bias. Where its terms differ in that, their own values are needed."""
     (means, common, own, spread), _ = fit.of(origin.observable)
     estimate, squares = answer.estimate, origin.observable.coeffs**2
     mean, together = (float(np.average(each, weights=squares)) for each in (means, common))
     size, moved, unsure = mean * estimate.values, together * estimate.values, np.zeros(len(answer.rows))
-    # The terms' values are within ±1, which bounds what they could add.
+    # The terms' values are within ±1, which bounds what they could add. Unknown ones count with a mean square of 1/2.
     most = (np.sqrt(squares) @ np.hypot(means - mean, common - together)) ** 2 + squares @ (own + spread)
     if len(squares) == 1:
         unsure, differing = np.outer([own[0], spread[0]], estimate.values**2)
     elif most < 0.01 * estimate.variances.min():
         differing = unsure
-    elif (shares := origin.term_values()) is None:
+    elif (sums := _term_sums(origin, np.column_stack([means - mean, common - together, own, spread]))) is None:
         unsure, differing = unsure + squares @ own / 2, unsure + squares @ ((means - mean) ** 2 + spread) / 2
     else:
-        size, moved = size + shares @ (means - mean), moved + shares @ (common - together)
-        unsure, differing = shares**2 @ own, shares**2 @ spread
+        size, moved, unsure, differing = size + sums[0], moved + sums[1], sums[2], sums[3]
     if corrects:
         # All errors are scaled up with the value. None is scaled down, as an overshoot says that the curves fit badly.
         gain = max(float(np.average((1 - means) ** 2, weights=squares)), 1)

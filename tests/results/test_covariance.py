@@ -172,6 +172,9 @@ def test_repeats_of_one_point_are_warned_of_once():
     with pytest.warns(SurrogateWarning, match="same point"):
         ask(SurrogateEstimator(Damped(), {"seed": 0}), *ising(), np.zeros((100, 2)))
     ask(SurrogateEstimator(Damped(), {"seed": 0, "strategy": "zne"}), *ising(), np.zeros((20, 2)))
+    settling = SurrogateEstimator(Damped(), {"seed": 0})
+    for step in range(20):
+        ask(settling, *ising(), 0.5 + 0.001**step + np.array([[0.1, 0], [0, 0.1]]))
 
 
 @given(st.integers(0, 2**32), st.integers(1, 6), st.integers(1, 5))
