@@ -83,12 +83,9 @@ def describe(order: Order, request: Request, device: Device) -> Description:
     }
     if request.settings is not None:
         arrays["settings"] = np.array(request.settings)
+    by_output = {"bits": "shadow", "noise": "noise"}.get(request.output, "expectation")
     details = {
-        "kind": "readout"
-        if order.calibrates
-        else {"bits": "shadow", "noise": "noise"}.get(
-            request.output, "reference" if order.reference else "expectation"
-        ),
+        "kind": "readout" if order.calibrates else "reference" if order.reference else by_output,
         "backend": device.name,
         "circuits": request.name,
         "variant": digest(*device.variant(request)),
@@ -149,14 +146,13 @@ def _samples(store: Store, request: str, description: Description, release: str,
     labels = [tuple(_label(paulis, places, qubits) for paulis, places in group) for group in details["terms"]]
     points = np.split(arrays["points"], arrays["point_ends"][:-1])
     job_ids = store.job_ids(request)
+    is_untied = kind == "reference" or details["circuits"].endswith("untied")  # Each rotation has an angle of its own.
     for run, record in sorted(store.read(request)[0].items()):
         level, group, copy, number = arrays["runs"][run]
         point, terms = points[number], labels[group]
         if kind == "readout":
             point = np.array([float(level)])
-        elif kind != "reference" and not details["circuits"].endswith(
-            "untied"
-        ):  # those have an angle of their own in every rotation
+        elif not is_untied:
             point = point[np.argsort(order)]
         if "settings" in arrays:  # each shot had a basis of its own
             shots = np.arange(len(record["bits"])) + copy * details["shots"]

@@ -31,6 +31,11 @@ class Order(NamedTuple):
     reference: bool = False
     rides: bool = False
 
+    @classmethod
+    def of(cls, request: Request, need: Need, account: Account) -> Order:
+        order = cls(request, account, need.recalibrate, light=need.light, optional=need.optional)
+        return order._replace(reference=need.reference, rides=need.rides)
+
     @property
     def is_work(self) -> bool:
         return not (self.calibrates or self.reference)
@@ -45,13 +50,7 @@ class MeasurementPlan:
 
     @classmethod
     def of(cls, needs: Sequence[tuple[Need, Account]], device: Device) -> MeasurementPlan:
-        parts = [
-            [
-                Order(r, account, need.recalibrate, False, need.light, need.optional, False, need.reference, need.rides)
-                for r in need.requests(device)
-            ]
-            for need, account in needs
-        ]
+        parts = [[Order.of(request, need, account) for request in need.requests(device)] for need, account in needs]
         return cls([order for part in parts for order in part], list(map(len, parts)))
 
     def calibrations(self, device: Device, known: Calibration, *, spare: bool = False) -> list[Order]:

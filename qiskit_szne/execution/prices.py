@@ -143,11 +143,9 @@ class Prices:
 
         wanted = [key for key in journal.decided(f"read {digest(*keys)}", unmet) or () if key not in journal.met]
         journal.met.update(wanted)
-        kinds = (
-            {key: each.details["kind"] for key, each in store.with_calibrations(device.signature, wanted)}
-            if wanted
-            else {}
-        )
+        if not wanted:
+            return [], []
+        kinds = {key: each.details["kind"] for key, each in store.with_calibrations(device.signature, wanted)}
         rows, references = ([key for key in wanted if kinds.get(key) == kind] for kind in ("expectation", "reference"))
         return (
             Importer(self._runner, store, circuit, rows, earlier).rounds if rows else [],

@@ -70,10 +70,15 @@ def hidden_bias(
     rest = 1 - direct @ members
     found = (rest * (means + pooled * (centre - means)) + (direct * values) @ members)[1:]
     mean = odds @ found
-    common = odds @ (((rest * pooled * size) ** 2 / (1 + size**2 * total))[1:] + (found - mean) ** 2)
-    own = odds @ (rest**2 * by_term * pooled + by_path * ((shares * (shares - direct)) @ members))[1:]
+    # Few readings leave the sizes a long tail, which no error bar can express. They count up to their geometric mean.
+    typical = np.exp(odds @ np.log(size[1:, 0] ** 2))
+    damped = typical / np.maximum(size**2, typical)
+    unsure = (rest * pooled * size) ** 2 / (1 + size**2 * total)
+    common = odds @ (np.minimum(unsure, typical)[1:] + (found - mean) ** 2)
+    own = rest**2 * by_term * pooled + by_path * ((shares * (shares - direct)) @ members)
+    own = odds @ np.minimum(own, damped * (by_term + by_path))[1:]
     # The paths that were not read are unknown, and the shares of the others change with the point.
-    spread = odds @ by_path[1:, 0] * ((1 - shares @ members) ** 2 + (shares**2 * (1 - shares)) @ members)
+    spread = odds @ (damped * by_path)[1:, 0] * ((1 - shares @ members) ** 2 + (shares**2 * (1 - shares)) @ members)
     if not doubts:
         return HiddenBias(mean, np.sqrt(common), own, spread)
     likely = max(2 * shown - 1, 0)  # Its uncertainty counts once a bias is more likely than not.

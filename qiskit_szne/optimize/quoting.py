@@ -40,7 +40,9 @@ def quote_minimum(real: Engine, read: Callable[[Engine], Problem]) -> Quote:
         for each in (unit, setup.objective.least_unit)
     )
     least, most = final.shots()
-    expected = min(fixed.shots + (least + most) / 2 + setup.markup * sum(rounds), setup.budget)
+    expected = min(
+        fixed.shots + (least + most) / 2 + final.references().budget(least) + setup.markup * sum(rounds), setup.budget
+    )
     costs = (like, least / 2, 1), (like, expected, len(rounds) + 2), (slowest, setup.budget, ROUNDS + 5)
     size = zne_size(final.query, final.query.wanted, context.family, prices)
     zne = prices.of_sizes(size).plus(fixed._replace(jobs=0))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -86,6 +87,12 @@ def _fit(family: Family, rounds: list[tuple[Family, Readings]], checks: bool, wi
         weights = (readings.shares + 1e-9) * np.minimum(ratios, 1 / ratios) ** 4
         listed = np.bincount(at, weights * (readings.foretold - 1)) / np.bincount(at, weights)
         bias = bias._replace(means=bias.means + np.append(listed, listed.mean()))
+    else:  # A given row was not chosen for its path. As far as that is not the value's, so may its bias not be.
+        is_given = np.concatenate([np.full(len(part.terms), math.isnan(part.taken_at)) for part in parts])
+        relevance = np.zeros(len(columns) + 1)
+        np.maximum.at(relevance, at, np.where(is_given, readings.shares, 1))
+        relevance[-1] = relevance.max()
+        bias = bias._replace(spread=bias.spread + (bias.means * (1 - relevance)) ** 2)
     return TermBias(columns, bias, np.append(np.bincount(of_term, precisions) > 0, False), readings)
 
 
@@ -111,7 +118,8 @@ def assessed(family: Family, kin: Sequence[Family], options: SurrogateOptions, f
 def _names(family: Family, origin: Origin, readings: Readings) -> np.ndarray:
     """Return the name of the reference that each value's own circuit is, or -1. A point never corrects itself."""
     points, circuit = origin.points[origin.at], family.preparation.circuit
-    forms = [partial(evaluate, family.references.slots), *([circuit.clifford.turns_at] if circuit else [])]
+    forms: list[Callable[[np.ndarray], np.ndarray]] = [partial(evaluate, family.references.slots)]
+    forms += [circuit.clifford.turns_at] if circuit else []
     chunks = np.array_split(points, len(points) // TRIAL_POINTS + 1)
     # Given rows were named before the circuit was transpiled, and others after it.
     names = np.array([np.concatenate([clifford_names(turns_at(each)) for each in chunks]) for turns_at in forms])

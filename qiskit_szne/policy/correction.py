@@ -11,11 +11,12 @@ import numpy as np
 
 from ..execution.work import Ask, Rounds
 from ..paulis import Observable, all_terms
-from ..shots.rule import AIM, TOLERANCE
+from ..shots.rule import TOLERANCE
 from ..worker import Sequel
 from .answers import Answer
 from .bias import assessed
 from .call import Context
+from .family import WARM_UP
 from .query import Query
 from .reference_design import units_for
 from .references import SHARE, Cargo, Rider, Subject, carried, riders_for
@@ -37,14 +38,14 @@ def concluded(
     subjects: Sequence[Subject], found: list[list[Answer]], *, may_buy: bool = True
 ) -> Rounds[list[list[Answer]]]:
     """Return each subject's answers with their bias. Where that is to be taken out, first measure it well enough."""
-    for last in (False, False, True):
+    for number in range(WARM_UP + 1):
         done = [
             assessed(subject.context.family, subject.kin, subject.context.options, answers)
             for subject, answers in zip(subjects, found, strict=True)
         ]
         groups = defaultdict[Hashable, list[tuple[Subject, list[Answer]]]](list)
         for subject, raw, answers in zip(subjects, found, done, strict=True):
-            if may_buy and not last and subject.mode == "correct" and any(each.bias is None for each in raw):
+            if may_buy and number < WARM_UP and subject.mode == "correct" and any(each.bias is None for each in raw):
                 groups[subject.group].append((subject, answers))
         if not (riders := [rider for members in groups.values() for rider in _top_up(members)]):
             break
@@ -73,7 +74,7 @@ def _top_up(members: list[tuple[Subject, list[Answer]]]) -> list[Rider]:
     first, ratio = subjects[0], np.mean([each for ratios, _ in shortfalls for each in ratios] or 0)
     context, terms = first.context, all_terms(first.observables)
     have = sum(each.shots for own in first.shared for each in own.rounds if not set(terms).isdisjoint(each.terms))
-    wanted = round(have * (AIM * ratio - 1))
+    wanted = round(have * (TOLERANCE * ratio - 1))  # Its variance falls more slowly than shot noise does.
     if ratio <= TOLERANCE:
         pairs, wanted = zip(subjects, shortfalls, strict=True), first.budget(0)
         subjects = [replace(subject, observables=lacking) for subject, (_, lacking) in pairs if lacking]
