@@ -72,9 +72,9 @@ def plot_extrapolation(result: PubResult, index: Any = (), *, ax: Axes | None = 
             )
     label = f"zero noise: {data.evs[index]:.4g} ± {data.stds[index]:.2g}"
     ax.errorbar([0], [data.evs[index]], [data.stds[index]], fmt="D", color="black", capsize=4, label=label)
-    if bias:
+    if abs(bias) > data.stds[index] / 10:
         other, label = (extrapolated, "before correction") if corrected else (extrapolated - bias, "without its bias")
-        ax.plot([0], [other], "D", color=_GREY, markerfacecolor="white", label=f"{label}: {other:.4g}")
+        ax.errorbar([0], [other], fmt="D", color=_GREY, mfc="white", label=f"{label}: {other:.4g}")
     ax.set(xlabel="noise factor", ylabel="expectation value")
     ax.set_xticks([0, *factors], [f"{factor:.3g}" for factor in (0, *factors)])
     band = ax.fill_between(grid, middle - 2 * width, middle + 2 * width, color=_GREY, alpha=0.2, linewidth=0)

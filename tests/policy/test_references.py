@@ -305,6 +305,6 @@ def test_an_offset_on_every_angle_is_not_seen():
 def test_the_plot_shows_the_bias_and_the_references(mode, label):
     result = ask(SurrogateEstimator(Unlisted(readout=0.02), {"references": mode, "seed": 1}), *POINT)
     (ax,) = plot_extrapolation(result).axes
-    (marker,) = (line for line in ax.lines if line.get_label().startswith(label))
+    (marker,) = (each.lines[0] for each in ax.containers if each.get_label().startswith(label))
     assert abs(marker.get_ydata()[0] - result.data.evs) == pytest.approx(abs(result.metadata["bias"]))
     assert ax.child_axes[0].lines[0].get_ydata() == pytest.approx(np.abs(result.metadata["references"]["evs"]))
