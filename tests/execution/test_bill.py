@@ -156,7 +156,7 @@ def test_a_queue_costs_minimize_no_round_and_a_tenth_at_most(queue, minutes, tmp
     assert 0 < slow.shots - prompt.shots <= 5000
     assert slow.shots <= 50_000
     assert abs(slow.fun - exact(qaoa_ansatz(cost, reps=2), cost, slow.x)) < 3 * slow.std
-    assert [len(job) for job in queue.jobs if "renewal" in job] == [2]
+    assert [len(job) for job in queue.jobs if "renewal" in job] == [3]  # It is with the estimate and its references.
     replayed = minimize(store=tmp_path, max_shots=0)
     assert (replayed.fun, replayed.std, replayed.reused_shots) == (slow.fun, slow.std, slow.shots)
 
