@@ -215,7 +215,7 @@ class Exploration:
                 return now
             logger.info("The surrogate misses the measured gradient at its minimum; descending from there.")
             pace = self.pace._replace(shots=left - shots, rounds=self.pace.rounds - now.done)
-            return Descent.of(objective, now.levels, now.best.x, pace, None)
+            return replace(Descent.of(objective, now.levels, now.best.x, pace, None), start=now.best)
 
         return Proposal(probe, learn)
 
@@ -227,9 +227,20 @@ class Exploration:
         noise = single * (samples.shots > 0) / np.maximum(samples.shots, 1)
         weights = objective.coeffs * levels.scales * np.array([[1 + levels.lever], [-levels.lever]])
         missed = ((samples.means - predicted) * (samples.shots > 0) * weights).sum(axis=1)
-        variances = stencil.parts(objective, (noise * weights**2).sum(axis=1), stencil.slope**2).sum(axis=1)
+        variances = stencil.parts(objective, (noise * weights**2).sum(axis=1), stencil.slope**2)
+        variances = variances @ self._design_effects()
         precisions = (variances > 0) / np.maximum(variances, 1e-300)
         return np.array([precisions * stencil.parts(objective, missed, stencil.slope).sum(axis=1), precisions])
+
+    def _design_effects(self) -> np.ndarray:
+        """Return how much more each basis scatters than independent terms would, as its terms share their shots."""
+        if self.ridge is None:
+            return np.ones(len(self.objective.basis_sizes))
+        model, sums = self.ridge.model, self.objective.grouping.sums
+        residuals = np.nan_to_num(model.data.means - model.values(model.data.points))
+        residuals *= np.sqrt(model.data.shots) * self.objective.coeffs
+        together, apart = (each.sum(axis=(0, 1)) for each in (sums(residuals) ** 2, sums(residuals**2)))
+        return np.maximum(together / np.maximum(apart, 1e-300), 1)
 
     def _is_refuted(self) -> bool:
         weighted, precisions = self.misfit[:, self.misfit[1] > 0]
