@@ -39,17 +39,20 @@ def one_by_one(estimator, points, problem=PROBLEM):
 
 
 def test_a_hundred_calls_take_a_dozen_jobs_and_are_as_accurate_as_zne(monkeypatch):
-    points, estimator = near(100), SurrogateEstimator(device(), {"seed": 0})
-    (results, evs, stds), truth = one_by_one(estimator, points), exact(*PROBLEM, points)
+    """The values of a run share one error, so their accuracy is judged over several runs."""
+    points, estimators = near(100), [SurrogateEstimator(device(), {"seed": seed}) for seed in range(8)]
+    results = [ask(estimator, *PROBLEM, point) for estimator in estimators for point in points]
+    evs, stds = np.array([(result.data.evs, result.data.stds) for result in results]).T
+    truth = np.tile(exact(*PROBLEM, points), len(estimators))
     usual = ask(SurrogateEstimator(device(), {"strategy": "zne", "seed": 0}), *PROBLEM, points).data.evs
-    assert estimator.usage.jobs <= 12
-    assert estimator.usage.qpu_saving > 10
+    assert max(estimator.usage.jobs for estimator in estimators) <= 12
+    assert min(estimator.usage.qpu_saving for estimator in estimators) > 10
     assert is_mitigated(results, truth)
-    assert rmse(evs, truth) < rmse(usual, truth)
+    assert rmse(evs, truth) < rmse(usual, truth[: len(points)])
     assert np.mean(np.abs(evs - truth) <= 2 * stds) > 0.9
     monkeypatch.setattr("qiskit_szne.policy.following.look_ahead", lambda *_: None)
     one_by_one(without := SurrogateEstimator(device(), {"seed": 0}), points)
-    assert without.usage.jobs > 1.5 * estimator.usage.jobs
+    assert without.usage.jobs > 1.5 * estimators[0].usage.jobs
 
 
 def test_one_call_is_no_dearer_than_separate_ones():
@@ -130,7 +133,7 @@ def test_a_fake_backend_is_planned_as_the_device_that_it_stands_for():
 @pytest.mark.parametrize("steps", [3, 8])
 def test_a_trotter_sweep_from_zero_is_covered_where_it_turns_sharply(steps):
     problem, points = ladder(steps), np.linspace(0, 3.6 / steps, 200)[:, None]
-    estimators = [SurrogateEstimator(DensityMatrixSimulator(), {"seed": seed}) for seed in range(4)]
+    estimators = [SurrogateEstimator(DensityMatrixSimulator(), {"seed": seed}) for seed in range(8)]
     data = [ask(each, problem.circuit, problem.observable, points).data for each in estimators]
     assert np.mean([np.abs(each.evs - problem.exact(points)) <= 2 * each.stds for each in data]) > 0.88
     assert np.median([each.usage.saving for each in estimators]) > 25

@@ -188,7 +188,7 @@ def test_a_cap_stops_it_and_nothing_is_paid_twice():
 def test_calls_of_a_batch_are_answered():
     with stand_in(0) as session:
         estimator = SurrogateEstimator(session.service.open(FakeManilaV2(), Batch), {"seed": 0})
-        jobs = [estimator.run([pub]) for pub in SHORT.pubs]
+        jobs = [estimator.run([pub], precision=0.008) for pub in SHORT.pubs]
         results = [job.result()[0] for job in jobs]
     assert np.mean(np.abs(values(results) - SHORT.exact) <= 2 * values(results, "stds")) > 0.85
     assert rmse(values(results), SHORT.exact) < rmse(values(results, "evs_noise_factors")[..., 0], SHORT.exact) / 2
