@@ -14,6 +14,7 @@ from qiskit.primitives import PubResult, StatevectorEstimator
 from qiskit.quantum_info import SparsePauliOp
 from tabulate import tabulate
 
+from .engine.reference_report import joined_reports
 from .errors import SurrogateWarning
 from .estimator import SurrogateEstimator
 from .reports import Quote, Usage
@@ -146,9 +147,8 @@ def _errors(pubs: Pubs, results: list[PubResult]) -> tuple[str, ...]:
 
 def _references(results: list[PubResult]) -> tuple[str, ...]:
     """Return the cells of one workload. The depths of a series share their references, so each counts once."""
-    reports = [each.metadata["references"] for each in results]
-    note = next((each["note"] for each in reports if each["note"]), "")
-    rows = {row for each in reports for row in zip(each["expected"], each["evs"], each["stds"], strict=True)}
+    report = joined_reports([each.metadata["references"] for each in results])
+    note, rows = report["note"], set(zip(report["expected"], report["evs"], report["stds"], strict=True))
     if not rows:
         return "0", "", "", note
     expected, evs, stds = np.array(sorted(rows)).T

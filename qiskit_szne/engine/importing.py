@@ -85,6 +85,7 @@ def _find_references(families: list[Family]) -> None:
             turns = form.turns_at(points := batch.samples.points)
             if (rows := clifford_names(turns) >= 0).any():
                 readings = keep_clifford_rows(family, batch.samples.take(rows), turns[rows], batch.terms, points)
+                # To another circuit these rows are none of its own points, so they get names that no point has.
                 for other in (each for each in members if each is not family):
                     keep(other, replace(readings, circuits=-2 - readings.circuits, shares=0 * readings.shares))
 

@@ -55,7 +55,7 @@ class JointErrors:
 
     def add(self, family: Family, answers: Answers, values: Values, places: np.ndarray) -> None:
         state = family, family.preparation.circuit, family.table.batches
-        self._queries.append(_Query(*state, answers.found, Bias(*answers.bias.T), values, places))
+        self._queries.append(_Query(*state, answers.found, answers.bias, values, places))
 
     def parts(self) -> list[ErrorPart]:
         """Return the independent parts, whose variances add up to ``stds²``."""
@@ -113,9 +113,11 @@ def _readout(query: _Query, origin: Origin, sensitivity: Sensitivity, places: np
 
 def _hidden(query: _Query, sources: Sources) -> list[Influence]:
     """Return the influences of a bias that is left in, and of the error of its estimate. Both go with the value."""
+    if not query.values.hidden.any():
+        return []
     bias, found = query.bias, []
     left = bias.size * (1 - bias.corrected)
-    for answer in (each for each in query.answers if each.origin and each.bias and query.values.hidden.any()):
+    for answer in (each for each in query.answers if each.origin and each.bias):
         rows, origin = answer.rows, cast(Origin, answer.origin)
         unsure = np.sign(answer.estimate.values) * np.sqrt((bias.variance + bias.spread)[rows] / 2)
         reader = sources.reader(origin.observable, np.arange(len(origin.observable.terms)), origin.weights)

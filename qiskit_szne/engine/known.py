@@ -49,7 +49,7 @@ class Known(NamedTuple):
         missing = (answers.methods == Method.EXACT) & bool(query.wanted)  # A value that no route answered stays EXACT.
         values, stds = np.where(missing, np.nan, group.values(query, answers, options.extrapolator)[:2])
         levels, parts = np.ones(len(family.factors), dtype=bool), family.training.holding(observable, pub.precision)
-        if answers.bias[:, 3].any() and (fit := term_bias(family, (), checks=False)):
+        if answers.bias.corrected.any() and (fit := term_bias(family, (), checks=False)):
             parts = [(each, replace(own, coeffs=own.coeffs * (1 - fit.of(own)[0].means))) for each, own in parts]
         predictors = [each.predictor(own, levels) for each, own in parts if slopes and not missing.any()]
         ridges = [each for each in predictors if isinstance(each, RidgePredictor)]

@@ -78,12 +78,12 @@ class PubGroup:
     def query(self, *, one_round: bool = False) -> Query:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
         rest = self.relatives, self.before, one_round, self._targets
-        return Query(
-            np.concatenate(self._points), items, self._size, self.precision, *rest, None, self.series, self.kin
-        )
+        points = np.concatenate(self._points)
+        return Query(points, items, self._size, self.precision, *rest, series=self.series, kin=self.kin)
 
     @property
     def kin(self) -> Sequence[Family]:
+        """The families of its series, which share their references."""
         return self.series.members if self.series else ()
 
     def values(self, query: Query, answers: Answers, extrapolator: Any) -> Values:
@@ -143,8 +143,8 @@ class PubGroup:
             "method": METHOD_NAMES[methods].astype(object if shape and len(methods) else str).reshape(shape),
             "measured": answers.measured[rows].reshape(*shape, len(factors)),
             "unreliable": (values.faults[rows] > 0).reshape(shape),
-            "bias": answers.bias[rows, 0].reshape(shape).copy(),
-            "corrected": (answers.bias[rows, 3] > 0).reshape(shape),
+            "bias": answers.bias.size[rows].reshape(shape).copy(),
+            "corrected": (answers.bias.corrected[rows] > 0).reshape(shape),
             "twirled": self.family.preparation.amplification.twirled,
             "age": ages.reshape(shape),
             "job_ids": answers.job_ids,

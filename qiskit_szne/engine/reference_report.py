@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..options import SurrogateOptions
-from ..paulis import Observable, all_terms, letters, support
+from ..paulis import Observable, Term, all_terms, letters, support
 from ..policy.bias import TermBias, mode_of, term_bias
 from ..policy.family import Family
 
@@ -31,7 +31,7 @@ def reference_report(
     return {"mode": mode, "note": note, **found}
 
 
-def _readings(fit: TermBias, terms: Sequence[tuple[int, int]]) -> dict[str, Any]:
+def _readings(fit: TermBias, terms: Sequence[Term]) -> dict[str, Any]:
     asked = set(terms)
     own = fit.readings.where(np.isfinite(fit.readings.variances) & [term in asked for term in fit.readings.terms])
     labels = (" ".join(map("{}{}".format, letters(term), support(term))) for term in own.terms)

@@ -38,6 +38,7 @@ class Order(NamedTuple):
 
     @property
     def is_work(self) -> bool:
+        """Whether it measures the user's own circuit."""
         return not (self.calibrates or self.reference)
 
 

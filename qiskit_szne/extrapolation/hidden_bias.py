@@ -34,7 +34,7 @@ class HiddenBias(NamedTuple):
 
 
 def hidden_bias(
-    columns: np.ndarray, misses: np.ndarray, variances: np.ndarray, shares: np.ndarray, depths: np.ndarray, doubts: bool
+    columns: np.ndarray, misses: np.ndarray, variances: np.ndarray, shares: np.ndarray, depths: np.ndarray, checks: bool
 ) -> HiddenBias:
     """Return the bias of the terms whose numbers are in ``columns``. All arrays have an entry for each path.
 
@@ -42,7 +42,7 @@ def hidden_bias(
         misses, variances: How far each path's limit is from 1, and the variance of that.
         shares: Each path's share of its term's value.
         depths: The depth of each path's circuit, over that of the circuit whose bias is wanted.
-        doubts: Whether a bias has to be shown before it counts. Otherwise it is being measured.
+        checks: Whether a bias has to be shown before it counts. Otherwise it is being measured.
     """
     powers, ratios, count = (0, 0.5, 1) if (depths != 1).any() else (0,), (0, 1 / 3, 1), columns.max() + 2
     grid = np.array([(0, 0, 0, 0), *product(powers, _SIZES, ratios, ratios)])
@@ -79,7 +79,7 @@ def hidden_bias(
     own = odds @ np.minimum(own, damped * (by_term + by_path))[1:]
     # The paths that were not read are unknown, and the shares of the others change with the point.
     spread = odds @ (damped * by_path)[1:, 0] * ((1 - shares @ members) ** 2 + (shares**2 * (1 - shares)) @ members)
-    if not doubts:
+    if not checks:
         return HiddenBias(mean, np.sqrt(common), own, spread)
     likely = max(2 * shown - 1, 0)  # Its uncertainty counts once a bias is more likely than not.
     return HiddenBias(shown * mean, np.sqrt(likely * common), likely * own, likely * spread)

@@ -141,7 +141,6 @@ class Answers:
     Attributes:
         found: The answers that they were made of.
         uncertainty: The ``(values, 3)`` uncertainty of the extrapolation, as the fields of :class:`Uncertainty`.
-        bias: The ``(values, 4)`` fields of :class:`Bias`.
         baseline: The circuits that conventional ZNE would have run for the values, if any.
         precision: The precision that they came to, if the query had targets in place of one.
         job_ids: The service's ids of the jobs that measured for the query.
@@ -161,7 +160,7 @@ class Answers:
         self.levels, self.level_variances = np.zeros((2, size, levels))
         self.methods, self.measured = np.zeros(size, dtype=np.int8), np.zeros((size, levels), dtype=bool)
         self.uncertainty, self.taken_at = np.zeros((size, 3)), np.full(size, np.inf)
-        self.bias = np.zeros((size, 4))
+        self._bias = np.zeros((size, len(Bias._fields)))
         self.forms = frozenset[str]().union(*(answer.forms for answer in found))
         self.job_ids: tuple[str, ...] = ()
         totals = self.values, self.variances, self.readout, self.levels, self.level_variances
@@ -177,13 +176,18 @@ class Answers:
             both = np.maximum(known[0], relative), (np.sqrt(known[1]) + np.sqrt(absolute)) ** 2
             self.uncertainty[rows] = np.transpose([*both, np.maximum(known[2], fault)])
             if answer.bias is not None:
-                (bias, *variances, corrected), known = answer.bias, self.bias[rows].T
+                (bias, *variances, corrected), known = answer.bias, self._bias[rows].T
                 sums = ((np.sqrt(old) + np.sqrt(new)) ** 2 for old, new in zip(known[1:3], variances, strict=True))
-                self.bias[rows] = np.transpose([known[0] + bias, *sums, np.maximum(known[3], corrected)])
+                self._bias[rows] = np.transpose([known[0] + bias, *sums, np.maximum(known[3], corrected)])
+
+    @property
+    def bias(self) -> Bias:
+        """What the references say of each value. It is all zero where they say nothing."""
+        return Bias(*self._bias.T)
 
     def figures(self, rows: np.ndarray) -> np.ndarray:
         """Return all that is known of some values, as one row of numbers for each. Saved models hold these rows."""
-        first = self.methods, self.taken_at, self.uncertainty, self.bias, self.variances, self.readout, self.values
+        first = self.methods, self.taken_at, self.uncertainty, self._bias, self.variances, self.readout, self.values
         return np.column_stack([each[rows] for each in (*first, self.levels, self.level_variances, self.measured)])
 
     @staticmethod

@@ -11,7 +11,7 @@ from ..extrapolation.decay import VARIANCE_FLOOR
 from ..extrapolation.factories import apply_factory
 from ..extrapolation.significance import SUSPECT
 from ..extrapolation.uncertainty import WIDEST_ERROR, Fault, cut_to_range, within_range
-from .answers import Answers, Bias, Method
+from .answers import Answers, Method
 from .family import Family
 from .query import Query
 
@@ -49,7 +49,7 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
     """Return the values of the answers, with the observables' ``constants`` added."""
     values, variances, factors = answers.values, answers.variances.copy(), answers.factors
     (relative, absolute, faults), bounds, limits = answers.uncertainty.T.copy(), np.zeros(query.size), None
-    precision, asked, hidden = answers.precision or query.precision, np.zeros(query.size), Bias(*answers.bias.T)
+    precision, asked, hidden = answers.precision or query.precision, np.zeros(query.size), answers.bias
     for observable, _, rows in query.wanted:
         bounds[rows], asked[rows] = (
             observable.bound,

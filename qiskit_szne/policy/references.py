@@ -69,10 +69,12 @@ class Subject:
 
     @property
     def shared(self) -> list[References]:
+        """Its own references, and those of the other depths of its series."""
         return [family.references for family in dict.fromkeys([self.context.family, *self.kin])]
 
     @property
     def group(self) -> Hashable:
+        """A key that is equal for the subjects that share their references."""
         return id(self.kin) if self.kin else self.context.family
 
     def budget(self, work: float) -> int:
@@ -98,6 +100,7 @@ class Cargo(NamedTuple):
 
     @property
     def room(self) -> float:
+        """The shots that the subject's ceiling leaves for references, after this need and its own values."""
         subject, need = self.subject, self.need
         if need is None or need.training or need.ahead:
             return subject.room(self.shots + subject.price * (need is not None))
@@ -105,6 +108,8 @@ class Cargo(NamedTuple):
 
 
 class Rider(NamedTuple):
+    """The references that go along with a ``cargo``, and the ``need`` that measures them."""
+
     cargo: Cargo
     design: Design
     need: Expectations
@@ -122,8 +127,9 @@ def with_references(subjects: Sequence[Subject], rounds: Rounds[T]) -> Rounds[T]
             own = [(by_account[account], need) for need, account in ask.needs if account in by_account]
             sizes, groups = [subject.context.device.size_of(need) for subject, need in own], defaultdict(list)
             whole, usual = sum(shots for shots, _ in sizes), min((unit for _, unit in sizes), default=0)
+            units = units_for(usual, whole)
             for (subject, need), (shots, _) in zip(own, sizes, strict=True):
-                groups[subject.group].append(Cargo(subject, need, shots, units_for(usual, whole)))
+                groups[subject.group].append(Cargo(subject, need, shots, units))
             riders = [rider for cargoes in groups.values() for rider in _riding(cargoes, afresh=ask.only)]
             replies = yield from carried(ask, riders)
             for cargo in (cargo for cargoes in groups.values() for cargo in cargoes):

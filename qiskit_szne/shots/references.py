@@ -86,7 +86,7 @@ class References:
     def overshoots(self, terms: Sequence[Term]) -> np.ndarray:
         """Return how far beyond 1 each term may extrapolate, as a factor that a correction will take out again."""
         sums = {term: np.zeros(2) for term in terms}
-        for readings in self.rounds if self.corrects else ():
+        for readings in self.rounds:
             for term, limit, variance in zip(readings.terms, readings.limits, readings.variances, strict=True):
                 sums.get(term, np.zeros(2))[:] += limit / variance, 1 / variance
         return np.array([max(total / weight, 1) if weight else 1 for total, weight in map(sums.__getitem__, terms)])
