@@ -19,7 +19,7 @@ from .estimator import SurrogateEstimator
 from .execution.descriptions import read_samples
 from .options import SurrogateOptions
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # SurrogateGradient is public too. It is left out so that `import *` works without its optional extra.
 __all__ = [

@@ -6,7 +6,7 @@ FIRST_DESCRIBED = 3
 """This is the first format version that records what each request is."""
 FIRST_WITH_JOBS = 4
 """This is the first format version that keeps the id of a job that has ended."""
-RELEASE = "0.3.0"
+RELEASE = "0.4.0"
 """This is the library's version, as it is recorded with each request."""
 APPLICATION_ID = int.from_bytes(b"SZNE")
 
