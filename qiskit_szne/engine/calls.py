@@ -124,7 +124,7 @@ class PubCall:
             self.groups, queries, found, self.places(), strict=True
         ):
             finished.append(values := group.values(query, answers, extrapolator))
-            results |= group.results(answers, values, shots, engine.options)
+            results |= group.results(query, answers, values, shots, engine.options)
             self.errors.add(family, answers, values, places)
             engine.repeats.note(family, query, answers)
             if query.targets:

@@ -63,14 +63,14 @@ class JointErrors:
         sources, (samples, readout, bias, rest, hidden) = Sources(), (list[Influence]() for _ in variances)
         for query in self._queries:
             values = query.values
-            own = np.array([values.shot_noise, values.readout, values.bias**2, values.scatter, values.hidden])
+            own = np.array([values.shot_noise, values.readout, values.shift**2, values.scatter, values.hidden])
             variances[:, query.places] = own / np.maximum(own.sum(axis=0), 1e-300) * values.stds**2
             for origin, places in query.origins:
                 sensitivity = _sensitivity(origin)
                 samples += sources.influences(query.family.key, query.batches, origin, sensitivity, places)
                 readout += _readout(query, origin, sensitivity, places)
             hidden += _hidden(query, sources)
-            bias.append(Influence.direct(query.places, values.bias[:, None], ["curves"]))
+            bias.append(Influence.direct(query.places, values.shift[:, None], ["curves"]))
             rest += _smooth(query, sources)
         roots = sources.root, None, None, sources.root, sources.root
         if sources.has_gaps:

@@ -79,12 +79,7 @@ class PubGroup:
         items = [Item(o, np.concatenate(at), np.concatenate(rows)) for o, at, rows in self._wanted.values()]
         rest = self.relatives, self.before, one_round, self._targets
         points = np.concatenate(self._points)
-        return Query(points, items, self._size, self.precision, *rest, series=self.series, kin=self.kin)
-
-    @property
-    def kin(self) -> Sequence[Family]:
-        """The families of its series, which share their references."""
-        return self.series.members if self.series else ()
+        return Query(points, items, self._size, self.precision, *rest, series=self.series)
 
     def values(self, query: Query, answers: Answers, extrapolator: Any) -> Values:
         """Return the values of the answers to its ``query``."""
@@ -98,7 +93,7 @@ class PubGroup:
         return values
 
     def results(
-        self, answers: Answers, values: Values, shots: int, options: SurrogateOptions
+        self, query: Query, answers: Answers, values: Values, shots: int, options: SurrogateOptions
     ) -> dict[Hashable, PubResult]:
         """Return the results by position in the call, with ``shots`` divided by how much was measured for each PUB."""
         efforts = [int(answers.measured[member.rows].sum()) for member in self._members] if shots else []
@@ -106,7 +101,7 @@ class PubGroup:
             efforts = [len(member.constants) for member in self._members]
         total, done, given = sum(efforts) or 1, 0, 0
         results, statistical = {}, values.statistical
-        report = reference_report(self.family, self.kin, options, self.observables)
+        report = reference_report(self.family, query.kin, options, self.observables)
         for member, effort in zip(self._members, efforts, strict=True):
             done += effort
             share = shots * done // total - given

@@ -56,8 +56,7 @@ class FreshEstimate:
         """Return what the references are to vouch for, within ``room`` further shots."""
         call = self._call
         subject, account = subject_of(call, self.query), call.account
-        room -= call.device.calibration(call.family.circuit, subject.observables[0].terms, call.query.shots).shots
-        ceiling = account.charged - account.calibration.shots + room
+        ceiling = account.charged - account.calibration.shots + room - self._calibration_shots()
         return replace(subject, ceiling=ceiling, price=account.worked, bounds=self._bounds)
 
     def measure(self, room: int, search: Search | None) -> Rounds[PubResult]:
@@ -72,15 +71,20 @@ class FreshEstimate:
         values = self._group.values(self.query, answers, call.options.extrapolator)
         warn_of_faults([values])
         warn_of_missed_targets(targets.targets_of(self.query), values, online=True)
-        return self._group.results(answers, values, call.account.total.shots, call.options)[0]
+        return self._group.results(self.query, answers, values, call.account.total.shots, call.options)[0]
+
+    def _calibration_shots(self) -> int:
+        """Return the shots of the readout calibration that the estimate still lacks."""
+        call = self._call
+        return call.device.calibration(
+            call.family.circuit, call.query.wanted[0].observable.terms, call.query.shots
+        ).shots
 
     def _steps(self, room: int) -> Steps[tuple[list[Answer], float | None]]:
         """Return the answers, and the precision that they came to if there is a target."""
         call, pending = self._call, Pending(self._call.query.wanted, [], [])
         call.limit = call.account.charged + room
-        room -= call.device.calibration(
-            call.family.circuit, pending.unknown[0].observable.terms, call.query.shots
-        ).shots
+        room -= self._calibration_shots()
         precision = None
         if call.query.targets and self.shots()[0] <= room:
             found, shots = yield from targets.reach_by_measuring(call)

@@ -24,7 +24,7 @@ class Values(NamedTuple):
 
     Attributes:
         shot_noise, readout: The variances that the samples and the readout calibration give them.
-        bias: The signed deviation by which they move together if the curves are off.
+        shift: The signed deviation by which they move together if the curves are off.
         scatter: The variance of the rest of the extrapolation's error.
         hidden: The variance from the bias that no level shows.
         failures: The errors that a Mitiq factory raised.
@@ -34,7 +34,7 @@ class Values(NamedTuple):
     stds: np.ndarray
     shot_noise: np.ndarray
     readout: np.ndarray
-    bias: np.ndarray
+    shift: np.ndarray
     scatter: np.ndarray
     hidden: np.ndarray
     faults: np.ndarray
@@ -66,8 +66,8 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
         inside, limits = within_range(values, variances + answers.readout, bounds, precision)
         absolute += np.maximum(np.abs(values) - np.abs(inside) - np.sqrt(variances), 0) ** 2
         values = inside
-    bias, constants = np.sqrt(relative) * values, np.broadcast_to(constants, query.size)
-    faults[(np.sqrt(bias**2 + absolute) > WIDEST_ERROR * bounds) & (faults == Fault.NONE)] = Fault.UNDETERMINED
+    shift, constants = np.sqrt(relative) * values, np.broadcast_to(constants, query.size)
+    faults[(np.sqrt(shift**2 + absolute) > WIDEST_ERROR * bounds) & (faults == Fault.NONE)] = Fault.UNDETERMINED
     evs, failures = values + constants, list[Exception]()
     if not isinstance(extrapolator, str) and factors[0] < factors[-1]:
         for i in np.flatnonzero(answers.methods != Method.EXACT):
@@ -80,7 +80,7 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
                 evs[i], variances[i] = value, variance
             except Exception as error:  # The shots are spent, and the built-in curve has its answer ready.
                 failures.append(error)
-    stds = np.sqrt(variances + answers.readout + (bias**2 + absolute))
+    stds = np.sqrt(variances + answers.readout + (shift**2 + absolute))
     if limits is not None and (wide := (faults > 0) & (stds > WIDEST_ERROR * bounds)).any():
         middle, stds[wide] = cut_to_range(values[wide], stds[wide], limits[wide])
         evs[wide] = middle + constants[wide]
@@ -89,5 +89,5 @@ def finish(family: Family, query: Query, answers: Answers, extrapolator: Any, co
     faults[large & (faults == Fault.NONE)] = Fault.BIASED
     more = np.minimum(left + hidden.variance + hidden.spread, np.maximum(bounds**2 - stds**2, 0))
     return Values(
-        evs, np.hypot(stds, np.sqrt(more)), variances, answers.readout, bias, absolute, more, faults, failures
+        evs, np.hypot(stds, np.sqrt(more)), variances, answers.readout, shift, absolute, more, faults, failures
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ..execution.splitting import Size
 from ..options import shots_for
 from ..paulis import Observable, Term, all_terms, group_terms, term_sizes
 from .family import Family
+
+if TYPE_CHECKING:
+    from .series import Series
 
 
 class Item(NamedTuple):
@@ -34,7 +37,7 @@ class Query:
     ``relatives`` are families to learn from. ``before``, if any, is the one that this family replaces, and is first.
     With ``one_round`` all that it needs is measured at once. ``targets`` has the error bars that take the place of the
     precision, by the observable's key, and ``limits`` the variance that each value may have on the way there.
-    ``series`` is shared with the queries of other depths, and ``kin`` has its families.
+    ``series`` is shared with the queries of other depths.
     """
 
     points: np.ndarray
@@ -46,8 +49,12 @@ class Query:
     one_round: bool = False
     targets: Mapping[str, float] = field(default_factory=dict)
     limits: np.ndarray | None = None
-    series: object = None
-    kin: Sequence[Family] = ()
+    series: Series | None = None
+
+    @property
+    def kin(self) -> Sequence[Family]:
+        """The families of its series, which share their references."""
+        return self.series.members if self.series else ()
 
     @property
     def shots(self) -> int:

@@ -70,9 +70,7 @@ class Series:
 
 def share_depths(call: Call, pending: Pending) -> Steps[Reply]:
     family, series = call.family, call.query.series
-    if not (isinstance(series, Series) and pending.unknown and call.query.shots) or (
-        call.online and call.query.limits is not None
-    ):
+    if not (series and pending.unknown and call.query.shots) or (call.online and call.query.limits is not None):
         return Reply([], pending)
     asked = np.unique(np.concatenate([item.points for item in pending.unknown]))
     points, which = np.unique(call.query.points, axis=0, return_inverse=True)
