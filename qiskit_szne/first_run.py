@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from .engine.reference_report import joined_reports
 from .errors import SurrogateWarning
 from .estimator import SurrogateEstimator
 from .reports import Quote, Usage
+from .storage.store_schema import RELEASE
 
 CAP = 60.0
 """The run takes at most this many QPU seconds, which is a tenth of what IBM's Open Plan gives in a month."""
@@ -127,7 +127,7 @@ def _report(
         "References, which should give 1": (references, ("workload", "readings", "gave", "largest bias", "note")),
         "Cost": (costs, ("", "shots", "jobs", "QPU seconds")),
     }
-    parts = [f"# qiskit-szne {version('qiskit-szne')} on {name}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"]
+    parts = [f"# qiskit-szne {RELEASE} on {name}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC"]
     for title, (rows, header) in tables.items():
         parts += [f"## {title}", tabulate(rows, header, tablefmt="github", disable_numparse=True)]
     return "\n\n".join([*parts, *["## Warnings"] * bool(notes), *notes]) + "\n"

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qiskit_szne import SurrogateEstimator, SurrogateWarning
+from qiskit_szne import SurrogateEstimator, SurrogateWarning, __version__
 
 from ..common import Settings, run_all
 from ..evolution import Case, measure
@@ -22,7 +22,7 @@ from .callers import Client
 from .rows import HELD_OUT, ROWS, Row, SeriesRow
 from .tables import show_comparison, show_scores, summary
 
-_PACKAGES = ("qiskit-szne", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy")
+_PACKAGES = ("qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy")
 _QUICK = ("train, the paper's kernel at every level", "lopsided: minimize, Heisenberg")
 
 
@@ -82,7 +82,9 @@ def score(settings: Settings, seeds: int | None) -> dict[str, Any]:
     for name in names:
         runs = {field: [results[name, seed][field] for seed in range(counts[name])] for field in results[name, 0]}
         rows[name] = {"held_out": name in HELD_OUT, **summary(runs), "runs": runs}
-    return {"versions": {package: version(package) for package in _PACKAGES}, "workloads": rows}
+    # An editable install's metadata can be older than the code that ran.
+    versions = {"qiskit-szne": __version__} | {package: version(package) for package in _PACKAGES}
+    return {"versions": versions, "workloads": rows}
 
 
 def write(scores: dict[str, Any], path: Path) -> None:
