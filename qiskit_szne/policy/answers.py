@@ -188,7 +188,12 @@ class Answers:
     def figures(self, rows: np.ndarray) -> np.ndarray:
         """Return all that is known of some values, as one row of numbers for each. Saved models hold these rows."""
         first = self.methods, self.taken_at, self.uncertainty, self._bias, self.variances, self.readout, self.values
-        return np.column_stack([each[rows] for each in (*first, self.levels, self.level_variances, self.measured)])
+        parts = (*first, self.levels, self.level_variances, self.measured)
+        columns = [column for each in parts for column in np.atleast_2d(each.T)]
+        figures = np.empty((len(rows), len(columns)))
+        for number, column in enumerate(columns):  # One at a time, as a sweep's figures can take hundreds of MB.
+            figures[:, number] = column[rows]
+        return figures
 
     @staticmethod
     def method_of(figures: np.ndarray) -> Method:
