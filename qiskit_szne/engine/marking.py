@@ -90,13 +90,13 @@ class RepeatedPoints:
         if self._has_warned or not ((answers.methods != Method.ZNE) & (answers.methods != Method.EXACT)).any():
             return
         # A sum of its angles with incommensurate weights names a point, which is quick for a million of them.
-        points = np.unique((query.points * np.sqrt(np.pi + np.arange(query.points.shape[1]))).sum(axis=1))
+        names = np.unique((query.points * np.sqrt(np.pi + np.arange(query.points.shape[1]))).sum(axis=1))
         last, self._last = self._last, query.points
         # A descent that settles creeps up on its last points, and nobody averages those.
         has_crept = last.shape == query.points.shape and 0 < np.abs(last - query.points).max(initial=0) <= TINY
-        key = hash((family.key, *(item.observable.key for item in query.wanted), points.tobytes()))
+        key = hash((family.key, *(item.observable.key for item in query.wanted), names.tobytes()))
         count = self._counts.get(key, lambda: [-math.inf if has_crept else 0.0])
-        count[0] += max(len(item.rows) / len(points) for item in query.wanted)
+        count[0] += max(len(item.rows) / len(names) for item in query.wanted)
         if count[0] >= _REPEATS:
             self._has_warned = True
             warn(
